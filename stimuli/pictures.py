@@ -1,0 +1,100 @@
+"""Grey pictures, from 0 (black) to 1 (white): reading them and cutting patches from them."""
+
+import re
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageOps
+
+from stimuli.base import StimulusError
+
+Picture = Image.Image
+
+BUNDLED = ("camera", "grass", "gravel", "brick", "chelsea", "coffee", "astronaut", "rocket")
+SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp")
+KEPT_IN_MEMORY = 16
+_LONGEST_SIDE_PX = 1536
+
+
+def picture_files(folder: Path) -> list[Path]:
+    """A folder's pictures in counting order, so that frame2 comes before frame10."""
+    if not folder.is_dir():
+        raise StimulusError(f"{folder} is not a folder. Give a folder of pictures.")
+    files = [
+        path
+        for path in folder.iterdir()
+        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
+    ]
+    if not files:
+        raise StimulusError(f"{folder} holds no pictures. They must end in {', '.join(SUFFIXES)}.")
+    for path in files:  # Headers only: a bad file should be named now, not in mid-recording.
+        try:
+            Image.open(path).close()
+        except (OSError, Image.DecompressionBombError) as error:
+            raise _unreadable(path, error) from error
+    return sorted(files, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path.name))
+
+
+def read_picture(path: Path) -> Picture:
+    """Read a file as grey, upright, and no larger than any display needs."""
+    try:
+        with Image.open(path) as file:
+            file.draft("L", (_LONGEST_SIDE_PX, _LONGEST_SIDE_PX))
+            picture = _grey(ImageOps.exif_transpose(file) or file)
+    except (OSError, SyntaxError) as error:
+        raise _unreadable(path, error) from error
+    picture.thumbnail((_LONGEST_SIDE_PX, _LONGEST_SIDE_PX), Image.Resampling.BOX)
+    return picture
+
+
+def patch(
+    picture: Picture, shape: tuple[int, int], size: float, place: tuple[float, float]
+) -> NDArray[np.float32]:
+    """Cut out part of a picture, without stretching it, and resample it to `shape`.
+
+    Args:
+        size: 1 takes the largest patch of this shape that fits; 0.5, one half as wide.
+        place: (down, right), each from 0 to 1, of the room that the patch has to move in.
+    """
+    rows, cols = shape
+    scale = size * min(picture.height / rows, picture.width / cols)
+    top = place[0] * max(0.0, picture.height - rows * scale)
+    left = place[1] * max(0.0, picture.width - cols * scale)
+    right, bottom = min(left + cols * scale, picture.width), min(top + rows * scale, picture.height)
+    box = (left, top, right, bottom)
+    return np.asarray(picture.resize((cols, rows), Image.Resampling.BILINEAR, box))
+
+
+class Photographs:
+    """A folder of photographs, or scikit-image's bundled ones. Only a few are held at a time."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self._files = None if folder is None else picture_files(folder)
+        self._read = lru_cache(KEPT_IN_MEMORY)(self._load)
+
+    def __len__(self) -> int:
+        return len(self._files or BUNDLED)
+
+    def __getitem__(self, index: int) -> Picture:
+        return self._read(index % len(self))
+
+    def _load(self, index: int) -> Picture:
+        if self._files:
+            return read_picture(self._files[index])
+        from skimage import data
+
+        return _grey(Image.fromarray(getattr(data, BUNDLED[index])()))
+
+
+def _grey(picture: Picture) -> Picture:
+    if picture.mode.startswith("I"):
+        return Image.fromarray(np.asarray(picture, np.float32) / 65535)
+    if picture.mode == "F":
+        return picture.copy()
+    return Image.fromarray(np.asarray(picture.convert("L"), np.float32) / 255)
+
+
+def _unreadable(path: Path, error: Exception) -> StimulusError:
+    return StimulusError(f"Cannot read the picture {path}: {error}. Replace or remove it.")
