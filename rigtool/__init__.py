@@ -1,0 +1,27 @@
+"""Live receptive-field mapping. Only the names in `__all__` are public."""
+
+from typing import TYPE_CHECKING, Any
+
+from rigtool.errors import RigtoolError
+
+__version__ = "0.1.0"
+__all__ = [
+    "FieldMapper",
+    "Fields",
+    "Recording",
+    "RigtoolError",
+    "create_session",
+    "open_session",
+]
+
+if TYPE_CHECKING:
+    from rigtool.api import FieldMapper, Fields, Recording, create_session, open_session
+
+
+def __getattr__(name: str) -> Any:
+    """Load the numerics on first use, so that `rigtool --help` does not wait for them."""
+    if name not in __all__:
+        raise AttributeError(f"module 'rigtool' has no attribute {name!r}")
+    from rigtool import api
+
+    return getattr(api, name)

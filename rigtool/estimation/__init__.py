@@ -1,0 +1,1 @@
+"""Feature maps, estimators and the stop rule. No sockets, files or clocks."""

@@ -1,0 +1,17 @@
+"""The estimators by name. Importing this module does not load numba."""
+
+from rigtool.estimation.base import Estimator, Layout
+
+ESTIMATORS = ("rls", "ringach")
+
+
+def make_estimator(
+    name: str, layout: Layout, ridge: float | None, drift_s: float, forgetting_s: float
+) -> Estimator:
+    if name == "ringach":
+        from rigtool.estimation.ringach import Ringach
+
+        return Ringach(layout)
+    from rigtool.estimation.rls import Rls
+
+    return Rls(layout, ridge, drift_s, forgetting_s)

@@ -1,0 +1,62 @@
+"""`rls`: recursive ridge regression on the whole spatiotemporal grid."""
+
+import math
+
+import numpy as np
+
+from rigtool.estimation.base import Floats, Layout, with_more_rows
+from rigtool.estimation.kernels import remove_running_mean
+from rigtool.estimation.lags import design
+from rigtool.estimation.ridge import RecursiveRidge
+
+
+class Rls:
+    """The stimulus and the counts lose the same running mean, which leaves the filter unbiased.
+
+    Args:
+        ridge: the penalty on squared weights; by default half their number.
+        drift_s: the running mean's time constant. Infinity fits one constant offset.
+        forgetting_s: the time constant with which old frames lose weight.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        ridge: float | None = None,
+        drift_s: float = math.inf,
+        forgetting_s: float = math.inf,
+    ) -> None:
+        # Large P matrices are bound by memory, so they are visited less often.
+        self.block_frames = 8 if layout.size <= 1024 else 32 if layout.size <= 4096 else 48
+        self._layout = layout
+        self._ridge = RecursiveRidge(
+            layout.size,
+            layout.size / 2 if ridge is None else ridge,
+            max(self.block_frames, forgetting_s * layout.frame_rate_hz),
+        )
+        self._slowest_share = min(0.5, 1 / (drift_s * layout.frame_rate_hz))
+        self._mean_x = np.zeros(layout.size)
+        self._mean_y = np.zeros(0)
+        self._seen = 0
+
+    def add_units(self, count: int) -> None:
+        self._ridge.add_units(count)
+        self._mean_y = with_more_rows(self._mean_y, count)
+
+    def update(self, history: Floats, counts: Floats) -> None:
+        x, y = design(history, self._layout.lags), np.array(counts, np.float64, order="C")
+        remove_running_mean(x, self._mean_x, self._seen, self._slowest_share)
+        remove_running_mean(y, self._mean_y, self._seen, self._slowest_share)
+        self._seen += len(x)
+        self._ridge.update(x, y)
+
+    def filters(self) -> Floats:
+        return self._ridge.weights.reshape(-1, *self._layout.shape).copy()
+
+    def field(self, unit: int) -> tuple[Floats, Floats]:
+        shape = self._layout.shape
+        weights = self._ridge.weights[unit].reshape(shape).copy()
+        return weights, self._ridge.standard_error(unit).reshape(shape)
+
+    def accuracy(self) -> Floats:
+        return self._ridge.accuracy()

@@ -1,0 +1,1 @@
+"""Protocols and rig files: their keys, their validation and their reading."""

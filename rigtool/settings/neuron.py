@@ -1,0 +1,20 @@
+"""A protocol's [neuron] table: the model cells of a simulation."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from rigtool.settings.base import Settings, one_of
+
+NEURONS = ("simple", "complex", "centre-surround", "ringach", "null")
+
+
+class Neuron(Settings):
+    kind: Annotated[str, one_of(*NEURONS)] = "simple"
+    units: Annotated[int, Field(ge=1, le=4096)] = 1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    rate_hz: Annotated[float, Field(gt=0, le=500)] = 20.0
+    latency_s: Annotated[float, Field(ge=0, le=1)] = 0.04
+    refractory_s: Annotated[float, Field(ge=0, le=1)] = 0.0
+    burst_probability: Annotated[float, Field(ge=0, le=1)] = 0.0
+    drift: Annotated[float, Field(ge=0, le=2)] = 0.0

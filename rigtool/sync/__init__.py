@@ -1,0 +1,1 @@
+"""From flips and spike times to frames with counts. No sockets, files or clocks."""

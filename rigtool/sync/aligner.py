@@ -1,0 +1,152 @@
+"""Counting each unit's spikes in each frame, and leaving out any time that is not known."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from rigtool.events import Binned, Event, Flip, Spikes
+from rigtool.sync.clock import SoftwareClock
+from rigtool.sync.frames import FrameCutter, Shown
+
+_LONGEST_WAIT_S = 30.0
+_OVERLAP_S = 0.01  # Spikes are kept this far back, in case the clock offset is revised.
+
+
+@dataclass
+class Health:
+    """Everything that went wrong with timing, counted since the start."""
+
+    dropped_refreshes: int = 0
+    lost_messages: int = 0
+    late_spikes: int = 0
+    clock_restarts: int = 0
+    frames_left_out: int = 0
+
+    def problems(self) -> list[str]:
+        """The counts that are not zero, in words."""
+        return [f"{name.replace('_', ' ')}: {count}" for name, count in vars(self).items() if count]
+
+
+class Aligner:
+    """Turns a session's events into `Binned` frames.
+
+    A frame is binned only once the acquisition has said that all its spikes are in, so a silent
+    cell gives zeros and a dead link gives nothing. Grey frames (before Start, in a pause) are
+    not passed on.
+
+    Args:
+        hold: refreshes in a frame.
+        latency_s: from a flip to its light.
+        settle_s: how long to wait, past what the acquisition says, for late spikes.
+    """
+
+    def __init__(self, hold: int, latency_s: float = 0.0, settle_s: float = 0.0) -> None:
+        self.health = Health()
+        self._cutter = FrameCutter(hold)
+        self._latency_s = latency_s
+        self._settle_s = settle_s
+        self._columns: dict[str, int] = {}
+        self._waiting: deque[Shown] = deque()
+        self._begin_epoch()
+
+    def push(self, event: Event) -> list[Binned]:
+        if isinstance(event, Binned):
+            return [event]
+        if isinstance(event, Flip):
+            self._add_flip(event)
+        elif isinstance(event, Spikes):
+            self._add_spikes(event)
+        return self._bin_ready_frames()
+
+    def _begin_epoch(self) -> None:
+        """Forget the acquisition clock, and everything that was timed by it."""
+        self._clock = SoftwareClock()
+        self._last: Spikes | None = None
+        self._times_s = np.empty(0)
+        self._spike_columns = np.empty(0, np.intp)
+        self._unknown: deque[tuple[float, float]] = deque()
+        self._binned_to_s = -math.inf
+        self._follows = False
+
+    def _add_flip(self, flip: Flip) -> None:
+        self.health.dropped_refreshes = flip.dropped
+        lost_before = self._cutter.lost_flips
+        self._waiting.extend(self._cutter.push(flip))
+        self.health.lost_messages += self._cutter.lost_flips - lost_before
+        while self._waiting and self._waiting[0].end_s < flip.time_s - _LONGEST_WAIT_S:
+            self._leave_out(self._waiting.popleft())
+
+    def _add_spikes(self, message: Spikes) -> None:
+        last = self._last
+        if last is not None and (
+            message.seq <= last.seq
+            or message.complete_s < last.complete_s
+            or not self._clock.observe(message.received_s, message.now_s)
+        ):
+            self.health.clock_restarts += 1
+            self._begin_epoch()
+            last = None
+        if last is None:
+            self._clock.observe(message.received_s, message.now_s)
+            self._unknown.append((-math.inf, message.now_s))
+        elif message.seq > last.seq + 1:
+            self.health.lost_messages += message.seq - last.seq - 1
+            self._unknown.append((last.complete_s - self._settle_s, message.now_s))
+        self._last = message
+
+        columns = [self._columns.setdefault(unit, len(self._columns)) for unit in message.units]
+        if len(message.times_s):
+            self.health.late_spikes += int((message.times_s < self._binned_to_s).sum())
+            self._times_s = np.concatenate([self._times_s, message.times_s])
+            self._spike_columns = np.concatenate(
+                [self._spike_columns, np.array(columns)[message.unit_index]]
+            )
+        if not self._waiting:  # With no display, spikes must not pile up.
+            self._discard_spikes_before(message.complete_s - _LONGEST_WAIT_S)
+
+    def _bin_ready_frames(self) -> list[Binned]:
+        binned = []
+        while self._waiting and self._last is not None and self._clock.trusted:
+            shown = self._waiting[0]
+            end_s = self._clock.acquisition_time(shown.end_s + self._latency_s)
+            if end_s > self._last.complete_s - self._settle_s:
+                break
+            self._waiting.popleft()
+            follows = self._follows and shown.follows
+            start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
+            if follows:  # Share the edge, so that no spike is counted twice or not at all.
+                start_s = self._binned_to_s
+            if self._is_unknown(start_s, end_s) or shown.pixels is None:
+                self._leave_out(shown)
+            else:
+                inside = (self._times_s >= start_s) & (self._times_s < end_s)
+                counts = np.bincount(self._spike_columns[inside], minlength=len(self._columns))
+                binned.append(
+                    Binned(
+                        onset_s=np.array([start_s]),
+                        frames=shown.pixels[np.newaxis],
+                        counts=counts[np.newaxis].astype(np.float32),
+                        units=list(self._columns),
+                        follows=follows,
+                    )
+                )
+                self._binned_to_s, self._follows = end_s, True
+            self._discard_spikes_before(end_s - _OVERLAP_S)
+        return binned
+
+    def _is_unknown(self, start_s: float, end_s: float) -> bool:
+        while self._unknown and self._unknown[0][1] <= start_s:
+            self._unknown.popleft()
+        return bool(self._unknown) and self._unknown[0][0] < end_s
+
+    def _leave_out(self, shown: Shown) -> None:
+        self._follows = False
+        if shown.pixels is not None:
+            self.health.frames_left_out += 1
+
+    def _discard_spikes_before(self, time_s: float) -> None:
+        if len(self._times_s):
+            kept = self._times_s >= time_s
+            self._times_s, self._spike_columns = self._times_s[kept], self._spike_columns[kept]

@@ -1,0 +1,69 @@
+"""Cutting the display's flips into frames of equal length."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigtool.events import Flip
+
+
+@dataclass(frozen=True)
+class Shown:
+    """What the screen showed during one frame, with times on this computer's clock.
+
+    Attributes:
+        pixels: the mean over the frame, (rows, cols); None if the screen was grey throughout.
+        follows: whether this frame began where the previous one ended.
+    """
+
+    start_s: float
+    end_s: float
+    pixels: NDArray[np.float32] | None
+    follows: bool
+
+
+class FrameCutter:
+    """A frame is `hold` refreshes, starting at a refresh whose number is a multiple of `hold`.
+
+    Normally one image fills one frame. After a dropped flip the last image stayed up, so it
+    fills the next frame too, or that share of it which it was seen for.
+    """
+
+    def __init__(self, hold: int) -> None:
+        self._hold = hold
+        self._last: Flip | None = None
+        self._start_s = 0.0
+        self._parts: list[NDArray[np.float32] | None] = []
+        self._follows = False
+        self.lost_flips = 0
+
+    def push(self, flip: Flip) -> list[Shown]:
+        """The frames that this flip brings to an end."""
+        last, self._last = self._last, flip
+        if last is None or flip.seq != last.seq + 1 or flip.refresh <= last.refresh:
+            if last is not None:
+                self.lost_flips += max(0, flip.seq - last.seq - 1)
+            self._parts, self._follows = [], False
+            return []
+        period_s = (flip.time_s - last.time_s) / (flip.refresh - last.refresh)
+        finished = []
+        for refresh in range(last.refresh, flip.refresh):
+            time_s = last.time_s + (refresh - last.refresh) * period_s
+            if refresh % self._hold == 0:
+                self._start_s = time_s
+            elif not self._parts:
+                continue
+            self._parts.append(last.frame)
+            if len(self._parts) == self._hold:
+                pixels = _mean(self._parts)
+                finished.append(Shown(self._start_s, time_s + period_s, pixels, self._follows))
+                self._parts, self._follows = [], True
+        return finished
+
+
+def _mean(parts: list[NDArray[np.float32] | None]) -> NDArray[np.float32] | None:
+    if all(part is parts[0] for part in parts):
+        return parts[0]
+    images = [part for part in parts if part is not None]
+    return np.sum(images, axis=0, dtype=np.float32) / np.float32(len(parts))
