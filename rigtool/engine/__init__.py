@@ -1,0 +1,1 @@
+"""Events in, snapshots out. Deterministic: it reads no clock."""

@@ -1,0 +1,1 @@
+"""Model neurons, and the model acquisition system that they fire through."""

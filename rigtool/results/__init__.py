@@ -1,0 +1,1 @@
+"""What a finished analysis gives the user: text, arrays and a picture."""

@@ -1,0 +1,107 @@
+"""The picture that is saved with a session."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure, SubFigure
+
+from rigtool.engine.snapshot import Snapshot
+from rigtool.estimation.base import Floats
+from rigtool.results import views
+from rigtool.results.fields import Fields
+from rigtool.results.files import replacing
+from rigtool.results.summary import VERDICT_WORDS
+from rigtool.session.header import Geometry
+
+_COLOURS = LinearSegmentedColormap.from_list("field", views.DIVERGING).with_extremes(
+    bad=views.BACKGROUND
+)
+_MOST_THUMBNAILS = 96
+
+
+def save_picture(path: Path, snapshot: Snapshot, fields: Fields) -> None:
+    """One unit in detail, above a thumbnail of each of the most accurate units."""
+    shown = views.maps(snapshot, as_z=False)
+    order = np.argsort(-fields.accuracy, kind="stable")[:_MOST_THUMBNAILS]
+    heights = [2.3 * len(shown), 2.6]
+    if len(order) > 1:
+        heights.append(1.25 * math.ceil(len(order) / 12))
+    with style.context(["dark_background", {"text.parse_math": False}]):
+        figure = Figure((13, sum(heights) + 0.4), facecolor=views.BACKGROUND, layout="constrained")
+        rows = figure.add_gridspec(len(heights), height_ratios=heights)
+        parts = [figure.add_subfigure(rows[row]) for row in range(len(heights))]
+        when = "" if snapshot.verdict_s is None else f" at {snapshot.verdict_s:.0f} s"
+        figure.suptitle(
+            f"unit {snapshot.units[snapshot.unit]}: "
+            f"{VERDICT_WORDS[snapshot.verdicts[snapshot.unit]]}{when}; "
+            f"{snapshot.spikes:.0f} spikes in {snapshot.time_s:.0f} s",
+            fontsize=15,
+        )
+        _draw_maps(parts[0], snapshot, shown)
+        _draw_curves(parts[1], snapshot)
+        if len(order) > 1:
+            _draw_thumbnails(parts[2], fields, order)
+        with replacing(path) as file:
+            figure.savefig(file, format="png", dpi=100, facecolor=views.BACKGROUND)
+
+
+def _show(axes: Axes, values: Floats, limit: float, **options: Any) -> None:
+    axes.imshow(values, _COLOURS, vmin=-limit, vmax=limit, interpolation="nearest", **options)
+
+
+def _draw_maps(figure: SubFigure, snapshot: Snapshot, shown: list[views.Map]) -> None:
+    edges, lags_ms = views.extent(Geometry(**snapshot.geometry)), views.lags_ms(snapshot)
+    if snapshot.rf.shape[2] == 1:
+        half_ms = 500 / snapshot.frame_rate_hz
+        box = (edges.left, edges.right, -half_ms, lags_ms[-1] + half_ms)
+        for axes, item in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+            _show(axes, item.values[::-1, 0], item.limit, extent=box, aspect="auto")
+            axes.set(title=item.title, xlabel=f"across the bars ({edges.unit})", ylabel="lag (ms)")
+        return
+    lag = views.peak(snapshot.rf[:, 0])[0]
+    grid = figure.subplots(len(shown), 2, squeeze=False, width_ratios=[1, 5])
+    for (large, strip), item in zip(grid, shown, strict=True):
+        box = (edges.left, edges.right, edges.bottom, edges.top)
+        _show(large, item.values[lag], item.limit, extent=box)
+        large.set(title=f"{lags_ms[lag]:.0f} ms", xlabel=edges.unit, ylabel=edges.unit)
+        image, pitch = views.side_by_side(item.values)
+        _show(strip, image, item.limit)
+        ticks = np.arange(0, len(lags_ms), math.ceil(len(lags_ms) / 16))
+        centres = ticks * pitch + (item.values.shape[2] - 1) / 2
+        strip.set_xticks(centres, [f"{lags_ms[tick]:.0f}" for tick in ticks])
+        scale = f"red +{item.limit:.2g}, blue −{item.limit:.2g}"
+        strip.set(title=f"{item.title} ({scale})", xlabel="lag (ms)", yticks=[], frame_on=False)
+
+
+def _draw_curves(figure: SubFigure, snapshot: Snapshot) -> None:
+    course, rate, progress = figure.subplots(1, 3)
+    estimate, truth = views.time_courses(snapshot)
+    course.plot(views.lags_ms(snapshot), estimate, "o-", color=views.AMBER)
+    if truth is not None:
+        course.plot(views.lags_ms(snapshot), truth, "--", color=views.GREY)
+    course.set(title="time course", xlabel="lag (ms)")
+    curves = snapshot.curves
+    rate.plot(curves["time_s"], curves["rate_hz"], color=views.BLUE)
+    rate.set(title="spikes/s", xlabel="recording (s)", ylim=(0, None))
+    progress.plot(curves["time_s"], curves["accuracy"], color=views.GREEN, label="accuracy")
+    progress.plot(curves["time_s"], curves["r"], color=views.BLUE, label="prediction r")
+    progress.plot(curves["time_s"], curves["change"], color=views.AMBER, label="Δw")
+    progress.axhline(snapshot.target, color=views.GREEN, linestyle=":")
+    progress.set(title="convergence", xlabel="recording (s)", ylim=(-0.1, 1.05))
+    progress.legend(loc="center right", fontsize=8)
+
+
+def _draw_thumbnails(figure: SubFigure, fields: Fields, order: np.ndarray) -> None:
+    grid = figure.subplots(math.ceil(len(order) / 12), 12, squeeze=False).ravel()
+    for axes in grid:
+        axes.set_axis_off()
+    for axes, unit in zip(grid, order, strict=False):
+        rf = fields.rf[unit]
+        _show(axes, views.thumbnail(rf), max(np.abs(rf).max(), 1e-12))
+        colour = views.VERDICT_COLOURS[fields.verdict[unit]]
+        axes.set_title(fields.unit[unit][:14], color=colour, fontsize=8)

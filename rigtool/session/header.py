@@ -1,0 +1,68 @@
+"""What a session says of itself, written once before its first event."""
+
+import platform
+from datetime import datetime
+from importlib import metadata
+from typing import Any
+
+from pydantic import Field
+
+import rigtool
+from rigtool.settings.analysis import Analysis, Stop
+from rigtool.settings.base import Settings
+
+_LIBRARIES = ("numpy", "scipy", "numba", "psychopy-lib", "pyzmq", "av", "pillow", "scikit-image")
+
+
+def _software() -> dict[str, str]:
+    versions = {
+        "rigtool": rigtool.__version__,
+        "python": platform.python_version(),
+        "system": platform.platform(),
+    }
+    for name in _LIBRARIES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "absent"
+    return versions
+
+
+class Geometry(Settings):
+    """The grid as it was drawn, after rounding to pixels.
+
+    Attributes:
+        size_deg: (width, height) before rotation; None if unknown, as for an import.
+        centre_deg: (right, up) of the screen's centre.
+    """
+
+    rows: int
+    cols: int
+    size_deg: tuple[float, float] | None = None
+    centre_deg: tuple[float, float] = (0.0, 0.0)
+    rotation_deg: float = 0.0
+
+
+class Header(Settings):
+    """All that the engine needs to replay a session, then records that are only for people.
+
+    Attributes:
+        mode: "run", "simulate" or "import".
+        vsync: whether flips were locked to a monitor; None where there was no window.
+    """
+
+    mode: str
+    geometry: Geometry
+    frame_rate_hz: float
+    hold_refreshes: int = 1
+    latency_s: float = 0.0
+    settle_s: float = 0.0
+    analysis: Analysis = Analysis()
+    stop: Stop = Stop()
+
+    vsync: bool | None = None
+    protocol: dict[str, Any] | None = None
+    rig: dict[str, Any] | None = None
+    source: dict[str, Any] | None = None
+    created: str = Field(default_factory=lambda: datetime.now().astimezone().isoformat())
+    software: dict[str, str] = Field(default_factory=_software)

@@ -1,0 +1,207 @@
+"""A session folder's database: a header, named attachments and an append-only list of events.
+
+The order of the events is the order in which the engine sees them, live and in every replay.
+"""
+
+import json
+import os
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from rigtool.errors import RigtoolError, RunError
+from rigtool.events import EVENT_KINDS, Action, Event, Flip
+from rigtool.packing import pack, unpack, unpack_as
+from rigtool.session.header import Header
+
+FORMAT_VERSION = 1
+DATABASE = "session.sqlite"
+TRUTH = "true_rf"
+"""The attachment with a simulation's true filters, (units, lags, rows, cols)."""
+
+_APPLICATION_ID = int.from_bytes(b"RIGT", "big")
+_KIND_NAMES = {cls: name for name, cls in EVENT_KINDS.items()}
+_SYNC_EVERY_S = 1.0
+_READ_BYTES = 1 << 20
+_SCHEMA = f"""
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = NORMAL;
+BEGIN;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE header (json TEXT NOT NULL);
+CREATE TABLE attachments (name TEXT PRIMARY KEY, body BLOB NOT NULL);
+CREATE TABLE events (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, body BLOB NOT NULL);
+"""
+
+
+def check_free(folder: Path) -> None:
+    """Refuse, before anything starts, a folder that cannot take a new session."""
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise RigtoolError(
+                f"{folder} already exists and is not an empty folder. "
+                "A session is never overwritten: choose another --out."
+            )
+        parent = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    except OSError as error:
+        raise RigtoolError(f"Cannot use {folder}: {error}. Choose another --out.") from None
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise RigtoolError(f"{parent} is not a folder that you can write in. Choose another --out.")
+
+
+class SessionWriter:
+    """Creates a session. Committed events survive a crash, and after a second a power cut too."""
+
+    def __init__(self, folder: Path, header: Header) -> None:
+        check_free(folder)
+        self.folder = folder
+        with self._writing():
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / DATABASE).touch(exist_ok=False)
+            self._db = sqlite3.connect(folder / DATABASE)
+            self._db.executescript(_SCHEMA)
+            self._db.execute("INSERT INTO header VALUES (?)", (json.dumps(header.model_dump()),))
+            self._db.commit()
+        self._synced_s = time.monotonic()
+        self._empty = True
+
+    def __enter__(self) -> "SessionWriter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def attach(self, name: str, value: Any) -> None:
+        with self._writing():
+            self._db.execute("INSERT INTO attachments VALUES (?, ?)", (name, pack(value, True)))
+            self._db.commit()
+
+    def append(self, event: Event) -> None:
+        self._empty &= isinstance(event, Flip) and event.frame is None
+        row = (_KIND_NAMES[type(event)], pack(event, compress=True))
+        with self._writing():
+            self._db.execute("INSERT INTO events (kind, body) VALUES (?, ?)", row)
+
+    def commit(self) -> None:
+        with self._writing():
+            self._db.commit()
+            if time.monotonic() - self._synced_s > _SYNC_EVERY_S:
+                self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+                self._synced_s = time.monotonic()
+
+    def close(self) -> None:
+        """Commit, and fold the log into one file, which can be copied and read from anywhere."""
+        try:
+            self.commit()
+            with suppress(sqlite3.OperationalError):  # Someone is reading; the log stays valid.
+                self._db.execute("PRAGMA busy_timeout = 0")
+                self._db.execute("PRAGMA journal_mode = DELETE")
+        finally:
+            self._db.close()
+
+    def discard_if_empty(self) -> None:
+        """Remove a closed session that holds only grey frames, to free its name."""
+        if self._empty:
+            with suppress(OSError):
+                for path in self.folder.glob(f"{DATABASE}*"):
+                    path.unlink()
+                self.folder.rmdir()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            raise RunError(
+                f"Cannot write the session in {self.folder}: {error}. "
+                "Check the disk's free space. What was already written is kept."
+            ) from None
+
+
+class SessionReader:
+    """Reads a session, which may still be growing."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.parent if folder.name == DATABASE else folder
+        path = self.folder / DATABASE
+        if not path.is_file():
+            raise RigtoolError(
+                f"{folder} is not a session: there is no {DATABASE} in it. "
+                "Give a folder made by rigtool run, simulate or import."
+            )
+        with self._reading():
+            self._db = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
+            if self._one("PRAGMA application_id") != _APPLICATION_ID:
+                raise ValueError("it was not written by rigtool")
+            version = self._one("PRAGMA user_version")
+            if version > FORMAT_VERSION:
+                raise RigtoolError(
+                    f"{folder} has session format {version}, and this rigtool reads up to "
+                    f"{FORMAT_VERSION}. Upgrade rigtool."
+                )
+            self.header = Header.model_validate(json.loads(self._one("SELECT json FROM header")))
+        self._position = 0
+
+    def __enter__(self) -> "SessionReader":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._db.close()
+
+    def attachment(self, name: str) -> Any:
+        """A value stored with `attach`, or None."""
+        with self._reading():
+            body = self._one("SELECT body FROM attachments WHERE name = ?", name)
+            return None if body is None else unpack(body)
+
+    def read(self, most: int = 512) -> list[Event]:
+        """The next few events; none if there are no more yet."""
+        events: list[Event] = []
+        size = 0
+        with self._reading():
+            query = "SELECT id, kind, body FROM events WHERE id > ? ORDER BY id LIMIT ?"
+            rows = self._db.execute(query, (self._position, most))
+            for self._position, kind, body in rows:
+                events.append(unpack_as(EVENT_KINDS[kind], body))
+                size += len(body)
+                if size > _READ_BYTES:
+                    break
+            rows.close()
+        return events
+
+    def events(self) -> Iterator[Event]:
+        """Every event so far, from the first."""
+        self._position = 0
+        while batch := self.read():
+            yield from batch
+
+    def actions(self) -> list[Action]:
+        with self._reading():
+            rows = self._db.execute("SELECT body FROM events WHERE kind = 'action' ORDER BY id")
+            return [unpack_as(Action, body) for (body,) in rows]
+
+    def duration_s(self) -> float:
+        """How much stimulus was shown; an upper bound if the recording was cut off."""
+        stops = [action.stimulus_s for action in self.actions() if action.name == "stop"]
+        with self._reading():
+            flips = self._one("SELECT count(*) FROM events WHERE kind = 'flip'")
+        return stops[-1] if stops else flips / self.header.frame_rate_hz
+
+    def _one(self, query: str, *values: str) -> Any:
+        row = self._db.execute(query, values).fetchone()
+        return None if row is None else row[0]
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, zlib.error, ValueError, TypeError, KeyError) as error:
+            raise RigtoolError(
+                f"Cannot read the session in {self.folder}: {error}. "
+                "If it is a copy, copy the whole folder again."
+            ) from None
