@@ -1,0 +1,5 @@
+import sys
+
+from rigtool.cli.main import main
+
+sys.exit(main())

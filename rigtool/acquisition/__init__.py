@@ -1,0 +1,1 @@
+"""Adapters that turn an acquisition system's stream into `Spikes` events."""

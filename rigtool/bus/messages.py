@@ -1,0 +1,64 @@
+"""What rigtool's own processes say to each other. None of this is public or stored."""
+
+from dataclasses import dataclass, field
+from typing import TypedDict
+
+STARTING = "starting"
+READY = "ready"
+RUNNING = "running"
+PAUSED = "paused"
+STOPPED = "stopped"
+
+
+class Addresses(TypedDict):
+    inbox: str
+    outbox: str
+
+
+@dataclass
+class Status:
+    """The whole state of a run or replay. It is repeated, so a lost copy changes nothing.
+
+    Attributes:
+        mode: "run", "simulate", "fast" or "replay".
+        notice: what is being waited for, or why the run stopped.
+        alarm: what needs the experimenter now.
+        complete: every flip and spike is now in the session.
+        unit: the index of the unit that snapshots should describe.
+        snapshots: the address that they are published on.
+    """
+
+    mode: str
+    session: str
+    duration_s: float
+    state: str = STARTING
+    stimulus_s: float = 0.0
+    speed: float = 1.0
+    notice: str = ""
+    alarm: str = ""
+    link: str = ""
+    dropped: int = 0
+    vsync: bool | None = None
+    notes: list[str] = field(default_factory=list)
+    complete: bool = False
+    unit: int = 0
+    snapshots: str = ""
+
+
+@dataclass(frozen=True)
+class Command:
+    """A request: "start", "pause", "stop", "note", "unit", "speed" or "seek"."""
+
+    name: str
+    text: str = ""
+    value: float = 0.0
+
+
+@dataclass(frozen=True)
+class Report:
+    """News from a process: "ready", "verdict", "finished", "refused" or "failed"."""
+
+    sender: str
+    name: str
+    text: str = ""
+    values: dict = field(default_factory=dict)

@@ -1,0 +1,31 @@
+"""The entry point: parse, dispatch, and turn errors into messages and exit codes."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from rigtool.cli.arguments import make_parser
+from rigtool.errors import RigtoolError, RunError
+from rigtool.live.children import ONE_THREAD
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = make_parser().parse_args(argv)
+    os.environ.update(ONE_THREAD)  # Before NumPy loads, which --help never waits for.
+    try:
+        from rigtool.cli import commands
+        from stimuli.base import StimulusError
+
+        try:
+            commands.COMMANDS[options.command](options)
+        except StimulusError as error:
+            raise RigtoolError(str(error)) from None
+    except RigtoolError as error:
+        print(f"rigtool: {error}", file=sys.stderr)
+        return 1 if isinstance(error, RunError) else 2
+    except KeyboardInterrupt:
+        print("rigtool: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # Whoever was reading our output has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

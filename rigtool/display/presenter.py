@@ -1,0 +1,84 @@
+"""The display's loop: one refresh at a time, saying what each change of image showed."""
+
+import time
+from typing import Protocol
+
+from rigtool.display.prefetch import Prefetcher, Prepared
+from rigtool.display.timing import Refresh, RefreshCounter
+from rigtool.events import BLANK, Flip
+from stimuli.base import Image
+
+
+class Surface(Protocol):
+    closed: bool
+
+    def load(self, image: Image | None) -> None: ...
+    def draw(self) -> None: ...
+    def flip(self) -> float: ...
+    def close(self) -> None: ...
+
+
+class NoWindow:
+    """The surface of a headless simulation: it keeps time and draws nothing."""
+
+    closed = False
+
+    def load(self, image: Image | None) -> None:
+        """There is nothing to load it into."""
+
+    def draw(self) -> None:
+        """There is nothing to draw on."""
+
+    def flip(self) -> float:
+        return time.perf_counter()
+
+    def close(self) -> None:
+        self.closed = True
+
+
+class Presenter:
+    """Changes the image on every refresh whose number is a multiple of `hold`.
+
+    No image is ever skipped. After a dropped flip the next image comes late and lasts until the
+    next multiple, so the frames keep their beat.
+    """
+
+    def __init__(self, surface: Surface, images: Prefetcher, refresh: Refresh, hold: int) -> None:
+        self._surface = surface
+        self._images = images
+        self._paced = not refresh.vsync
+        self._hold = hold
+        self._counter = RefreshCounter(refresh, surface.flip())
+        self._change_at = hold
+        self._next: Prepared | None = None
+        self._showing = False
+        self._seq = 0
+        self._dropped = 0
+
+    def step(self, running: bool) -> Flip | None:
+        """Wait for one refresh. Returns the flip if it began a new image, or a new grey frame."""
+        due = self._counter.number + 1 >= self._change_at
+        shown = None
+        if due and running:
+            shown, self._next = self._next, None
+            if shown is None:  # The image is late, so the last one stays up.
+                due = False
+                self._dropped += self._showing
+        if due:
+            self._surface.load(shown.image if shown else None)
+        self._surface.draw()
+        # Taking an image wakes the thread that makes them, which then works while we wait.
+        self._next = self._next or self._images.take()
+        if self._paced:
+            time.sleep(max(0.0, self._counter.next_s - time.perf_counter()))
+        time_s = self._surface.flip()
+        missed = self._counter.count(time_s)
+        self._dropped += missed * self._showing
+        if not due:
+            return None
+        self._showing = shown is not None
+        refresh = self._counter.number
+        self._change_at = (refresh // self._hold + 1) * self._hold
+        self._seq += 1
+        index, frame = (shown.index, shown.frame) if shown else (BLANK, None)
+        return Flip(self._seq, time_s, refresh, self._dropped, index, frame)

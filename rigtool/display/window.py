@@ -1,0 +1,137 @@
+"""The PsychoPy window. Importing this needs a screen, so only the display process does."""
+
+import time
+
+import numpy as np
+import pyglet
+from numpy.typing import NDArray
+from psychopy import logging, visual
+from pyglet import gl
+
+from rigtool.display.placement import Placement
+from rigtool.errors import RigtoolError
+from rigtool.settings.rig import Screen
+from stimuli.base import WHITE, Image
+
+# The screen's level for each value of an image, indexed by that value's byte.
+LEVELS = np.rint((np.arange(256).astype(np.int8) / WHITE + 1) * 127.5).clip(0, 255).astype(np.uint8)
+
+_TEXTURE_CORNERS = ((0, 0), (1, 0), (1, 1), (0, 1))
+
+
+class Window:
+    """Draws one image at a time as a single texture, which costs a twentieth of an ImageStim.
+
+    Attributes:
+        closed: the user pressed Escape or closed the window.
+    """
+
+    def __init__(self, screen: Screen, placement: Placement) -> None:
+        screens = pyglet.canvas.get_display().get_screens()
+        if screen.index >= len(screens):
+            raise RigtoolError(
+                f"The rig file asks for screen.index = {screen.index}, but this computer has "
+                f"{len(screens)} screen(s), counted from 0. Connect it, or change the index."
+            )
+        logging.console.setLevel(logging.ERROR)
+        self._window = visual.Window(
+            size=screen.size_px,
+            pos=(0, 0),
+            screen=screen.index,
+            fullscr=screen.fullscreen,
+            allowGUI=not screen.fullscreen,
+            title="rigtool stimulus",
+            winType="pyglet",
+            units="pix",
+            color=LEVELS[0] / 127.5 - 1,
+            checkTiming=False,
+            autoLog=False,
+        )
+        size = tuple(int(side) for side in self._window.clientSize)
+        if size != screen.size_px:
+            self._window.close()
+            raise RigtoolError(
+                f"Screen {screen.index} is {size[0]} x {size[1]} pixels, but the rig file says "
+                f"size_px = {list(screen.size_px)}, so degrees would be wrong. "
+                "Check screen.index, or correct the file."
+            )
+        self.closed = False
+        self._size = size
+        self._corners = placement.corners_px()
+        self._texture = gl.GLuint()
+        gl.glGenTextures(1, self._texture)
+        self._texture_shape: tuple[int, ...] = ()
+        self._visible = False
+        self._flip_s = 0.0
+        self._window.winHandle.push_handlers(on_close=self._on_close, on_key_press=self._on_key)
+
+    def load(self, image: Image | None) -> None:
+        """Set what `draw` draws. None is a grey screen."""
+        self._visible = image is not None
+        if image is None:
+            return
+        levels = np.ascontiguousarray(LEVELS.take(image.view(np.uint8)))
+        height, width = levels.shape
+        self._bind()
+        gl.glPixelStorei(gl.GL_UNPACK_ALIGNMENT, 1)
+        pixels = (gl.GL_LUMINANCE, gl.GL_UNSIGNED_BYTE, levels.ctypes.data)
+        if levels.shape == self._texture_shape:
+            gl.glTexSubImage2D(gl.GL_TEXTURE_2D, 0, 0, 0, width, height, *pixels)
+            return
+        self._texture_shape = levels.shape
+        gl.glTexImage2D(gl.GL_TEXTURE_2D, 0, gl.GL_LUMINANCE8, width, height, 0, *pixels)
+        for name in (gl.GL_TEXTURE_MIN_FILTER, gl.GL_TEXTURE_MAG_FILTER):
+            gl.glTexParameteri(gl.GL_TEXTURE_2D, name, gl.GL_NEAREST)
+        for name in (gl.GL_TEXTURE_WRAP_S, gl.GL_TEXTURE_WRAP_T):
+            gl.glTexParameteri(gl.GL_TEXTURE_2D, name, gl.GL_CLAMP_TO_EDGE)
+
+    def draw(self) -> None:
+        if not self._visible:
+            return
+        gl.glUseProgram(0)
+        for matrix in (gl.GL_PROJECTION, gl.GL_MODELVIEW):
+            gl.glMatrixMode(matrix)
+            gl.glLoadIdentity()
+        gl.glOrtho(0, self._size[0], 0, self._size[1], -1, 1)
+        self._bind()
+        gl.glEnable(gl.GL_TEXTURE_2D)
+        gl.glTexEnvi(gl.GL_TEXTURE_ENV, gl.GL_TEXTURE_ENV_MODE, gl.GL_REPLACE)
+        gl.glBegin(gl.GL_QUADS)
+        for in_texture, on_screen in zip(_TEXTURE_CORNERS, self._corners, strict=True):
+            gl.glTexCoord2f(*in_texture)
+            gl.glVertex2f(*on_screen)
+        gl.glEnd()
+        gl.glDisable(gl.GL_TEXTURE_2D)
+
+    def flip(self) -> float:
+        """Show what was drawn, and return when. PsychoPy's own stamp is on an unknown clock."""
+        self._window.callOnFlip(self._stamp)
+        self._window.flip()
+        return self._flip_s
+
+    def pixels(self) -> NDArray[np.uint8]:
+        """What has been drawn for the next flip, as (height, width, 3) with row 0 at the top."""
+        width, height = self._size
+        pixels = np.empty((height, width, 3), np.uint8)
+        gl.glPixelStorei(gl.GL_PACK_ALIGNMENT, 1)
+        gl.glReadBuffer(gl.GL_BACK)
+        gl.glReadPixels(0, 0, width, height, gl.GL_RGB, gl.GL_UNSIGNED_BYTE, pixels.ctypes.data)
+        return pixels[::-1]
+
+    def close(self) -> None:
+        self._window.close()
+
+    def _bind(self) -> None:
+        gl.glActiveTexture(gl.GL_TEXTURE0)
+        gl.glBindTexture(gl.GL_TEXTURE_2D, self._texture)
+
+    def _stamp(self) -> None:
+        self._flip_s = time.perf_counter()
+
+    def _on_close(self) -> bool:
+        self.closed = True
+        return True
+
+    def _on_key(self, symbol: int, _modifiers: int) -> bool:
+        self.closed |= symbol == pyglet.window.key.ESCAPE
+        return True

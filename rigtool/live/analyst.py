@@ -1,0 +1,52 @@
+"""The engine's process during a recording.
+
+It reads the session as it grows, not the bus. So it sees exactly what a replay will see, can fall
+behind or be restarted without losing an event, and can never hold up the recorder.
+"""
+
+import time
+from pathlib import Path
+
+from rigtool.bus.hub import Port
+from rigtool.bus.messages import Addresses, Command, Report, Status
+from rigtool.engine.engine import Engine, compile_kernels
+from rigtool.live.snapshots import SnapshotPublisher
+from rigtool.results.deliver import PICTURE, deliver
+from rigtool.results.summary import Announcer
+from rigtool.session.store import TRUTH, SessionReader
+
+_IDLE_S = 0.004
+_EVENTS_AT_ONCE = 64
+
+
+def main(addresses: Addresses, session: str, export: str | None) -> None:
+    port, announcer = Port(addresses, Status), Announcer()
+    unit, complete, asked_to_stop = 0, False, False
+    with SessionReader(Path(session)) as reader:
+        compile_kernels(reader.header)
+        engine, truth = Engine(reader.header), reader.attachment(TRUTH)
+        snapshots = SnapshotPublisher(truth)
+        port.send(Report("engine", "ready", snapshots.address))
+        while True:
+            for status in port.receive():
+                unit, complete = status.unit, status.complete
+            events = reader.read(_EVENTS_AT_ONCE)
+            if complete and not events:
+                break
+            for event in events:
+                engine.push(event)
+            for line in announcer.news(engine):
+                port.send(Report("engine", "verdict", line))
+            if not asked_to_stop and engine.wants_stop():
+                asked_to_stop = True
+                port.send(Command("stop", "the stop rule was met"))
+            snapshots.offer(engine, unit)
+            if len(events) < _EVENTS_AT_ONCE:
+                time.sleep(_IDLE_S)
+
+    text = deliver(engine, truth, Path(session) / PICTURE, Path(export) if export else None)
+    port.send(Report("engine", "finished", text))
+    while True:  # The viewer may still ask for other units.
+        for status in port.receive(timeout_s=0.05):
+            unit = status.unit
+        snapshots.offer(engine, unit)

@@ -1,0 +1,55 @@
+"""The first thing that every child process runs."""
+
+import importlib
+import json
+import os
+import threading
+import time
+import traceback
+
+import psutil
+
+from rigtool.bus.hub import Port
+from rigtool.bus.messages import Report
+from rigtool.errors import RigtoolError
+from stimuli.base import StimulusError
+
+_MODULES = {
+    "display": "rigtool.display.process",
+    "neurons": "rigtool.neurons.process",
+    "engine": "rigtool.live.analyst",
+    "viewer": "rigtool.viewer.process",
+}
+_YIELDS_TO_DISPLAY = ("engine", "viewer")
+
+
+def main(role: str, parent: str, job: str) -> None:
+    threading.Thread(target=_exit_with, args=(int(parent),), daemon=True).start()
+    if role in _YIELDS_TO_DISPLAY:
+        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", None) or _nicer())
+    arguments = json.loads(job)
+    try:
+        importlib.import_module(_MODULES[role]).main(**arguments)
+        return
+    except (RigtoolError, StimulusError) as error:
+        report = Report(role, "refused", str(error))
+    except Exception as error:
+        summary = f"{type(error).__name__}: {error}"
+        report = Report(role, "failed", summary, {"traceback": traceback.format_exc()})
+    Port(arguments["addresses"]).send(report)
+    time.sleep(5)  # The leader ends us once it has read the report.
+    os._exit(1)
+
+
+def _nicer() -> int:
+    return min(19, psutil.Process().nice() + 5)
+
+
+def _exit_with(parent_id: int) -> None:
+    """Leave nothing behind, even if the leader is killed outright."""
+    try:
+        parent = psutil.Process(parent_id)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.25)
+    finally:
+        os._exit(1)

@@ -1,0 +1,57 @@
+"""The terminal: progress on stderr, and Ctrl-C as a request instead of an exception."""
+
+import signal
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+
+def tell(text: str) -> None:
+    with suppress(OSError):  # A terminal that has gone must not end the recording.
+        print(f"\r\033[K{text}" if sys.stderr.isatty() else text, file=sys.stderr, flush=True)
+
+
+class ProgressLine:
+    """One line that rewrites itself on a terminal, and an occasional line in a log."""
+
+    def __init__(self) -> None:
+        self._terminal = sys.stderr.isatty()
+        self._shown_s = time.monotonic()
+
+    def show(self, text: str) -> None:
+        if time.monotonic() - self._shown_s < (0.5 if self._terminal else 15):
+            return
+        self._shown_s = time.monotonic()
+        with suppress(OSError):
+            line = f"\r\033[K{text}" if self._terminal else f"{text}\n"
+            print(line, end="", file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._terminal:
+            with suppress(OSError):
+                print("\r\033[K", end="", file=sys.stderr, flush=True)
+
+
+class Interrupts:
+    """Counts Ctrl-C, a polite kill and a closed terminal while it is entered."""
+
+    _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> "Interrupts":
+        for number in (getattr(signal, name) for name in self._NAMES if hasattr(signal, name)):
+            under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+            if not under_nohup:
+                self._previous[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def _handle(self, *_: object) -> None:
+        self.count += 1

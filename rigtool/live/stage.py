@@ -1,0 +1,32 @@
+"""What every leading process has: the hub, the children, and the status that it repeats."""
+
+import time
+
+from rigtool.bus.hub import Hub
+from rigtool.bus.messages import Command, Report, Status
+from rigtool.events import Flip
+from rigtool.live.children import Children
+
+_REPEAT_S = 0.1
+CLOSING_PAUSE_S = 2.0
+"""How long the result stays on view when nobody is there to close the window."""
+
+
+class Stage:
+    def __init__(self, status: Status) -> None:
+        self.status = status
+        self.hub = Hub(Flip, Command, Report)
+        self.children = Children(self.hub.addresses)
+        self._published_s = 0.0
+
+    def __enter__(self) -> "Stage":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.children.end()
+        self.hub.close(linger_s=0)
+
+    def publish(self, now: bool = False) -> None:
+        if now or time.monotonic() - self._published_s > _REPEAT_S:
+            self._published_s = time.monotonic()
+            self.hub.send(self.status)

@@ -1,0 +1,106 @@
+"""The receptive field: lag panels, or an x-t plot for bars."""
+
+import math
+
+import numpy as np
+import pyqtgraph as pg
+
+from rigtool.engine.snapshot import Snapshot
+from rigtool.estimation.base import Floats
+from rigtool.results import views
+from rigtool.session.header import Geometry
+from rigtool.viewer.theme import FIELD_COLOURS, make_plot, set_title
+
+_LOOKUP = FIELD_COLOURS.getLookupTable(nPts=255)
+
+
+class Panel:
+    """An image on axes, with row 0 at the top."""
+
+    def __init__(self, bottom: str, left: str, box: tuple[float, ...], square: bool) -> None:
+        self.plot = make_plot(bottom=bottom, left=left)
+        self.image = pg.ImageItem(lut=_LOOKUP)
+        self.plot.addItem(self.image)
+        self.plot.setAspectLocked(square)
+        x, right, y, top = box
+        self._rect = (x, y, right - x, top - y)
+        self.plot.setRange(xRange=(x, right), yRange=(y, top), padding=0)
+
+    def show(self, values: Floats, limit: float, title: str) -> None:
+        self.image.setImage(values[::-1], levels=(-limit, limit), rect=self._rect)
+        set_title(self.plot, title)
+
+
+class FieldPanels(pg.GraphicsLayoutWidget):
+    """One row for each feature and one for the truth, beside their colour scale.
+
+    Attributes:
+        large: for each map, its strongest lag or its x-t plot.
+        strips: for each map, all its lags side by side; none for bars.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.large: list[Panel] = []
+        self.strips: list[Panel] = []
+        self._built_for: object = None
+
+    def show_snapshot(self, snapshot: Snapshot, as_z: bool) -> None:
+        maps, lags_ms = views.maps(snapshot, as_z), views.lags_ms(snapshot)
+        if self._built_for != (wanted := (snapshot.rf.shape, len(maps), snapshot.geometry)):
+            self._built_for = wanted
+            self._build(snapshot, len(maps))
+        lag = views.peak(snapshot.rf[:, 0])[0]
+        for index, item in enumerate(maps):
+            is_truth = index >= len(snapshot.features)
+            title = item.title if is_truth or not as_z else f"{item.title}, z"
+            if self.strips:
+                self.large[index].show(item.values[lag], item.limit, f"{lags_ms[lag]:.0f} ms")
+                self.strips[index].show(views.side_by_side(item.values)[0], item.limit, title)
+            else:
+                self.large[index].show(item.values[::-1, 0], item.limit, title)
+        limit = maps[0].limit
+        ticks = [(-1, f"−{limit:.2g}"), (0, "0"), (1, f"+{limit:.2g}")]
+        self._scale.plot.getAxis("left").setTicks([ticks])
+        colours = np.linspace(1, -1, 255)[:, np.newaxis]
+        self._scale.show(colours, 1, "z" if as_z else "weight")
+
+    def _build(self, snapshot: Snapshot, count: int) -> None:
+        self.clear()
+        edges, lags_ms = views.extent(Geometry(**snapshot.geometry)), views.lags_ms(snapshot)
+        self.large, self.strips = [], []
+        layout, bars = self.ci.layout, snapshot.rf.shape[2] == 1
+        for index in range(count):
+            if bars:
+                half_ms = 500 / snapshot.frame_rate_hz
+                box = (edges.left, edges.right, -half_ms, lags_ms[-1] + half_ms)
+                self.large.append(Panel(f"across the bars ({edges.unit})", "lag (ms)", box, False))
+                self.addItem(self.large[-1].plot, 0, index)
+                continue
+            box = (edges.left, edges.right, edges.bottom, edges.top)
+            self.large.append(Panel(edges.unit, edges.unit, box, True))
+            self.strips.append(_strip(snapshot, edges))
+            self.addItem(self.large[-1].plot, index, 0)
+            self.addItem(self.strips[-1].plot, index, 1)
+            layout.setColumnStretchFactor(0, 2 if count > 1 else 4)
+            layout.setColumnStretchFactor(1, 7)
+        self._scale = Panel("", "", (0, 1, -1, 1), False)
+        self._scale.plot.hideAxis("bottom")
+        self._scale.plot.getAxis("left").setWidth(72)
+        self._scale.plot.setYRange(-1, 1, padding=0.08)
+        self.addItem(self._scale.plot, 0, count if bars else 2)
+        layout.setColumnFixedWidth(count if bars else 2, 130)
+
+
+def _strip(snapshot: Snapshot, edges: views.Extent) -> Panel:
+    lags_ms, cols = views.lags_ms(snapshot), snapshot.rf.shape[3]
+    image, pitch = views.side_by_side(snapshot.rf[:, 0])
+    check = (edges.right - edges.left) / cols
+    panel = Panel(
+        "lag (ms)", edges.unit, (0, image.shape[1] * check, edges.bottom, edges.top), True
+    )
+    labelled = range(0, len(lags_ms), math.ceil(len(lags_ms) / 16))
+    ticks = [((lag * pitch + cols / 2) * check, f"{lags_ms[lag]:.0f}") for lag in labelled]
+    panel.plot.getAxis("bottom").setTicks([ticks])
+    panel.plot.getAxis("left").setTicks([[(y, f"{y:.3g}") for y in (edges.bottom, edges.top)]])
+    return panel

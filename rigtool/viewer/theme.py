@@ -1,0 +1,50 @@
+"""The viewer's look: dark, and large enough to read from across the room."""
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6 import QtGui
+
+from rigtool.results.views import BACKGROUND, DIVERGING, GREY, INK
+
+FIELD_COLOURS = pg.ColorMap(np.linspace(0, 1, len(DIVERGING)), list(DIVERGING))
+
+STYLE = f"""
+QWidget {{ background: {BACKGROUND}; color: {INK}; font-size: 17px; }}
+QPushButton, QComboBox, QLineEdit {{
+    background: #2c2e36; border: 1px solid #4a4d58; border-radius: 4px; padding: 7px 12px;
+}}
+QPushButton:checked {{ background: #44506e; }}
+QPushButton:disabled, QLineEdit:disabled {{ color: #5d606b; border-color: #30323a; }}
+QLineEdit:focus {{ border-color: {INK}; }}
+QSlider::groove:horizontal {{ height: 8px; background: #4a4d58; }}
+QSlider::handle:horizontal {{ width: 16px; margin: -8px 0; background: {INK}; }}
+"""
+
+
+def configure() -> None:
+    pg.setConfigOptions(background=BACKGROUND, foreground=GREY, imageAxisOrder="row-major")
+
+
+def make_plot(title: str = "", bottom: str = "", left: str = "") -> pg.PlotItem:
+    """A plot that a stray click or wheel cannot pan or zoom out of shape."""
+    plot = pg.PlotItem(enableMenu=False)
+    plot.setMouseEnabled(False, False)
+    plot.hideButtons()
+    plot.disableAutoRange()
+    font = QtGui.QFont()
+    font.setPixelSize(15)
+    for side, label in (("bottom", bottom), ("left", left)):
+        axis = plot.getAxis(side)
+        axis.setTickFont(font)
+        axis.setTextPen(INK)
+        axis.setStyle(maxTextLevel=0, maxTickLevel=0)
+        axis.enableAutoSIPrefix(False)
+        if label:
+            axis.setLabel(label, **{"font-size": "15px"})
+    set_title(plot, title)
+    return plot
+
+
+def set_title(plot: pg.PlotItem, title: str) -> None:
+    if plot.titleLabel.text != title:  # Setting it lays the whole window out again.
+        plot.setTitle(title, color=INK, size="17px")
