@@ -13,7 +13,7 @@ _MOST_AT_ONCE = 2000
 
 
 def open_socket(kind: int, queue: int = QUEUE_MESSAGES) -> zmq.Socket:
-    socket = zmq.Context.instance().socket(kind)
+    socket: zmq.Socket = zmq.Context.instance().socket(kind)
     socket.linger = 0
     socket.sndhwm = socket.rcvhwm = queue
     return socket

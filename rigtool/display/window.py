@@ -4,7 +4,6 @@ import time
 
 import numpy as np
 import pyglet
-from numpy.typing import NDArray
 from psychopy import logging, visual
 from pyglet import gl
 
@@ -94,6 +93,10 @@ class Window:
             gl.glLoadIdentity()
         gl.glOrtho(0, self._size[0], 0, self._size[1], -1, 1)
         self._bind()
+        gl.glPushAttrib(gl.GL_ENABLE_BIT)
+        # PsychoPy ends each flip with a transparent colour set, which blending would hide us with.
+        for mixing in (gl.GL_BLEND, gl.GL_DEPTH_TEST, gl.GL_DITHER):
+            gl.glDisable(mixing)
         gl.glEnable(gl.GL_TEXTURE_2D)
         gl.glTexEnvi(gl.GL_TEXTURE_ENV, gl.GL_TEXTURE_ENV_MODE, gl.GL_REPLACE)
         gl.glBegin(gl.GL_QUADS)
@@ -101,22 +104,13 @@ class Window:
             gl.glTexCoord2f(*in_texture)
             gl.glVertex2f(*on_screen)
         gl.glEnd()
-        gl.glDisable(gl.GL_TEXTURE_2D)
+        gl.glPopAttrib()
 
     def flip(self) -> float:
         """Show what was drawn, and return when. PsychoPy's own stamp is on an unknown clock."""
         self._window.callOnFlip(self._stamp)
         self._window.flip()
         return self._flip_s
-
-    def pixels(self) -> NDArray[np.uint8]:
-        """What has been drawn for the next flip, as (height, width, 3) with row 0 at the top."""
-        width, height = self._size
-        pixels = np.empty((height, width, 3), np.uint8)
-        gl.glPixelStorei(gl.GL_PACK_ALIGNMENT, 1)
-        gl.glReadBuffer(gl.GL_BACK)
-        gl.glReadPixels(0, 0, width, height, gl.GL_RGB, gl.GL_UNSIGNED_BYTE, pixels.ctypes.data)
-        return pixels[::-1]
 
     def close(self) -> None:
         self._window.close()

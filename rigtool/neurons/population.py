@@ -59,7 +59,8 @@ class Population:
         spikes_per_event = 1 + settings.burst_probability * np.mean(_BURST_EXTRA_SPIKES)
         self._gain = settings.rate_hz / spikes_per_event / np.maximum(drive.mean(axis=0), 1e-12)
 
-        periods_s = np.exp(self._random.uniform(*np.log(_DRIFT_PERIODS_S), (units, _DRIFT_WAVES)))
+        shortest, longest = np.log(_DRIFT_PERIODS_S)
+        periods_s = np.exp(self._random.uniform(shortest, longest, (units, _DRIFT_WAVES)))
         self._drift_hz = 1 / periods_s
         self._drift_phase = self._random.uniform(0, 2 * np.pi, periods_s.shape)
         self._later = (np.empty(0, np.int32), np.empty(0))

@@ -88,6 +88,10 @@ def _describe(problem: Any) -> str:
     where = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "missing":
         what = "this is required. Add it."
+    elif problem["type"] in ("tuple_type", "too_long"):
+        what = f"should be a pair, written [a, b], but is {problem['input']!r}."
+    elif problem["type"] == "model_type":
+        what = f"should be a table, written [{where}] on a line of its own."
     elif problem["type"] == "value_error":
         what = str(problem["ctx"]["error"])
     else:

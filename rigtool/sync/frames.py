@@ -66,4 +66,4 @@ def _mean(parts: list[NDArray[np.float32] | None]) -> NDArray[np.float32] | None
     if all(part is parts[0] for part in parts):
         return parts[0]
     images = [part for part in parts if part is not None]
-    return np.sum(images, axis=0, dtype=np.float32) / np.float32(len(parts))
+    return (np.stack(images).sum(axis=0) / len(parts)).astype(np.float32)

@@ -41,7 +41,7 @@ class Feed:
             began_s, cpu_s = time.monotonic(), time.thread_time()
             self._viewer.show_snapshot(unpack_as(Snapshot, self._newest))
             self._newest = None
-            self._viewer.repaint()
+            QtWidgets.QApplication.sendPostedEvents()  # Paint now, so that it is in the cost.
             self._rest_until_s = began_s + (time.thread_time() - cpu_s) / _SHARE_OF_TIME
 
 

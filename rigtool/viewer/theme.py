@@ -40,7 +40,7 @@ def make_plot(title: str = "", bottom: str = "", left: str = "") -> pg.PlotItem:
         axis.setStyle(maxTextLevel=0, maxTickLevel=0)
         axis.enableAutoSIPrefix(False)
         if label:
-            axis.setLabel(label, **{"font-size": "15px"})
+            axis.setLabel(label, color=INK, **{"font-size": "15px"})
     set_title(plot, title)
     return plot
 
