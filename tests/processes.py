@@ -1,0 +1,109 @@
+"""Driving rigtool's real processes as a user would."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import psutil
+
+from rigtool.bus.hub import Port
+from rigtool.bus.messages import Status
+
+
+def wait_until(condition, what, timeout_s=120):
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.03)
+    return value
+
+
+class Launched:
+    def __init__(self, arguments, folder, number, env=None):
+        self._out, self._err = folder / f"out{number}.txt", folder / f"err{number}.txt"
+        with self._out.open("w") as out, self._err.open("w") as err:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", "rigtool", *map(str, arguments)],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                env={**os.environ, **(env or {})},
+            )
+        self.seen = set()
+        self._port = self._status = None
+
+    @property
+    def stdout(self):
+        return self._out.read_text()
+
+    @property
+    def stderr(self):
+        return self._err.read_text()
+
+    def children(self):
+        """The running children by role."""
+        found = {}
+        with suppress(psutil.Error):
+            for child in psutil.Process(self.process.pid).children():
+                self.seen.add(child)
+                with suppress(psutil.Error, IndexError):
+                    found[child.cmdline()[4]] = child
+        return found
+
+    def wait_for(self, text):
+        def said():
+            self.children()
+            ended = self.process.poll() is not None
+            found = text in self.stderr + self.stdout
+            assert found or not ended, f"ended without saying {text!r}:\n{self.stderr}"
+            return found
+
+        wait_until(said, repr(text))
+
+    @property
+    def port(self):
+        """A place on the run's own bus, like the viewer's."""
+        if self._port is None:
+            child = next(iter(wait_until(self.children, "a child").values()))
+            self._port = Port(json.loads(child.cmdline()[-1])["addresses"], Status)
+        return self._port
+
+    def wait_status(self, condition, what="a status"):
+        def matches():
+            self._status = ([self._status, *self.port.receive()])[-1]
+            assert self.process.poll() is None, self.stderr
+            return self._status if self._status and condition(self._status) else None
+
+        return wait_until(matches, what)
+
+    def finish(self, code=0):
+        def ended():
+            self.children()
+            return self.process.poll() is not None
+
+        wait_until(ended, "rigtool to end", 240)
+        assert self.process.returncode == code, self.stderr
+        assert "Traceback" not in self.stderr
+        assert not self.survivors()
+
+    def survivors(self):
+        alive = []
+        for child in self.seen:
+            with suppress(psutil.Error):
+                if child.is_running() and child.status() != psutil.STATUS_ZOMBIE:
+                    alive.append(child)
+        return alive
+
+    def destroy(self):
+        self.children()
+        self.process.kill()
+        self.process.wait()
+        for child in self.survivors():
+            with suppress(psutil.Error):
+                child.kill()
+        if self._port:
+            self._port.close(0)

@@ -1,0 +1,138 @@
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rigtool import create_session, open_session
+from rigtool.session.importing import make_timeline
+from tests.helpers import lagged, noise, shared
+
+STIMULUS = noise(200, (3, 4))
+COUNTS = np.random.default_rng(0).poisson(1, (200, 2))
+TRAINS = [np.repeat((np.arange(200) + 0.5) / 50, column) for column in COUNTS.T]
+BY_COUNTS = ("--stimulus", "s.npy", "--counts", "c.npy", "--frame-rate", 50)
+
+
+def check(cli, *flags, counts=COUNTS):
+    code, _, error = cli("import", *flags, "--out", "session")
+    assert code == 0, error
+    recording = open_session("session")
+    assert np.array_equal(recording.stimulus, STIMULUS)
+    assert np.array_equal(recording.counts, counts)
+    assert recording.frame_rate_hz == pytest.approx(50)
+    return recording
+
+
+@pytest.mark.parametrize(
+    "stimulus",
+    [STIMULUS, STIMULUS > 0, (STIMULUS > 0) * np.uint8(255), np.moveaxis(STIMULUS, 0, 2)],
+    ids=["signed", "bits", "bytes", "time last"],
+)
+def test_npy(cli, stimulus):
+    np.save("s.npy", stimulus)
+    np.save("c.npy", COUNTS.T)
+    check(cli, *BY_COUNTS)
+
+
+def test_one_npz_for_everything(cli):
+    np.savez("a.npz", stim=STIMULUS, mine=COUNTS, frame_times=7 + np.arange(200) / 50)
+    check(cli, "--stimulus", "a.npz", "--counts", "a.npz:mine", "--frame-times", "a.npz")
+
+
+def test_a_matlab_cell_array_in_milliseconds(cli):
+    cells = np.empty(2, object)
+    cells[:] = [1000 * train[::-1] for train in TRAINS]
+    scipy.io.savemat("a.mat", {"stim": np.moveaxis(STIMULUS, 0, 2), "spikes": cells})
+    flags = ("--stimulus", "a.mat", "--spikes", "a.mat", "--frame-rate", 50)
+    code, _, error = cli("import", *flags, "--out", "session")
+    assert code == 2 and "--time-unit ms" in error
+    assert np.allclose(check(cli, *flags, "--time-unit", "ms").spike_times_s["2"], TRAINS[1])
+
+
+def test_matlab_7_3_keeps_matlabs_axes(cli):
+    with h5py.File("a.mat", "w", userblock_size=512) as file:
+        file["stim"], file["counts"] = np.moveaxis(STIMULUS, 0, 2).T, COUNTS.T
+    check(cli, "--stimulus", "a.mat", "--counts", "a.mat", "--frame-rate", 50)
+
+
+def test_one_array_for_each_unit_in_samples(cli):
+    np.save("s.npy", STIMULUS)
+    np.savez("t.npz", on=np.rint(TRAINS[0] * 3e4).astype(np.uint64), off=TRAINS[1] * 3e4)
+    flags = ("--stimulus", "s.npy", "--spikes", "t.npz", "--frame-rate", 50, "--sample-rate", 3e4)
+    assert check(cli, *flags).unit.tolist() == ["on", "off"]
+
+
+def test_dropped_flips_and_breaks_in_frame_times(tmp_path):
+    remarks = create_session(
+        tmp_path,
+        np.arange(7)[:, None] / 10 - 0.3,
+        spike_times_s={"a": [0.25, 0.35, 2.0, 5.05], "quiet": []},
+        frame_times_s=[0, 0.1, 0.2, 0.4, 0.5, 5.0, 5.1],
+    )
+    recording = open_session(tmp_path)
+    assert np.rint(recording.stimulus.ravel() * 10 + 3).tolist() == [0, 1, 2, 2, 3, 4, 5, 6]
+    assert recording.counts[:, 0].tolist() == [0, 0, 1, 1, 0, 0, 1, 0]
+    assert np.flatnonzero(~recording.follows).tolist() == [0, 6]
+    assert all(w in " ".join(remarks) for w in ("1 spike(s)", "1 dropped", "1 break", "quiet"))
+
+
+@given(st.lists(st.floats(0.001, 1), min_size=2, max_size=40))
+def test_any_frame_times_are_kept_and_never_overlap(intervals):
+    times_s = np.cumsum(intervals)
+    timeline = make_timeline(len(times_s), None, times_s)
+    assert set(times_s) <= set(timeline.start_s)
+    assert (timeline.start_s < timeline.end_s).all()
+    assert (timeline.end_s[:-1] <= timeline.start_s[1:]).all()
+
+
+class Trap:
+    def __reduce__(self):
+        return open, ("unpickled", "w")
+
+
+@pytest.mark.parametrize(
+    ("stimulus", "counts", "words"),
+    [
+        (STIMULUS, COUNTS[:-1], "200 frames"),
+        (STIMULUS, -COUNTS, "negative"),
+        (STIMULUS, np.where(COUNTS == 3, np.nan, COUNTS), "NaN"),
+        (np.where(np.arange(200)[:, None, None] == 9, np.nan, STIMULUS), COUNTS, "Frame 9"),
+        (STIMULUS[..., None].repeat(3, 3), COUNTS, "colour"),
+        (STIMULUS * 0, COUNTS, "Every value"),
+        (np.array([Trap()]), COUNTS, "never unpickles"),
+        (STIMULUS, np.array(["a"] * 200), "not plain numbers"),
+    ],
+)
+def test_bad_arrays_are_explained_and_leave_nothing(cli, tmp_path, stimulus, counts, words):
+    np.save("s.npy", stimulus)
+    np.save("c.npy", counts)
+    code, _, error = cli("import", *BY_COUNTS, "--out", "session")
+    assert code == 2 and words in error
+    assert {path.name for path in tmp_path.iterdir()} == {"s.npy", "c.npy"}
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mat", "a.doc"])
+@pytest.mark.parametrize("content", [b"", b"not an array" * 30])
+def test_a_damaged_file_is_named(cli, tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    code, _, error = cli("import", "--stimulus", name, *BY_COUNTS[2:], "--out", "session")
+    assert code == 2 and name in error
+
+
+def test_a_real_lgn_cell_predicts_held_out_frames_and_has_a_surround(cli):
+    path = shared("recordings/lgn.mat")
+    flags = ("--stimulus", path, "--counts", path, "--frame-rate", 64.1, "--out", "all")
+    assert cli("import", *flags)[0] == 0
+    whole = open_session("all")
+    split = int(0.8 * len(whole.counts))
+    create_session("first", whole.stimulus[:split], counts=whole.counts[:split], frame_rate_hz=64.1)
+    code, out, _ = cli("replay", "first", "--headless", "--lags", 12, "--export", "rf.npz")
+    assert code == 0 and "converged at" in out
+    rf = np.load("rf.npz")["rf"][0]
+    predicted = lagged(whole.stimulus[split - 11 :], 12) @ rf.ravel()
+    assert np.corrcoef(predicted, whole.counts[split:, 0])[0, 1] >= 0.74
+    row, col = np.unravel_index(np.abs(rf[1]).argmax(), (16, 16))
+    distance = np.hypot(*(np.indices((16, 16)) - np.array([row, col])[:, None, None]))
+    assert rf[1:3, (distance > 3) & (distance < 6)].mean() * rf[1, row, col] < 0

@@ -1,0 +1,65 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rigtool.errors import RigtoolError
+from rigtool.settings.base import read_toml, validate
+from rigtool.settings.protocol import Protocol, load_protocol, shipped_folder, shipped_protocols
+from rigtool.settings.rig import Rig
+from rigtool.settings.stimulus import KINDS
+
+NOISE = '[stimulus]\nkind = "binary-noise"\n'
+
+
+def test_every_stimulus_has_a_shipped_protocol_that_survives_a_round_trip():
+    protocols = [load_protocol(name) for name in shipped_protocols()]
+    assert {protocol.stimulus.kind for protocol in protocols} == set(KINDS)
+    assert all(Protocol.model_validate(p.model_dump()) == p for p in protocols)
+
+
+def test_the_example_rig():
+    screen = read_toml(Rig, shipped_folder() / "rigs" / "example.toml").screen
+    assert screen.px_per_deg == pytest.approx(36.04, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (NOISE + "size_dge = 3", ["stimulus", "'size_dge'", "'size_deg'"]),
+        (NOISE + "[analysis]\nlag = 3", ["analysis", "'lag'", "'lags'"]),
+        (NOISE + "[analisys]", ["'analisys'", "'analysis'"]),
+        (NOISE + '[analysis]\nestimator = "ringack"', ["analysis.estimator", "'ringach'"]),
+        (NOISE + "contrast = 80", ["stimulus.contrast", "1", "80"]),
+        (NOISE + "size_deg = nan", ["stimulus.size_deg", "finite"]),
+        (NOISE + "grid = 16", ["stimulus.grid", "[a, b]"]),
+        (NOISE + "size_deg = 3,5", ["not valid TOML", "line 3"]),
+        ('[stimulus]\nkind = "short_bar"', ["'short_bar'", "'short-bars'"]),
+        ("duration_s = 3", ["stimulus", "required"]),
+    ],
+)
+def test_a_mistake_names_the_key_and_the_remedy(tmp_path, text, words):
+    (tmp_path / "p.toml").write_text(text)
+    with pytest.raises(RigtoolError) as error:
+        load_protocol(str(tmp_path / "p.toml"))
+    assert all(word in str(error.value) for word in ["p.toml", *words]), error.value
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_windows_files_and_paths_beside_the_protocol(tmp_path, encoding):
+    text = "[stimulus]\r\nkind = 'natural-movie'\r\npath = 'café.mp4'\r\n"
+    (tmp_path / "p.toml").write_bytes(text.encode(encoding))
+    assert load_protocol(str(tmp_path / "p.toml")).stimulus.path == str(tmp_path / "café.mp4")
+
+
+VALUES = st.booleans() | st.floats() | st.integers() | st.text() | st.lists(st.integers(0, 20))
+
+
+@given(st.sampled_from(list(KINDS)), st.data())
+def test_any_value_is_accepted_or_refused_by_name(kind, data):
+    key = data.draw(st.sampled_from(list(KINDS[kind].model_fields)))
+    try:
+        protocol = validate(Protocol, {"stimulus": {"kind": kind, key: data.draw(VALUES)}}, "p")
+    except RigtoolError as error:
+        assert key in str(error)
+    else:
+        assert min(protocol.stimulus.shape) >= 1 and protocol.stimulus.size_deg > 0
