@@ -33,7 +33,7 @@ class Launched:
                 stderr=err,
                 env={**os.environ, **(env or {})},
             )
-        self.seen = set()
+        self.seen, self.roles = set(), set()
         self._port = self._status = None
 
     @property
@@ -52,6 +52,7 @@ class Launched:
                 self.seen.add(child)
                 with suppress(psutil.Error, IndexError):
                     found[child.cmdline()[4]] = child
+        self.roles.update(found)
         return found
 
     def wait_for(self, text):

@@ -36,7 +36,8 @@ def main(role: str, parent: str, job: str) -> None:
     except Exception as error:
         summary = f"{type(error).__name__}: {error}"
         report = Report(role, "failed", summary, {"traceback": traceback.format_exc()})
-    Port(arguments["addresses"]).send(report)
+    port = Port(arguments["addresses"])  # Named, because a collected socket drops its queue.
+    port.send(report)
     time.sleep(5)  # The leader ends us once it has read the report.
     os._exit(1)
 

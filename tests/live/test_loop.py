@@ -52,7 +52,8 @@ def test_each_family_recovers_a_model_cell_and_replays_exactly(screen, launch, c
     write_protocol(tmp_path, kind)
     run = launch("simulate", "p.toml", "--out", "s", "--duration", 18, "--export", "live.npz")
     run.finish()
-    assert len(run.seen) == 4 and "Session: s" in run.stdout and "result.png" in run.stdout
+    assert run.roles == {"display", "neurons", "engine", "viewer"} and "failed" not in run.stderr
+    assert "Session: s" in run.stdout and "result.png" in run.stdout
     live = np.load("live.npz")
     assert cosine(live["rf"], live["true_rf"]) > 0.7
     assert sorted(path.name for path in (tmp_path / "s").iterdir()) == [
@@ -224,4 +225,4 @@ def test_replay_in_the_viewer_pauses_seeks_and_gives_the_same_result(screen, lau
 def test_fast_with_a_viewer(screen, launch):
     run = launch("simulate", "--fast", "--duration", 20, "--out", "s")
     run.finish()
-    assert "20.0 s analysed" in run.stdout and len(run.seen) == 1
+    assert "20.0 s analysed" in run.stdout and run.roles == {"viewer"}

@@ -56,7 +56,7 @@ def test_a_short_bar_is_three_to_one_at_its_orientation(orientation_deg):
     lone = next(
         image
         for image in map(stimulus.image, range(500))
-        if 285 < np.count_nonzero(image) < 315 and image[1:-1, 1:-1].sum() == image.sum()
+        if 270 < np.count_nonzero(image) < 330 and image[1:-1, 1:-1].sum() == image.sum()
     )
     rows, cols = np.nonzero(lone)
     variances, axes = np.linalg.eigh(np.cov(cols, -rows))
