@@ -1,0 +1,34 @@
+"""Real neurons, read from ../shared/recordings or from the folder that RIGTOOL_RECORDINGS names."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import loadmat
+
+from rigtool.estimation.lags import filter_output
+
+LGN_HZ = 1 / 0.0156
+
+
+def _path(name: str) -> Path:
+    beside = Path(__file__).resolve().parents[2] / "shared" / "recordings"
+    path = Path(os.environ.get("RIGTOOL_RECORDINGS", beside), name)
+    if not path.exists():
+        raise FileNotFoundError(f"it needs {name}; set RIGTOOL_RECORDINGS to its folder")
+    return path
+
+
+def lgn() -> tuple[NDArray, NDArray]:
+    """Frames and counts of one cat LGN cell (Kara, Reinagel & Reid 2000)."""
+    arrays = loadmat(_path("lgn.mat"))
+    return np.moveaxis(arrays["stim"], -1, 0).astype(np.float32), arrays["counts"].astype(float)
+
+
+def held_out_r(rf: NDArray, frames: NDArray, counts: NDArray) -> NDArray:
+    """Each unit's correlation of prediction with counts, per frame, on the last fifth."""
+    start = round(0.8 * len(frames))
+    predicted = filter_output(frames[start - rf.shape[1] + 1 :], rf.astype(np.float32))
+    pairs = zip(predicted.T, counts[start:].T, strict=True)
+    return np.array([np.corrcoef(p, c)[0, 1] if p.any() else 0.0 for p, c in pairs])
