@@ -8,7 +8,18 @@ import time
 
 from rigtool.live.children import ONE_THREAD
 
-NAMES = ("rls_speed", "ringach_simulation", "lgn")
+NAMES = (
+    "time_to_map",
+    "real_cells",
+    "verdicts",
+    "unresponsive",
+    "weak_cells",
+    "probe",
+    "whole_retina",
+    "plot_latency",
+    "ringach_simulation",
+    "rls_speed",
+)
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ from scipy.io import loadmat
 from rigtool.estimation.lags import filter_output
 
 LGN_HZ = 1 / 0.0156
+RETINA_HZ = 30.0
 
 
 def _path(name: str) -> Path:
@@ -24,6 +25,12 @@ def lgn() -> tuple[NDArray, NDArray]:
     """Frames and counts of one cat LGN cell (Kara, Reinagel & Reid 2000)."""
     arrays = loadmat(_path("lgn.mat"))
     return np.moveaxis(arrays["stim"], -1, 0).astype(np.float32), arrays["counts"].astype(float)
+
+
+def retina() -> tuple[NDArray, NDArray, NDArray]:
+    """Frames, counts and (row, col) centres of 74 salamander ganglion cells (Liu et al. 2017)."""
+    cells, bits = np.load(_path("retina_cells.npz")), np.load(_path("retina_stimulus_bits.npy"))
+    return np.unpackbits(bits, axis=2).view(np.int8) * 2 - 1, cells["counts"], cells["centres"]
 
 
 def held_out_r(rf: NDArray, frames: NDArray, counts: NDArray) -> NDArray:

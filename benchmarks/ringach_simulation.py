@@ -37,7 +37,7 @@ def measure() -> Iterator[Row]:
     frames = movie()
     condition = np.linalg.cond(np.cov(frames.reshape(FRAMES, -1).T))
     yield Row("Ringach's simulation: condition number of the luminance", f"{condition:.1e}")
-    for estimator in ("ringach", "rls"):
+    for estimator in ("adaptive", "ringach", "rls"):
         r = recovery(frames, estimator, 20)
         yield Row(
             f"Ringach's simulation, `{estimator}`: median r of 20 cells (lowest)",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rigtool.analysis.tuning import Grid
 from rigtool.engine.engine import make_aligner
 from rigtool.engine.mapper import Mapper
 from rigtool.errors import RigtoolError
@@ -120,15 +121,25 @@ class FieldMapper:
 
     Args:
         accuracy: the target for "converged".
+        duration_s: the time limit, which "no_rf" is judged against.
         **analysis: any key of a protocol's [analysis] table, such as lags, estimator or feature.
     """
 
-    def __init__(self, frame_rate_hz: float, *, accuracy: float = 0.9, **analysis: Any) -> None:
+    def __init__(
+        self,
+        frame_rate_hz: float,
+        *,
+        accuracy: float = 0.9,
+        duration_s: float = 600.0,
+        **analysis: Any,
+    ) -> None:
         if not 0 < frame_rate_hz < math.inf:
             raise RigtoolError(f"frame_rate_hz is {frame_rate_hz}. Give a rate above zero.")
+        if not duration_s > 0:
+            raise RigtoolError(f"duration_s is {duration_s}. Give a time above zero.")
         self._rate_hz = frame_rate_hz
         self._analysis = validate(Analysis, analysis, "FieldMapper")
-        self._rule = AccuracyRule(changed(Stop(), accuracy=accuracy).accuracy)
+        self._rule = AccuracyRule(changed(Stop(), accuracy=accuracy).accuracy, duration_s)
         self._mapper: Mapper | None = None
 
     def update(
@@ -168,6 +179,6 @@ class FieldMapper:
         """The result so far. Units are named 1, 2, ... in the order of their columns."""
         if self._mapper is None:
             raise RigtoolError("There is nothing to map yet. Call update first.")
-        self._mapper.flush()
+        self._mapper.finish()
         units = [str(unit + 1) for unit in range(len(self._mapper.verdicts))]
-        return collect_fields(self._mapper, units)
+        return collect_fields(self._mapper, units, Grid.in_checks(*self._mapper.layout.shape[2:]))

@@ -25,6 +25,7 @@ class Status:
         alarm: what needs the experimenter now.
         complete: every flip and spike is now in the session.
         unit: the index of the unit that snapshots should describe.
+        model: the index of the model that they should show; -1 for the one that predicts best.
         snapshots: the address that they are published on.
     """
 
@@ -42,12 +43,18 @@ class Status:
     notes: list[str] = field(default_factory=list)
     complete: bool = False
     unit: int = 0
+    model: int = -1
     snapshots: str = ""
+
+    def choose(self, command: "Command") -> None:
+        """Follow a command that says what to look at; ignore any other."""
+        if command.name in ("unit", "model"):
+            setattr(self, command.name, int(command.value))
 
 
 @dataclass(frozen=True)
 class Command:
-    """A request: "start", "pause", "stop", "note", "unit", "speed" or "seek"."""
+    """A request: "start", "pause", "stop", "note", "unit", "model", "speed" or "seek"."""
 
     name: str
     text: str = ""

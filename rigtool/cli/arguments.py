@@ -37,11 +37,11 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _analysis(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lags", type=int, metavar="N", help="frames of history in the filter")
-    parser.add_argument("--estimator", metavar="NAME", help="rls or ringach")
+    parser.add_argument("--estimator", metavar="NAME", help="adaptive (default), rls or ringach")
     parser.add_argument(
         "--feature",
         metavar="NAME",
-        help="luminance, contrast, edge or oriented-edge:DEGREES; join several with +",
+        help="luminance, contrast, edge, oriented-edge:DEGREES or fourier-power; join with +",
     )
 
 

@@ -1,11 +1,16 @@
 """The one path from a session's events to its result, for run, simulate and replay alike."""
 
+import math
+
 import numpy as np
 
+from rigtool.analysis.tuning import Grid
+from rigtool.engine.ending import reason_to_stop
 from rigtool.engine.mapper import Mapper
-from rigtool.estimation.stopping import CONVERGED, UNDECIDED, AccuracyRule
+from rigtool.estimation.stopping import AccuracyRule
 from rigtool.events import Event
-from rigtool.session.header import Header
+from rigtool.session.header import Geometry, Header
+from rigtool.settings.analysis import Analysis
 from rigtool.sync.aligner import Aligner
 
 
@@ -17,9 +22,11 @@ class Engine:
     def __init__(self, header: Header) -> None:
         self.header = header
         self.aligner = make_aligner(header)
-        grid = (header.geometry.rows, header.geometry.cols)
-        rule = AccuracyRule(header.stop.accuracy)
-        self.mapper = Mapper(grid, header.frame_rate_hz, header.analysis, rule)
+        self.grid = _grid(header.geometry)
+        rule = AccuracyRule(header.stop.accuracy, header.limit_s or math.inf)
+        self.mapper = Mapper(
+            (self.grid.rows, self.grid.cols), header.frame_rate_hz, header.analysis, rule
+        )
         self.units: list[str] = []
 
     def push(self, event: Event) -> None:
@@ -29,22 +36,28 @@ class Engine:
 
     def finish(self) -> None:
         """Call after the last event."""
-        self.mapper.flush()
+        self.mapper.finish()
 
-    def verdict_names(self) -> list[str]:
-        return [verdict.name if verdict else UNDECIDED for verdict in self.mapper.verdicts]
-
-    def wants_stop(self) -> bool:
-        """Whether the protocol would now end the run by itself."""
-        if self.header.stop.when_converged != "stop":
-            return False
-        return set(self.verdict_names()) == {CONVERGED}
+    def reason_to_stop(self) -> str:
+        """Why the protocol would now end the run by itself; empty if it would not."""
+        stop, mapper = self.header.stop, self.mapper
+        if stop.when_converged != "stop":
+            return ""
+        return reason_to_stop(stop, self.units, mapper.verdict_names(), mapper.progress)
 
 
-def compile_kernels(header: Header) -> None:
-    """Run a tiny recording through the header's estimator, so that numba has nothing left to do."""
-    mapper = Mapper((4, 4), 20.0, header.analysis.model_copy(update={"lags": 2}))
+def _grid(geometry: Geometry) -> Grid:
+    rows, cols, size = geometry.rows, geometry.cols, geometry.size_deg
+    if size is None:
+        return Grid.in_checks(rows, cols)
+    check = (size[0] / cols, size[1] / rows)
+    return Grid(rows, cols, check, geometry.centre_deg, geometry.rotation_deg)
+
+
+def compile_kernels(analysis: Analysis) -> None:
+    """Run a tiny recording through an estimator, so that numba has nothing left to do."""
+    mapper = Mapper((4, 4), 20.0, analysis.model_copy(update={"lags": 2}))
     random = np.random.default_rng(0)
     frames = random.uniform(-1, 1, (200, 4, 4))
-    mapper.push(frames, random.poisson(np.exp(frames[:, 1, 1:2])))
+    mapper.push(frames, random.poisson(np.exp(2 * frames[:, 1, 1:2] + 1)))
     mapper.estimator.field(0)

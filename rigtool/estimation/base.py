@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.estimation.patches import Patch, Patches
+
 Floats = NDArray[np.float64]
 
 
@@ -29,25 +31,52 @@ class Layout:
         return math.prod(self.shape)
 
 
-class Estimator(Protocol):
-    """Learns a linear filter for each unit. Filters are in spikes per frame per unit of feature."""
+class Predictor(Protocol):
+    def predict(self, history: Floats) -> Floats:
+        """The response to (lags - 1 + frames, features, rows, cols), as (frames, units)."""
 
-    block_frames: int
-    """How many frames `update` is best given at once. It may get fewer before a gap."""
+
+class Model(Protocol):
+    """Learns, for each unit, to predict its counts."""
+
+    @property
+    def block_frames(self) -> int:
+        """How many frames `update` is best given at once. It may get fewer before a gap."""
 
     def add_units(self, count: int) -> None: ...
 
-    def update(self, history: Floats, counts: Floats) -> None:
-        """Learn from (lags - 1 + frames, features, rows, cols) and (frames, units)."""
+    def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
+        """Learn from (lags - 1 + frames, features, rows, cols) and (frames, units).
 
-    def filters(self) -> Floats:
-        """A copy of the estimates, as (units, lags, features, rows, cols)."""
+        `follows` is false if these frames do not come straight after the last ones.
+        """
+
+    def frozen(self) -> Predictor:
+        """A copy of the estimates."""
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
         """One unit's filter and its standard error, each (lags, features, rows, cols)."""
 
     def accuracy(self) -> Floats:
-        """The expected cosine between each unit's estimate and its true linear filter."""
+        """The expected cosine between each unit's estimate and its true filter."""
+
+    def patch(self, unit: int) -> Patch:
+        """One unit's filter, where it is not zero."""
+        return Patch(self.field(unit)[0])
+
+    def draws(self, unit: int, count: int, random: np.random.Generator) -> Patch:
+        """Filters from one unit's posterior, (count, lags, features, rows, cols)."""
+        weights, error = self.field(unit)
+        return Patch(weights + error * random.standard_normal((count, *weights.shape)))
+
+
+class Estimator(Model, Protocol):
+    """A linear model. Filters are in spikes per frame per unit of feature."""
+
+    def frozen(self) -> Patches: ...
+
+    def finish(self) -> None:
+        """Do any work that was waiting its turn, for the best result from the frames so far."""
 
 
 def with_more_rows(array: NDArray, count: int, fill: float = 0.0) -> NDArray:

@@ -74,3 +74,23 @@ def squared_norm(symmetric: Matrix) -> float:
             below += row[j] * row[j]
         total += 2 * below + row[i] * row[i]
     return total
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def invert_positive(precision: Matrix) -> tuple[Matrix, float]:
+    """The inverse and log determinant of a small matrix whose eigenvalues are at least 1.
+
+    Pivots that rounding has taken below 1 are put back, so this never fails.
+    """
+    size, log_determinant = len(precision), 0.0
+    root, inverse_root = np.zeros_like(precision), np.eye(len(precision))
+    for i in range(size):
+        row = root[i]
+        for j in range(i + 1):
+            rest, earlier = precision[i, j], root[j]
+            for k in range(j):
+                rest -= row[k] * earlier[k]
+            row[j] = rest / earlier[j] if j < i else np.sqrt(max(rest, 1.0))
+        log_determinant += 2 * np.log(row[i])
+    _solve_lower(root, inverse_root)
+    return inverse_root.T @ inverse_root, log_determinant

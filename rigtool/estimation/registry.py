@@ -2,12 +2,16 @@
 
 from rigtool.estimation.base import Estimator, Layout
 
-ESTIMATORS = ("rls", "ringach")
+ESTIMATORS = ("adaptive", "rls", "ringach")
 
 
 def make_estimator(
     name: str, layout: Layout, ridge: float | None, drift_s: float, forgetting_s: float
 ) -> Estimator:
+    if name == "adaptive":
+        from rigtool.estimation.adaptive.estimator import Adaptive
+
+        return Adaptive(layout, drift_s, forgetting_s)
     if name == "ringach":
         from rigtool.estimation.ringach import Ringach
 

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from rigtool.estimation.base import Floats, Layout, with_more_rows
+from rigtool.estimation.base import Estimator, Floats, Layout, with_more_rows
 from rigtool.estimation.lags import design
+from rigtool.estimation.patches import Patch, Patches
 from rigtool.estimation.ridge import RecursiveRidge
 
 DELTA = 1e-5
@@ -12,7 +13,7 @@ BETA = 0.99
 Q = 450
 
 
-class Ringach:
+class Ringach(Estimator):
     """RLS with a running mean of the response, smoothed in space every Q frames.
 
     The paper fits one delay; here each lag and feature is smoothed as its one map was. Beyond the
@@ -35,7 +36,7 @@ class Ringach:
         self._ridge.add_units(2 * count)
         self._mean = with_more_rows(self._mean, count)
 
-    def update(self, history: Floats, counts: Floats) -> None:
+    def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
         x, y = design(history, self._layout.lags), np.empty(counts.shape)
         for frame, response in enumerate(counts):
             self._mean = BETA * self._mean + (1 - BETA) * response
@@ -48,8 +49,11 @@ class Ringach:
             if self._seen % Q == 0:
                 self._smooth(0.4 + 5 * Q / self._seen)
 
-    def filters(self) -> Floats:
-        return self._ridge.weights[::2].reshape(-1, *self._layout.shape).copy()
+    def finish(self) -> None:
+        """Nothing waits: every frame is learned from in full as it comes."""
+
+    def frozen(self) -> Patches:
+        return Patches(map(Patch, self._ridge.weights[::2].reshape(-1, *self._layout.shape).copy()))
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
         shape = self._layout.shape
@@ -64,7 +68,7 @@ class Ringach:
 
     def _smooth(self, sigma: float) -> None:
         kernel = np.exp(-np.array([1.0, 0.0, 1.0]) / (2 * sigma**2))
-        maps = self.filters()
+        maps = self._ridge.weights[::2].reshape(-1, *self._layout.shape)
         for axis in (-2, -1):
             maps = convolve1d(maps, kernel / kernel.sum(), axis=axis, mode="nearest")
         self._ridge.weights[::2] = maps.reshape(len(maps), self._layout.size)

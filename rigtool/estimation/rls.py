@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from rigtool.estimation.base import Floats, Layout, with_more_rows
+from rigtool.estimation.base import Estimator, Floats, Layout, with_more_rows
 from rigtool.estimation.kernels import remove_running_mean
 from rigtool.estimation.lags import design
+from rigtool.estimation.patches import Patch, Patches
 from rigtool.estimation.ridge import RecursiveRidge
 
 
-class Rls:
+class Rls(Estimator):
     """The stimulus and the counts lose the same running mean, which leaves the filter unbiased.
 
     Args:
@@ -26,8 +27,6 @@ class Rls:
         drift_s: float = math.inf,
         forgetting_s: float = math.inf,
     ) -> None:
-        # Large P matrices are bound by memory, so they are visited less often.
-        self.block_frames = 8 if layout.size <= 1024 else 32 if layout.size <= 4096 else 48
         self._layout = layout
         self._ridge = RecursiveRidge(
             layout.size,
@@ -39,19 +38,27 @@ class Rls:
         self._mean_y = np.zeros(0)
         self._seen = 0
 
+    @property
+    def block_frames(self) -> int:
+        """Large P matrices are bound by memory, so they are visited less often."""
+        return 8 if self._layout.size <= 1024 else 32 if self._layout.size <= 4096 else 48
+
     def add_units(self, count: int) -> None:
         self._ridge.add_units(count)
         self._mean_y = with_more_rows(self._mean_y, count)
 
-    def update(self, history: Floats, counts: Floats) -> None:
+    def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
         x, y = design(history, self._layout.lags), np.array(counts, np.float64, order="C")
         remove_running_mean(x, self._mean_x, self._seen, self._slowest_share)
         remove_running_mean(y, self._mean_y, self._seen, self._slowest_share)
         self._seen += len(x)
         self._ridge.update(x, y)
 
-    def filters(self) -> Floats:
-        return self._ridge.weights.reshape(-1, *self._layout.shape).copy()
+    def finish(self) -> None:
+        """Nothing waits: every frame is learned from in full as it comes."""
+
+    def frozen(self) -> Patches:
+        return Patches(map(Patch, self._ridge.weights.reshape(-1, *self._layout.shape).copy()))
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
         shape = self._layout.shape

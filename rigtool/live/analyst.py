@@ -21,32 +21,30 @@ _EVENTS_AT_ONCE = 64
 
 def main(addresses: Addresses, session: str, export: str | None) -> None:
     port, announcer = Port(addresses, Status), Announcer()
-    unit, complete, asked_to_stop = 0, False, False
+    status, asked_to_stop = Status("run", session, 0.0), False
     with SessionReader(Path(session)) as reader:
-        compile_kernels(reader.header)
+        compile_kernels(reader.header.analysis)
         engine, truth = Engine(reader.header), reader.attachment(TRUTH)
         snapshots = SnapshotPublisher(truth)
         port.send(Report("engine", "ready", snapshots.address))
         while True:
-            for status in port.receive():
-                unit, complete = status.unit, status.complete
+            status = [status, *port.receive()][-1]
             events = reader.read(_EVENTS_AT_ONCE)
-            if complete and not events:
+            if status.complete and not events:
                 break
             for event in events:
                 engine.push(event)
             for line in announcer.news(engine):
                 port.send(Report("engine", "verdict", line))
-            if not asked_to_stop and engine.wants_stop():
+            if not asked_to_stop and (reason := engine.reason_to_stop()):
                 asked_to_stop = True
-                port.send(Command("stop", "the stop rule was met"))
-            snapshots.offer(engine, unit)
+                port.send(Command("stop", reason))
+            snapshots.offer(engine, status)
             if len(events) < _EVENTS_AT_ONCE:
                 time.sleep(_IDLE_S)
 
     text = deliver(engine, truth, Path(session) / PICTURE, Path(export) if export else None)
     port.send(Report("engine", "finished", text))
     while True:  # The viewer may still ask for other units.
-        for status in port.receive(timeout_s=0.05):
-            unit = status.unit
-        snapshots.offer(engine, unit)
+        status = [status, *port.receive(timeout_s=0.05)][-1]
+        snapshots.offer(engine, status)

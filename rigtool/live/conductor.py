@@ -221,8 +221,7 @@ class Conductor:
             self._stop(command.text or "Stop was pressed")
         elif command.name == "note" and self._writer:
             status.notes.append(self._log("note", command.text).line)
-        elif command.name == "unit":
-            status.unit = int(command.value)
+        status.choose(command)
         self._stage.publish(now=True)
 
     def _on_report(self, report: Report) -> None:

@@ -88,8 +88,8 @@ class _SimulatedRig:
             if self.interrupts.count or self.closed:
                 reason = "interrupted"
                 break
-            if shown % _FRAMES_IN_A_MESSAGE == 0 and engine.wants_stop():
-                reason = "the stop rule was met"
+            if shown % _FRAMES_IN_A_MESSAGE == 0 and (met := engine.reason_to_stop()):
+                reason = met
                 break
             yield from show(shown)
             shown += 1

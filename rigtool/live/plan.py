@@ -64,6 +64,7 @@ class Plan:
             mode="simulate" if self.simulated else "run",
             geometry=geometry,
             frame_rate_hz=refresh.hz / stimulus.hold_refreshes,
+            limit_s=self.protocol.duration_s,
             hold_refreshes=stimulus.hold_refreshes,
             latency_s=screen.latency_s,
             settle_s=self.rig.acquisition.settle_s,

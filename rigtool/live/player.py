@@ -101,7 +101,7 @@ def watch(
             status.stimulus_s = player.position_s
             status.dropped = player.engine.aligner.health.dropped_refreshes
             stage.publish()
-            snapshots.offer(player.engine, status.unit)
+            snapshots.offer(player.engine, status)
     snapshots.close()
 
 
@@ -117,12 +117,11 @@ def _viewer_failure(cause: str) -> str:
 
 def _on_command(command: Command, status: Status, player: Player, wanted_s: float) -> float:
     """Obey the viewer, and return the time to play to."""
-    if command.name == "unit":
-        status.unit = int(command.value)
-    elif command.name == "speed":
+    status.choose(command)
+    if command.name == "speed":
         status.speed = command.value
         return min(wanted_s, player.position_s)
-    elif command.name == "start" and status.state == PAUSED:
+    if command.name == "start" and status.state == PAUSED:
         status.state = RUNNING
     elif command.name == "pause" and status.state == RUNNING:
         status.state = PAUSED

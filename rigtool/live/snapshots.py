@@ -1,36 +1,69 @@
 """Publishing the engine's snapshots to the viewer."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import zmq
 
 from rigtool.bus.hub import bind_loopback
+from rigtool.bus.messages import Status
 from rigtool.engine.engine import Engine
+from rigtool.engine.findings import unit_tuning
+from rigtool.engine.population import take_population
 from rigtool.engine.snapshot import take_snapshot
 from rigtool.estimation.base import Floats
 from rigtool.packing import pack
 
-_FASTEST_S = 0.04
+_FASTEST_S = 0.03
 _REPEAT_S = 0.5
 _SHARE_OF_TIME = 0.1
+_SELDOM_S = 0.5
+_SELDOM_SHARE_OF_TIME = 0.04
+
+
+class _Seldom:
+    """A slow part of a snapshot, worked out again only now and then, or for a new subject."""
+
+    def __init__(self) -> None:
+        self._subject = self._moment = self._value = None
+        self._fresh_until_s = 0.0
+
+    def get(self, subject: Any, moment: Any, work_out: Callable[[], Any]) -> Any:
+        began_s = time.monotonic()
+        if subject != self._subject or (moment != self._moment and began_s > self._fresh_until_s):
+            self._subject, self._moment, self._value = subject, moment, work_out()
+            cost_s = time.monotonic() - began_s
+            self._fresh_until_s = began_s + max(_SELDOM_S, cost_s / _SELDOM_SHARE_OF_TIME)
+        return self._value
 
 
 class SnapshotPublisher:
-    """Sends what is new, within a tenth of the engine's time. A slow viewer just misses some."""
+    """Sends what is new, within a share of the engine's time. A slow viewer just misses some."""
 
     def __init__(self, truth: Floats | None) -> None:
         self._socket, self.address = bind_loopback(zmq.PUB, queue=2)
         self._truth = truth
-        self._sent: tuple[int, int] | None = None
+        self._sent: object = None
         self._sent_s = self._cost_s = 0.0
+        self._tuning, self._population = _Seldom(), _Seldom()
 
-    def offer(self, engine: Engine, unit: int) -> None:
-        began_s, state = time.monotonic(), (engine.mapper.frames, unit)
+    def offer(self, engine: Engine, status: Status) -> None:
+        moment = (id(engine), engine.mapper.frames, engine.mapper.progress.time_s)
+        state, waited_s = (moment, status.unit, status.model), time.monotonic() - self._sent_s
         wait_s = _REPEAT_S if state == self._sent else _FASTEST_S
-        if began_s - self._sent_s < max(wait_s, self._cost_s / _SHARE_OF_TIME):
+        if not engine.units or waited_s < max(wait_s, self._cost_s / _SHARE_OF_TIME):
             return
-        if snapshot := take_snapshot(engine, unit, self._truth):
-            self._socket.send(pack(snapshot))
+        unit = min(status.unit, len(engine.units) - 1)
+        tuning = self._tuning.get(
+            (id(engine), unit), moment, lambda: unit_tuning(engine.mapper, unit, engine.grid)
+        )
+        population = self._population.get(
+            (id(engine), len(engine.units)), moment, lambda: take_population(engine)
+        )
+        began_s = time.monotonic()
+        snapshot = take_snapshot(engine, unit, self._truth, status.model, tuning, population)
+        self._socket.send(pack(snapshot))
         self._sent, self._sent_s, self._cost_s = state, began_s, time.monotonic() - began_s
 
     def close(self) -> None:

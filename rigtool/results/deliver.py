@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from rigtool.engine.engine import Engine
+from rigtool.engine.population import take_population
 from rigtool.engine.snapshot import take_snapshot
 from rigtool.estimation.base import Floats
 from rigtool.results.fields import collect_fields, export_fields
@@ -13,7 +16,7 @@ PICTURE = "result.png"
 
 def deliver(engine: Engine, truth: Floats | None, picture: Path | None, export: Path | None) -> str:
     engine.finish()
-    fields = collect_fields(engine.mapper, engine.units)
+    fields = collect_fields(engine.mapper, engine.units, engine.grid)
     truth = None if truth is None else truth[: len(engine.units)]
     lines = [summarise(engine, fields, truth)]
     if export:
@@ -22,8 +25,10 @@ def deliver(engine: Engine, truth: Floats | None, picture: Path | None, export: 
     if picture and engine.units:
         from rigtool.results.picture import save_picture
 
-        snapshot = take_snapshot(engine, int(fields.accuracy.argmax()), truth)
-        assert snapshot is not None
-        save_picture(picture, snapshot, fields)
+        unit = int(np.argmax(engine.mapper.progress.accuracy.max(axis=0)))
+        tuning = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
+        save_picture(
+            picture, take_snapshot(engine, unit, truth, -1, tuning, take_population(engine))
+        )
         lines.append(f"Picture: {picture}")
     return "\n".join(lines)

@@ -6,11 +6,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.analysis.tuning import MEASURES, Grid
+from rigtool.engine.findings import unit_tuning
 from rigtool.engine.mapper import Mapper
 from rigtool.engine.snapshot import with_lags
 from rigtool.estimation.base import Floats
-from rigtool.estimation.stopping import UNDECIDED
 from rigtool.results.files import replacing
+
+_IN_CHECKS = {
+    "x_deg": "x_checks",
+    "y_deg": "y_checks",
+    "size_deg": "size_checks",
+    "spatial_frequency_cpd": "spatial_frequency_per_check",
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,11 @@ class Fields:
         verdict: (units,), "converged", "no_rf" or "undecided".
         verdict_s: (units,), seconds of recording at the verdict; NaN if undecided.
         rf_at_verdict: like `rf`, as it stood at the verdict; NaN if undecided.
+        model: (models,) names: the one behind `rf`, then those that ran beside it.
+        model_r: (units, models), how well each predicted frames before learning from them.
+        best_model: (units,), the best of those that predict beyond doubt; "" if none does.
+        measure: (measures,) names, such as "size_deg".
+        tuning, tuning_se: (units, measures), with standard errors; NaN where there is none.
     """
 
     unit: NDArray[np.str_]
@@ -38,14 +51,26 @@ class Fields:
     verdict: NDArray[np.str_]
     verdict_s: Floats
     rf_at_verdict: Floats
+    model: NDArray[np.str_]
+    model_r: Floats
+    best_model: NDArray[np.str_]
+    measure: NDArray[np.str_]
+    tuning: Floats
+    tuning_se: Floats
 
 
-def collect_fields(mapper: Mapper, units: list[str]) -> Fields:
-    rate_hz, filters = mapper.layout.frame_rate_hz, mapper.estimator.filters()
+def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
+    rate_hz, progress = mapper.layout.frame_rate_hz, mapper.progress
+    filters = np.zeros((len(units), *mapper.layout.shape))
     at_verdict = np.full_like(filters[:, :, 0], np.nan)
+    tables = np.zeros((len(units), len(MEASURES), 2))
     for unit, verdict in enumerate(mapper.verdicts):
+        filters[unit] = mapper.on_grid(mapper.estimator.patch(unit))
+        tables[unit] = unit_tuning(mapper, unit, grid)
         if verdict:
-            at_verdict[unit] = verdict.filter[:, 0]
+            at_verdict[unit] = mapper.on_grid(verdict.filter)[:, 0]
+    names = [_IN_CHECKS.get(name, name) if grid.unit == "checks" else name for name in MEASURES]
+    models = np.array([track.name for track in mapper.tracks], dtype=str)
     return Fields(
         unit=np.array(units, dtype=str),
         lag_s=np.arange(mapper.layout.lags) / rate_hz,
@@ -53,9 +78,15 @@ def collect_fields(mapper: Mapper, units: list[str]) -> Fields:
         rf=filters[:, :, 0],
         rf_by_feature=filters.swapaxes(1, 2),
         accuracy=mapper.estimator.accuracy(),
-        verdict=np.array([v.name if v else UNDECIDED for v in mapper.verdicts], dtype=str),
+        verdict=np.array(mapper.verdict_names(), dtype=str),
         verdict_s=np.array([v.frame / rate_hz if v else np.nan for v in mapper.verdicts]),
         rf_at_verdict=at_verdict,
+        model=models,
+        model_r=progress.r.T,
+        best_model=np.where(progress.predicts.any(axis=0), models[progress.best], ""),
+        measure=np.array(names, dtype=str),
+        tuning=tables[:, :, 0],
+        tuning_se=tables[:, :, 1],
     )
 
 

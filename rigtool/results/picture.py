@@ -13,10 +13,8 @@ from matplotlib.figure import Figure, SubFigure
 from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.base import Floats
 from rigtool.results import views
-from rigtool.results.fields import Fields
 from rigtool.results.files import replacing
-from rigtool.results.summary import VERDICT_WORDS
-from rigtool.session.header import Geometry
+from rigtool.results.summary import STATE_WORDS, tuning_words
 
 _COLOURS = LinearSegmentedColormap.from_list("field", views.DIVERGING).with_extremes(
     bad=views.BACKGROUND
@@ -24,28 +22,29 @@ _COLOURS = LinearSegmentedColormap.from_list("field", views.DIVERGING).with_extr
 _MOST_THUMBNAILS = 96
 
 
-def save_picture(path: Path, snapshot: Snapshot, fields: Fields) -> None:
+def save_picture(path: Path, snapshot: Snapshot) -> None:
     """One unit in detail, above a thumbnail of each of the most accurate units."""
     shown = views.maps(snapshot, as_z=False)
-    order = np.argsort(-fields.accuracy, kind="stable")[:_MOST_THUMBNAILS]
+    order = np.argsort(-snapshot.population.accuracy, kind="stable")[:_MOST_THUMBNAILS]
     heights = [2.3 * len(shown), 2.6]
     if len(order) > 1:
         heights.append(1.25 * math.ceil(len(order) / 12))
     with style.context(["dark_background", {"text.parse_math": False}]):
-        figure = Figure((13, sum(heights) + 0.4), facecolor=views.BACKGROUND, layout="constrained")
+        figure = Figure((13, sum(heights) + 0.6), facecolor=views.BACKGROUND, layout="constrained")
         rows = figure.add_gridspec(len(heights), height_ratios=heights)
         parts = [figure.add_subfigure(rows[row]) for row in range(len(heights))]
         when = "" if snapshot.verdict_s is None else f" at {snapshot.verdict_s:.0f} s"
         figure.suptitle(
             f"unit {snapshot.units[snapshot.unit]}: "
-            f"{VERDICT_WORDS[snapshot.verdicts[snapshot.unit]]}{when}; "
-            f"{snapshot.spikes:.0f} spikes in {snapshot.time_s:.0f} s",
-            fontsize=15,
+            f"{STATE_WORDS[snapshot.states[snapshot.unit]]}{when}; "
+            f"{snapshot.spikes:.0f} spikes in {snapshot.time_s:.0f} s\n"
+            + "; ".join(tuning_words(snapshot.tuning, snapshot.length_unit)),
+            fontsize=11,
         )
         _draw_maps(parts[0], snapshot, shown)
         _draw_curves(parts[1], snapshot)
         if len(order) > 1:
-            _draw_thumbnails(parts[2], fields, order)
+            _draw_thumbnails(parts[2], snapshot, order)
         with replacing(path) as file:
             figure.savefig(file, format="png", dpi=100, facecolor=views.BACKGROUND)
 
@@ -55,7 +54,7 @@ def _show(axes: Axes, values: Floats, limit: float, **options: Any) -> None:
 
 
 def _draw_maps(figure: SubFigure, snapshot: Snapshot, shown: list[views.Map]) -> None:
-    edges, lags_ms = views.extent(Geometry(**snapshot.geometry)), views.lags_ms(snapshot)
+    edges, lags_ms = snapshot.extent, views.lags_ms(snapshot)
     if snapshot.rf.shape[2] == 1:
         half_ms = 500 / snapshot.frame_rate_hz
         box = (edges.left, edges.right, -half_ms, lags_ms[-1] + half_ms)
@@ -69,13 +68,12 @@ def _draw_maps(figure: SubFigure, snapshot: Snapshot, shown: list[views.Map]) ->
         box = (edges.left, edges.right, edges.bottom, edges.top)
         _show(large, item.values[lag], item.limit, extent=box)
         large.set(title=f"{lags_ms[lag]:.0f} ms", xlabel=edges.unit, ylabel=edges.unit)
-        image, pitch = views.side_by_side(item.values)
+        image, corners = views.tiled(item.values, aspect=5.5)
         _show(strip, image, item.limit)
-        ticks = np.arange(0, len(lags_ms), math.ceil(len(lags_ms) / 16))
-        centres = ticks * pitch + (item.values.shape[2] - 1) / 2
-        strip.set_xticks(centres, [f"{lags_ms[tick]:.0f}" for tick in ticks])
-        scale = f"red +{item.limit:.2g}, blue −{item.limit:.2g}"
-        strip.set(title=f"{item.title} ({scale})", xlabel="lag (ms)", yticks=[], frame_on=False)
+        for (top, left), lag_ms in zip(corners, lags_ms, strict=True):
+            strip.text(left - 0.3, top - 0.3, f"{lag_ms:.0f} ms", va="top", fontsize=8)
+        strip.set_title(f"{item.title} (red +{item.limit:.2g}, blue −{item.limit:.2g})")
+        strip.set_axis_off()
 
 
 def _draw_curves(figure: SubFigure, snapshot: Snapshot) -> None:
@@ -96,12 +94,11 @@ def _draw_curves(figure: SubFigure, snapshot: Snapshot) -> None:
     progress.legend(loc="center right", fontsize=8)
 
 
-def _draw_thumbnails(figure: SubFigure, fields: Fields, order: np.ndarray) -> None:
+def _draw_thumbnails(figure: SubFigure, snapshot: Snapshot, order: np.ndarray) -> None:
     grid = figure.subplots(math.ceil(len(order) / 12), 12, squeeze=False).ravel()
     for axes in grid:
         axes.set_axis_off()
     for axes, unit in zip(grid, order, strict=False):
-        rf = fields.rf[unit]
-        _show(axes, views.thumbnail(rf), max(np.abs(rf).max(), 1e-12))
-        colour = views.VERDICT_COLOURS[fields.verdict[unit]]
-        axes.set_title(fields.unit[unit][:14], color=colour, fontsize=8)
+        _show(axes, snapshot.population.thumbnails[unit], 127)
+        colour = views.STATE_COLOURS[snapshot.states[unit]]
+        axes.set_title(snapshot.units[unit][:14], color=colour, fontsize=8)

@@ -1,53 +1,109 @@
 """The result in words."""
 
+import math
+
+import numpy as np
+
+from rigtool.analysis.tuning import MEASURES
 from rigtool.engine.engine import Engine
-from rigtool.engine.snapshot import with_lags
+from rigtool.engine.findings import COMPLEX, LOST, unit_states
+from rigtool.engine.snapshot import cosine, with_lags
 from rigtool.estimation.base import Floats
-from rigtool.estimation.stopping import CONVERGED, UNDECIDED
+from rigtool.estimation.stopping import CONVERGED, NO_RF, UNDECIDED
 from rigtool.results.fields import Fields
-from rigtool.results.views import cosine
 
-VERDICT_WORDS = {CONVERGED: "converged", UNDECIDED: "undecided"}
+STATE_WORDS = {
+    CONVERGED: "converged",
+    COMPLEX: "complex cell",
+    UNDECIDED: "undecided",
+    LOST: "lost",
+    NO_RF: "no receptive field",
+}
+_MOST_UNITS_WITH_TUNING = 16
 
 
-def verdict_line(engine: Engine, unit: int) -> str:
-    verdict = engine.mapper.verdicts[unit]
-    if verdict is None:
-        return f"unit {engine.units[unit]}: undecided"
-    time_s = verdict.frame / engine.header.frame_rate_hz
-    words = VERDICT_WORDS[verdict.name]
-    return f"unit {engine.units[unit]}: {words} at {time_s:.1f} s (frame {verdict.frame})"
+def state_line(engine: Engine, unit: int, state: str) -> str:
+    mapper, words = engine.mapper, STATE_WORDS[state]
+    if verdict := mapper.verdicts[unit]:
+        words += f" at {verdict.frame / engine.header.frame_rate_hz:.1f} s (frame {verdict.frame})"
+    elif mapper.progress.nonlinear[unit]:
+        best, main = mapper.tracks[mapper.progress.best[unit]].name, mapper.tracks[0].name
+        words += f" ({best} predicts it far better than {main})"
+    return f"unit {engine.units[unit]}: {words}"
+
+
+def tally(states: list[str]) -> list[str]:
+    return [f"{states.count(s)} {words}" for s, words in STATE_WORDS.items() if s in states]
+
+
+def tuning_words(table: Floats, unit: str) -> list[str]:
+    """(measures, 2) as phrases such as "size 1.2 ± 0.1°". `unit` is "deg" or "checks"."""
+    found = {name: row for name, row in zip(MEASURES, table, strict=True) if not np.isnan(row[0])}
+    length, per_length = ("°", " c/°") if unit == "deg" else (" checks", " c/check")
+    phrases = []
+    if "x_deg" in found:
+        phrases.append(f"centre ({_with_error(*found['x_deg'])}, {_with_error(*found['y_deg'])})")
+        phrases[0] += length
+    if "sign" in found:
+        sign, doubt = found["sign"]
+        phrases.append(("ON" if sign > 0 else "OFF") + "?" * bool(doubt > 0.5))
+    for name, label, scale, ending in (
+        ("size_deg", "size ", 1, length),
+        ("latency_s", "latency ", 1000, " ms"),
+        ("orientation_deg", "orientation ", 1, "°"),
+        ("spatial_frequency_cpd", "", 1, per_length),
+        ("direction_index", "direction index ", 1, ""),
+        ("direction_deg", "towards ", 1, "°"),
+    ):
+        if name in found:
+            phrases.append(f"{label}{_with_error(*found[name] * scale)}{ending}")
+    return phrases
+
+
+def _with_error(value: float, error: float) -> str:
+    """Rounded to the error's first digit."""
+    digits = int(np.clip(-math.floor(math.log10(error)), 0, 3)) if error > 0 else 2
+    return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
 
 
 class Announcer:
-    """Gives each verdict once, as it falls."""
+    """Tells of each change in a unit's state once, as it happens."""
 
     def __init__(self) -> None:
-        self._told: set[tuple[int, int]] = set()
-        self._frames = -1
+        self._told: dict[int, str] = {}
+        self._progress: object = None
 
     def news(self, engine: Engine) -> list[str]:
-        if engine.mapper.frames == self._frames:
+        if engine.mapper.progress is self._progress:
             return []
-        self._frames = engine.mapper.frames
-        fallen = {(unit, v.frame) for unit, v in enumerate(engine.mapper.verdicts) if v}
-        fresh, self._told = sorted(fallen - self._told), fallen
-        return [verdict_line(engine, unit) for unit, _ in fresh]
+        self._progress, lines = engine.mapper.progress, []
+        for unit, state in enumerate(unit_states(engine.mapper)):
+            told = self._told.get(unit, UNDECIDED)
+            # A complex cell's accuracy may waver about the target, which is no news.
+            if state != told and (told, state) != (COMPLEX, UNDECIDED):
+                self._told[unit] = state
+                lines.append(state_line(engine, unit, state))
+        return lines
 
 
 def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
-    mapper = engine.mapper
-    lines = [
-        f"{mapper.time_s:.1f} s analysed ({mapper.frames} frames), {len(engine.units)} unit(s)"
-    ]
+    mapper, states = engine.mapper, unit_states(engine.mapper)
+    lines = [f"{mapper.time_s:.1f} s analysed ({mapper.frames} frames), {len(states)} unit(s)"]
     truth = None if truth is None else with_lags(truth, mapper.layout.lags)
-    for unit in range(len(engine.units)):
-        line = f"{verdict_line(engine, unit)}; {mapper.spikes[unit]:.0f} spikes"
-        if mapper.spikes[unit]:
+    for unit, (state, spikes) in enumerate(zip(states, mapper.activity.spikes, strict=True)):
+        line = f"{state_line(engine, unit, state)}; {spikes:.0f} spikes"
+        if spikes:
             line += f", accuracy {fields.accuracy[unit]:.2f}"
         if truth is not None and truth[unit].any():
             line += f", cosine to the true filter {cosine(fields.rf[unit], truth[unit]):.2f}"
         lines.append(line)
+        table = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
+        if len(states) <= _MOST_UNITS_WITH_TUNING and (
+            found := tuning_words(table, engine.grid.unit)
+        ):
+            lines.append("  " + "; ".join(found))
+    if len(states) > 1:
+        lines.append("In all: " + ", ".join(tally(states)))
     if not mapper.frames:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
     if engine.header.vsync is False:

@@ -48,12 +48,14 @@ class Header(Settings):
 
     Attributes:
         mode: "run", "simulate" or "import".
+        limit_s: how long the recording was meant to last, which a verdict may depend on.
         vsync: whether flips were locked to a monitor; None where there was no window.
     """
 
     mode: str
     geometry: Geometry
     frame_rate_hz: float
+    limit_s: float | None = None
     hold_refreshes: int = 1
     latency_s: float = 0.0
     settle_s: float = 0.0

@@ -84,6 +84,7 @@ def import_session(
         mode="import",
         geometry=Geometry(rows=rows, cols=cols, size_deg=size),
         frame_rate_hz=timeline.rate_hz,
+        limit_s=len(counts) / timeline.rate_hz,
         analysis=analysis or Analysis(),
         source={**(source or {}), "black": levels.black, "white": levels.white},
     )

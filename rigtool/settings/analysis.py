@@ -1,20 +1,21 @@
 """A protocol's [analysis] and [stop] tables: all that the engine is told."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import Field, PlainValidator, SerializeAsAny, field_validator, model_validator
 
 from rigtool.errors import RigtoolError
 from rigtool.estimation.features import FeatureMap
 from rigtool.estimation.registry import ESTIMATORS
-from rigtool.settings.base import Positive, Settings, TimeConstant, one_of
+from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, one_of
 
 
 class Analysis(Settings):
     lags: Annotated[int, Field(ge=1, le=256)] = 8
     estimator: Annotated[str, one_of(*ESTIMATORS)] = ESTIMATORS[0]
     feature: str = "luminance"
+    compare: bool = True
     drift_s: TimeConstant = 10.0
     forgetting_s: TimeConstant = math.inf
     ridge: Positive | None = None
@@ -29,6 +30,23 @@ class Analysis(Settings):
         return name
 
 
+def _which_units(value: Any) -> str | tuple[str, ...]:
+    if value in ("all", "any"):
+        return value
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError(f'should be "all", "any" or a list of names like ["3"], but is {value!r}.')
+    return tuple(str(name) for name in value)
+
+
 class Stop(Settings):
     when_converged: Annotated[str, one_of("tell", "stop")] = "tell"
     accuracy: Annotated[float, Field(ge=0.5, lt=1)] = 0.9
+    units: Annotated[str | tuple[str, ...], PlainValidator(_which_units), SerializeAsAny()] = "all"
+    fraction: Fraction | None = None
+    earliest_s: Annotated[float, Field(ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _one_way_to_choose(self) -> "Stop":
+        if self.fraction is not None and self.units != "all":
+            raise ValueError("units and fraction both say when to stop. Give only one.")
+        return self

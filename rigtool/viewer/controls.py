@@ -8,7 +8,7 @@ from PyQt6.QtCore import Qt
 from rigtool.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Status
 from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.stopping import UNDECIDED
-from rigtool.results.summary import VERDICT_WORDS
+from rigtool.results.summary import STATE_WORDS
 
 _SEEK_STEP_S = 10.0
 _SLIDER_STEPS = 1000
@@ -38,10 +38,14 @@ class Controls(QtWidgets.QWidget):
         self.stop = self._button("Stop (Ctrl+E)", "Ctrl+E", lambda: send(Command("stop")))
         self.z_scores = self._button("z-scores (Z)", "Z", lambda: None)
         self.z_scores.setCheckable(True)
+        self.all_units = self._button("All units (A)", "A", lambda: None)
+        self.all_units.setCheckable(True)
+        self.model = self._button("Model (M)", "M", self._step_model)
+        self._models = 1
         self._key("Space", lambda: (self.pause if self.pause.isEnabled() else self.start).click())
 
         self.units = QtWidgets.QComboBox()
-        self.units.setMinimumWidth(210)
+        self.units.setFixedWidth(210)
         self.units.setToolTip("Up and Down choose the unit")
         self.units.activated.connect(lambda index: send(Command("unit", value=index)))
         self._add(self.units)
@@ -56,10 +60,10 @@ class Controls(QtWidgets.QWidget):
         self._key("N", self.note.setFocus)
         self._key("Escape", self.note.clearFocus)
 
-        self.slower = self._button("Slower (−)", "-", lambda: self._scale_speed(0.5))
+        self.slower = self._button("−", "-", lambda: self._scale_speed(0.5))
         self.speed = QtWidgets.QLabel()
         self._add(self.speed)
-        self.faster = self._button("Faster (+)", "+", lambda: self._scale_speed(2))
+        self.faster = self._button("+", "+", lambda: self._scale_speed(2))
         self._key("=", self.faster.click)
         self.seek = _SeekBar(Qt.Orientation.Horizontal)
         self.seek.setRange(0, _SLIDER_STEPS)
@@ -88,10 +92,10 @@ class Controls(QtWidgets.QWidget):
             self.seek.setValue(round(_SLIDER_STEPS * min(1.0, played)))
 
     def show_snapshot(self, snapshot: Snapshot) -> None:
-        for index, (unit, verdict) in enumerate(
-            zip(snapshot.units, snapshot.verdicts, strict=True)
-        ):
-            text = f"unit {unit}" + ("" if verdict == UNDECIDED else f": {VERDICT_WORDS[verdict]}")
+        self._models = len(snapshot.models)
+        self.model.setEnabled(self._models > 1)
+        for index, (unit, verdict) in enumerate(zip(snapshot.units, snapshot.states, strict=True)):
+            text = f"unit {unit}" + ("" if verdict == UNDECIDED else f": {STATE_WORDS[verdict]}")
             if index == self.units.count():
                 self.units.addItem(text)
             elif self.units.itemText(index) != text:
@@ -116,6 +120,10 @@ class Controls(QtWidgets.QWidget):
     def _step_unit(self, step: int) -> None:
         if self.units.count():
             self._send(Command("unit", value=(self._status.unit + step) % self.units.count()))
+
+    def _step_model(self) -> None:
+        """Each model in turn, then back to whichever predicts best."""
+        self._send(Command("model", value=(self._status.model + 2) % (self._models + 1) - 1))
 
     def _send_note(self) -> None:
         if text := self.note.text().strip():

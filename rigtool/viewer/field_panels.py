@@ -1,17 +1,14 @@
 """The receptive field: lag panels, or an x-t plot for bars."""
 
-import math
-
 import numpy as np
 import pyqtgraph as pg
 
 from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.base import Floats
 from rigtool.results import views
-from rigtool.session.header import Geometry
-from rigtool.viewer.theme import FIELD_COLOURS, make_plot, set_title
+from rigtool.viewer.theme import LOOKUP, make_plot, set_title
 
-_LOOKUP = FIELD_COLOURS.getLookupTable(nPts=255)
+_STRIP_ASPECT = 2.0
 
 
 class Panel:
@@ -19,7 +16,7 @@ class Panel:
 
     def __init__(self, bottom: str, left: str, box: tuple[float, ...], square: bool) -> None:
         self.plot = make_plot(bottom=bottom, left=left)
-        self.image = pg.ImageItem(lut=_LOOKUP)
+        self.image = pg.ImageItem(lut=LOOKUP)
         self.plot.addItem(self.image)
         self.plot.setAspectLocked(square)
         x, right, y, top = box
@@ -36,7 +33,7 @@ class FieldPanels(pg.GraphicsLayoutWidget):
 
     Attributes:
         large: for each map, its strongest lag or its x-t plot.
-        strips: for each map, all its lags side by side; none for bars.
+        strips: for each map, all its lags in reading order; none for bars.
     """
 
     def __init__(self) -> None:
@@ -47,18 +44,17 @@ class FieldPanels(pg.GraphicsLayoutWidget):
 
     def show_snapshot(self, snapshot: Snapshot, as_z: bool) -> None:
         maps, lags_ms = views.maps(snapshot, as_z), views.lags_ms(snapshot)
-        if self._built_for != (wanted := (snapshot.rf.shape, len(maps), snapshot.geometry)):
+        if self._built_for != (wanted := (snapshot.rf.shape, len(maps), snapshot.extent)):
             self._built_for = wanted
             self._build(snapshot, len(maps))
         lag = views.peak(snapshot.rf[:, 0])[0]
         for index, item in enumerate(maps):
-            is_truth = index >= len(snapshot.features)
-            title = item.title if is_truth or not as_z else f"{item.title}, z"
             if self.strips:
                 self.large[index].show(item.values[lag], item.limit, f"{lags_ms[lag]:.0f} ms")
-                self.strips[index].show(views.side_by_side(item.values)[0], item.limit, title)
+                image = views.tiled(item.values, _STRIP_ASPECT * len(maps) ** 1.3)[0]
+                self.strips[index].show(image, item.limit, item.title)
             else:
-                self.large[index].show(item.values[::-1, 0], item.limit, title)
+                self.large[index].show(item.values[::-1, 0], item.limit, item.title)
         limit = maps[0].limit
         ticks = [(-1, f"−{limit:.2g}"), (0, "0"), (1, f"+{limit:.2g}")]
         self._scale.plot.getAxis("left").setTicks([ticks])
@@ -67,7 +63,10 @@ class FieldPanels(pg.GraphicsLayoutWidget):
 
     def _build(self, snapshot: Snapshot, count: int) -> None:
         self.clear()
-        edges, lags_ms = views.extent(Geometry(**snapshot.geometry)), views.lags_ms(snapshot)
+        for column in range(self.ci.layout.columnCount()):
+            self.ci.layout.setColumnMinimumWidth(column, 0)
+            self.ci.layout.setColumnMaximumWidth(column, 1e6)
+        edges, lags_ms = snapshot.extent, views.lags_ms(snapshot)
         self.large, self.strips = [], []
         layout, bars = self.ci.layout, snapshot.rf.shape[2] == 1
         for index in range(count):
@@ -79,7 +78,7 @@ class FieldPanels(pg.GraphicsLayoutWidget):
                 continue
             box = (edges.left, edges.right, edges.bottom, edges.top)
             self.large.append(Panel(edges.unit, edges.unit, box, True))
-            self.strips.append(_strip(snapshot, edges))
+            self.strips.append(_strip(snapshot, count))
             self.addItem(self.large[-1].plot, index, 0)
             self.addItem(self.strips[-1].plot, index, 1)
             layout.setColumnFixedWidth(0, 60 + 380 // count)
@@ -91,15 +90,13 @@ class FieldPanels(pg.GraphicsLayoutWidget):
         layout.setColumnFixedWidth(count if bars else 2, 130)
 
 
-def _strip(snapshot: Snapshot, edges: views.Extent) -> Panel:
-    lags_ms, cols = views.lags_ms(snapshot), snapshot.rf.shape[3]
-    image, pitch = views.side_by_side(snapshot.rf[:, 0])
-    check = (edges.right - edges.left) / cols
-    panel = Panel(
-        "lag (ms)", edges.unit, (0, image.shape[1] * check, edges.bottom, edges.top), True
-    )
-    labelled = range(0, len(lags_ms), math.ceil(len(lags_ms) / 16))
-    ticks = [((lag * pitch + cols / 2) * check, f"{lags_ms[lag]:.0f}") for lag in labelled]
-    panel.plot.getAxis("bottom").setTicks([ticks])
-    panel.plot.getAxis("left").setTicks([[(y, f"{y:.3g}") for y in (edges.bottom, edges.top)]])
+def _strip(snapshot: Snapshot, count: int) -> Panel:
+    image, corners = views.tiled(snapshot.rf[:, 0], _STRIP_ASPECT * count**1.3)
+    panel = Panel("", "", (0, image.shape[1], 0, image.shape[0]), True)
+    panel.plot.hideAxis("bottom")
+    panel.plot.hideAxis("left")
+    for (top, left), lag_ms in zip(corners, views.lags_ms(snapshot), strict=True):
+        label = pg.TextItem(f"{lag_ms:.0f} ms", views.GREY, anchor=(0.08, 0.15))
+        label.setPos(left, image.shape[0] - top)
+        panel.plot.addItem(label)
     return panel

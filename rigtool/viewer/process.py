@@ -8,10 +8,9 @@ from PyQt6 import QtCore, QtWidgets
 from rigtool.bus.hub import Port, open_socket, waiting
 from rigtool.bus.messages import Addresses, Report, Status
 from rigtool.engine.snapshot import Snapshot
-from rigtool.packing import unpack_as
 from rigtool.viewer.window import Viewer
 
-_POLL_MS = 10
+POLL_MS = 10
 _SHARE_OF_TIME = 0.3
 
 
@@ -39,7 +38,7 @@ class Feed:
             continue
         if self._newest and time.monotonic() >= self._rest_until_s:
             began_s, cpu_s = time.monotonic(), time.thread_time()
-            self._viewer.show_snapshot(unpack_as(Snapshot, self._newest))
+            self._viewer.show_snapshot(Snapshot.unpacked(self._newest))
             self._newest = None
             QtWidgets.QApplication.sendPostedEvents()  # Paint now, so that it is in the cost.
             self._rest_until_s = began_s + (time.thread_time() - cpu_s) / _SHARE_OF_TIME
@@ -57,7 +56,7 @@ def main(addresses: Addresses) -> None:
     viewer.show()
     feed, timer = Feed(port, viewer), QtCore.QTimer()
     timer.timeout.connect(feed.poll)
-    timer.start(_POLL_MS)
+    timer.start(POLL_MS)
     port.send(Report("viewer", "ready"))
     application.exec()
     port.close()

@@ -6,7 +6,7 @@ from PyQt6 import QtGui
 
 from rigtool.results.views import BACKGROUND, DIVERGING, GREY, INK
 
-FIELD_COLOURS = pg.ColorMap(np.linspace(0, 1, len(DIVERGING)), list(DIVERGING))
+LOOKUP = pg.ColorMap(np.linspace(0, 1, len(DIVERGING)), list(DIVERGING)).getLookupTable(nPts=255)
 
 STYLE = f"""
 QWidget {{ background: {BACKGROUND}; color: {INK}; font-size: 17px; }}

@@ -9,10 +9,15 @@ from PyQt6.QtCore import Qt
 from rigtool.bus.messages import Command, Status
 from rigtool.engine.snapshot import Snapshot
 from rigtool.results import views
+from rigtool.results.summary import tuning_words
 from rigtool.viewer import theme, wording
 from rigtool.viewer.controls import Controls
 from rigtool.viewer.curves import Curves
 from rigtool.viewer.field_panels import FieldPanels
+from rigtool.viewer.population import PopulationView
+
+# With more units than this, the window opens on all of them.
+_FEW_UNITS = 4
 
 
 class Viewer(QtWidgets.QWidget):
@@ -33,16 +38,31 @@ class Viewer(QtWidgets.QWidget):
         self.facts.setWordWrap(True)
         self.fields = FieldPanels()
         self.curves = Curves()
+        self.findings = _label(Qt.TextFormat.RichText)
+        self.findings.setWordWrap(True)
+        self.findings.setFixedHeight(68)
+        self.population = PopulationView(self._open_unit)
         self.controls = Controls(send)
-        self.controls.z_scores.toggled.connect(self._draw_field)
+        self.controls.z_scores.toggled.connect(self._draw)
+        self.controls.all_units.toggled.connect(self._draw)
+        self._send = send
         self.footer = _label(Qt.TextFormat.PlainText)
         self.footer.setStyleSheet(f"color: {views.GREY}; font-size: 14px;")
+
+        self.detail = QtWidgets.QWidget()
+        column = QtWidgets.QVBoxLayout(self.detail)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self.findings)
+        column.addWidget(self.fields, 2)
+        column.addWidget(self.curves, 1)
+        self._pages = QtWidgets.QStackedWidget()
+        self._pages.addWidget(self.detail)
+        self._pages.addWidget(self.population)
 
         column = QtWidgets.QVBoxLayout(self)
         column.addWidget(self.banner)
         column.addWidget(self.facts)
-        column.addWidget(self.fields, 2)
-        column.addWidget(self.curves, 1)
+        column.addWidget(self._pages, 1)
         column.addWidget(self.controls)
         column.addWidget(self.footer)
         self._write()
@@ -53,32 +73,52 @@ class Viewer(QtWidgets.QWidget):
         self._write()
 
     def show_snapshot(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
+        first, self._snapshot = self._snapshot is None, snapshot
         self.controls.show_snapshot(snapshot)
-        self.curves.show_snapshot(snapshot)
-        self._draw_field()
+        if first and len(snapshot.units) > _FEW_UNITS:
+            self.controls.all_units.setChecked(True)
+        self._draw()
+
+    def _open_unit(self, unit: int) -> None:
+        self._send(Command("unit", value=unit))
+        self.controls.all_units.setChecked(False)
+
+    def _draw(self) -> None:
+        snapshot, all_units = self._snapshot, self.controls.all_units.isChecked()
+        self._pages.setCurrentWidget(self.population if all_units else self.detail)
+        if snapshot and all_units:
+            self.population.show_snapshot(snapshot)
+        elif snapshot:
+            self.fields.show_snapshot(snapshot, self.controls.z_scores.isChecked())
+            self.curves.show_snapshot(snapshot)
+            tuning = [(text, False) for text in tuning_words(snapshot.tuning, snapshot.length_unit)]
+            lines = (_joined(items, views.BLUE) for items in (wording.models(snapshot), tuning))
+            self.findings.setText("<br>".join(lines))
         self._write()
 
-    def _draw_field(self) -> None:
-        if self._snapshot:
-            self.fields.show_snapshot(self._snapshot, self.controls.z_scores.isChecked())
-
     def _write(self) -> None:
-        text, colour, filled = wording.banner(self._status, self._snapshot)
+        all_units = self.controls.all_units.isChecked()
+        text, colour, filled = wording.banner(self._status, self._snapshot, all_units)
         ink, paper = ("#000000", colour) if filled else (colour, views.BACKGROUND)
+        size_px = 50 if len(text) < 36 else 38 if len(text) < 52 else 24
         style = (
             f"color: {ink}; background: {paper}; border: 3px solid {colour}; border-radius: 6px;"
-            f"font-weight: bold; font-size: {50 if len(text) < 40 else 24}px;"
+            f"font-weight: bold; font-size: {size_px}px;"
         )
         if style != self.banner.styleSheet():
             self.banner.setStyleSheet(style)
         self.banner.setText(text)
-        items = (
-            f"<font color='{views.AMBER if warning else views.INK}'>{html.escape(item)}</font>"
-            for item, warning in wording.facts(self._status, self._snapshot)
-        )
-        self.facts.setText(" &nbsp;·&nbsp; ".join(items))
+        facts = wording.facts(self._status, self._snapshot, all_units)
+        self.facts.setText(_joined(facts, views.AMBER))
         self.footer.setText("   |   ".join([self._status.session, *self._status.notes[::-1][:5]]))
+
+
+def _joined(items: list[tuple[str, bool]], marked: str) -> str:
+    return " &nbsp;·&nbsp; ".join(
+        f"<font color='{marked if mark else views.INK}'>"
+        f"{html.escape(text).replace(' ', '&nbsp;')}</font>"
+        for text, mark in items
+    )
 
 
 def _label(text_format: Qt.TextFormat) -> QtWidgets.QLabel:

@@ -1,19 +1,21 @@
 """What the banner and the status line say. No Qt here."""
 
+import math
+
 from rigtool.bus.messages import PAUSED, READY, STARTING, STOPPED, Status
+from rigtool.engine.findings import COMPLEX, LOST
 from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.stopping import CONVERGED, UNDECIDED
 from rigtool.results import views
-from rigtool.results.summary import VERDICT_WORDS
+from rigtool.results.summary import STATE_WORDS, tally
 
-RED = "#ff4d4d"
 _BEHIND_S = 3.0
 
 
-def banner(status: Status, snapshot: Snapshot | None) -> tuple[str, str, bool]:
+def banner(status: Status, snapshot: Snapshot | None, all_units: bool) -> tuple[str, str, bool]:
     """The text, its colour, and whether the colour fills the banner."""
     if status.alarm:
-        return f"ALARM: {status.alarm}", RED, True
+        return f"ALARM: {status.alarm}", views.RED, True
     if status.state == STARTING:
         return f"WAITING: {status.notice or 'starting'}", views.GREY, False
     if status.state == READY:
@@ -21,30 +23,60 @@ def banner(status: Status, snapshot: Snapshot | None) -> tuple[str, str, bool]:
     prefix = {PAUSED: "PAUSED · ", STOPPED: "STOPPED · "}.get(status.state, "")
     if snapshot is None:
         return f"{prefix}NO UNITS YET", views.GREY, False
-    verdict = snapshot.verdicts[snapshot.unit]
-    colour = views.VERDICT_COLOURS[verdict]
-    if verdict != UNDECIDED:
-        return (
-            f"{prefix}{VERDICT_WORDS[verdict].upper()} at {snapshot.verdict_s:.0f} s",
-            colour,
-            True,
-        )
+    if all_units:
+        done = snapshot.states.count(CONVERGED)
+        everyone = done == len(snapshot.units)
+        text = f"{prefix}{done} of {len(snapshot.units)} CONVERGED"
+        return text, views.GREEN if everyone else views.AMBER, everyone
+    state = snapshot.states[snapshot.unit]
+    text = _about_unit(snapshot, state, status.state == STOPPED)
+    return prefix + text, views.STATE_COLOURS[state], state != UNDECIDED
+
+
+def _about_unit(snapshot: Snapshot, state: str, stopped: bool) -> str:
+    if snapshot.verdict_s is not None:
+        return f"{STATE_WORDS[state].upper()} at {snapshot.verdict_s:.0f} s"
+    if state == LOST:
+        return "UNIT LOST: it has stopped firing"
+    if state == COMPLEX:
+        return "COMPLEX CELL, mapped"
     if not snapshot.spikes:
-        return f"{prefix}NO SPIKES from this unit", colour, False
-    word = "UNDECIDED" if status.state == STOPPED else "MAPPING"
-    return f"{prefix}{word} · accuracy {snapshot.latest('accuracy'):.2f}", colour, False
+        return "NO SPIKES from this unit"
+    if math.isnan(snapshot.needed_s):
+        return "UNDECIDED" if stopped else "SEARCHING for a field"
+    text = f"{'UNDECIDED' if stopped else 'MAPPING'} · accuracy {snapshot.accuracy:.2f}"
+    if stopped or snapshot.needed_s < 1:
+        return text
+    if snapshot.needed_s < 90:
+        return f"{text} · about {snapshot.needed_s:.0f} s more"
+    return f"{text} · about {snapshot.needed_s / 60:.0f} min more"
 
 
-def facts(status: Status, snapshot: Snapshot | None) -> list[tuple[str, bool]]:
+def models(snapshot: Snapshot) -> list[tuple[str, bool]]:
+    """How well each model predicts, each with whether it is the best."""
+    sure = [r if ok else -math.inf for r, ok in zip(snapshot.r, snapshot.predicts, strict=True)]
+    return [
+        (f"{name} r {r:.2f}" + " (best)" * (r == max(sure)), r == max(sure))
+        if r > -math.inf
+        else (f"{name} –", False)
+        for name, r in zip(snapshot.models, sure, strict=True)
+    ]
+
+
+def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tuple[str, bool]]:
     """The status line's items, each with whether it is a warning."""
     items = [(f"{_clock(status.stimulus_s)} of {_clock(status.duration_s)}", False)]
-    if snapshot:
+    if snapshot and all_units:
+        items += [(text, False) for text in tally(snapshot.states)]
+    elif snapshot:
         items.append((f"{snapshot.spikes:.0f} spikes", False))
-        if snapshot.truth is not None and snapshot.truth.any():
-            cosine = views.cosine(snapshot.rf[:, 0], snapshot.truth)
-            items.append((f"true cosine {cosine:.2f}", False))
+        if snapshot.states[snapshot.unit] in (CONVERGED, COMPLEX):
+            items.append((f"accuracy {snapshot.accuracy:.2f}", False))
+            items += [("it has stopped firing", True)] * snapshot.lost
+        if snapshot.true_cosine is not None:
+            items.append((f"true cosine {snapshot.true_cosine:.2f}", False))
         if len(snapshot.units) > 1:
-            done = snapshot.verdicts.count(CONVERGED)
+            done = snapshot.states.count(CONVERGED)
             items.append((f"{done} of {len(snapshot.units)} converged", False))
     items.append((f"{status.dropped} dropped", status.dropped > 0))
     if status.link and status.state != STOPPED:

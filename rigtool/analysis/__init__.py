@@ -1,0 +1,1 @@
+"""What a filter says about a cell. No sockets, files or clocks."""

@@ -1,0 +1,64 @@
+"""Every unit at a glance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigtool.analysis.tuning import outline
+from rigtool.engine.engine import Engine
+from rigtool.engine.findings import first_map, leading_tracks
+from rigtool.estimation.base import Floats
+from rigtool.estimation.features import FOURIER_POWER
+from rigtool.settings.rig import Screen
+
+_THUMBNAIL_SIDE = 24
+UNSURE_BRIGHTNESS = 0.35
+"""A learned prior makes even noise look like a field, so a map is dim until it predicts."""
+
+
+@dataclass(frozen=True)
+class Population:
+    """Attributes:
+    thumbnails: (units, side, side), from -127 to 127: the strongest lag, or for bars x-t.
+    outlines: (units, 5), as `outline` gives them; NaN for a unit with no field yet.
+    accuracy, rate_hz: (units,).
+    stimulus: the grid as an outline is given: x, y, width, height and angle.
+    screen: its (width, height) in degrees, if known.
+    """
+
+    thumbnails: NDArray[np.int8]
+    outlines: Floats
+    accuracy: Floats
+    rate_hz: Floats
+    stimulus: list[float]
+    screen: list[float] | None
+
+
+def take_population(engine: Engine) -> Population:
+    mapper, grid, count = engine.mapper, engine.grid, len(engine.units)
+    thumbnails = np.zeros((count, _THUMBNAIL_SIDE, _THUMBNAIL_SIDE), np.int8)
+    outlines, accuracy = np.full((count, 5), np.nan), np.zeros(count)
+    for unit in range(count):
+        leading = leading_tracks(mapper, unit)
+        local = [track for track in leading if track.features.names[0] != FOURIER_POWER]
+        track = [*local, *leading, mapper.tracks[0]][0]
+        field = first_map(track, track.model.patch(unit), grid)
+        thumbnails[unit] = _thumbnail(field.weights) * (1.0 if leading else UNSURE_BRIGHTNESS)
+        accuracy[unit] = max(track.accuracy[unit] for track in leading or mapper.tracks[:1])
+        if local:
+            outlines[unit] = outline(field, grid)
+    screen = None
+    if engine.header.rig:
+        monitor = Screen.model_validate(engine.header.rig["screen"])
+        screen = [side / monitor.px_per_deg for side in monitor.size_px]
+    size = (grid.cols * grid.check[0], grid.rows * grid.check[1])
+    rate_hz = mapper.activity.spikes / np.maximum(mapper.activity.age_s, 0.5)
+    stimulus = [*grid.centre, *size, grid.rotation_deg]
+    return Population(thumbnails, outlines, accuracy, rate_hz, stimulus, screen)
+
+
+def _thumbnail(rf: Floats) -> Floats:
+    image = rf[::-1, 0] if rf.shape[1] == 1 else rf[np.square(rf).sum(axis=(1, 2)).argmax()]
+    rows, cols = ((np.arange(_THUMBNAIL_SIDE) + 0.5) * n // _THUMBNAIL_SIDE for n in image.shape)
+    return image[np.ix_(rows.astype(int), cols.astype(int))] * 127 / (np.abs(image).max() + 1e-300)

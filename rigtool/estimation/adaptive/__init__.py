@@ -1,0 +1,1 @@
+"""`adaptive`: RLS under a prior that each unit learns for itself. See docs/methods.md."""

@@ -1,0 +1,171 @@
+"""The running sufficient statistics: X.T @ y on the whole grid, and X.T @ X in each window."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigtool.estimation.adaptive.covariance import (
+    LagCovariance,
+    cosine_basis,
+    lag_products,
+    whitened,
+)
+from rigtool.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
+from rigtool.estimation.base import Floats, Layout, with_more_rows
+from rigtool.estimation.blas import add_product
+from rigtool.estimation.lags import at_lag
+
+# A new window catches up from the frames that are kept, which take at most this much memory.
+_KEPT_BYTES = 192 << 20
+_ROWS_AT_ONCE = 512
+
+
+@dataclass
+class _Followed:
+    covariance: LagCovariance
+    position: int
+
+
+class Statistics:
+    """Sums are added to in batches, or when they are asked for.
+
+    A *row* is a frame, or one of the grey frames that are put into each gap.
+
+    Attributes:
+        windowed: whether the grid is too large to be fitted whole.
+        whole: the window of the whole grid, if it is not.
+        frames: (units,), how many each unit has counts for, after forgetting.
+        squares: (units,), their sum of squares.
+    """
+
+    def __init__(self, layout: Layout, memory_frames: float) -> None:
+        self.grid = Box(0, layout.rows, 0, layout.cols)
+        self.windowed = layout.rows * layout.cols > LARGEST_WHOLE_GRID
+        self.whole = Window(self.grid, layout.rows, layout.cols)
+        self.frames = self.squares = np.zeros(0)
+        self._layout, self._lags, self._memory = layout, layout.lags, memory_frames
+        points = layout.size // layout.lags
+        self._batch_rows = 128 if self.windowed else 64
+        capacity = _ROWS_AT_ONCE + 4 * layout.lags
+        if self.windowed:
+            capacity = max(capacity, _KEPT_BYTES // (2 * points))
+        self._rows = np.zeros((capacity, *layout.shape[1:]), "f2" if self.windowed else "f8")
+        self._is_frame = np.zeros(capacity)
+        self._end = self._summed_to = layout.lags - 1
+        self._waiting = np.zeros((0, 0))  # (units, rows): counts from `_summed_to` on.
+        self._cross = np.zeros((layout.lags, 0, points))
+        self._wave_products, self._wave_frames = np.zeros((layout.lags, points)), 0.0
+        self._followed: dict[Window, _Followed] = {}
+        if not self.windowed:
+            self.covariance(self.whole)
+
+    def add_units(self, count: int) -> None:
+        self.frames = with_more_rows(self.frames, count)
+        self.squares = with_more_rows(self.squares, count)
+        self._waiting = with_more_rows(self._waiting, count)
+        self._cross = np.pad(self._cross, ((0, 0), (0, count), (0, 0)))
+
+    def add(self, history: Floats, counts: Floats, follows: bool) -> None:
+        """Take centred (lags - 1 + frames, features, rows, cols) and (frames, units)."""
+        lead, padding = self._lags - 1, 0
+        rows, responses = history[lead:], counts.T
+        if not follows:
+            rows, padding = np.concatenate([np.zeros_like(history[:lead]), history]), lead
+            responses = np.pad(responses, ((0, 0), (2 * lead, 0)))
+        places = np.arange(self._end, self._end + len(rows)) % len(self._rows)
+        self._rows[places], self._is_frame[places] = rows, np.arange(len(rows)) >= padding
+        self._end += len(rows)
+        self._waiting = np.concatenate([self._waiting, responses], axis=1)
+        keep, weights = math.exp(-len(rows) / self._memory), self._fade(len(counts)) ** 2
+        self.frames = keep * self.frames + weights.sum()
+        self.squares = keep * self.squares + weights @ (counts * counts)
+        if self._end - self._summed_to >= self._batch_rows:
+            self._sum_waiting()
+
+    def cross(self, unit: int) -> Floats:
+        """X.T @ y, as (lags, features, rows, cols)."""
+        history, _, keep = self._read(self._summed_to, self._end, self.whole)
+        counts = self._waiting[unit] * self._fade(self._waiting.shape[1])
+        fresh = [counts @ at_lag(history, self._lags, lag) for lag in range(self._lags)]
+        return (keep * self._cross[:, unit] + fresh).reshape(self._layout.shape)
+
+    def white_cross(self, unit: int, noise: float) -> Floats:
+        """`cross` with white noise of variance 1, if the stimulus is alike all over the grid."""
+        lags, _, rows, cols = shape = self._layout.shape
+        down, across = cosine_basis(rows), cosine_basis(cols)
+        scores = (down @ self.cross(unit) @ across.T).reshape(lags, -1)
+        share = self.frames[unit] / max(self._wave_frames, 1e-200)
+        return (
+            down.T @ whitened(scores, self._wave_products * noise * share).reshape(shape) @ across
+        )
+
+    @property
+    def can_search(self) -> bool:
+        return not self.windowed or self._wave_frames > 0
+
+    def window_for(self, wanted: Box) -> Window:
+        """One that is already followed if it will do, since that costs nothing."""
+        ideal = Window.holding(wanted, self.grid)
+        alike = (w for w in self._followed if w.box.sides == ideal.box.sides)
+        return next((window for window in alike if window.box.holds(wanted)), ideal)
+
+    def rows_behind(self, window: Window) -> int:
+        followed = self._followed.get(window)
+        return self._end - (followed.position if followed else self._oldest)
+
+    def covariance(self, window: Window) -> LagCovariance:
+        """X.T @ X in a window, which is followed from now on. It starts at the oldest kept row."""
+        if window not in self._followed:
+            points = self._layout.features * window.rows * window.cols
+            self._followed[window] = _Followed(LagCovariance(self._lags, points), self._oldest)
+        followed = self._followed[window]
+        while followed.position < self._end:
+            start = followed.position
+            followed.position = min(self._end, start + _ROWS_AT_ONCE)
+            history, frames, keep = self._read(start, followed.position, window)
+            if not followed.covariance.frames:  # What came before its first row is not in it.
+                history[: self._lags - 1] = 0
+            followed.covariance.add(history, frames, keep)
+        return followed.covariance
+
+    def keep_only(self, windows: Iterable[Window]) -> None:
+        self._followed = {w: self._followed[w] for w in windows if w in self._followed}
+
+    @property
+    def _oldest(self) -> int:
+        return max(0, self._end - len(self._rows)) + self._lags - 1
+
+    def _sum_waiting(self) -> None:
+        history, frames, keep = self._read(self._summed_to, self._end, self.whole)
+        counts = np.ascontiguousarray((self._waiting * self._fade(self._waiting.shape[1])).T)
+        if keep < 1:
+            self._cross *= keep
+        for lag in range(self._lags):
+            add_product(self._cross[lag], counts, at_lag(history, self._lags, lag))
+        self._waiting, self._summed_to = self._waiting[:, :0], self._end
+        if self.windowed:
+            _, _, rows, cols = self._layout.shape
+            waves = cosine_basis(rows) @ history.reshape(-1, rows, cols) @ cosine_basis(cols).T
+            products = lag_products(waves.reshape(len(history), -1), self._lags)
+            self._wave_products = keep * self._wave_products + products
+            self._wave_frames = keep * self._wave_frames + frames
+        for window in list(self._followed):
+            if not self.windowed or self.rows_behind(window) >= self._batch_rows:
+                self.covariance(window)
+
+    def _read(self, start: int, stop: int, window: Window) -> tuple[Floats, float, float]:
+        """Some rows' history, faded; how many frames that is; and the weight left to the past."""
+        places = np.arange(start + 1 - self._lags, stop) % len(self._rows)
+        down, across = window.slices
+        history, fade = window.sample(self._rows[places, :, down, across]), self._fade(len(places))
+        if math.isfinite(self._memory):
+            history *= fade[:, np.newaxis]
+        frames = (self._is_frame[places] * fade**2)[self._lags - 1 :].sum()
+        return history, float(frames), math.exp((start - stop) / self._memory)
+
+    def _fade(self, rows: int) -> NDArray:
+        """The square root of the weight of each of the last rows."""
+        return np.exp(np.arange(1 - rows, 1) / (2 * self._memory))

@@ -1,0 +1,214 @@
+"""One unit's filter: refitted now and then, and tracked by RLS in between."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rigtool.estimation.adaptive.posterior import solve
+from rigtool.estimation.adaptive.prior import Learner, Prior, Problem
+from rigtool.estimation.adaptive.repeats import Repeats
+from rigtool.estimation.adaptive.scan import strongest_spot
+from rigtool.estimation.adaptive.search import box_of_field, box_of_spot
+from rigtool.estimation.adaptive.statistics import Statistics
+from rigtool.estimation.adaptive.tracker import Residuals, Tracker
+from rigtool.estimation.adaptive.window import Window
+from rigtool.estimation.base import Floats, Layout
+from rigtool.estimation.patches import Patch
+
+# The log evidence that noise gives about as often as a field does, on a 16 x 16 x 8 grid. A larger
+# search adds the log of its size.
+_EVEN_ODDS = 9.0
+_USUAL_SIZE = 2048
+_ESTABLISHED_ABOVE = 3.0
+_HINT_BELOW = 2.0
+
+# Allowances in the accuracy; docs/methods.md says why each is there.
+_UNSEEN_FREEDOM = 6.0
+_TIMING_WEIGHT = 0.8
+_DISPERSION_WEIGHT = 0.4
+_WANDER_WEIGHT = 0.25
+_FIRST_WANDER = 0.4
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Attributes:
+    odds: the log odds that there is a field.
+    explained: the share of the counts' variance that the filter should explain on new frames.
+    noise: the variance per frame that it was fitted with.
+    sizes: (courses, maps), the squared length of each mode.
+    """
+
+    window: Window
+    prior: Prior
+    tracker: Tracker
+    odds: float
+    explained: float
+    noise: float
+    sizes: Floats
+
+
+class Unit:
+    """Attributes: fit: None until there is a hint of a field."""
+
+    def __init__(self, index: int, layout: Layout, sums: Statistics, repeats: Repeats) -> None:
+        self.fit: _Fit | None = None
+        self._index, self._layout, self._sums, self._repeats = index, layout, sums, repeats
+        self._residuals = Residuals(layout.frame_rate_hz)
+        self._even_odds = _EVEN_ODDS + math.log(max(layout.size / _USUAL_SIZE, 0.1))
+        self._earlier: list[tuple[float, Patch]] = []
+        self._wander = 0.0
+
+    @property
+    def established(self) -> bool:
+        return self.fit is not None and self.fit.odds > _ESTABLISHED_ABOVE
+
+    def refit(self, thorough: bool) -> float:
+        """Learn the prior again and restart the RLS. Returns the cost, in 16 x 16 x 8 searches.
+
+        Unless `thorough`, a unit whose correlations show no hint of a field is left without one.
+        """
+        sums, old = self._sums, self.fit if self.established else None
+        if not sums.can_search or sums.squares[self._index] <= 0:
+            return 0.0
+        self._residuals.fade()
+        window, cost = sums.whole, 0.0
+        if sums.windowed:
+            found, cost = self._find_window(old), 1 + self._layout.size / _USUAL_SIZE / 3
+            if found is None:
+                self.fit = None
+                return cost
+            window, cost = found, cost + sums.rows_behind(found) / 60
+        problem = self._problem(window, old.explained if old else 0.0)
+        size = problem.cross.size * problem.cross.shape[1] / _USUAL_SIZE / 256
+        if not problem.covariance.products[0].any():
+            return cost
+        if old and old.window == window:
+            learner = Learner(problem, old.prior, old.tracker.posterior.lobed)
+        else:
+            white = problem.whiten(problem.cross)
+            spot = strongest_spot(white)
+            if not (thorough or sums.windowed or self._is_hint(spot.score)):
+                self.fit = None
+                return 1.0
+            learner = Learner.from_spot(problem, spot, white)
+        learner.improve()
+        self._start(window, problem, learner.prior)
+        return cost + 4 + size * (5 + 0.35 * learner.work)
+
+    def patch(self) -> Patch:
+        if self.fit is None:
+            return Patch(np.zeros((self._layout.lags, self._layout.features, 1, 1)))
+        return self._as_patch(self.fit, self.fit.tracker.weights())
+
+    def accuracy(self, weights: Floats) -> float:
+        """Of the present `weights`: the expected cosine if there is a field, times its chance."""
+        fit, power = self.fit, float(np.vdot(weights, weights))
+        if fit is None or not power:
+            return 0.0
+        error = sum(self._errors(fit)) + _WANDER_WEIGHT * self._wander * power
+        return math.sqrt(power / (power + error)) / (1 + math.exp(min(50.0, -fit.odds)))
+
+    def standard_error(self) -> Patch:
+        if self.fit is None:
+            return self.patch()
+        fit, posterior = self.fit, self.fit.tracker.posterior
+        maps = np.square(fit.window.spread(posterior.space))
+        variance = np.tensordot(np.square(posterior.time).T @ fit.tracker.variance(), maps, 1)
+        counted, unseen = self._errors(fit)
+        variance *= counted / max(variance.sum(), 1e-300)
+        # What may be missing is most likely near the field, but may be anywhere.
+        near = variance / max(counted, 1e-300)
+        variance += unseen * (near + 1 / near.size) / 2
+        return Patch(np.sqrt(variance), fit.window.box.top, fit.window.box.left)
+
+    def draws(self, count: int, random: np.random.Generator) -> Patch:
+        """From the posterior, widened by the same allowances as the accuracy."""
+        if self.fit is None:
+            return Patch(np.zeros((count, *self.patch().weights.shape)))
+        fit, posterior, variance = self.fit, self.fit.tracker.posterior, self.fit.tracker.variance()
+        widening = sum(self._errors(fit)) / (np.vdot(variance, fit.sizes) + 1e-300)
+        moved = random.standard_normal((count, *variance.shape)) * np.sqrt(widening * variance)
+        return self._as_patch(
+            fit, fit.tracker.weights() + posterior.time.T @ moved @ posterior.space
+        )
+
+    def _as_patch(self, fit: _Fit, weights: Floats) -> Patch:
+        return Patch(fit.window.spread(weights), fit.window.box.top, fit.window.box.left)
+
+    def _errors(self, fit: _Fit) -> tuple[float, float]:
+        """The posterior's expected squared error, and an allowance for what it leaves out."""
+        posterior = fit.tracker.posterior
+        lobed = float(np.vdot(fit.tracker.variance(), fit.sizes))
+        detail = posterior.detail_variance.sum() * posterior.detail.shape[1]
+        progress = lobed / (np.vdot(posterior.variance, fit.sizes) + 1e-300)
+        lobed_freedom = max(1.0, float((1 - posterior.variance).sum()))
+        unseen = _UNSEEN_FREEDOM * lobed / lobed_freedom
+        unseen += _TIMING_WEIGHT * posterior.timing_error * float(progress)
+        unseen *= 1 + _DISPERSION_WEIGHT * math.log(self._residuals.dispersion())
+        noisier = max(1.0, self._noise(fit.explained) / fit.noise)
+        return noisier * (lobed + detail), noisier * unseen
+
+    def _is_hint(self, score: float) -> bool:
+        return score > self._even_odds - _HINT_BELOW
+
+    def _find_window(self, old: _Fit | None) -> Window | None:
+        sums = self._sums
+        white = sums.white_cross(self._index, self._noise(0.0))
+        if old:
+            wanted = box_of_field(self.patch(), white, sums.grid)
+            return old.window if old.window.box.holds(wanted) else sums.window_for(wanted)
+        spot = strongest_spot(white)
+        return sums.window_for(box_of_spot(spot, sums.grid)) if self._is_hint(spot.score) else None
+
+    def _variance(self) -> float:
+        return float(self._sums.squares[self._index] / self._sums.frames[self._index])
+
+    def _noise(self, explained: float) -> float:
+        variance = self._variance()
+        repeated = self._repeats.added_noise(self._index, explained * variance)
+        return self._residuals.dispersion() * ((1 - explained) * variance + repeated)
+
+    def _problem(self, window: Window, explained: float) -> Problem:
+        """A unit that came late, or a window that did, has not seen the other's every frame.
+
+        The correlations are then scaled to the covariance's frames, and the mismatch is noise.
+        """
+        covariance = self._sums.covariance(window)
+        scale = covariance.frames / self._sums.frames[self._index]
+        noise = scale * self._noise(explained)
+        dispersion = self._residuals.dispersion()
+        noise += abs(1 - scale) * explained * self._variance() * dispersion
+        cross = scale * window.take(self._sums.cross(self._index))
+        shape = (self._layout.features, window.rows, window.cols)
+        return Problem(shape, covariance, cross, noise, dispersion)
+
+    def _start(self, window: Window, problem: Problem, prior: Prior) -> None:
+        posterior, frames = solve(problem, prior, self.established), problem.covariance.frames
+        before = self._noise(self.fit.explained if self.fit and self.established else 0.0)
+        odds, signal = posterior.evidence - self._even_odds, max(0.0, posterior.explained) / frames
+        left = (1 - signal / self._variance()) / max(0.5, 1 - posterior.freedom / frames)
+        spread = math.sqrt(signal) if odds > _ESTABLISHED_ABOVE else 0.0
+        tracker = Tracker(posterior, self._residuals, problem.noise, spread)
+        sizes = np.outer(*(np.square(b).sum(axis=1) for b in (posterior.time, posterior.space)))
+        explained = float(np.clip(1 - left, 0, 0.98))
+        self.fit = _Fit(window, prior, tracker, odds, explained, before, sizes)
+        self._measure_wander()
+
+    def _measure_wander(self) -> None:
+        """Compare with the filter from half the data.
+
+        Their difference should be about as large as the present error. It is larger when the
+        model is wrong in a way that the posterior cannot know.
+        """
+        frames, now = float(self._sums.frames[self._index]), self.patch()
+        unit_length = Patch(now.weights / (np.linalg.norm(now.weights) + 1e-300), now.top, now.left)
+        while len(self._earlier) > 1 and self._earlier[1][0] <= 0.6 * frames:
+            self._earlier.pop(0)
+        self._wander = _FIRST_WANDER
+        if self._earlier and self._earlier[0][0] <= 0.8 * frames:
+            then_frames, then = self._earlier[0]
+            self._wander = unit_length.change_from(then) ** 2 * then_frames / (frames - then_frames)
+        if not self._earlier or frames > 1.1 * self._earlier[-1][0]:
+            self._earlier.append((frames, unit_length))

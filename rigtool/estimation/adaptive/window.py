@@ -1,0 +1,110 @@
+"""The part of the grid in which a unit's field is fitted."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigtool.estimation.adaptive.covariance import cosine_basis
+from rigtool.estimation.base import Floats
+
+LARGEST_WHOLE_GRID = 576
+"""Up to this many checks, every unit is fitted on the whole grid."""
+
+_SHORTEST_SIDE = 16
+_MOST_SAMPLES = 20
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle of checks, with the edges that slices take."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @classmethod
+    def around(cls, row: float, col: float, down: float, across: float, grid: "Box") -> "Box":
+        """The checks of `grid` that lie within `down` and `across` of a point."""
+        top, left = max(0, round(row - down)), max(0, round(col - across))
+        bottom, right = round(row + down) + 1, round(col + across) + 1
+        return cls(top, min(grid.bottom, bottom), left, min(grid.right, right))
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    def __or__(self, other: "Box") -> "Box":
+        """The smallest box that holds both."""
+        top, left = min(self.top, other.top), min(self.left, other.left)
+        return Box(top, max(self.bottom, other.bottom), left, max(self.right, other.right))
+
+    def holds(self, other: "Box") -> bool:
+        return self | other == self
+
+
+@dataclass(frozen=True)
+class Window:
+    """A box, and how many samples stand for it on each side.
+
+    A box too large to fit check by check loses its finest spatial frequencies. The resampling is
+    orthonormal, so lengths and cosines are the same in the window as on the grid.
+    """
+
+    box: Box
+    rows: int
+    cols: int
+
+    @classmethod
+    def holding(cls, wanted: Box, grid: Box) -> "Window":
+        top, bottom = _stretch(wanted.top, wanted.bottom, grid.bottom)
+        left, right = _stretch(wanted.left, wanted.right, grid.right)
+        rows, cols = bottom - top, right - left
+        if rows * cols > _MOST_SAMPLES**2:
+            shrink = _MOST_SAMPLES / np.sqrt(rows * cols)
+            rows, cols = max(1, round(rows * shrink)), max(1, round(cols * shrink))
+        return cls(Box(top, bottom, left, right), rows, cols)
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.box.top, self.box.bottom), slice(self.box.left, self.box.right)
+
+    def take(self, maps: NDArray) -> Floats:
+        """(n, planes, rows, cols) on the grid, to (n, points)."""
+        return self.sample(maps[:, :, self.slices[0], self.slices[1]])
+
+    def sample(self, boxed: NDArray) -> Floats:
+        """(n, planes, rows, cols) in the box, to (n, points)."""
+        if (self.rows, self.cols) != self.box.sides:
+            down, across = self._resampling()
+            boxed = down @ boxed @ across.T
+        return np.ascontiguousarray(boxed, np.float64).reshape(len(boxed), -1)
+
+    def spread(self, points: Floats) -> Floats:
+        """(..., points) to (..., planes, rows, cols) in the box."""
+        maps = points.reshape(*points.shape[:-1], -1, self.rows, self.cols)
+        if (self.rows, self.cols) == self.box.sides:
+            return maps
+        down, across = self._resampling()
+        return down.T @ maps @ across
+
+    def _resampling(self) -> tuple[Floats, Floats]:
+        rows, cols = self.box.sides
+        return _low_pass(rows, self.rows), _low_pass(cols, self.cols)
+
+
+@lru_cache(64)
+def _low_pass(length: int, samples: int) -> Floats:
+    return cosine_basis(samples).T @ cosine_basis(length)[:samples]
+
+
+def _stretch(start: int, stop: int, length: int) -> tuple[int, int]:
+    """A range about the same middle, with room to spare, in one of a few sizes."""
+    size = _SHORTEST_SIDE
+    while size < stop - start:
+        size = 4 * round(size * 1.3 / 4)
+    size = min(size, length)
+    first = min(max(0, (start + stop - size) // 2), length - size)
+    return first, first + size
