@@ -16,7 +16,9 @@ from rigtool.estimation.registry import make_estimator
 from rigtool.estimation.stopping import UNDECIDED, AccuracyRule, Progress, StopRule
 from rigtool.settings.analysis import Analysis
 
+# A probe is checked half as often, and its side models half as often again.
 CHECK_EVERY_S = 0.5
+_PROBE_UNITS = 64
 
 
 @dataclass(frozen=True)
@@ -115,8 +117,12 @@ class Mapper:
         for track in self.tracks:
             track.push(frames, counts)
         self.tracks[0].flush()
-        if self.frames // self._check_frames > self._frames_at_check // self._check_frames:
+        if self._is_due(self._check_frames):
             self._check()
+
+    def _is_due(self, every: int) -> bool:
+        every *= 1 + (len(self.verdicts) > _PROBE_UNITS)
+        return self.frames // every > self._frames_at_check // every
 
     def _add_units(self, count: int) -> None:
         for track in self.tracks:
@@ -129,7 +135,8 @@ class Mapper:
 
     def _check(self) -> None:
         self.activity.check((self.frames - self._frames_at_check) / self.layout.frame_rate_hz)
-        for track in self.tracks:
+        everyone = len(self.verdicts) <= _PROBE_UNITS or self._is_due(2 * self._check_frames)
+        for track in self.tracks if everyone else self.tracks[:1]:
             track.check()
         filters, earlier = self.estimator.frozen(), self.verdict_names()
         change = [now.change_from(then) for now, then in zip(filters, self._checked, strict=True)]

@@ -1,5 +1,6 @@
 """The stimulus' side of the sufficient statistics."""
 
+import itertools
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -72,17 +73,17 @@ class LagCovariance:
         self._spectrum: Spectrum | None = None
         self._frames_to_renewal = 0.0
 
-    def add(self, history: Floats, frames: float, keep: float = 1.0) -> None:
-        """`history` is (lags - 1 + rows, points), of which `frames` are not padding."""
+    def add(self, histories: Floats, frames: float, keep: float = 1.0) -> None:
+        """Sum (places, lags - 1 + rows, points). Of the rows, `frames` are not padding."""
         lags = len(self.products)
         if keep < 1:
             self.products *= keep
-        for lag in range(lags):
+        for history, lag in itertools.product(histories, range(lags)):
             add_product(self.products[lag], at_lag(history, lags, 0), at_lag(history, lags, lag))
         self.frames = keep * self.frames + frames
         if self._spectrum and frames < self._frames_to_renewal:
             patterns, products = self._spectrum.patterns, self._spectrum.products
-            products = keep * products + lag_products(history @ patterns, lags)
+            products = keep * products + sum(lag_products(h @ patterns, lags) for h in histories)
             self._spectrum = Spectrum(patterns, products)
         else:
             self._spectrum = None
@@ -105,6 +106,10 @@ class LagCovariance:
         """X.T @ X between points, for each of some time courses: (courses, points, points)."""
         half = np.tensordot(self_overlaps(courses) / 2, self.products, 1)
         return half + half.transpose(0, 2, 1)
+
+    @property
+    def needs_spectrum(self) -> bool:
+        return self._spectrum is None
 
     def spectrum(self) -> Spectrum:
         """The patterns are found afresh only when there is a fair amount of new data."""

@@ -13,14 +13,16 @@ from rigtool.estimation.base import Estimator, Floats, Layout, with_more_rows
 from rigtool.estimation.kernels import remove_running_mean
 from rigtool.estimation.patches import Patch, Patches
 
-# A unit is refitted when its recording or its spikes have grown by this share.
-_GROWTH = 0.25
+# A unit is refitted when its recording or its spikes have grown by this share: the first, or twice
+# that on the side, or the second once it is accurate.
+_GROWTH, _SLOW_GROWTH, _ACCURATE = 0.25, 0.7, 0.95
 _SHORTEST_WAIT_S = 0.5
 _FEWEST_SPIKES = 8
 # Refits are rationed by a count of their work, not by a clock, so that a replay repeats them. One
-# unit of work is about 2 ms, and this much is allowed for each second of recording.
-_WORK_PER_S = 170.0
-_SIDE_WORK_PER_S = 40.0
+# unit of work is about 2.5 ms, and this much is allowed for each second of recording.
+_WORK_PER_S = 150.0
+_SIDE_WORK_PER_S = 22.0
+_MOST_OWN_WINDOWS = 8
 _MOST_BYTES = 4 << 30
 
 
@@ -41,13 +43,15 @@ class Adaptive(Estimator):
         _check_size(layout)
         self._layout, self._on_the_side = layout, on_the_side
         self._memory_frames = max(64.0, forgetting_s * layout.frame_rate_hz)
-        self._sums, self._repeats = Statistics(layout, self._memory_frames), Repeats(layout)
+        own = 0 if on_the_side else _MOST_OWN_WINDOWS
+        self._sums, self._repeats = Statistics(layout, self._memory_frames, own), Repeats(layout)
         self._units: list[Unit] = []
         self._slowest_share = min(0.5, 1 / (drift_s * layout.frame_rate_hz))
         self._mean_x, self._mean_y = np.zeros(layout.size // layout.lags), np.zeros(0)
         self._seen_x = self._seen_y = 0
         self._past: Floats | None = None
         self._totals = self._at_refit = np.zeros((0, 2))  # Frames and spikes.
+        self._growth = np.zeros(0)
         self._credit = 0.0
         self._patches: Patches | None = None
 
@@ -65,6 +69,7 @@ class Adaptive(Estimator):
         self._mean_y = with_more_rows(self._mean_y, count)
         self._totals = with_more_rows(self._totals, count)
         self._at_refit = with_more_rows(self._at_refit, count)
+        self._growth = with_more_rows(self._growth, count, _GROWTH)
         self._patches = None
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
@@ -128,9 +133,9 @@ class Adaptive(Estimator):
         ration = (_SIDE_WORK_PER_S if self._on_the_side else _WORK_PER_S) * frames / rate_hz
         self._credit = min(0.0, self._credit) + ration
         growth = fresh / np.maximum(self._at_refit, 1.0)
-        overdue = np.maximum(growth.max(axis=1), fresh[:, 0] / self._memory_frames)
+        overdue = np.maximum(growth.max(axis=1), fresh[:, 0] / self._memory_frames) / self._growth
         ready = (fresh[:, 0] >= _SHORTEST_WAIT_S * rate_hz) & (self._totals[:, 1] >= _FEWEST_SPIKES)
-        due = np.flatnonzero(ready & (overdue >= _GROWTH * (1 + self._on_the_side)))
+        due = np.flatnonzero(ready & (overdue >= 1))
         thorough = not self._on_the_side and len(self._units) <= 16
         for index in due[np.argsort(-overdue[due], kind="stable")]:
             if self._credit <= 0:
@@ -139,9 +144,11 @@ class Adaptive(Estimator):
 
     def _refit(self, index: int, thorough: bool) -> float:
         self._at_refit[index], self._patches = self._totals[index], None
-        cost = self._units[index].refit(thorough)
+        unit = self._units[index]
+        cost, accurate = unit.refit(thorough), unit.accuracy(unit.patch().weights) > _ACCURATE
+        self._growth[index] = _SLOW_GROWTH if accurate else _GROWTH * (1 + self._on_the_side)
         if self._sums.windowed:
-            self._sums.keep_only({unit.fit.window: None for unit in self._units if unit.fit})
+            self._sums.keep_only({unit.fit.window for unit in self._units if unit.fit})
         return cost
 
 

@@ -29,7 +29,6 @@ class Posterior:
         time: (courses, lags).
         space: (maps, points).
         pairs: (modes, 2), the course and the map of the modes solved for, best measured first.
-        precision: (modes, modes), of their coefficients.
         variance: (courses, maps), of every coefficient.
         lobed: (lags, points), the mean's part that the lobes hold.
         detail: (lags, points), the rest of the mean.
@@ -43,7 +42,6 @@ class Posterior:
     time: Floats
     space: Floats
     pairs: NDArray[np.intp]
-    precision: Floats
     variance: Floats
     lobed: Floats
     detail: Floats
@@ -54,7 +52,8 @@ class Posterior:
     evidence: float
 
 
-def solve(problem: Problem, prior: Prior, detailed: bool) -> Posterior:
+def solve(problem: Problem, prior: Prior, detailed: bool) -> tuple[Posterior, Floats]:
+    """Also returns the precision of the coefficients in `pairs`, which is too large to keep."""
     time, space = prior.time, prior.space
     gains = np.outer(time.gains / max(time.gains[0], 1e-200), space.gains)
     count = int(np.clip((gains > _FAINTEST).sum(), min(8, gains.size), _MOST_SOLVED))
@@ -78,11 +77,10 @@ def solve(problem: Problem, prior: Prior, detailed: bool) -> Posterior:
     if detailed:
         detail, detail_variance, detail_freedom = _detail(problem, time, residual)
     explained = np.vdot(lobed, problem.cross + residual) + np.vdot(detail, residual)
-    return Posterior(
+    posterior = Posterior(
         time=time.basis,
         space=space.basis,
         pairs=np.column_stack([course, pattern]),
-        precision=precision,
         variance=variance,
         lobed=lobed,
         detail=detail,
@@ -92,6 +90,7 @@ def solve(problem: Problem, prior: Prior, detailed: bool) -> Posterior:
         timing_error=_timing_error(between, time.basis.T @ means, maps),
         evidence=float(evidence),
     )
+    return posterior, precision
 
 
 def _gram(between: Floats, time: Floats, course: NDArray, pattern: NDArray) -> Floats:

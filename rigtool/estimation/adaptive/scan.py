@@ -58,7 +58,9 @@ def _axis(length: int, blur: float, pool: float) -> _Axis:
     blurring /= np.linalg.norm(blurring, axis=1, keepdims=True)
     pooling = bell(centres, samples, pool)
     half_variance = ((pooling @ (blurring @ blurring.T) ** 2) * pooling).sum(axis=1)
-    return _Axis(blurring, pooling, centres, pooling.sum(axis=1), half_variance)
+    return _Axis(
+        *(a.astype("f4") for a in (blurring, pooling, centres, pooling.sum(1), half_variance))
+    )
 
 
 def _space_scales(side: int) -> list[tuple[float, float]]:
@@ -74,12 +76,13 @@ def strongest_spot(white: Floats) -> Spot:
     lags, planes, rows, cols = white.shape
     scales = [scale for scale in _TIME_SCALES if scale[0] <= lags / 4]
     times = [_axis(lags, *scale) for scale in scales]
-    blurred = np.concatenate([axis.blur for axis in times]) @ white.reshape(lags, -1)
+    blurred = np.concatenate([axis.blur for axis in times]) @ white.reshape(lags, -1).astype("f4")
     pooling, mean, half_variance, centres, durations = _stacked(lags, tuple(scales))
     best = Spot(0.0, 0.0, 0, (rows - 1) / 2, (cols - 1) / 2, 1.0, (lags - 1) / 2, lags / 2)
     for blur, pool in _space_scales(max(rows, cols)):
         down, across = _axis(rows, blur, pool), _axis(cols, blur, pool)
-        maps = _both_ways(blurred.reshape(-1, rows, cols), down.blur, across.blur)
+        maps = blurred.reshape(-1, rows, cols)
+        maps = _both_ways(maps, down.blur, across.blur) if blur else maps
         maps = _both_ways(maps * maps, down.pool, across.pool)
         pooled = (pooling @ maps.reshape(len(blurred), -1)).reshape(-1, planes, *maps.shape[1:])
         expected = np.multiply.outer(mean, np.outer(down.mean, across.mean))[:, np.newaxis]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rigtool.estimation.adaptive.scan import Spot, strongest_spot
-from rigtool.estimation.adaptive.window import Box
+from rigtool.estimation.adaptive.window import Box, Window
 from rigtool.estimation.base import Floats
 from rigtool.estimation.patches import Patch
 
@@ -13,23 +13,26 @@ _SMALLEST_SHARE = 0.02
 
 
 def box_of_spot(spot: Spot, grid: Box) -> Box:
-    reach = 2 + 2.5 * spot.width
+    reach = 1.5 + 2.2 * spot.width
     return Box.around(spot.row, spot.col, reach, reach, grid)
 
 
-def box_of_field(field: Patch, white: Floats, grid: Box) -> Box:
-    """Where a field is, and anything more that the whitened correlations show outside its patch."""
+def box_of_field(field: Patch, grid: Box) -> Box:
     power = np.square(field.weights).sum(axis=(0, 1))
     (row, down), (col, across) = (_middle_and_reach(power.sum(axis=axis)) for axis in (1, 0))
-    box = Box.around(field.top + row, field.left + col, down, across, grid)
-    top, bottom, left, right = field.box
-    inside = white[..., top:bottom, left:right]
-    outside = white.copy()
-    outside[..., top:bottom, left:right] = 0
-    spot, own = strongest_spot(outside), np.square(inside).sum() - inside.size
-    if spot.score > _SURE_SCORE and spot.power > _SMALLEST_SHARE * own:
-        return box | box_of_spot(spot, grid)
-    return box
+    return Box.around(field.top + row, field.left + col, down, across, grid)
+
+
+def missed_by(window: Window, white: Floats) -> tuple[Spot, float] | None:
+    """The surest part of a field that lies outside its window, or is too fine for it.
+
+    Also returns that part's power over the power that the window holds.
+    """
+    held, rest = window.take(white), white.copy()
+    rest[:, :, window.slices[0], window.slices[1]] -= window.spread(held)
+    spot = strongest_spot(rest)
+    share = spot.power / max(float(np.square(held).sum()) - held.size, spot.power, 1.0)
+    return (spot, share) if spot.score > _SURE_SCORE and share > _SMALLEST_SHARE else None
 
 
 def _middle_and_reach(power: Floats) -> tuple[float, float]:

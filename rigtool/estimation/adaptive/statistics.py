@@ -1,7 +1,7 @@
 """The running sufficient statistics: X.T @ y on the whole grid, and X.T @ X in each window."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,10 @@ from rigtool.estimation.lags import at_lag
 # A new window catches up from the frames that are kept, which take at most this much memory.
 _KEPT_BYTES = 192 << 20
 _ROWS_AT_ONCE = 512
+_ROWS_IN_A_BATCH = 64
+_FEWEST_FRAMES = 200
+
+Sources = tuple[Window, ...]
 
 
 @dataclass
@@ -34,6 +38,9 @@ class Statistics:
 
     A *row* is a frame, or one of the grey frames that are put into each gap.
 
+    Args:
+        most_own: how many windows are followed singly before they begin to share; see `sources`.
+
     Attributes:
         windowed: whether the grid is too large to be fitted whole.
         whole: the window of the whole grid, if it is not.
@@ -41,14 +48,13 @@ class Statistics:
         squares: (units,), their sum of squares.
     """
 
-    def __init__(self, layout: Layout, memory_frames: float) -> None:
+    def __init__(self, layout: Layout, memory_frames: float, most_own: int) -> None:
         self.grid = Box(0, layout.rows, 0, layout.cols)
         self.windowed = layout.rows * layout.cols > LARGEST_WHOLE_GRID
         self.whole = Window(self.grid, layout.rows, layout.cols)
         self.frames = self.squares = np.zeros(0)
         self._layout, self._lags, self._memory = layout, layout.lags, memory_frames
         points = layout.size // layout.lags
-        self._batch_rows = 128 if self.windowed else 64
         capacity = _ROWS_AT_ONCE + 4 * layout.lags
         if self.windowed:
             capacity = max(capacity, _KEPT_BYTES // (2 * points))
@@ -58,9 +64,10 @@ class Statistics:
         self._waiting = np.zeros((0, 0))  # (units, rows): counts from `_summed_to` on.
         self._cross = np.zeros((layout.lags, 0, points))
         self._wave_products, self._wave_frames = np.zeros((layout.lags, points)), 0.0
-        self._followed: dict[Window, _Followed] = {}
+        self._check_power, self._most_own = np.zeros(points), most_own
+        self._followed: dict[Sources, _Followed] = {}
         if not self.windowed:
-            self.covariance(self.whole)
+            self.covariance((self.whole,))
 
     def add_units(self, count: int) -> None:
         self.frames = with_more_rows(self.frames, count)
@@ -82,7 +89,7 @@ class Statistics:
         keep, weights = math.exp(-len(rows) / self._memory), self._fade(len(counts)) ** 2
         self.frames = keep * self.frames + weights.sum()
         self.squares = keep * self.squares + weights @ (counts * counts)
-        if self._end - self._summed_to >= self._batch_rows:
+        if self._end - self._summed_to >= _ROWS_IN_A_BATCH:
             self._sum_waiting()
 
     def cross(self, unit: int) -> Floats:
@@ -92,11 +99,11 @@ class Statistics:
         fresh = [counts @ at_lag(history, self._lags, lag) for lag in range(self._lags)]
         return (keep * self._cross[:, unit] + fresh).reshape(self._layout.shape)
 
-    def white_cross(self, unit: int, noise: float) -> Floats:
-        """`cross` with white noise of variance 1, if the stimulus is alike all over the grid."""
+    def whiten(self, cross: Floats, unit: int, noise: float) -> Floats:
+        """A unit's `cross` with white noise of variance 1, if the stimulus is alike everywhere."""
         lags, _, rows, cols = shape = self._layout.shape
         down, across = cosine_basis(rows), cosine_basis(cols)
-        scores = (down @ self.cross(unit) @ across.T).reshape(lags, -1)
+        scores = (down @ cross @ across.T).reshape(lags, -1)
         share = self.frames[unit] / max(self._wave_frames, 1e-200)
         return (
             down.T @ whitened(scores, self._wave_products * noise * share).reshape(shape) @ across
@@ -104,35 +111,65 @@ class Statistics:
 
     @property
     def can_search(self) -> bool:
-        return not self.windowed or self._wave_frames > 0
+        return not self.windowed or self._wave_frames > min(_FEWEST_FRAMES, self._memory / 2)
 
-    def window_for(self, wanted: Box) -> Window:
+    def window_for(self, wanted: Box, fine: bool) -> Window:
         """One that is already followed if it will do, since that costs nothing."""
-        ideal = Window.holding(wanted, self.grid)
-        alike = (w for w in self._followed if w.box.sides == ideal.box.sides)
-        return next((window for window in alike if window.box.holds(wanted)), ideal)
+        ideal = Window.holding(wanted, self.grid, fine)
+        own = (sources[0] for sources in self._followed if len(sources) == 1)
+        return next((w for w in own if w.is_like(ideal) and w.box.holds(wanted)), ideal)
 
-    def rows_behind(self, window: Window) -> int:
-        followed = self._followed.get(window)
-        return self._end - (followed.position if followed else self._oldest)
+    def sources(self, window: Window) -> Sources:
+        """Where a window's X.T @ X is measured: in the window itself, unless many need one.
 
-    def covariance(self, window: Window) -> LagCovariance:
-        """X.T @ X in a window, which is followed from now on. It starts at the oldest kept row."""
-        if window not in self._followed:
-            points = self._layout.features * window.rows * window.cols
-            self._followed[window] = _Followed(LagCovariance(self._lags, points), self._oldest)
-        followed = self._followed[window]
+        If frames are independent and the stimulus is alike everywhere, the mean of a few places
+        serves every window of a size, at the price of a little more noise.
+        """
+        own = sum(len(sources) == 1 for sources in self._followed)
+        if (window,) in self._followed or own < self._most_own or not self._is_alike_everywhere():
+            return (window,)
+        return window.in_each_quarter(self.grid)
+
+    def work_behind(self, sources: Sources) -> float:
+        """The multiplications that `covariance` would now take."""
+        followed = self._followed.get(sources)
+        rows = self._end - (followed.position if followed else self._oldest)
+        return rows * len(sources) * self._lags * self._points(sources[0]) ** 2
+
+    def covariance(self, sources: Sources) -> LagCovariance:
+        """X.T @ X, which is followed from now on. It starts at the oldest kept row."""
+        if sources not in self._followed:
+            empty = LagCovariance(self._lags, self._points(sources[0]))
+            self._followed[sources] = _Followed(empty, self._oldest)
+        followed = self._followed[sources]
         while followed.position < self._end:
-            start = followed.position
+            start, first = followed.position, not followed.covariance.frames
             followed.position = min(self._end, start + _ROWS_AT_ONCE)
-            history, frames, keep = self._read(start, followed.position, window)
-            if not followed.covariance.frames:  # What came before its first row is not in it.
-                history[: self._lags - 1] = 0
-            followed.covariance.add(history, frames, keep)
+            parts = [self._read(start, followed.position, window) for window in sources]
+            histories = np.stack([history for history, _, _ in parts]) / math.sqrt(len(parts))
+            if first:  # What came before its first row is not in it.
+                histories[:, : self._lags - 1] = 0
+            followed.covariance.add(histories, *parts[0][1:])
         return followed.covariance
 
-    def keep_only(self, windows: Iterable[Window]) -> None:
-        self._followed = {w: self._followed[w] for w in windows if w in self._followed}
+    def keep_only(self, windows: Collection[Window]) -> None:
+        """Stop following the other windows."""
+        kept = {*((w,) for w in windows), *(w.in_each_quarter(self.grid) for w in windows)}
+        usual = (
+            s for s in self._followed if len(s) > 1 and s[0].box.sides == (s[0].rows, s[0].cols)
+        )
+        kept.update(usual)
+        self._followed = {key: value for key, value in self._followed.items() if key in kept}
+
+    def _points(self, window: Window) -> int:
+        return self._layout.features * window.rows * window.cols
+
+    def _is_alike_everywhere(self) -> bool:
+        if not self.windowed or not self._check_power.any():
+            return False
+        by_lag, power = self._wave_products.sum(axis=1), self._check_power
+        independent = np.abs(by_lag[1:]).max(initial=0) < 0.1 * by_lag[0]
+        return bool(independent and power.std() < 0.35 * power.mean())
 
     @property
     def _oldest(self) -> int:
@@ -151,10 +188,10 @@ class Statistics:
             waves = cosine_basis(rows) @ history.reshape(-1, rows, cols) @ cosine_basis(cols).T
             products = lag_products(waves.reshape(len(history), -1), self._lags)
             self._wave_products = keep * self._wave_products + products
+            self._check_power = keep * self._check_power + np.square(history).sum(axis=0)
             self._wave_frames = keep * self._wave_frames + frames
-        for window in list(self._followed):
-            if not self.windowed or self.rows_behind(window) >= self._batch_rows:
-                self.covariance(window)
+        for sources in self._followed:
+            self.covariance(sources)
 
     def _read(self, start: int, stop: int, window: Window) -> tuple[Floats, float, float]:
         """Some rows' history, faded; how many frames that is; and the weight left to the past."""

@@ -40,7 +40,7 @@ class Residuals:
         It is the sandwich estimate, from the errors' correlation with the RLS's inputs within
         segments of time, so it covers bursts, slow movies and noise that grows with contrast.
         """
-        frames, errors, scores, inputs = self.tallies[:4]
+        frames, errors, scores, inputs = self.tallies[:4].tolist()
         if inputs * errors <= 0:
             return 1.0
         trust = frames / (frames + self.segment_frames)
@@ -53,10 +53,18 @@ class Tracker:
     Args:
         noise: the variance that the posterior was found with.
         spread: the standard deviation of the linear prediction; 0 leaves the counts as they are.
+
+    Attributes:
+        sizes: (courses, maps), the squared length of each mode.
     """
 
     def __init__(
-        self, posterior: Posterior, residuals: Residuals, noise: float, spread: float
+        self,
+        posterior: Posterior,
+        precision: Floats,
+        residuals: Residuals,
+        noise: float,
+        spread: float,
     ) -> None:
         self.posterior = posterior
         self._residuals = residuals
@@ -67,7 +75,7 @@ class Tracker:
         self._maps = self._pairs[:, 1].copy()
         seed = posterior.lobed + posterior.detail
         self._stack = np.concatenate([seed, posterior.space[: self._maps.max() + 1]])
-        precision = posterior.precision[live][:, live]
+        precision = precision[np.ix_(live, live)]
         self._p = invert_positive(precision)[0]
         self._first_p = self._p.diagonal().copy()
         self._scales = (precision.diagonal() - 1 + 1e-9) ** -0.5
@@ -75,6 +83,14 @@ class Tracker:
         self._moved = np.zeros((1, len(live)))
         self._scores = np.zeros(len(live))
         residuals.tallies[_IN_SEGMENT] = 0
+        self.sizes = np.outer(
+            *(np.square(b).sum(axis=1) for b in (posterior.time, posterior.space))
+        )
+        errors = posterior.variance * self.sizes
+        self.first_error = float(errors.sum())
+        live_errors = errors[tuple(self._pairs.T)]
+        self._still_error = max(0.0, self.first_error - float(live_errors.sum()))
+        self._error_by_p = live_errors / self._first_p
 
     def update(self, history: Floats, counts: Floats, mean_count: float, keep: float) -> None:
         """Learn from centred (lags - 1 + frames, points) and (frames,).
@@ -93,8 +109,11 @@ class Tracker:
 
     def weights(self) -> Floats:
         """(lags, points)."""
-        lags = self._courses.shape[1]
-        return self._stack[:lags] + (self._courses.T * self._moved) @ self._stack[lags + self._maps]
+        return _weights(self._stack, self._courses, self._maps, self._moved[0])
+
+    def error(self) -> float:
+        """The expected squared error of all the modes."""
+        return self._still_error + float(self._error_by_p @ self._p.diagonal())
 
     def variance(self) -> Floats:
         """Of each coefficient, (courses, maps)."""
@@ -118,6 +137,17 @@ def _inputs(
             for mode in range(modes):
                 x[frame, mode] += courses[mode, lag] * past[lags + maps[mode]]
     return x, drive
+
+
+@njit(cache=True)
+def _weights(stack: Floats, courses: Floats, maps: NDArray, moved: Floats) -> Floats:
+    modes, lags = courses.shape
+    mixing = np.zeros((lags, len(stack)))
+    for lag in range(lags):
+        mixing[lag, lag] = 1.0
+        for mode in range(modes):
+            mixing[lag, lags + maps[mode]] += moved[mode] * courses[mode, lag]
+    return mixing @ stack
 
 
 @njit(cache=True)

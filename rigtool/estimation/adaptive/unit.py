@@ -9,8 +9,8 @@ from rigtool.estimation.adaptive.posterior import solve
 from rigtool.estimation.adaptive.prior import Learner, Prior, Problem
 from rigtool.estimation.adaptive.repeats import Repeats
 from rigtool.estimation.adaptive.scan import strongest_spot
-from rigtool.estimation.adaptive.search import box_of_field, box_of_spot
-from rigtool.estimation.adaptive.statistics import Statistics
+from rigtool.estimation.adaptive.search import box_of_field, box_of_spot, missed_by
+from rigtool.estimation.adaptive.statistics import Sources, Statistics
 from rigtool.estimation.adaptive.tracker import Residuals, Tracker
 from rigtool.estimation.adaptive.window import Window
 from rigtool.estimation.base import Floats, Layout
@@ -20,6 +20,7 @@ from rigtool.estimation.patches import Patch
 # search adds the log of its size.
 _EVEN_ODDS = 9.0
 _USUAL_SIZE = 2048
+_MULTIPLICATIONS_IN_A_SEARCH = 4e7
 _ESTABLISHED_ABOVE = 3.0
 _HINT_BELOW = 2.0
 
@@ -37,7 +38,7 @@ class _Fit:
     odds: the log odds that there is a field.
     explained: the share of the counts' variance that the filter should explain on new frames.
     noise: the variance per frame that it was fitted with.
-    sizes: (courses, maps), the squared length of each mode.
+    lobed_freedom, detail_error: the posterior's, kept at hand.
     """
 
     window: Window
@@ -46,7 +47,8 @@ class _Fit:
     odds: float
     explained: float
     noise: float
-    sizes: Floats
+    lobed_freedom: float
+    detail_error: float
 
 
 class Unit:
@@ -58,7 +60,8 @@ class Unit:
         self._residuals = Residuals(layout.frame_rate_hz)
         self._even_odds = _EVEN_ODDS + math.log(max(layout.size / _USUAL_SIZE, 0.1))
         self._earlier: list[tuple[float, Patch]] = []
-        self._wander = 0.0
+        self._wander = self._missed = 0.0
+        self._fine = False
 
     @property
     def established(self) -> bool:
@@ -73,14 +76,18 @@ class Unit:
         if not sums.can_search or sums.squares[self._index] <= 0:
             return 0.0
         self._residuals.fade()
-        window, cost = sums.whole, 0.0
+        window, cost, cross = sums.whole, 0.0, sums.cross(self._index)
         if sums.windowed:
-            found, cost = self._find_window(old), 1 + self._layout.size / _USUAL_SIZE / 3
+            found, cost = self._find_window(old, cross), self._layout.size / _USUAL_SIZE / 3
             if found is None:
                 self.fit = None
                 return cost
-            window, cost = found, cost + sums.rows_behind(found) / 60
-        problem = self._problem(window, old.explained if old else 0.0)
+            window = found
+        sources = sums.sources(window)
+        if sums.windowed:
+            cost += sums.work_behind(sources) / _MULTIPLICATIONS_IN_A_SEARCH
+        problem = self._problem(window, sources, cross, old.explained if old else 0.0)
+        cost += problem.covariance.needs_spectrum * 5 * (problem.cross.shape[1] / 256) ** 3
         size = problem.cross.size * problem.cross.shape[1] / _USUAL_SIZE / 256
         if not problem.covariance.products[0].any():
             return cost
@@ -91,7 +98,7 @@ class Unit:
             spot = strongest_spot(white)
             if not (thorough or sums.windowed or self._is_hint(spot.score)):
                 self.fit = None
-                return 1.0
+                return cost + 1
             learner = Learner.from_spot(problem, spot, white)
         learner.improve()
         self._start(window, problem, learner.prior)
@@ -107,7 +114,7 @@ class Unit:
         fit, power = self.fit, float(np.vdot(weights, weights))
         if fit is None or not power:
             return 0.0
-        error = sum(self._errors(fit)) + _WANDER_WEIGHT * self._wander * power
+        error = sum(self._errors(fit)) + (_WANDER_WEIGHT * self._wander + self._missed) * power
         return math.sqrt(power / (power + error)) / (1 + math.exp(min(50.0, -fit.odds)))
 
     def standard_error(self) -> Patch:
@@ -128,7 +135,7 @@ class Unit:
         if self.fit is None:
             return Patch(np.zeros((count, *self.patch().weights.shape)))
         fit, posterior, variance = self.fit, self.fit.tracker.posterior, self.fit.tracker.variance()
-        widening = sum(self._errors(fit)) / (np.vdot(variance, fit.sizes) + 1e-300)
+        widening = sum(self._errors(fit)) / (fit.tracker.error() + 1e-300)
         moved = random.standard_normal((count, *variance.shape)) * np.sqrt(widening * variance)
         return self._as_patch(
             fit, fit.tracker.weights() + posterior.time.T @ moved @ posterior.space
@@ -139,28 +146,32 @@ class Unit:
 
     def _errors(self, fit: _Fit) -> tuple[float, float]:
         """The posterior's expected squared error, and an allowance for what it leaves out."""
-        posterior = fit.tracker.posterior
-        lobed = float(np.vdot(fit.tracker.variance(), fit.sizes))
-        detail = posterior.detail_variance.sum() * posterior.detail.shape[1]
-        progress = lobed / (np.vdot(posterior.variance, fit.sizes) + 1e-300)
-        lobed_freedom = max(1.0, float((1 - posterior.variance).sum()))
-        unseen = _UNSEEN_FREEDOM * lobed / lobed_freedom
-        unseen += _TIMING_WEIGHT * posterior.timing_error * float(progress)
+        tracker, lobed = fit.tracker, fit.tracker.error()
+        timing = tracker.posterior.timing_error * lobed / (tracker.first_error + 1e-300)
+        unseen = _UNSEEN_FREEDOM * lobed / fit.lobed_freedom + _TIMING_WEIGHT * timing
         unseen *= 1 + _DISPERSION_WEIGHT * math.log(self._residuals.dispersion())
         noisier = max(1.0, self._noise(fit.explained) / fit.noise)
-        return noisier * (lobed + detail), noisier * unseen
+        return noisier * (lobed + fit.detail_error), noisier * unseen
 
     def _is_hint(self, score: float) -> bool:
         return score > self._even_odds - _HINT_BELOW
 
-    def _find_window(self, old: _Fit | None) -> Window | None:
-        sums = self._sums
-        white = sums.white_cross(self._index, self._noise(0.0))
-        if old:
-            wanted = box_of_field(self.patch(), white, sums.grid)
-            return old.window if old.window.box.holds(wanted) else sums.window_for(wanted)
-        spot = strongest_spot(white)
-        return sums.window_for(box_of_spot(spot, sums.grid)) if self._is_hint(spot.score) else None
+    def _find_window(self, old: _Fit | None, cross: Floats) -> Window | None:
+        sums, self._missed = self._sums, 0.0
+        white = sums.whiten(cross, self._index, self._noise(0.0))
+        if old is None:
+            spot = strongest_spot(white)
+            if not self._is_hint(spot.score - _HINT_BELOW):  # A window costs more than a fit.
+                return None
+            return sums.window_for(box_of_spot(spot, sums.grid), self._fine)
+        wanted, fine = box_of_field(self.patch(), sums.grid), self._fine
+        if missed := missed_by(old.window, white):
+            spot, self._missed = missed
+            wanted |= box_of_spot(spot, sums.grid)
+            self._fine |= old.window.box.holds(wanted)
+        if old.window.box.holds(wanted) and fine == self._fine:
+            return old.window
+        return sums.window_for(wanted, self._fine)
 
     def _variance(self) -> float:
         return float(self._sums.squares[self._index] / self._sums.frames[self._index])
@@ -170,30 +181,36 @@ class Unit:
         repeated = self._repeats.added_noise(self._index, explained * variance)
         return self._residuals.dispersion() * ((1 - explained) * variance + repeated)
 
-    def _problem(self, window: Window, explained: float) -> Problem:
+    def _problem(
+        self, window: Window, sources: Sources, cross: Floats, explained: float
+    ) -> Problem:
         """A unit that came late, or a window that did, has not seen the other's every frame.
 
-        The correlations are then scaled to the covariance's frames, and the mismatch is noise.
+        The correlations are then scaled to the covariance's frames, and the mismatch is noise,
+        as is that of a covariance from other places.
         """
-        covariance = self._sums.covariance(window)
+        covariance = self._sums.covariance(sources)
         scale = covariance.frames / self._sums.frames[self._index]
         noise = scale * self._noise(explained)
         dispersion = self._residuals.dispersion()
-        noise += abs(1 - scale) * explained * self._variance() * dispersion
-        cross = scale * window.take(self._sums.cross(self._index))
+        mismatch = abs(1 - scale) if len(sources) == 1 else scale + 1 / len(sources)
+        noise += mismatch * explained * self._variance() * dispersion
+        cross = scale * window.take(cross)
         shape = (self._layout.features, window.rows, window.cols)
         return Problem(shape, covariance, cross, noise, dispersion)
 
     def _start(self, window: Window, problem: Problem, prior: Prior) -> None:
-        posterior, frames = solve(problem, prior, self.established), problem.covariance.frames
+        posterior, precision = solve(problem, prior, self.established)
+        frames = problem.covariance.frames
         before = self._noise(self.fit.explained if self.fit and self.established else 0.0)
         odds, signal = posterior.evidence - self._even_odds, max(0.0, posterior.explained) / frames
         left = (1 - signal / self._variance()) / max(0.5, 1 - posterior.freedom / frames)
         spread = math.sqrt(signal) if odds > _ESTABLISHED_ABOVE else 0.0
-        tracker = Tracker(posterior, self._residuals, problem.noise, spread)
-        sizes = np.outer(*(np.square(b).sum(axis=1) for b in (posterior.time, posterior.space)))
+        tracker = Tracker(posterior, precision, self._residuals, problem.noise, spread)
+        freedom = max(1.0, float((1 - posterior.variance).sum()))
+        detail = float(posterior.detail_variance.sum()) * posterior.detail.shape[1]
         explained = float(np.clip(1 - left, 0, 0.98))
-        self.fit = _Fit(window, prior, tracker, odds, explained, before, sizes)
+        self.fit = _Fit(window, prior, tracker, odds, explained, before, freedom, detail)
         self._measure_wander()
 
     def _measure_wander(self) -> None:

@@ -13,7 +13,7 @@ LARGEST_WHOLE_GRID = 576
 """Up to this many checks, every unit is fitted on the whole grid."""
 
 _SHORTEST_SIDE = 16
-_MOST_SAMPLES = 20
+_USUAL_SAMPLES, _FINE_SAMPLES = 16**2, 26**2
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,24 @@ class Window:
     cols: int
 
     @classmethod
-    def holding(cls, wanted: Box, grid: Box) -> "Window":
+    def holding(cls, wanted: Box, grid: Box, fine: bool) -> "Window":
         top, bottom = _stretch(wanted.top, wanted.bottom, grid.bottom)
         left, right = _stretch(wanted.left, wanted.right, grid.right)
         rows, cols = bottom - top, right - left
-        if rows * cols > _MOST_SAMPLES**2:
-            shrink = _MOST_SAMPLES / np.sqrt(rows * cols)
+        if (shrink := np.sqrt((_FINE_SAMPLES if fine else _USUAL_SAMPLES) / (rows * cols))) < 1:
             rows, cols = max(1, round(rows * shrink)), max(1, round(cols * shrink))
         return cls(Box(top, bottom, left, right), rows, cols)
+
+    def is_like(self, other: "Window") -> bool:
+        return (self.box.sides, self.rows, self.cols) == (other.box.sides, other.rows, other.cols)
+
+    def in_each_quarter(self, grid: Box) -> tuple["Window", ...]:
+        """Four windows like this one, spread over the grid."""
+        rows, cols = self.box.sides
+        tops = [round(share * (grid.bottom - rows)) for share in (0.15, 0.85)]
+        lefts = [round(share * (grid.right - cols)) for share in (0.15, 0.85)]
+        boxes = (Box(top, top + rows, left, left + cols) for top in tops for left in lefts)
+        return tuple(Window(box, self.rows, self.cols) for box in boxes)
 
     @property
     def slices(self) -> tuple[slice, slice]:
@@ -104,7 +114,7 @@ def _stretch(start: int, stop: int, length: int) -> tuple[int, int]:
     """A range about the same middle, with room to spare, in one of a few sizes."""
     size = _SHORTEST_SIDE
     while size < stop - start:
-        size = 4 * round(size * 1.3 / 4)
+        size = 8 * round(size * 1.4 / 8)
     size = min(size, length)
     first = min(max(0, (start + stop - size) // 2), length - size)
     return first, first + size
