@@ -66,22 +66,22 @@ def test_joined_features_are_fitted_together():
     assert (luminance.argmax(), edge.argmax()) == (6, 18)
 
 
-def test_the_history_of_checks_is_bounded_and_ends_at_the_newest():
-    mapper = Mapper((1, 2), 8.0, Analysis(lags=1, estimator="rls"))
+def test_the_curves_are_bounded_and_end_at_the_newest_check():
+    mapper = Mapper((1, 2), 16.0, Analysis(lags=1, estimator="rls"))
     mapper.push(noise(16_000, (1, 2)), np.ones((16_000, 1)))
-    times_s = [check.time_s for check in mapper.checks]
-    assert 300 <= len(times_s) <= 601 and times_s[0] == 1 and times_s[-1] == 2000
-    assert np.diff(times_s).max() <= 8
+    curves = mapper.curves.of(0)
+    assert 200 <= len(curves["r"]) <= 401 and curves["time_s"][[0, -1]].tolist() == [0.5, 1000]
+    assert np.diff(curves["time_s"]).max() <= 4 and np.allclose(curves["rate_hz"], 16)
 
 
 def test_delta_w_is_the_relative_change_between_checks():
-    mapper, stimulus = Mapper((2, 2), 8.0, Analysis(lags=1, estimator="rls")), noise(16, (2, 2))
+    mapper, stimulus = Mapper((2, 2), 16.0, Analysis(lags=1, estimator="rls")), noise(16, (2, 2))
     mapper.push(stimulus[:8], stimulus[:8, 0] + 1)
-    old = mapper.estimator.filters()[0]
+    old = mapper.estimator.field(0)[0]
     mapper.push(stimulus[8:], stimulus[8:, 1] + 1)
-    new = mapper.estimator.filters()[0]
+    new = mapper.estimator.field(0)[0]
     change = np.linalg.norm(new - old) / np.linalg.norm(new)
-    assert mapper.checks[-1].change[0] == pytest.approx(change)
+    assert mapper.progress.change[0] == pytest.approx(change)
 
 
 @pytest.mark.parametrize(

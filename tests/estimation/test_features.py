@@ -37,3 +37,23 @@ def test_an_oriented_edge_answers_to_its_own_orientation_and_either_sign(orienta
 def test_a_wrong_name_gets_a_hint(name, hint):
     with pytest.raises(RigtoolError, match=hint):
         FeatureMap(name)
+
+
+@pytest.mark.parametrize("grid", [(6, 7), (5, 4), (1, 8)])
+def test_fourier_power_is_half_of_the_windowed_spectrum_and_unfolds_to_the_whole(grid):
+    random, features = np.random.default_rng(1), FeatureMap("fourier-power")
+    frames, weights = random.uniform(-1, 1, (3, *grid)), random.normal(size=(1, *grid))
+    taper = np.outer(*(np.hanning(side + 2)[1:-1] for side in grid))
+    whole = np.abs(np.fft.fftshift(np.fft.fft2(frames * taper), (1, 2))) ** 2 / (taper**2).sum()
+    half = features(frames)[:, 0]
+    weights *= half[0] > 0
+    assert np.allclose(half[half > 0], whole[half > 0]) and 0.5 <= (half > 0).mean() < 0.7
+    assert np.allclose((half * weights).sum((1, 2)), (whole * features.unfold(weights)).sum((1, 2)))
+
+
+def test_a_blurred_edge_prefers_coarser_stripes():
+    stripes = 0.5 * np.cos(2 * np.pi * np.arange(48) / np.array([4, 12])[:, None, None])
+    sharp, blurred = (
+        FeatureMap(name)(stripes).mean(axis=(1, 2, 3)) for name in ("edge", "edge:1.5")
+    )
+    assert sharp[0] > sharp[1] and blurred[1] > 2 * blurred[0]

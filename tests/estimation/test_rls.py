@@ -62,7 +62,7 @@ def test_rls_is_stable_over_a_million_frames_of_natural_movie():
             estimator.update(movie[start : start + 33, None], y[start : start + 32])
     assert np.linalg.cond(np.cov(x.T)) > 1e3
     batch = ridge_with_offset(x, total / 50, 0.01 / 50)
-    assert np.abs(estimator.filters().ravel() - batch).max() < 1e-8
+    assert np.abs(estimator.field(0)[0].ravel() - batch).max() < 1e-8
 
 
 def test_the_running_mean_removes_slow_drift():

@@ -8,11 +8,15 @@ import time
 
 import numpy as np
 import pytest
+import zmq
 from PIL import ImageGrab
 
 from rigtool import open_session
+from rigtool.bus.hub import open_socket, waiting
 from rigtool.bus.messages import PAUSED, READY, STOPPED, Command
+from rigtool.engine.snapshot import Snapshot
 from rigtool.session.store import SessionReader
+from rigtool.viewer.wording import facts
 from tests.helpers import code_blocks, cosine, free_port
 from tests.processes import wait_until
 
@@ -50,7 +54,7 @@ def assert_replay_matches(cli, live):
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_each_family_recovers_a_model_cell_and_replays_exactly(screen, launch, cli, tmp_path, kind):
     write_protocol(tmp_path, kind)
-    run = launch("simulate", "p.toml", "--out", "s", "--duration", 18, "--export", "live.npz")
+    run = launch("simulate", "p.toml", "--out", "s", "--duration", 10, "--export", "live.npz")
     run.finish()
     assert run.roles == {"display", "neurons", "engine", "viewer"} and "failed" not in run.stderr
     assert "Session: s" in run.stdout and "result.png" in run.stdout
@@ -136,6 +140,31 @@ def test_the_recording_outlives_the_viewer_and_the_engine(screen, launch, cli, t
     run.finish()
     recording = open_session("s")
     assert len(recording.counts) >= 5 * 75 - 1 and recording.follows[1:].all()
+    assert_replay_matches(cli, np.load("live.npz"))
+
+
+def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(launch, cli, tmp_path):
+    write_protocol(tmp_path)
+    flags = ("--headless", "--units", 3, "--duration", 12, "--out", "s", "--export", "live.npz")
+    run = launch("simulate", "p.toml", *flags)
+    with open_socket(zmq.SUB) as snapshots:
+        snapshots.subscribe(b"")
+        snapshots.connect(run.wait_status(lambda status: status.stimulus_s > 1).snapshots)
+        shown = []
+
+        def is_behind(status):
+            shown.extend(Snapshot.unpacked(parts[0]) for parts in waiting(snapshots))
+            return any("behind" in text for text, _ in facts(status, shown[-1], False))
+
+        wait_until(lambda: snapshots.poll(0), "a snapshot")
+        engine = run.children()["engine"]
+        engine.suspend()  # As if it had no processor time at all.
+        run.wait_status(is_behind)
+        engine.resume()
+        run.wait_status(lambda status: not is_behind(status))
+    run.finish()
+    recording = open_session("s")
+    assert len(recording.counts) >= 12 * 75 - 1 and recording.follows[1:].all()
     assert_replay_matches(cli, np.load("live.npz"))
 
 

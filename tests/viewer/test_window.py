@@ -1,4 +1,6 @@
+import re
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -6,9 +8,12 @@ from PyQt6 import QtCore, QtTest, QtWidgets
 
 from rigtool.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Status
 from rigtool.engine.engine import Engine
+from rigtool.engine.findings import unit_tuning
+from rigtool.engine.population import take_population
 from rigtool.engine.snapshot import Snapshot, take_snapshot
 from rigtool.events import Binned
-from rigtool.packing import pack, unpack_as
+from rigtool.packing import pack
+from rigtool.results import views
 from rigtool.session.header import Geometry, Header
 from rigtool.settings.analysis import Analysis
 from rigtool.viewer.window import Viewer
@@ -38,7 +43,8 @@ def viewer(application):
     window.close()
 
 
-def snapshot(rows=4, unit=0, frames=1500):
+@cache
+def snapshot(rows=4, unit=0, frames=600, model=-1):
     """Unit "on" is excited by the top right check and inhibited by the bottom left, at lag 2."""
     geometry = Geometry(rows=rows, cols=4, size_deg=(8, 8), centre_deg=(10, 0))
     engine = Engine(
@@ -48,7 +54,8 @@ def snapshot(rows=4, unit=0, frames=1500):
     drive = np.roll(stimulus[:, 0, 3] - stimulus[:, -1, 0], 2)
     counts = np.random.default_rng(0).poisson(np.column_stack([2 + drive, np.zeros(frames)]))
     engine.push(Binned(np.arange(frames) / 50, stimulus, counts, ["on", "<b>mute"], False))
-    return unpack_as(Snapshot, pack(take_snapshot(engine, unit, None)))
+    tuning, population = unit_tuning(engine.mapper, unit, engine.grid), take_population(engine)
+    return Snapshot.unpacked(pack(take_snapshot(engine, unit, None, model, tuning, population)))
 
 
 def colour_at(viewer, panel, x, y):
@@ -84,7 +91,7 @@ def test_z_shows_z_scores(viewer):
     shown = snapshot()
     viewer.show_snapshot(shown)
     QtTest.QTest.keyClick(viewer, Key.Key_Z)
-    assert viewer.fields.large[0].image.image.max() == shown.z.max() > 10
+    assert viewer.fields.large[0].image.image.max() == shown.z.max() > 5 > shown.rf.max()
 
 
 def test_the_banner(viewer):
@@ -93,13 +100,17 @@ def test_the_banner(viewer):
         viewer.show_snapshot(shown)
         return viewer.banner.text()
 
-    assert says(LIVE, snapshot(frames=100)).startswith("MAPPING")
-    assert "28 s behind" in viewer.facts.text()
+    assert says(LIVE, snapshot(frames=40)).startswith("SEARCHING")
+    assert "29&nbsp;s&nbsp;behind" in viewer.facts.text()
+    under_way = replace(snapshot(frames=40), accuracy=0.7, needed_s=200.0)
+    assert says(LIVE, under_way) == "MAPPING · accuracy 0.70 · about 3 min more"
+    assert "LOST" in says(LIVE, replace(under_way, states=["lost", "undecided"]))
+    assert says(LIVE, replace(snapshot(), states=["no_rf"] * 2)).startswith("NO RECEPTIVE FIELD")
     assert says(LIVE, snapshot()).startswith("CONVERGED at")
     assert "NO SPIKES" in says(LIVE, snapshot(unit=1))
     assert says(replace(LIVE, alarm="no link", dropped=3), snapshot()) == "ALARM: no link"
-    assert "3 dropped" in viewer.facts.text()
-    assert "UNDECIDED" in says(replace(LIVE, state=STOPPED), snapshot(frames=100))
+    assert "3&nbsp;dropped" in viewer.facts.text()
+    assert "UNDECIDED" in says(replace(LIVE, state=STOPPED), snapshot(frames=40))
 
 
 def test_keys_send_commands_only_when_they_apply(viewer):
@@ -127,3 +138,55 @@ def test_replay_keys_and_slider(viewer):
     QtTest.QTest.mouseClick(viewer.controls.seek, QtCore.Qt.MouseButton.LeftButton)
     assert viewer.sent[:2] == [Command("speed", value=2), Command("seek", value=20)]
     assert viewer.sent[2].value == pytest.approx(300, abs=10)
+
+
+def test_a_map_that_does_not_yet_predict_is_dim_and_says_so(viewer):
+    viewer.show_snapshot(replace(snapshot(), predicts=[False] * 3))
+    image = viewer.fields.large[0].image
+    assert image.image.max() < 0.4 * image.getLevels()[1]
+    assert "may be noise" in viewer.fields.strips[0].plot.titleLabel.text
+
+
+def test_tuning_and_the_best_model_are_written_out(viewer):
+    viewer.show_snapshot(snapshot())
+    text = viewer.findings.text().replace("&nbsp;", " ")
+    assert re.search(r"luminance r 0\.\d+ \(best\)", text) and re.search(r"latency 4\d\S* ±", text)
+
+
+def test_m_steps_through_the_models_and_a_spectrum_is_in_cycles(viewer):
+    viewer.show_snapshot(snapshot(model=2))
+    assert viewer.fields.large[0].plot.getAxis("bottom").labelText == "cycles/deg"
+    for model in (-1, 2):
+        viewer.show_status(replace(LIVE, model=model))
+        QtTest.QTest.keyClick(viewer, Key.Key_M)
+    assert viewer.sent == [Command("model", value=0), Command("model", value=-1)]
+
+
+def test_the_population_sorts_is_coloured_by_verdict_and_opens_a_unit_on_a_click(viewer):
+    shown = replace(snapshot(), states=["no_rf", "converged"])
+    viewer.show_snapshot(shown)
+    QtTest.QTest.keyClick(viewer, Key.Key_A)
+    QtTest.QTest.qWait(30)
+    mosaic, screen_map = viewer.population.mosaic, viewer.population.screen_map
+    assert viewer.banner.text() == "1 of 2 CONVERGED" and list(mosaic.places) == [0, 1]
+    QtTest.QTest.keyClick(viewer, Key.Key_O)
+    picture = mosaic.grab().toImage()
+    assert list(mosaic.places) == [1, 0]
+    edge = mosaic.places[1].bottomLeft() + QtCore.QPointF(20, 0)
+    assert picture.pixelColor(edge.toPoint()).name() == views.GREEN
+    assert list(screen_map.places) == [0]  # A silent unit has no outline.
+    click = (QtCore.Qt.MouseButton.LeftButton, QtCore.Qt.KeyboardModifier.NoModifier)
+    QtTest.QTest.mouseClick(mosaic, *click, mosaic.places[1].center().toPoint())
+    assert viewer.sent == [Command("unit", value=1)] and viewer.detail.isVisible()
+
+
+def test_an_outline_is_drawn_where_the_field_is(viewer):
+    shown = snapshot()
+    outlines = np.array([[13.0, 3, 1, 1, 0], [7, -3, 1, 1, 0]])
+    viewer.show_snapshot(replace(shown, population=replace(shown.population, outlines=outlines)))
+    QtTest.QTest.keyClick(viewer, Key.Key_A)
+    QtTest.QTest.qWait(30)
+    first, second = (place.center() for place in viewer.population.screen_map.places.values())
+    assert (
+        first.x() - second.x() == pytest.approx(second.y() - first.y()) and first.x() > second.x()
+    )

@@ -18,6 +18,7 @@ from rigtool.estimation.patches import Patch, Patches
 _GROWTH, _SLOW_GROWTH, _ACCURATE = 0.25, 0.7, 0.95
 _SHORTEST_WAIT_S = 0.5
 _FEWEST_SPIKES = 8
+_QUIET_S, _QUIET_SPIKES, _QUIET_BELOW = 1.0, 4.0, 0.05
 # Refits are rationed by a count of their work, not by a clock, so that a replay repeats them. One
 # unit of work is about 2.5 ms, and this much is allowed for each second of recording.
 _WORK_PER_S = 150.0
@@ -51,7 +52,7 @@ class Adaptive(Estimator):
         self._seen_x = self._seen_y = 0
         self._past: Floats | None = None
         self._totals = self._at_refit = np.zeros((0, 2))  # Frames and spikes.
-        self._growth = np.zeros(0)
+        self._growth, self._recent = np.zeros(0), np.zeros(0)
         self._credit = 0.0
         self._patches: Patches | None = None
 
@@ -69,6 +70,7 @@ class Adaptive(Estimator):
         self._mean_y = with_more_rows(self._mean_y, count)
         self._totals = with_more_rows(self._totals, count)
         self._at_refit = with_more_rows(self._at_refit, count)
+        self._recent = with_more_rows(self._recent, count)
         self._growth = with_more_rows(self._growth, count, _GROWTH)
         self._patches = None
 
@@ -81,11 +83,11 @@ class Adaptive(Estimator):
 
         by_unit, keep = y.T.copy(), math.exp(-len(y) / self._memory_frames)
         views: dict[Window, Floats] = {}
-        for unit, own, mean in zip(self._units, by_unit, self._mean_y.tolist(), strict=True):
+        for unit, own, quiet in zip(self._units, by_unit, self._quiet(counts), strict=True):
             if unit.fit:
                 if (view := views.get(window := unit.fit.window)) is None:
                     view = views[window] = window.take(x)
-                unit.fit.tracker.update(view, own, mean, keep)
+                unit.fit.tracker.update(view, own, quiet, keep)
         self._sums.add(x, by_unit.T, follows)
         self._totals[:, 0] += len(y)
         self._totals[:, 1] += np.abs(counts).sum(axis=0)
@@ -126,6 +128,13 @@ class Adaptive(Estimator):
         centred = np.concatenate([self._past, fresh]) if follows else fresh
         self._past = centred[len(centred) - lead :]
         return centred
+
+    def _quiet(self, counts: Floats) -> list[bool]:
+        """Which units have lately fired far less than usual. Lately is a few spikes' time."""
+        usual = (self._totals[:, 1] + 1) / (self._totals[:, 0] + 1)
+        memory = np.maximum(_QUIET_SPIKES / usual, _QUIET_S * self._layout.frame_rate_hz)
+        self._recent += -np.expm1(-len(counts) / memory) * (np.abs(counts).mean(0) - self._recent)
+        return (self._recent < _QUIET_BELOW * usual).tolist()
 
     def _refit_those_due(self, frames: int) -> None:
         """The most overdue go first, for as long as this block's ration of work lasts."""

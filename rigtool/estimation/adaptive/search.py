@@ -23,15 +23,16 @@ def box_of_field(field: Patch, grid: Box) -> Box:
     return Box.around(field.top + row, field.left + col, down, across, grid)
 
 
-def missed_by(window: Window, white: Floats) -> tuple[Spot, float] | None:
+def missed_by(window: Window, field: Floats, residual: Floats) -> tuple[Spot, float] | None:
     """The surest part of a field that lies outside its window, or is too fine for it.
 
-    Also returns that part's power over the power that the window holds.
+    Takes whitened correlations: those that the filter explains, and the rest. Also returns that
+    part's power over the filter's.
     """
-    held, rest = window.take(white), white.copy()
-    rest[:, :, window.slices[0], window.slices[1]] -= window.spread(held)
-    spot = strongest_spot(rest)
-    share = spot.power / max(float(np.square(held).sum()) - held.size, spot.power, 1.0)
+    outside = residual.copy()
+    outside[:, :, window.slices[0], window.slices[1]] -= window.spread(window.take(residual))
+    spot = strongest_spot(outside)
+    share = spot.power / max(float(np.vdot(field, field)), spot.power, 1.0)
     return (spot, share) if spot.score > _SURE_SCORE and share > _SMALLEST_SHARE else None
 
 

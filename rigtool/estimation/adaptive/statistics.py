@@ -109,6 +109,18 @@ class Statistics:
             down.T @ whitened(scores, self._wave_products * noise * share).reshape(shape) @ across
         )
 
+    def expected_cross(self, weights: Floats, unit: int) -> Floats:
+        """The `cross` that a filter on the grid would give, if the stimulus is alike everywhere."""
+        lags, _, rows, cols = shape = self._layout.shape
+        down, across = cosine_basis(rows), cosine_basis(cols)
+        waves, expected = (
+            (down @ weights @ across.T).reshape(lags, -1),
+            np.zeros_like(self._wave_products),
+        )
+        for lag in range(lags):
+            expected += self._wave_products[np.abs(np.arange(lags) - lag)] * waves[lag]
+        return down.T @ expected.reshape(shape) @ across * self.frames[unit] / self._wave_frames
+
     @property
     def can_search(self) -> bool:
         return not self.windowed or self._wave_frames > min(_FEWEST_FRAMES, self._memory / 2)

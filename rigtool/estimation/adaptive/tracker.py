@@ -14,7 +14,7 @@ _CURVES = 5
 _SEGMENT_S = 1.3
 # Measurements made with an older filter count for this much at each refit.
 _FADE = 0.75
-_FRAMES, _ERRORS, _SCORES, _INPUTS, _IN_SEGMENT, _REACH, _SPIKES = range(7)
+_FRAMES, _ERRORS, _SCORES, _INPUTS, _IN_SEGMENT, _REACH = range(6)
 
 
 class Residuals:
@@ -28,11 +28,11 @@ class Residuals:
     def __init__(self, frame_rate_hz: float) -> None:
         self.segment_frames = _SEGMENT_S * frame_rate_hz
         self.curve = np.zeros((_CURVES, _CURVES + 1))
-        self.tallies = np.zeros(7)
+        self.tallies = np.zeros(6)
 
     def fade(self) -> None:
         self.curve *= _FADE
-        self.tallies[[_FRAMES, _ERRORS, _SCORES, _INPUTS, _SPIKES]] *= _FADE
+        self.tallies[: _INPUTS + 1] *= _FADE
 
     def dispersion(self) -> float:
         """How much more the errors disturb a filter than independent, even ones would.
@@ -92,19 +92,21 @@ class Tracker:
         self._still_error = max(0.0, self.first_error - float(live_errors.sum()))
         self._error_by_p = live_errors / self._first_p
 
-    def update(self, history: Floats, counts: Floats, mean_count: float, keep: float) -> None:
+    def update(self, history: Floats, counts: Floats, quiet: bool, keep: float) -> None:
         """Learn from centred (lags - 1 + frames, points) and (frames,).
 
-        The counts lose, in place, the part of them that the output nonlinearity explains.
+        The counts lose, in place, the part of them that the output nonlinearity explains. A unit
+        that is `quiet` may be lost, so its errors say nothing of its noise or its nonlinearity.
         """
         x, drive = _inputs(history, self._stack, self._courses, self._maps)
         state = self._residuals
-        if self._spread:
+        if self._spread and not quiet:
             predicted = (drive + x @ self._moved[0]) / self._spread
-            _straighten(counts, predicted, mean_count, state.curve, state.tallies)
+            _straighten(counts, predicted, state.curve, state.tallies)
+        tallies = state.tallies.copy() if quiet else state.tallies
         _step(
             self._p, self._moved, x, counts - drive, self._noise_sd, keep,
-            self._scales, self._scores, state.tallies, state.segment_frames,
+            self._scales, self._scores, tallies, state.segment_frames,
         )  # fmt: skip
 
     def weights(self) -> Floats:
@@ -179,7 +181,7 @@ def _step(
 
 
 @njit(cache=True)
-def _straighten(counts: Floats, drive: Floats, mean: float, curve: Floats, tallies: Floats) -> None:
+def _straighten(counts: Floats, drive: Floats, curve: Floats, tallies: Floats) -> None:
     """Subtract the curved part of the response to `drive`, as fitted to earlier frames.
 
     That part is noise to a linear filter, and under a natural stimulus it is bias too.
@@ -189,8 +191,6 @@ def _straighten(counts: Floats, drive: Floats, mean: float, curve: Floats, talli
         moments[term, term] += 3.0
     bend = invert_positive(moments)[0] @ cross
     bend[:2] -= invert_positive(moments[:2, :2].copy())[0] @ cross[:2]
-    # A unit that has fallen silent has no response to straighten.
-    bend *= min(1.0, 4 * mean * curve[0, 0] / max(tallies[_SPIKES], 1e-200))
     reach = tallies[_REACH]
     for frame in range(len(counts)):
         terms = _terms(drive[frame])
@@ -198,7 +198,6 @@ def _straighten(counts: Floats, drive: Floats, mean: float, curve: Floats, talli
             curve[i, _CURVES] += terms[i] * counts[frame]
             for j in range(_CURVES):
                 curve[i, j] += terms[i] * terms[j]
-        tallies[_SPIKES] += mean
         tallies[_REACH] = max(tallies[_REACH], abs(drive[frame]))
         terms = _terms(min(reach, max(-reach, drive[frame])))  # Never extrapolate.
         for i in range(_CURVES):

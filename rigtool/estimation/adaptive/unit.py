@@ -12,7 +12,7 @@ from rigtool.estimation.adaptive.scan import strongest_spot
 from rigtool.estimation.adaptive.search import box_of_field, box_of_spot, missed_by
 from rigtool.estimation.adaptive.statistics import Sources, Statistics
 from rigtool.estimation.adaptive.tracker import Residuals, Tracker
-from rigtool.estimation.adaptive.window import Window
+from rigtool.estimation.adaptive.window import Box, Window
 from rigtool.estimation.base import Floats, Layout
 from rigtool.estimation.patches import Patch
 
@@ -22,7 +22,8 @@ _EVEN_ODDS = 9.0
 _USUAL_SIZE = 2048
 _MULTIPLICATIONS_IN_A_SEARCH = 4e7
 _ESTABLISHED_ABOVE = 3.0
-_HINT_BELOW = 2.0
+_HINT_ABOVE = 1.0
+_MOST_MOVES = 3
 
 # Allowances in the accuracy; docs/methods.md says why each is there.
 _UNSEEN_FREEDOM = 6.0
@@ -62,6 +63,7 @@ class Unit:
         self._earlier: list[tuple[float, Patch]] = []
         self._wander = self._missed = 0.0
         self._fine = False
+        self._also: Box | None = None  # Where parts of the field have been found to be missed.
 
     @property
     def established(self) -> bool:
@@ -72,37 +74,28 @@ class Unit:
 
         Unless `thorough`, a unit whose correlations show no hint of a field is left without one.
         """
-        sums, old = self._sums, self.fit if self.established else None
+        sums = self._sums
         if not sums.can_search or sums.squares[self._index] <= 0:
             return 0.0
         self._residuals.fade()
-        window, cost, cross = sums.whole, 0.0, sums.cross(self._index)
-        if sums.windowed:
-            found, cost = self._find_window(old, cross), self._layout.size / _USUAL_SIZE / 3
-            if found is None:
-                self.fit = None
-                return cost
-            window = found
-        sources = sums.sources(window)
-        if sums.windowed:
-            cost += sums.work_behind(sources) / _MULTIPLICATIONS_IN_A_SEARCH
-        problem = self._problem(window, sources, cross, old.explained if old else 0.0)
-        cost += problem.covariance.needs_spectrum * 5 * (problem.cross.shape[1] / 256) ** 3
-        size = problem.cross.size * problem.cross.shape[1] / _USUAL_SIZE / 256
-        if not problem.covariance.products[0].any():
-            return cost
-        if old and old.window == window:
-            learner = Learner(problem, old.prior, old.tracker.posterior.lobed)
+        cross, self._missed = sums.cross(self._index), 0.0
+        if not sums.windowed:
+            return self._fit_in(sums.whole, cross, thorough)
+        search_cost, cost = self._layout.size / _USUAL_SIZE / 3, 0.0
+        if self.fit and self.established:
+            window = self.fit.window
         else:
-            white = problem.whiten(problem.cross)
-            spot = strongest_spot(white)
-            if not (thorough or sums.windowed or self._is_hint(spot.score)):
+            spot = strongest_spot(sums.whiten(cross, self._index, self._noise(0.0)))
+            if spot.score < self._even_odds + _HINT_ABOVE:
                 self.fit = None
-                return cost + 1
-            learner = Learner.from_spot(problem, spot, white)
-        learner.improve()
-        self._start(window, problem, learner.prior)
-        return cost + 4 + size * (5 + 0.35 * learner.work)
+                return search_cost
+            window, cost = sums.window_for(box_of_spot(spot, sums.grid), self._fine), search_cost
+        for _ in range(_MOST_MOVES):
+            cost += self._fit_in(window, cross, True) + search_cost * self.established
+            if not self.established or (better := self._better_window(window, cross)) == window:
+                break
+            window = better
+        return cost
 
     def patch(self) -> Patch:
         if self.fit is None:
@@ -153,24 +146,45 @@ class Unit:
         noisier = max(1.0, self._noise(fit.explained) / fit.noise)
         return noisier * (lobed + fit.detail_error), noisier * unseen
 
-    def _is_hint(self, score: float) -> bool:
-        return score > self._even_odds - _HINT_BELOW
-
-    def _find_window(self, old: _Fit | None, cross: Floats) -> Window | None:
-        sums, self._missed = self._sums, 0.0
-        white = sums.whiten(cross, self._index, self._noise(0.0))
-        if old is None:
+    def _fit_in(self, window: Window, cross: Floats, thorough: bool) -> float:
+        sums, old = self._sums, self.fit if self.established else None
+        sources = sums.sources(window)
+        cost = sums.windowed * sums.work_behind(sources) / _MULTIPLICATIONS_IN_A_SEARCH
+        problem = self._problem(window, sources, cross, old.explained if old else 0.0)
+        if not problem.covariance.products[0].any():
+            return cost
+        breadth = problem.cross.shape[1] / 256
+        cost += problem.covariance.needs_spectrum * 5 * breadth**3
+        if old and old.window == window:
+            learner = Learner(problem, old.prior, old.tracker.posterior.lobed)
+        else:
+            white = problem.whiten(problem.cross)
             spot = strongest_spot(white)
-            if not self._is_hint(spot.score - _HINT_BELOW):  # A window costs more than a fit.
-                return None
-            return sums.window_for(box_of_spot(spot, sums.grid), self._fine)
-        wanted, fine = box_of_field(self.patch(), sums.grid), self._fine
-        if missed := missed_by(old.window, white):
+            if not thorough and spot.score < self._even_odds + _HINT_ABOVE:
+                self.fit = None
+                return cost + 1
+            learner = Learner.from_spot(problem, spot, white)
+        learner.improve()
+        self._start(window, problem, learner.prior)
+        return cost + 4 + breadth * (5 * problem.cross.size / _USUAL_SIZE + 0.35 * learner.work)
+
+    def _better_window(self, window: Window, cross: Floats) -> Window:
+        """One that holds the whole field, at a resolution that does it justice."""
+        sums, patch, fine, self._missed = self._sums, self.patch(), self._fine, 0.0
+        expected = sums.expected_cross(patch.on_grid(*self._layout.shape[2:]), self._index)
+        parts = (
+            sums.whiten(c, self._index, self._noise(0.0)) for c in (expected, cross - expected)
+        )
+        wanted = box_of_field(patch, sums.grid)
+        if missed := missed_by(window, *parts):
             spot, self._missed = missed
-            wanted |= box_of_spot(spot, sums.grid)
-            self._fine |= old.window.box.holds(wanted)
-        if old.window.box.holds(wanted) and fine == self._fine:
-            return old.window
+            self._also = (found := box_of_spot(spot, sums.grid)) | (self._also or found)
+            self._fine |= window.box.holds(found)
+        wanted |= self._also or wanted
+        smaller = Window.holding(wanted.widened(1), sums.grid, fine).box.sides
+        oversized = math.prod(smaller) < math.prod(window.box.sides)
+        if window.box.holds(wanted) and fine == self._fine and not oversized:
+            return window
         return sums.window_for(wanted, self._fine)
 
     def _variance(self) -> float:

@@ -1,5 +1,6 @@
 """The part of the grid in which a unit's field is fitted."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -40,6 +41,9 @@ class Box:
         """The smallest box that holds both."""
         top, left = min(self.top, other.top), min(self.left, other.left)
         return Box(top, max(self.bottom, other.bottom), left, max(self.right, other.right))
+
+    def widened(self, by: int) -> "Box":
+        return Box(self.top - by, self.bottom + by, self.left - by, self.right + by)
 
     def holds(self, other: "Box") -> bool:
         return self | other == self
@@ -90,7 +94,9 @@ class Window:
         if (self.rows, self.cols) != self.box.sides:
             down, across = self._resampling()
             boxed = down @ boxed @ across.T
-        return np.ascontiguousarray(boxed, np.float64).reshape(len(boxed), -1)
+        return np.ascontiguousarray(boxed, np.float64).reshape(
+            len(boxed), math.prod(boxed.shape[1:])
+        )
 
     def spread(self, points: Floats) -> Floats:
         """(..., points) to (..., planes, rows, cols) in the box."""
