@@ -13,8 +13,11 @@ from rigtool.estimation.features import FOURIER_POWER
 from rigtool.settings.rig import Screen
 
 _THUMBNAIL_SIDE = 24
-UNSURE_BRIGHTNESS = 0.35
-"""A learned prior makes even noise look like a field, so a map is dim until it predicts."""
+
+
+def brightness(predicts: bool, accuracy: float) -> float:
+    """A learned prior makes even noise look like a field, so a map is dim until it predicts."""
+    return 1.0 if predicts else 0.06 + 0.5 * accuracy
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,8 @@ def take_population(engine: Engine) -> Population:
         local = [track for track in leading if track.features.names[0] != FOURIER_POWER]
         track = [*local, *leading, mapper.tracks[0]][0]
         field = first_map(track, track.model.patch(unit), grid)
-        thumbnails[unit] = _thumbnail(field.weights) * (1.0 if leading else UNSURE_BRIGHTNESS)
         accuracy[unit] = max(track.accuracy[unit] for track in leading or mapper.tracks[:1])
+        thumbnails[unit] = _thumbnail(field.weights) * brightness(bool(leading), accuracy[unit])
         if local:
             outlines[unit] = outline(field, grid)
     screen = None

@@ -14,7 +14,7 @@ from rigtool.results.fields import Fields
 
 STATE_WORDS = {
     CONVERGED: "converged",
-    COMPLEX: "complex cell",
+    COMPLEX: "complex",
     UNDECIDED: "undecided",
     LOST: "lost",
     NO_RF: "no receptive field",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rigtool.engine.findings import COMPLEX, LOST
-from rigtool.engine.population import UNSURE_BRIGHTNESS
+from rigtool.engine.population import brightness
 from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.base import Floats
 from rigtool.estimation.stopping import CONVERGED, NO_RF, UNDECIDED
@@ -35,7 +35,7 @@ def maps(snapshot: Snapshot, as_z: bool) -> list[Map]:
     """The model's maps, all on one scale, and then the truth if it is known."""
     values, sure = snapshot.z if as_z else snapshot.rf, snapshot.predicts[snapshot.model]
     limit = max(float(np.abs(values).max()), _SMALLEST_Z_LIMIT * as_z) or 1.0
-    limit /= 1.0 if sure else UNSURE_BRIGHTNESS
+    limit /= 1.0 if as_z else brightness(sure, snapshot.accuracy)
     ending = ", z" * as_z + ("" if sure else " (may be noise)")
     found = [Map(name + ending, values[:, i], limit) for i, name in enumerate(snapshot.maps)]
     if snapshot.truth is not None:

@@ -58,7 +58,7 @@ def models(snapshot: Snapshot) -> list[tuple[str, bool]]:
     return [
         (f"{name} r {r:.2f}" + " (best)" * (r == max(sure)), r == max(sure))
         if r > -math.inf
-        else (f"{name} –", False)
+        else (f"{name}: no evidence", False)
         for name, r in zip(snapshot.models, sure, strict=True)
     ]
 

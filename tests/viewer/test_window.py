@@ -141,9 +141,9 @@ def test_replay_keys_and_slider(viewer):
 
 
 def test_a_map_that_does_not_yet_predict_is_dim_and_says_so(viewer):
-    viewer.show_snapshot(replace(snapshot(), predicts=[False] * 3))
+    viewer.show_snapshot(replace(snapshot(), predicts=[False] * 3, accuracy=0.1))
     image = viewer.fields.large[0].image
-    assert image.image.max() < 0.4 * image.getLevels()[1]
+    assert image.image.max() < 0.2 * image.getLevels()[1]
     assert "may be noise" in viewer.fields.strips[0].plot.titleLabel.text
 
 

@@ -51,6 +51,10 @@ class _Fit:
     lobed_freedom: float
     detail_error: float
 
+    @property
+    def chance(self) -> float:
+        return 1 / (1 + math.exp(min(50.0, -self.odds)))
+
 
 class Unit:
     """Attributes: fit: None until there is a hint of a field."""
@@ -98,17 +102,18 @@ class Unit:
         return cost
 
     def patch(self) -> Patch:
+        """The posterior mean, which is near zero while the fit is more likely to be of noise."""
         if self.fit is None:
             return Patch(np.zeros((self._layout.lags, self._layout.features, 1, 1)))
-        return self._as_patch(self.fit, self.fit.tracker.weights())
+        return self._as_patch(self.fit, self.fit.chance * self.fit.tracker.weights())
 
     def accuracy(self, weights: Floats) -> float:
         """Of the present `weights`: the expected cosine if there is a field, times its chance."""
-        fit, power = self.fit, float(np.vdot(weights, weights))
-        if fit is None or not power:
+        fit = self.fit
+        if fit is None or not (power := float(np.vdot(weights, weights)) / fit.chance**2):
             return 0.0
         error = sum(self._errors(fit)) + (_WANDER_WEIGHT * self._wander + self._missed) * power
-        return math.sqrt(power / (power + error)) / (1 + math.exp(min(50.0, -fit.odds)))
+        return math.sqrt(power / (power + error)) * fit.chance
 
     def standard_error(self) -> Patch:
         if self.fit is None:
