@@ -3,10 +3,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigtool.errors import RigtoolError
+from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import read_toml, validate
+from rigtool.settings.neuron import Neuron
 from rigtool.settings.protocol import Protocol, load_protocol, shipped_folder, shipped_protocols
-from rigtool.settings.rig import Rig
+from rigtool.settings.rig import Acquisition, Rig, Screen
 from rigtool.settings.stimulus import KINDS
+from tests.helpers import ROOT, code_blocks
 
 NOISE = '[stimulus]\nkind = "binary-noise"\n'
 
@@ -63,3 +66,16 @@ def test_any_value_is_accepted_or_refused_by_name(kind, data):
         assert key in str(error)
     else:
         assert min(protocol.stimulus.shape) >= 1 and protocol.stimulus.size_deg > 0
+
+
+def test_the_docs_examples_are_valid_and_name_every_key(tmp_path):
+    tables = {
+        "protocols": [Protocol, Analysis, Stop, Neuron, *KINDS.values()],
+        "rig": [Rig, Screen, Acquisition],
+    }
+    for page, classes in tables.items():
+        for example in code_blocks(f"docs/{page}.md", "toml"):
+            (tmp_path / "example.toml").write_text(example)
+            read_toml(classes[0], tmp_path / "example.toml")
+        text = (ROOT / f"docs/{page}.md").read_text("utf-8")
+        assert [key for cls in classes for key in cls.model_fields if key not in text] == []
