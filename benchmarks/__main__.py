@@ -3,8 +3,8 @@
 import argparse
 import importlib
 import os
+import subprocess
 import sys
-import time
 
 from rigtool.live.children import ONE_THREAD
 
@@ -29,15 +29,15 @@ def main() -> None:
     if unknown := set(names) - set(NAMES):
         parser.error(f"there is no benchmark {unknown.pop()}; choose from {', '.join(NAMES)}")
     os.environ.update(ONE_THREAD)
-    print("| measure | target | measured | met |\n|---|---|---|---|")
-    for name in names:
-        began_s = time.monotonic()
-        try:
-            for row in importlib.import_module(f"benchmarks.{name}").measure():
-                print(row, flush=True)
-        except FileNotFoundError as error:
-            print(f"{name} skipped: {error}", file=sys.stderr)
-        print(f"({name}: {time.monotonic() - began_s:.0f} s)", file=sys.stderr)
+    if len(names) > 1:  # A process each, so that one's memory is not counted against the next.
+        for name in names:
+            subprocess.run([sys.executable, "-m", "benchmarks", name], check=False)
+        return
+    try:
+        for row in importlib.import_module(f"benchmarks.{names[0]}").measure():
+            print(row, flush=True)
+    except FileNotFoundError as error:
+        print(f"{names[0]} skipped: {error}", file=sys.stderr)
 
 
 if __name__ == "__main__":

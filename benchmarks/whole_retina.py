@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import psutil
 
+from benchmarks.baselines import sta
 from benchmarks.pace import Pace
 from benchmarks.recordings import RETINA_HZ, retina
 from benchmarks.row import Row
@@ -21,14 +22,24 @@ def measure() -> Iterator[Row]:
         with pace.over(30 / RETINA_HZ):
             mapper.update(frames[start : start + 30], counts[start : start + 30])
     memory_gb, fields = psutil.Process().memory_info().rss / 1e9, mapper.fields()
-    power = np.square(fields.rf).sum(axis=1).reshape(len(centres), -1)
-    peaks = np.column_stack(np.unravel_index(power.argmax(axis=1), frames.shape[1:]))
-    share = np.mean(np.linalg.norm(peaks - centres, axis=1) <= 3)
+    right, up = fields.tuning[:, :2].T
+    found = np.column_stack([len(frames[0]) - 0.5 - up, right - 0.5])
+    share = np.mean(np.linalg.norm(found - centres, axis=1) <= 3)
     name = "74 retina cells on the whole 72 × 72 grid"
     yield Row(f"{name}: speed", f"{pace}; {memory_gb:.1f} GB", "real time", pace.keeps_up)
-    yield Row("… peak within 3 checks of the listed centre", f"{share:.0%}", "≥ 90%", share >= 0.9)
+    yield Row("… centre within 3 checks of the listed one", f"{share:.0%}", "≥ 90%", share >= 0.9)
+    ours, theirs = (
+        np.mean(np.linalg.norm(_peaks(rf) - centres, axis=1) <= 3)
+        for rf in (fields.rf, next(sta(frames, counts, 8, [len(frames)])))
+    )
+    yield Row("… the same for the strongest check (and the STA's)", f"{ours:.0%} ({theirs:.0%})")
     converged = fields.verdict == "converged"
     yield Row(
         "… cells converged; median time",
         f"{converged.sum()}; {np.median(fields.verdict_s[converged]):.0f} s",
     )
+
+
+def _peaks(rf: np.ndarray) -> np.ndarray:
+    power = np.square(rf).sum(axis=1).reshape(len(rf), -1)
+    return np.column_stack(np.unravel_index(power.argmax(axis=1), rf.shape[2:]))

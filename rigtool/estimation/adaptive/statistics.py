@@ -20,6 +20,8 @@ from rigtool.estimation.lags import at_lag
 
 # A new window catches up from the frames that are kept, which take at most this much memory.
 _KEPT_BYTES = 192 << 20
+# The most multiplications that it may spend on that: for a window's own, and for a shared one.
+_OWN_CATCH_UP, _SHARED_CATCH_UP = 2e10, 4e9
 _ROWS_AT_ONCE = 512
 _ROWS_IN_A_BATCH = 64
 _FEWEST_FRAMES = 200
@@ -145,14 +147,14 @@ class Statistics:
     def work_behind(self, sources: Sources) -> float:
         """The multiplications that `covariance` would now take."""
         followed = self._followed.get(sources)
-        rows = self._end - (followed.position if followed else self._oldest)
+        rows = self._end - (followed.position if followed else self._first_row(sources))
         return rows * len(sources) * self._lags * self._points(sources[0]) ** 2
 
     def covariance(self, sources: Sources) -> LagCovariance:
-        """X.T @ X, which is followed from now on. It starts at the oldest kept row."""
+        """X.T @ X, which is followed from now on. It catches up on the rows that are kept."""
         if sources not in self._followed:
             empty = LagCovariance(self._lags, self._points(sources[0]))
-            self._followed[sources] = _Followed(empty, self._oldest)
+            self._followed[sources] = _Followed(empty, self._first_row(sources))
         followed = self._followed[sources]
         while followed.position < self._end:
             start, first = followed.position, not followed.covariance.frames
@@ -183,9 +185,11 @@ class Statistics:
         independent = np.abs(by_lag[1:]).max(initial=0) < 0.1 * by_lag[0]
         return bool(independent and power.std() < 0.35 * power.mean())
 
-    @property
-    def _oldest(self) -> int:
-        return max(0, self._end - len(self._rows)) + self._lags - 1
+    def _first_row(self, sources: Sources) -> int:
+        work = _OWN_CATCH_UP if len(sources) == 1 else _SHARED_CATCH_UP
+        affordable = work / (len(sources) * self._lags * self._points(sources[0]) ** 2)
+        rows = min(len(self._rows), max(_ROWS_AT_ONCE, int(affordable)))
+        return max(0, self._end - rows) + self._lags - 1
 
     def _sum_waiting(self) -> None:
         history, frames, keep = self._read(self._summed_to, self._end, self.whole)
