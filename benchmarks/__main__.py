@@ -19,6 +19,8 @@ NAMES = (
     "plot_latency",
     "ringach_simulation",
     "rls_speed",
+    "photodiode",
+    "throughput",
 )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 BLANK = -1
+LIGHT, PULSE, OTHER_PULSE = "light", "pulse", "other_pulse"
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class Flip:
         dropped: how many of those the display has missed while showing the stimulus.
         index: the image's index in the stimulus, or BLANK for a grey screen.
         frame: the image at analysis resolution, (rows, cols); None for a grey screen.
+        patch: whether the photodiode's patch was bright on each refresh since the last flip, up to
+            and with this one; None if there is no patch.
+        work_s: how long the display worked before this flip.
     """
 
     seq: int
@@ -27,6 +31,8 @@ class Flip:
     dropped: int
     index: int
     frame: NDArray[np.float32] | None
+    patch: NDArray[np.bool_] | None = None
+    work_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,24 @@ class Spikes:
     units: list[str]
     unit_index: NDArray[np.int32]
     times_s: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Edges:
+    """A digital line changed. Edges come before the `Spikes` whose time covers them.
+
+    Attributes:
+        line: LIGHT; or, where the photodiode is on another clock, the pulse train that both
+            clocks record: PULSE on the spikes' clock and OTHER_PULSE on the photodiode's.
+        received_s: when they arrived, on this computer's clock.
+        times_s: (edges,), on the line's own clock.
+        rising: (edges,).
+    """
+
+    line: str
+    received_s: float
+    times_s: NDArray[np.float64]
+    rising: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -81,7 +105,7 @@ class SpikeTimes:
 
 @dataclass(frozen=True)
 class Action:
-    """Something done to the run: "start", "pause", "stop", "note" or "fault".
+    """Something done to the run: "start", "pause", "stop", "resume", "note" or "fault".
 
     Attributes:
         time_s: when, on this computer's clock.
@@ -99,11 +123,12 @@ class Action:
         return f"{self.stimulus_s:.0f} s: {self.text}"
 
 
-Event = Flip | Spikes | Binned | SpikeTimes | Action
+Event = Flip | Spikes | Edges | Binned | SpikeTimes | Action
 
 EVENT_KINDS: dict[str, type[Event]] = {
     "flip": Flip,
     "spikes": Spikes,
+    "edges": Edges,
     "binned": Binned,
     "spike_times": SpikeTimes,
     "action": Action,

@@ -13,7 +13,11 @@ import numpy as np
 
 T = TypeVar("T")
 
+UNPACKING_ERRORS = (ValueError, TypeError, OverflowError, zlib.error, msgpack.UnpackException)
+"""What bytes that were not made by `pack`, from the class expected, may raise."""
+
 _ARRAY = 1
+_MOST_ARRAY_BYTES = 1 << 30
 _COMPRESS_FROM_BYTES = 128
 
 
@@ -43,4 +47,6 @@ def unpack_as(cls: type[T], data: bytes) -> T:
 
 def _array(_code: int, data: bytes) -> np.ndarray:
     dtype, shape, compressed, body = msgpack.unpackb(data)
-    return np.frombuffer(zlib.decompress(body) if compressed else body, dtype).reshape(shape)
+    if compressed:
+        body = zlib.decompressobj().decompress(body, _MOST_ARRAY_BYTES)
+    return np.frombuffer(body, dtype).reshape(shape)

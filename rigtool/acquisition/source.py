@@ -1,54 +1,70 @@
-"""What the recorder asks of an acquisition system. A vendor's adapter is one more `Source`."""
+"""What the recorder asks of an acquisition system."""
 
-import time
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass, field
 
 import zmq
 
-from rigtool.bus.hub import open_socket, waiting
-from rigtool.bus.spike_format import MalformedMessage, decode
-from rigtool.events import Spikes
-from rigtool.settings.rig import Acquisition
+from rigtool.events import Edges, Spikes
+
+MOST_UNITS = 4096
+MOST_MESSAGE_BYTES = 4 << 20
 
 
-class Source(Protocol):
-    socket: zmq.Socket
-    """Readable when `read` has something to give."""
-    malformed: int
-    last_problem: str
+class Malformed(ValueError):
+    """A message cannot be used. The text says what the sender should change."""
 
-    def read(self) -> list[Spikes]:
+
+@dataclass
+class Tally:
+    """Everything that has arrived, whether or not it is of use.
+
+    Attributes:
+        spikes: by unit.
+        edges: by the name of their line.
+        lost: None if the source cannot tell.
+        advice: something about the set-up that the user should put right.
+    """
+
+    messages: int = 0
+    spikes: Counter[str] = field(default_factory=Counter)
+    edges: Counter[str] = field(default_factory=Counter)
+    lost: int | None = None
+    restarts: int = 0
+    malformed: int = 0
+    last_problem: str = ""
+    sample_rate_hz: float | None = None
+    advice: str = ""
+
+    def refuse(self, error: Exception) -> None:
+        self.malformed += 1
+        self.last_problem = str(error)[:200]
+
+    def count_spikes(self, unit: str, count: int = 1) -> None:
+        if unit not in self.spikes and len(self.spikes) >= MOST_UNITS:
+            raise Malformed(f"there are over {MOST_UNITS} units; a unit must keep its name")
+        self.spikes[unit] += count
+
+    def count_edges(self, line: str, count: int = 1) -> None:
+        self.edges[line if line in self.edges or len(self.edges) < 1024 else "others"] += count
+
+
+class Source(ABC):
+    """Attributes: sockets: any that become readable when `read` has something to give."""
+
+    def __init__(self) -> None:
+        self.tally = Tally()
+        self.sockets: list[zmq.Socket] = []
+
+    @abstractmethod
+    def read(self) -> list[Spikes | Edges]:
         """Whatever has arrived, without waiting."""
 
-    def close(self) -> None: ...
-
-
-class BusSource:
-    """Any program that publishes rigtool's own spike format."""
-
-    def __init__(self, settings: Acquisition) -> None:
-        self.socket = open_socket(zmq.SUB)
-        self.socket.subscribe(b"")
-        self.socket.connect(settings.address)
-        self.malformed = 0
-        self.last_problem = ""
-
-    def read(self) -> list[Spikes]:
-        messages = []
-        for parts in waiting(self.socket):
-            try:
-                messages.append(decode(parts[-1], time.perf_counter()))
-            except MalformedMessage as error:
-                self.malformed += 1
-                self.last_problem = str(error)
-        return messages
+    @abstractmethod
+    def explain_silence(self) -> str:
+        """Why nothing usable is arriving, as far as can be told, and what to do."""
 
     def close(self) -> None:
-        self.socket.close()
-
-
-_ADAPTERS = {"rigtool": BusSource}
-
-
-def open_source(settings: Acquisition) -> Source:
-    return _ADAPTERS[settings.source](settings)
+        for socket in self.sockets:
+            socket.close()

@@ -5,16 +5,17 @@ from typing import Any
 
 import zmq
 
-from rigtool.bus.messages import Addresses
-from rigtool.packing import pack, unpack_as
+from rigtool.bus.messages import Addresses, Command
+from rigtool.packing import UNPACKING_ERRORS, pack, unpack_as
 
 QUEUE_MESSAGES = 100_000
 _MOST_AT_ONCE = 2000
 
 
-def open_socket(kind: int, queue: int = QUEUE_MESSAGES) -> zmq.Socket:
+def open_socket(kind: int, queue: int = QUEUE_MESSAGES, most_bytes: int = 64 << 20) -> zmq.Socket:
+    """A peer that sends more than `most_bytes` at once is cut off."""
     socket: zmq.Socket = zmq.Context.instance().socket(kind)
-    socket.linger = 0
+    socket.linger, socket.maxmsgsize = 0, most_bytes
     socket.sndhwm = socket.rcvhwm = queue
     return socket
 
@@ -38,6 +39,7 @@ class _Ends:
     """A socket to send dataclasses on, and one to receive those of the given classes."""
 
     def __init__(self, out: zmq.Socket, incoming: zmq.Socket, classes: Iterable[type]) -> None:
+        self.malformed = 0
         self._out = out
         self.incoming = incoming
         self._classes = {cls.__name__.encode(): cls for cls in classes}
@@ -52,11 +54,15 @@ class _Ends:
     def receive(self, timeout_s: float = 0.0) -> list[Any]:
         if timeout_s:
             self.incoming.poll(round(1000 * timeout_s))
-        return [
-            unpack_as(self._classes[parts[0]], parts[1])
-            for parts in waiting(self.incoming)
-            if len(parts) == 2 and parts[0] in self._classes
-        ]
+        messages = []
+        for parts in waiting(self.incoming):
+            try:
+                name, body = parts
+                message: Any = unpack_as(self._classes[name], body)
+                messages.append(message.checked() if isinstance(message, Command) else message)
+            except (KeyError, *UNPACKING_ERRORS):
+                self.malformed += 1
+        return messages
 
     def close(self, linger_s: float = 1.0) -> None:
         self._out.close(round(1000 * linger_s))

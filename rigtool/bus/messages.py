@@ -23,6 +23,7 @@ class Status:
         mode: "run", "simulate", "fast" or "replay".
         notice: what is being waited for, or why the run stopped.
         alarm: what needs the experimenter now.
+        warnings: what needs a look, but not at once.
         complete: every flip and spike is now in the session.
         unit: the index of the unit that snapshots should describe.
         model: the index of the model that they should show; -1 for the one that predicts best.
@@ -38,6 +39,7 @@ class Status:
     notice: str = ""
     alarm: str = ""
     link: str = ""
+    warnings: list[str] = field(default_factory=list)
     dropped: int = 0
     vsync: bool | None = None
     notes: list[str] = field(default_factory=list)
@@ -49,7 +51,7 @@ class Status:
     def choose(self, command: "Command") -> None:
         """Follow a command that says what to look at; ignore any other."""
         if command.name in ("unit", "model"):
-            setattr(self, command.name, int(command.value))
+            setattr(self, command.name, max(-(command.name == "model"), int(command.value)))
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,14 @@ class Command:
     name: str
     text: str = ""
     value: float = 0.0
+
+    def checked(self) -> "Command":
+        """Raises ValueError or TypeError if it came with fields that make no sense."""
+        if not (isinstance(self.name, str) and isinstance(self.text, str)):
+            raise TypeError("a command's name and text must be text")
+        if not -1 <= self.value < 1e12:
+            raise ValueError("a command's value is out of range")
+        return self
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,16 @@
 """The public spike format, version 1: one JSON object in each ZeroMQ message (docs/bus.md)."""
 
 import json
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
 import numpy as np
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
 
-from rigtool.events import Spikes
+from rigtool.events import LIGHT, Edges, Spikes
 
 VERSION = 1
-MOST_BYTES = 4 << 20
 
 # A spike cannot be later than its message. The slack is for a clock that is read in blocks.
 _FUTURE_SLACK_S = 1.0
@@ -30,11 +30,10 @@ class _Message(BaseModel):
     time_s: _Seconds
     now_s: _Seconds | None = None
     spikes: dict[Annotated[str, Field(min_length=1, max_length=100)], list[_Seconds]] = {}
+    edges: list[tuple[_Seconds, bool | Literal[0, 1]]] = []
 
 
-def decode(data: bytes, received_s: float) -> Spikes:
-    if len(data) > MOST_BYTES:
-        raise MalformedMessage(f"a message has {len(data):,} bytes; the limit is {MOST_BYTES:,}")
+def decode(data: bytes, received_s: float) -> tuple[Spikes, Edges | None]:
     try:
         message = _Message.model_validate_json(data)
     except pydantic.ValidationError as error:
@@ -51,12 +50,16 @@ def decode(data: bytes, received_s: float) -> Spikes:
     lengths = np.array([len(train) for train in trains], np.intp)
     unit_index = np.repeat(np.arange(len(trains), dtype=np.int32), lengths)
     units = list(message.spikes)
-    return Spikes(message.seq, received_s, now_s, message.time_s, units, unit_index, times_s)
+    spikes = Spikes(message.seq, received_s, now_s, message.time_s, units, unit_index, times_s)
+    if not message.edges:
+        return spikes, None
+    edges_s, rising = zip(*message.edges, strict=True)
+    return spikes, Edges(LIGHT, received_s, np.array(edges_s, float), np.array(rising, bool))
 
 
-def encode(spikes: Spikes) -> bytes:
+def encode(spikes: Spikes, edges: Sequence[tuple[float, bool]] = ()) -> bytes:
     trains: dict[str, list[float]] = {unit: [] for unit in spikes.units}
     for unit, time_s in zip(spikes.unit_index.tolist(), spikes.times_s.tolist(), strict=True):
         trains[spikes.units[unit]].append(time_s)
     message = {"rigtool": VERSION, "seq": spikes.seq, "time_s": spikes.complete_s}
-    return json.dumps({**message, "now_s": spikes.now_s, "spikes": trains}).encode()
+    return json.dumps({**message, "now_s": spikes.now_s, "spikes": trains, "edges": edges}).encode()

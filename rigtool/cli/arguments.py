@@ -6,6 +6,8 @@ from pathlib import Path
 
 import rigtool
 
+_SOURCES = "open-ephys, open-ephys-broadcaster, intan, lsl or rigtool"
+
 
 def _positive(text: str) -> float:
     try:
@@ -26,9 +28,17 @@ def make_parser() -> argparse.ArgumentParser:
     for name, summary, add_flags in (
         ("simulate", "run a protocol on model neurons", _simulate),
         ("run", "run a protocol on the rig", _run),
+        ("resume", "go on with a protocol that was interrupted", _resume),
+        ("attach", "analyse and watch a run from a second computer", _attach),
         ("replay", "analyse a session again", _replay),
         ("import", "make a session from arrays", _import),
         ("protocols", "list the protocols that come with rigtool", _protocols),
+        ("new-rig", "write a commented rig file to start from", _new_rig),
+        ("listen", "show what an acquisition system is sending", _listen),
+        ("check", "test the screen, the link, the photodiode and the disk", _check),
+        ("calibrate", "measure the screen with a photometer", _calibrate),
+        ("emulate", "stand in for Open Ephys", _emulate),
+        ("keys", "make the keys that join two computers", _keys),
     ):
         # No abbreviations: a later flag must not change what a script's short form means.
         add_flags(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
@@ -45,10 +55,37 @@ def _analysis(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _results(parser: argparse.ArgumentParser) -> None:
+def _outputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--headless", action="store_true", help="open no viewer")
     parser.add_argument("--export", type=Path, metavar="F.npz", help="save the result as arrays")
+
+
+def _results(parser: argparse.ArgumentParser) -> None:
+    _outputs(parser)
     _analysis(parser)
+
+
+def _starting(parser: argparse.ArgumentParser, remote: bool) -> None:
+    parser.add_argument("--wait", action="store_true", help="show grey until Start is pressed")
+    if remote:
+        parser.add_argument(
+            "--remote", action="store_true", help="leave the analysis to `rigtool attach`"
+        )
+
+
+def _neurons(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--neuron", metavar="KIND", help="simple, complex, centre-surround, ringach or null"
+    )
+    parser.add_argument("--units", type=int, metavar="N", help="how many model neurons")
+
+
+def _rig(parser: argparse.ArgumentParser, rehearse: bool = False) -> None:
+    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="the rig file")
+    if rehearse:
+        parser.add_argument(
+            "--rehearse", action="store_true", help="use the emulator, with model neurons"
+        )
 
 
 def _recording(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +95,6 @@ def _recording(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--duration", type=_positive, metavar="S", help="record this long, converged or not"
     )
-    parser.add_argument("--wait", action="store_true", help="show grey until Start is pressed")
     _results(parser)
 
 
@@ -66,10 +102,8 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "protocol", nargs="?", default="demo", metavar="PROTOCOL", help="a name or a .toml file"
     )
-    parser.add_argument(
-        "--neuron", metavar="KIND", help="simple, complex, centre-surround, ringach or null"
-    )
-    parser.add_argument("--units", type=int, metavar="N", help="how many model neurons")
+    _neurons(parser)
+    _starting(parser, remote=False)
     parser.add_argument("--seed", type=int, metavar="N", help="for the neurons and the stimulus")
     parser.add_argument("--fast", action="store_true", help="run on simulated time")
     parser.add_argument("--rig", type=Path, metavar="RIG.toml", help="use this rig's screen")
@@ -78,9 +112,33 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("protocol", metavar="PROTOCOL", help="a name or a .toml file")
-    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="the rig file")
+    _rig(parser, rehearse=True)
+    _neurons(parser)
+    _starting(parser, remote=True)
     parser.add_argument("--seed", type=int, metavar="N", help="for the stimulus")
     _recording(parser)
+
+
+def _resume(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("session", type=Path, metavar="SESSION", help="a session's folder")
+    _starting(parser, remote=True)
+    _outputs(parser)
+
+
+def _attach(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("address", metavar="ADDRESS", help="the rig file's remote.address")
+    parser.add_argument("--keys", type=Path, required=True, metavar="FILE", help="the rig's keys")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="the folder for this copy of the session"
+    )
+    parser.add_argument(
+        "--patience",
+        type=_positive,
+        default=120.0,
+        metavar="S",
+        help="give up on a silent rig after this",
+    )
+    _outputs(parser)
 
 
 def _replay(parser: argparse.ArgumentParser) -> None:
@@ -90,6 +148,9 @@ def _replay(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--picture", type=Path, metavar="F.png", help="save a picture of the result"
+    )
+    parser.add_argument(
+        "--no-photodiode", action="store_true", help="time frames by software clocks"
     )
     _results(parser)
 
@@ -116,3 +177,51 @@ def _import(parser: argparse.ArgumentParser) -> None:
 
 def _protocols(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print a list of objects")
+
+
+def _new_rig(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", type=Path, default=Path("rig.toml"), metavar="RIG.toml")
+    parser.add_argument("--source", default="open-ephys", metavar="NAME", help=_SOURCES)
+
+
+def _source(parser: argparse.ArgumentParser, names: str) -> None:
+    parser.add_argument("--source", metavar="NAME", help=names)
+    parser.add_argument("--address", metavar="ADDRESS", help="HOST:PORT, or an LSL stream's name")
+    parser.add_argument("--rig", type=Path, metavar="RIG.toml", help="take these from a rig file")
+    parser.add_argument("--seconds", type=_positive, metavar="S", help="stop after this long")
+
+
+def _listen(parser: argparse.ArgumentParser) -> None:
+    _source(parser, _SOURCES)
+    parser.add_argument(
+        "--keys", type=Path, metavar="FILE", help="for a bridge on another computer"
+    )
+    parser.add_argument("--json", action="store_true", help="print the counts as one object")
+
+
+def _emulate(parser: argparse.ArgumentParser) -> None:
+    _source(parser, "open-ephys (default) or open-ephys-broadcaster")
+    parser.add_argument("--units", type=_positive, default=4, metavar="N", help="firing at random")
+    parser.add_argument(
+        "--recording", type=Path, metavar="DIR", help="play this Open Ephys recording"
+    )
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    _rig(parser, rehearse=True)
+    parser.add_argument("--seconds", type=_positive, default=6.0, metavar="S", help="of stimulus")
+    parser.add_argument(
+        "--out", type=Path, default=Path("sessions"), metavar="DIR", help="where sessions will go"
+    )
+
+
+def _calibrate(parser: argparse.ArgumentParser) -> None:
+    _rig(parser)
+    parser.add_argument(
+        "--out", type=Path, default=Path("photometer.csv"), metavar="F.csv", help="for the readings"
+    )
+    parser.add_argument("--steps", type=int, default=17, metavar="N", help="how many grey levels")
+
+
+def _keys(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the new file")

@@ -8,38 +8,83 @@ from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
+from rigtool.bus.keys import read_keys
+from rigtool.cli import rig_commands
 from rigtool.errors import RigtoolError
+from rigtool.live.attach import attach
 from rigtool.live.children import need_screen
 from rigtool.live.conductor import record
 from rigtool.live.fast import simulate_fast
-from rigtool.live.plan import Plan
+from rigtool.live.plan import Earlier, Plan
 from rigtool.live.replay import replay
 from rigtool.results.files import check_writable
 from rigtool.session.import_files import SECONDS_IN, read_arrays
 from rigtool.session.importing import import_session
 from rigtool.session.store import SessionReader, check_free
 from rigtool.settings.analysis import Analysis
-from rigtool.settings.base import changed, read_toml
+from rigtool.settings.base import changed, read_toml, validate
 from rigtool.settings.protocol import Protocol, load_protocol, shipped_protocols
-from rigtool.settings.rig import SIMULATED_RIG, Rig
+from rigtool.settings.rig import SIMULATED_RIG, Remote, Rig, for_rehearsal
 
 
 def _simulate(options: Namespace) -> None:
-    protocol = _protocol(options)
-    neuron = changed(protocol.neuron, kind=options.neuron, units=options.units, seed=options.seed)
     rig = SIMULATED_RIG
     if options.rig:  # Model neurons see each flip at once, whatever the real monitor's delay.
         rig = Rig(screen=changed(read_toml(Rig, options.rig).screen, latency_s=0.0))
-    plan = _plan(options, protocol.model_copy(update={"neuron": neuron}), rig, simulated=True)
+    plan = _plan(options, _protocol(options), rig, "simulate")
     if plan.viewer:
         need_screen("Add --headless, or put xvfb-run before the command for a virtual screen.")
     (simulate_fast if options.fast else record)(plan)
 
 
 def _run(options: Namespace) -> None:
-    plan = _plan(options, _protocol(options), read_toml(Rig, options.rig), simulated=False)
-    need_screen("Run this on the rig's desktop, or set DISPLAY to the rig's screen.")
+    rig = read_toml(Rig, options.rig)
+    if not options.rehearse and (options.neuron or options.units):
+        raise RigtoolError("--neuron and --units are for model neurons. Add --rehearse.")
+    rig, mode = (for_rehearsal(rig), "rehearse") if options.rehearse else (rig, "run")
+    plan = _plan(options, _protocol(options), rig, mode)
+    need_screen(rig_commands.ON_THE_RIG)
     record(plan)
+
+
+def _resume(options: Namespace) -> None:
+    with SessionReader(options.session) as reader:
+        earlier, options.out = Earlier.of(reader), reader.folder
+    header = earlier.header
+    if header.protocol is None or header.rig is None:
+        raise RigtoolError(
+            f"{options.session} was imported, so there is no protocol to go on with."
+        )
+    protocol = validate(Protocol, header.protocol, str(options.session))
+    if earlier.shown_s > protocol.duration_s - 0.5 / header.frame_rate_hz:
+        raise RigtoolError(f"{options.session} ran to its end. Start a new session to record more.")
+    plan = _plan(
+        options, protocol, validate(Rig, header.rig, str(options.session)), header.mode, earlier
+    )
+    if plan.windowed:
+        need_screen(rig_commands.ON_THE_RIG)
+    record(plan)
+
+
+def _attach(options: Namespace) -> None:
+    remote = validate(
+        Remote, {"address": options.address, "keys": str(options.keys)}, "An option is wrong"
+    )
+    keys, out = read_keys(options.keys), options.out or _fresh_folder("attached")
+    check_free(out)
+    if options.export:
+        check_writable(options.export, ".npz")
+    if not options.headless:
+        need_screen("Add --headless.")
+    attach(
+        remote.address,
+        keys,
+        out,
+        options.export,
+        not options.headless,
+        _is_attended(),
+        options.patience,
+    )
 
 
 def _replay(options: Namespace) -> None:
@@ -49,6 +94,8 @@ def _replay(options: Namespace) -> None:
     with SessionReader(options.session) as reader:
         analysis = _analysis(reader.header.analysis, options)
         header = reader.header.model_copy(update={"analysis": analysis})
+        if options.no_photodiode:
+            header = header.model_copy(update={"photodiode": None})
         if not options.headless:
             need_screen("Add --headless.")
         replay(reader, header, not options.headless, options.speed, options.picture, options.export)
@@ -106,6 +153,9 @@ def _protocol(options: Namespace) -> Protocol:
     changes = {
         "stimulus": changed(protocol.stimulus, seed=options.seed),
         "analysis": _analysis(protocol.analysis, options),
+        "neuron": changed(
+            protocol.neuron, kind=options.neuron, units=options.units, seed=options.seed
+        ),
     }
     if options.duration:
         changes["duration_s"] = options.duration
@@ -113,8 +163,13 @@ def _protocol(options: Namespace) -> Protocol:
     return protocol.model_copy(update=changes)
 
 
-def _plan(options: Namespace, protocol: Protocol, rig: Rig, simulated: bool) -> Plan:
-    if options.wait and (options.headless or getattr(options, "fast", False)):
+def _plan(
+    options: Namespace, protocol: Protocol, rig: Rig, mode: str, earlier: Earlier | None = None
+) -> Plan:
+    remote = getattr(options, "remote", False)
+    if remote and options.export:
+        raise RigtoolError("With --remote the analysis is elsewhere. Give --export to attach.")
+    if options.wait and not remote and (options.headless or getattr(options, "fast", False)):
         raise RigtoolError("--wait needs the Start button: leave out --headless and --fast.")
     if options.export:
         check_writable(options.export, ".npz")
@@ -123,13 +178,19 @@ def _plan(options: Namespace, protocol: Protocol, rig: Rig, simulated: bool) -> 
         rig,
         out=options.out or _fresh_folder(Path(options.protocol).stem),
         export=options.export,
-        simulated=simulated,
-        viewer=not options.headless,
+        mode=mode,
+        viewer=not (options.headless or remote),
         wait=options.wait,
-        linger=sys.stdin is not None and sys.stdin.isatty(),
+        linger=_is_attended(),
+        remote=remote,
+        earlier=earlier,
     )
     plan.check()
     return plan
+
+
+def _is_attended() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty()
 
 
 def _fresh_folder(protocol: str) -> Path:
@@ -141,7 +202,10 @@ def _fresh_folder(protocol: str) -> Path:
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "simulate": _simulate,
     "run": _run,
+    "resume": _resume,
+    "attach": _attach,
     "replay": _replay,
     "import": _import,
     "protocols": _protocols,
+    **rig_commands.COMMANDS,
 }

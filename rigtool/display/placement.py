@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass
 
 from rigtool.errors import RigtoolError
-from rigtool.settings.rig import Screen
+from rigtool.settings.rig import Photodiode
+from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import StimulusSettings
 
 # Larger images are magnified by a whole factor, which bounds the work for each frame.
 _LARGEST_IMAGE_PX = 480
+# The share of a refresh that a typical monitor spends drawing; the rest is blanking.
+_DRAWING_SHARE = 0.96
 
 
 @dataclass(frozen=True)
@@ -74,3 +77,23 @@ def place(stimulus: StimulusSettings, screen: Screen) -> Placement:
             f"{top / scale:.1f} degrees. Reduce size_deg or move centre_deg."
         )
     return placement
+
+
+def place_patch(photodiode: Photodiode, screen: Screen, stimulus: Placement) -> Placement:
+    """The photodiode's square, in its corner and clear of the stimulus."""
+    side, (width, height) = photodiode.size_px, screen.size_px
+    left = 0 if "left" in photodiode.corner else width - side
+    bottom = 0 if "bottom" in photodiode.corner else height - side
+    xs, ys = zip(*stimulus.corners_px(), strict=True)
+    if min(xs) < left + side and max(xs) > left and min(ys) < bottom + side and max(ys) > bottom:
+        raise RigtoolError(
+            "The stimulus reaches the photodiode's patch. Move or shrink it, or change "
+            "photodiode.corner or photodiode.size_px."
+        )
+    return Placement(left, bottom, side, side, 0.0, 1)
+
+
+def scan_delay_s(patch: Placement, stimulus: Placement, screen: Screen, refresh_hz: float) -> float:
+    """How much later than the patch the stimulus' centre is lit, as a screen is drawn downward."""
+    drop = (patch.centre_px[1] - stimulus.centre_px[1]) / screen.size_px[1]
+    return screen.scan_out * _DRAWING_SHARE * drop / refresh_hz

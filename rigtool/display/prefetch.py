@@ -20,11 +20,11 @@ class Prepared:
 
 
 class Prefetcher:
-    def __init__(self, stimulus: Stimulus) -> None:
+    def __init__(self, stimulus: Stimulus, first: int = 0) -> None:
         depth = max(2, min(_MOST_IMAGES, _MOST_BYTES // math.prod(stimulus.image_shape)))
         self._queue: queue.Queue[Prepared | Exception] = queue.Queue(depth)
         self._closed = False
-        self._thread = threading.Thread(target=self._produce, args=(stimulus,), daemon=True)
+        self._thread = threading.Thread(target=self._produce, args=(stimulus, first), daemon=True)
         self._thread.start()
 
     @property
@@ -47,9 +47,9 @@ class Prefetcher:
             self._queue.get_nowait()
         self._thread.join(5)
 
-    def _produce(self, stimulus: Stimulus) -> None:
+    def _produce(self, stimulus: Stimulus, first: int) -> None:
         try:
-            for index in itertools.count():
+            for index in itertools.count(first):
                 if self._closed:
                     return
                 image = stimulus.image(index)

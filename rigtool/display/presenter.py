@@ -3,9 +3,12 @@
 import time
 from typing import Protocol
 
+import numpy as np
+
 from rigtool.display.prefetch import Prefetcher, Prepared
 from rigtool.display.timing import Refresh, RefreshCounter
 from rigtool.events import BLANK, Flip
+from rigtool.sync.code import patch_code
 from stimuli.base import Image
 
 
@@ -13,7 +16,7 @@ class Surface(Protocol):
     closed: bool
 
     def load(self, image: Image | None) -> None: ...
-    def draw(self) -> None: ...
+    def draw(self, patch: bool | None) -> None: ...
     def flip(self) -> float: ...
     def close(self) -> None: ...
 
@@ -26,7 +29,7 @@ class NoWindow:
     def load(self, image: Image | None) -> None:
         """There is nothing to load it into."""
 
-    def draw(self) -> None:
+    def draw(self, patch: bool | None) -> None:
         """There is nothing to draw on."""
 
     def flip(self) -> float:
@@ -43,7 +46,12 @@ class Presenter:
     next multiple, so the frames keep their beat.
     """
 
-    def __init__(self, surface: Surface, images: Prefetcher, refresh: Refresh, hold: int) -> None:
+    def __init__(
+        self, surface: Surface, images: Prefetcher, refresh: Refresh, hold: int, patch: bool = False
+    ) -> None:
+        self._code = patch_code() if patch else None
+        self._bright = False
+        self._shown_patch: list[bool] = []
         self._surface = surface
         self._images = images
         self._paced = not refresh.vsync
@@ -57,6 +65,7 @@ class Presenter:
 
     def step(self, running: bool) -> Flip | None:
         """Wait for one refresh. Returns the flip if it began a new image, or a new grey frame."""
+        began_s = time.perf_counter()
         due = self._counter.number + 1 >= self._change_at
         shown = None
         if due and running:
@@ -66,14 +75,18 @@ class Presenter:
                 self._dropped += self._showing
         if due:
             self._surface.load(shown.image if shown else None)
-        self._surface.draw()
+        was_bright, self._bright = self._bright, bool(self._code and next(self._code))
+        self._surface.draw(self._bright if self._code else None)
         # Taking an image wakes the thread that makes them, which then works while we wait.
         self._next = self._next or self._images.take()
+        work_s = time.perf_counter() - began_s
         if self._paced:
             time.sleep(max(0.0, self._counter.next_s - time.perf_counter()))
         time_s = self._surface.flip()
         missed = self._counter.count(time_s)
         self._dropped += missed * self._showing
+        if self._code:
+            self._shown_patch += [was_bright] * missed + [self._bright]
         if not due:
             return None
         self._showing = shown is not None
@@ -81,4 +94,5 @@ class Presenter:
         self._change_at = (refresh // self._hold + 1) * self._hold
         self._seq += 1
         index, frame = (shown.index, shown.frame) if shown else (BLANK, None)
-        return Flip(self._seq, time_s, refresh, self._dropped, index, frame)
+        patch, self._shown_patch = np.array(self._shown_patch, bool) if self._code else None, []
+        return Flip(self._seq, time_s, refresh, self._dropped, index, frame, patch, work_s)

@@ -4,18 +4,29 @@ import time
 
 import numpy as np
 import pyglet
+from numpy.typing import NDArray
 from psychopy import logging, visual
 from pyglet import gl
 
 from rigtool.display.placement import Placement
 from rigtool.errors import RigtoolError
-from rigtool.settings.rig import Screen
+from rigtool.settings.screen import Screen
 from stimuli.base import WHITE, Image
 
-# The screen's level for each value of an image, indexed by that value's byte.
-LEVELS = np.rint((np.arange(256).astype(np.int8) / WHITE + 1) * 127.5).clip(0, 255).astype(np.uint8)
+# A linear screen's level for each value of an image, indexed by that value's byte.
+_LINEAR = (
+    np.rint((np.arange(256).astype(np.int8) / WHITE + 1) * 127.5).clip(0, 255).astype(np.uint8)
+)
 
 _TEXTURE_CORNERS = ((0, 0), (1, 0), (1, 1), (0, 1))
+
+
+def _quad(corners: list[tuple[float, float]]) -> None:
+    gl.glBegin(gl.GL_QUADS)
+    for in_texture, on_screen in zip(_TEXTURE_CORNERS, corners, strict=True):
+        gl.glTexCoord2f(*in_texture)
+        gl.glVertex2f(*on_screen)
+    gl.glEnd()
 
 
 class Window:
@@ -23,10 +34,16 @@ class Window:
 
     Attributes:
         closed: the user pressed Escape or closed the window.
+        screens: the size of each of this computer's.
     """
 
-    def __init__(self, screen: Screen, placement: Placement) -> None:
+    def __init__(
+        self, screen: Screen, placement: Placement, patch: Placement | None = None
+    ) -> None:
+        self._levels = np.array(screen.levels or range(256), np.uint8)[_LINEAR]
+        self._patch = patch and patch.corners_px()
         screens = pyglet.canvas.get_display().get_screens()
+        self.screens = [f"{each.width} x {each.height}" for each in screens]
         if screen.index >= len(screens):
             raise RigtoolError(
                 f"The rig file asks for screen.index = {screen.index}, but this computer has "
@@ -42,7 +59,7 @@ class Window:
             title="rigtool stimulus",
             winType="pyglet",
             units="pix",
-            color=LEVELS[0] / 127.5 - 1,
+            color=self._levels[0] / 127.5 - 1,
             checkTiming=False,
             autoLog=False,
         )
@@ -69,7 +86,11 @@ class Window:
         self._visible = image is not None
         if image is None:
             return
-        levels = np.ascontiguousarray(LEVELS.take(image.view(np.uint8)))
+        self.load_levels(np.ascontiguousarray(self._levels.take(image.view(np.uint8))))
+
+    def load_levels(self, levels: NDArray[np.uint8]) -> None:
+        """The same for the screen's own levels, with no calibration."""
+        self._visible = True
         height, width = levels.shape
         self._bind()
         gl.glPixelStorei(gl.GL_UNPACK_ALIGNMENT, 1)
@@ -84,26 +105,26 @@ class Window:
         for name in (gl.GL_TEXTURE_WRAP_S, gl.GL_TEXTURE_WRAP_T):
             gl.glTexParameteri(gl.GL_TEXTURE_2D, name, gl.GL_CLAMP_TO_EDGE)
 
-    def draw(self) -> None:
-        if not self._visible:
-            return
+    def draw(self, patch: bool | None = None) -> None:
+        """`patch` is whether the photodiode's patch is bright."""
         gl.glUseProgram(0)
         for matrix in (gl.GL_PROJECTION, gl.GL_MODELVIEW):
             gl.glMatrixMode(matrix)
             gl.glLoadIdentity()
         gl.glOrtho(0, self._size[0], 0, self._size[1], -1, 1)
         self._bind()
-        gl.glPushAttrib(gl.GL_ENABLE_BIT)
+        gl.glPushAttrib(gl.GL_ENABLE_BIT | gl.GL_CURRENT_BIT)
         # PsychoPy ends each flip with a transparent colour set, which blending would hide us with.
         for mixing in (gl.GL_BLEND, gl.GL_DEPTH_TEST, gl.GL_DITHER):
             gl.glDisable(mixing)
-        gl.glEnable(gl.GL_TEXTURE_2D)
-        gl.glTexEnvi(gl.GL_TEXTURE_ENV, gl.GL_TEXTURE_ENV_MODE, gl.GL_REPLACE)
-        gl.glBegin(gl.GL_QUADS)
-        for in_texture, on_screen in zip(_TEXTURE_CORNERS, self._corners, strict=True):
-            gl.glTexCoord2f(*in_texture)
-            gl.glVertex2f(*on_screen)
-        gl.glEnd()
+        if self._visible:
+            gl.glEnable(gl.GL_TEXTURE_2D)
+            gl.glTexEnvi(gl.GL_TEXTURE_ENV, gl.GL_TEXTURE_ENV_MODE, gl.GL_REPLACE)
+            _quad(self._corners)
+        if self._patch and patch is not None:
+            gl.glDisable(gl.GL_TEXTURE_2D)
+            gl.glColor4f(patch, patch, patch, 1)
+            _quad(self._patch)
         gl.glPopAttrib()
 
     def flip(self) -> float:

@@ -12,10 +12,14 @@ from rigtool.events import Event
 from rigtool.session.header import Geometry, Header
 from rigtool.settings.analysis import Analysis
 from rigtool.sync.aligner import Aligner
+from rigtool.sync.photodiode import Photodiode
 
 
 def make_aligner(header: Header) -> Aligner:
-    return Aligner(header.hold_refreshes, header.latency_s, header.settle_s)
+    sensor, hold, photodiode = header.photodiode, header.hold_refreshes, None
+    if sensor:
+        photodiode = Photodiode(header.frame_rate_hz * hold, sensor.scan_delay_s, sensor.own_clock)
+    return Aligner(hold, header.latency_s, header.settle_s, photodiode)
 
 
 class Engine:
@@ -37,6 +41,13 @@ class Engine:
     def finish(self) -> None:
         """Call after the last event."""
         self.mapper.finish()
+
+    def problems(self) -> list[str]:
+        """Whatever has gone wrong with timing, in words."""
+        problems, main = self.aligner.health.problems(), self.mapper.tracks[0]
+        if main.early and (count := (main.early.found() & self.mapper.progress.predicts[0]).sum()):
+            problems.append(f"{count} unit(s) respond BEFORE the stimulus: check the timing")
+        return problems
 
     def reason_to_stop(self) -> str:
         """Why the protocol would now end the run by itself; empty if it would not."""

@@ -10,6 +10,7 @@ from rigtool.engine.activity import Activity
 from rigtool.engine.curves import Curves
 from rigtool.engine.track import Track, side_tracks
 from rigtool.estimation.base import Floats, Layout
+from rigtool.estimation.causality import EarlyWeight
 from rigtool.estimation.features import FeatureMap
 from rigtool.estimation.patches import Patch, Patches
 from rigtool.estimation.registry import make_estimator
@@ -58,6 +59,7 @@ class Mapper:
             analysis.estimator, self.layout, analysis.ridge, analysis.drift_s, analysis.forgetting_s
         )
         main = Track(analysis.feature, self.features, self.layout, self.estimator)
+        main.early = EarlyWeight()
         self.tracks = [main, *side_tracks(self.layout, analysis)]
         self.rule: StopRule = rule or AccuracyRule(0.9)
         self.frames = 0

@@ -10,7 +10,7 @@ from rigtool.engine.engine import Engine
 from rigtool.engine.findings import first_map, leading_tracks
 from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
-from rigtool.settings.rig import Screen
+from rigtool.settings.screen import Screen
 
 _THUMBNAIL_SIDE = 24
 

@@ -12,6 +12,9 @@ from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
 from rigtool.packing import unpack_as
 
+Truth = dict[str, Floats]
+"""Each model neuron's (lags, rows, cols) filter, by name. It is only ever displayed."""
+
 
 @dataclass(frozen=True)
 class Extent:
@@ -81,12 +84,12 @@ class Snapshot:
 def take_snapshot(
     engine: Engine,
     unit: int,
-    truth: Floats | None,
+    truth: Truth | None,
     model: int,
     tuning: Floats,
     population: Population,
 ) -> Snapshot:
-    """`truth` is (units, lags, rows, cols), for display alone. Model -1 is the unit's best."""
+    """Model -1 is the unit's best."""
     mapper, progress, grid = engine.mapper, engine.mapper.progress, engine.grid
     if not 0 <= model < len(mapper.tracks):
         model = mapper.tracks.index([*leading_tracks(mapper, unit), mapper.tracks[0]][0])
@@ -98,8 +101,8 @@ def take_snapshot(
         top, bottom, left, right = box = (0, grid.rows, 0, grid.cols)
     rf, error = rf[..., top:bottom, left:right], error[..., top:bottom, left:right]
     true_rf = true_cosine = None
-    if truth is not None:
-        true_rf = with_lags(truth[unit : unit + 1], len(rf))[0]
+    if truth and engine.units[unit] in truth:
+        true_rf = with_lags(truth[engine.units[unit]][np.newaxis], len(rf))[0]
         if true_rf.any():
             true_cosine = cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], true_rf)
     return Snapshot(
@@ -107,7 +110,7 @@ def take_snapshot(
         left_out_s=engine.aligner.health.frames_left_out / mapper.layout.frame_rate_hz,
         frame_rate_hz=mapper.layout.frame_rate_hz,
         target=mapper.rule.target,
-        problems=engine.aligner.health.problems(),
+        problems=engine.problems(),
         units=engine.units,
         states=unit_states(mapper),
         population=population,

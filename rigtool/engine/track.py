@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.estimation.base import Floats, Layout, Model, Predictor, with_more_rows
+from rigtool.estimation.causality import EarlyWeight
 from rigtool.estimation.features import FOURIER_POWER, FeatureMap
+from rigtool.estimation.patches import Patches
 from rigtool.estimation.prediction import PredictionScore
 from rigtool.settings.analysis import Analysis
 
@@ -19,12 +21,14 @@ class Track:
     Attributes:
         maps: a name for each map of the model's `field`.
         accuracy: (units,), at the last check.
+        early: set it, for a linear model, to have it kept up to date.
     """
 
     def __init__(self, name: str, features: FeatureMap, layout: Layout, model: Model) -> None:
         self.name, self.features, self.model, self.maps = name, features, model, features.names
         self.score = PredictionScore(layout.frame_rate_hz)
         self.accuracy = np.zeros(0)
+        self.early: EarlyWeight | None = None
         self._lead = layout.lags - 1
         self._past = np.zeros((0, *layout.shape[1:]))
         self._follows = False
@@ -38,6 +42,8 @@ class Track:
         self._score()
         self.model.add_units(count)
         self.score.add_units(count)
+        if self.early:
+            self.early.add_units(count)
         self.accuracy = with_more_rows(self.accuracy, count)
         self._waiting = [(f, np.pad(c, ((0, 0), (0, count)))) for f, c in self._waiting]
 
@@ -81,6 +87,9 @@ class Track:
             newer = counts.shape[1] - len(trust)
             predicted = np.pad(predictor.predict(history), ((0, 0), (0, newer)))
             self.score.add(predicted, counts, with_more_rows(trust, newer))
+            if self.early and isinstance(predictor, Patches):
+                errors = (counts - predicted)[:, : len(trust)]
+                self.early.add(predictor, history[self._lead :], errors, trust)
 
 
 def side_tracks(layout: Layout, analysis: Analysis) -> list[Track]:

@@ -17,6 +17,7 @@ from stimuli.base import StimulusError
 _MODULES = {
     "display": "rigtool.display.process",
     "neurons": "rigtool.neurons.process",
+    "emulator": "rigtool.emulator.process",
     "engine": "rigtool.live.analyst",
     "viewer": "rigtool.viewer.process",
 }

@@ -1,40 +1,40 @@
 """The leading process of a recording in real time: it records, and directs the others."""
 
 import time
+from contextlib import ExitStack
+from pathlib import Path
 
 import zmq
 
+from rigtool.acquisition.open_ephys_control import RecordControl
+from rigtool.bus.keys import read_keys
 from rigtool.bus.messages import PAUSED, READY, RUNNING, STARTING, STOPPED, Command, Report, Status
+from rigtool.bus.remote import Server
 from rigtool.display.timing import Refresh
 from rigtool.errors import RigtoolError, RunError
-from rigtool.events import Action, Flip
+from rigtool.events import Flip
+from rigtool.live.analysis_side import ROLES, AnalysisSide
 from rigtool.live.console import Interrupts, ProgressLine, tell
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
-from rigtool.live.stage import CLOSING_PAUSE_S, Stage
-from rigtool.session.store import SessionWriter
-from rigtool.settings.rig import Acquisition
+from rigtool.live.recorder import Recorder
+from rigtool.live.stage import Stage, describe_death
+from rigtool.session.store import SessionReader
+from rigtool.settings.rig import Rig
 
 _TURN_S = 0.01
 _LAST_SPIKES_WAIT_S = 3.0
-_MOST_ENGINE_RESTARTS = 2
-_HINTS = {
-    "display": "See 'A window does not open' in docs/troubleshooting.md.",
-    "viewer": "See 'A window does not open' in docs/troubleshooting.md, or use --headless.",
-}
+_REMOTE_SILENT_S = 3.0
 
 
 def record(plan: Plan) -> None:
     """Run a plan to its end, and print the result."""
     status = Status(
-        "simulate" if plan.simulated else "run", str(plan.out), plan.protocol.duration_s
+        "simulate" if plan.mode == "simulate" else "run", str(plan.out), plan.protocol.duration_s
     )
-    with Interrupts() as interrupts, Stage(status) as stage:
-        conductor = Conductor(plan, stage, interrupts)
-        try:
-            conductor.conduct()
-        finally:
-            conductor.close()
+    with Interrupts() as interrupts, Stage(status) as stage, ExitStack() as clean_up:
+        conductor = Conductor(plan, stage, interrupts, clean_up)
+        conductor.conduct()
     if conductor.failure:
         raise conductor.failure
 
@@ -46,73 +46,72 @@ class Conductor:
         failure: what ended the run, if it did not end as asked.
     """
 
-    def __init__(self, plan: Plan, stage: Stage, interrupts: Interrupts) -> None:
+    def __init__(
+        self, plan: Plan, stage: Stage, interrupts: Interrupts, clean_up: ExitStack
+    ) -> None:
         self.failure: RigtoolError | None = None
-        self._plan = plan
-        self._stage = stage
-        self._status = stage.status
-        self._children = stage.children
-        self._interrupts = interrupts
-        self._progress = ProgressLine()
-        self._poller = zmq.Poller()
+        self._plan, self._stage, self._status = plan, stage, stage.status
+        self._interrupts, self._clean_up = interrupts, clean_up
+        self._progress, self._poller = ProgressLine(), zmq.Poller()
         self._poller.register(stage.hub.incoming, zmq.POLLIN)
-        self._windowed = plan.viewer or not plan.simulated
-        self._writer: SessionWriter | None = None
+        self._analysis = AnalysisSide(stage, plan.out, plan.export, plan.viewer)
+        self._recorder: Recorder | None = None
         self._link: Link | None = None
-        self._refresh_s = 0.0
-        self._last_flip: Flip | None = None
-        self._stimulus_ended_s: float | None = None
-        self._viewer_pending = plan.viewer
-        self._started = False
-        self._engine_restarts = 0
-        self._result = ""
+        self._control: RecordControl | None = None
+        self._server: Server | None = None
+        self._served: SessionReader | None = None
+        self._refresh_hz, self._started = 0.0, False
 
     def conduct(self) -> None:
         plan, status = self._plan, self._status
+        if plan.remote and (remote := plan.rig.remote):
+            self._server = Server(remote.address, read_keys(Path(remote.keys)))
+            self._clean_up.callback(self._server.close)
+            self._poller.register(self._server.socket, zmq.POLLIN)
         tell("Starting the display and compiling the estimator ...")
-        self._children.start(
-            "display",
-            protocol=plan.protocol.model_dump(),
-            screen=plan.rig.screen.model_dump(),
-            windowed=self._windowed,
-        )
+        plan.start_display(self._stage.children)
         if plan.viewer:
-            self._children.start("viewer")
+            self._analysis.start("viewer")
         while status.state != STOPPED:
             self._turn()
             self._supervise()
         self._progress.clear()
-        if self._started:
-            self._collect_last_spikes()
-            self._await_result()
-            self._linger()
-
-    def close(self) -> None:
-        self._children.end()
-        if self._link:
-            self._link.source.close()
-        if self._writer:
-            self._writer.close()
-            self._writer.discard_if_empty()
+        if not self._started:
+            return
+        self._collect_last_spikes()
+        if self._server:
+            self._serve_the_rest(self._server)
+        else:
+            self._analysis.await_result(self._turn, self._interrupts)
+        print(f"Session: {plan.out}", flush=True)
+        self._analysis.linger(self._turn, self._interrupts, plan.linger)
 
     def _turn(self) -> None:
         """Record what has arrived, and act on it."""
         self._poller.poll(round(1000 * _TURN_S))
-        recording = self._writer if not self._status.complete else None
-        for spikes in self._link.read() if self._link else ():
-            if recording:
-                recording.append(spikes)
+        recorder, link = self._recorder, self._link
+        for event in link.read() if link else ():
+            if recorder:
+                recorder.append(event)
         for message in self._stage.hub.receive():
-            if isinstance(message, Flip) and recording:
-                recording.append(message)
-                self._on_flip(message)
+            if isinstance(message, Flip) and recorder:
+                recorder.append(message)
+                if link:
+                    link.watch(message)
+                if self._plan.mode != "run":
+                    self._stage.hub.send(message)
             elif isinstance(message, Command):
                 self._on_command(message)
             elif isinstance(message, Report):
                 self._on_report(message)
-        if self._writer:
-            self._writer.commit()
-        for role, code in self._children.ended().items():
+        if recorder:
+            recorder.commit()
+            if recorder.failure:
+                self._fail(recorder.failure)
+        if self._server and self._served:
+            for command in self._server.serve(self._status, self._served):
+                self._on_command(command)
+        for role, code in self._stage.children.ended().items():
             if role == "viewer" and code == 0:
                 self._stop("the viewer was closed")
             else:
@@ -122,37 +121,53 @@ class Conductor:
     def _supervise(self) -> None:
         """Start when everything is ready, raise the alarm, and stop when the time is up."""
         status, link = self._status, self._link
-        trouble = link.trouble() if link else ""
         status.link = link.describe() if link else ""
+        self._warn()
         if self._interrupts.count:
             self._stop("interrupted")
         elif status.state == STARTING:
-            self._start_when_ready(trouble)
+            self._start_when_ready()
         elif status.stimulus_s >= status.duration_s:
             self._stop("the time was up")
-        elif status.state != STOPPED:
-            if trouble != status.alarm:
-                tell(f"\aALARM: {trouble}. This time is left out." if trouble else "Link restored.")
-            status.alarm = trouble
+        elif status.state != STOPPED and link:
+            alarm = ""
+            if trouble := link.trouble():
+                alarm = f"{trouble}. This time is left out"
+            elif trouble := link.photodiode_trouble():
+                alarm = f"{trouble}. Software clocks are timing the frames"
+            if alarm != status.alarm:
+                tell(f"\aALARM: {alarm}." if alarm else "All is well again.")
+            status.alarm = alarm
             self._progress.show(
                 f"{status.state} {status.stimulus_s:.0f} of {status.duration_s:.0f} s, "
                 f"{status.dropped} dropped, {status.link}"
             )
 
-    def _start_when_ready(self, trouble: str) -> None:
+    def _warn(self) -> None:
+        warnings = self._link.warnings() if self._link else []
+        if self._recorder and self._recorder.disk_warning:
+            warnings.append(self._recorder.disk_warning)
+        server = self._server
+        if server and self._started and time.monotonic() - server.heard_s > _REMOTE_SILENT_S:
+            warnings.append("the other computer is not attached")
+        for warning in warnings:
+            if warning not in self._status.warnings and not warning[0].isdigit():
+                tell(f"Warning: {warning}")
+        self._status.warnings = warnings
+
+    def _start_when_ready(self) -> None:
         status, link = self._status, self._link
-        if link is None or not status.snapshots or self._viewer_pending:
+        if link is None or not (self._server or self._analysis.ready):
             status.notice = "starting the display and compiling the estimator"
-        elif trouble:
+        elif trouble := link.trouble() or link.photodiode_trouble():
             status.notice = trouble
-            self._progress.show(f"Waiting: {trouble}")
+            remedy = link.remedy() if link.trouble() else ""
+            self._progress.show(f"Waiting: {trouble}. {remedy}")
             if time.perf_counter() - link.opened_s > self._plan.rig.acquisition.wait_s:
-                self._fail(
-                    RigtoolError(
-                        f"Nothing was shown: {trouble}. Start the bridge (docs/bus.md), "
-                        "and check acquisition.address in the rig file."
-                    )
-                )
+                self._fail(RigtoolError(f"Nothing was shown: {trouble}. {remedy}"))
+        elif self._server and not self._server.ready:
+            status.notice = "waiting for `rigtool attach` on the other computer"
+            self._progress.show(status.notice)
         else:
             status.state, status.notice = READY, ""
             if self._plan.wait:
@@ -162,54 +177,28 @@ class Conductor:
 
     def _collect_last_spikes(self) -> None:
         rig, deadline_s = self._plan.rig, time.perf_counter() + _LAST_SPIKES_WAIT_S
-        delay_s = rig.screen.latency_s + rig.acquisition.settle_s
-        while self._link and time.perf_counter() < deadline_s:
-            ended_s = self._stimulus_ended_s
-            if ended_s is not None and self._link.has_covered(ended_s + delay_s):
+        delay_s = rig.screen.latency_s + rig.acquisition.settle_s + 0.8 * bool(rig.photodiode)
+        while self._link and self._recorder and time.perf_counter() < deadline_s:
+            grey_s = self._recorder.grey_since_s
+            if grey_s is not None and self._link.has_covered(grey_s + delay_s):
                 break
             self._turn()
         self._log("stop", self._status.notice)
         self._turn()
         self._status.complete = True
-        self._children.end("display", "neurons")
+        self._stop_open_ephys()
+        self._stage.children.end("display", "neurons", "emulator")
 
-    def _await_result(self) -> None:
-        interrupts = max(1, self._interrupts.count)
-        while not self._result and "engine" in self._children:
-            if self._interrupts.count > interrupts:
-                break
+    def _serve_the_rest(self, server: Server) -> None:
+        last, began_s = self._served.last_position() if self._served else 0, time.monotonic()
+        while time.monotonic() - server.heard_s < _REMOTE_SILENT_S and self._interrupts.count < 2:
             self._turn()
-            self._progress.show(
-                "The recording is saved. Analysing the rest (Ctrl-C twice skips) ..."
-            )
-        self._progress.clear()
-        print(self._result or f"Not analysed. Use: rigtool replay {self._plan.out}")
-        print(f"Session: {self._plan.out}", flush=True)
-
-    def _linger(self) -> None:
-        if self._plan.linger and "viewer" in self._children and not self._interrupts.count:
-            tell("Close the viewer, or press Ctrl-C, to finish.")
-        until_s = time.monotonic() + CLOSING_PAUSE_S
-        while "viewer" in self._children and not self._interrupts.count:
-            if not self._plan.linger and time.monotonic() > until_s:
+            if server.served >= last and server.heard_s > began_s:
                 break
-            self._turn()
-
-    def _on_flip(self, flip: Flip) -> None:
-        if self._plan.simulated:
-            self._stage.hub.send(flip)
-        last, self._last_flip = self._last_flip, flip
-        self._status.dropped = flip.dropped
-        if last and last.frame is not None:
-            self._status.stimulus_s += (flip.refresh - last.refresh) * self._refresh_s
-        if flip.frame is not None:
-            self._stimulus_ended_s = None
-        elif self._stimulus_ended_s is None:
-            self._stimulus_ended_s = flip.time_s
 
     def _on_command(self, command: Command) -> None:
         status = self._status
-        if command.name == "start" and status.state in (READY, PAUSED):
+        if command.name == "start" and status.state in (READY, PAUSED) and self._start_open_ephys():
             tell("Resumed." if self._started else f"Recording to {self._plan.out}. Ctrl-C stops.")
             status.state, self._started = RUNNING, True
             self._log("start")
@@ -219,75 +208,77 @@ class Conductor:
             self._log("pause")
         elif command.name == "stop":
             self._stop(command.text or "Stop was pressed")
-        elif command.name == "note" and self._writer:
-            status.notes.append(self._log("note", command.text).line)
+        elif command.name == "note" and self._recorder:
+            status.notes.append(self._recorder.log("note", command.text).line)
         status.choose(command)
         self._stage.publish(now=True)
 
     def _on_report(self, report: Report) -> None:
-        match report.sender, report.name:
-            case "display", "ready":
-                self._open_session(Refresh(**report.values))
-            case "neurons", "ready":
-                self._open_link(Acquisition(address=report.text))
-            case "engine", "ready":
-                self._status.snapshots = report.text
-            case "viewer", "ready":
-                self._viewer_pending = False
-            case _, "verdict":
-                tell(report.text)
-            case _, "finished":
-                self._result = report.text
-            case _, "refused" | "failed":
-                self._children.end(report.sender)
-                self._on_death(report)
+        if report.name in ("refused", "failed"):
+            self._stage.children.end(report.sender)
+            self._on_death(report)
+        elif report.sender in ROLES:
+            self._analysis.on_report(report)
+        elif report.sender == "display":
+            self._open_session(Refresh(**report.values))
+        else:
+            self._open_link(Rig.model_validate(report.values))
 
     def _open_session(self, refresh: Refresh) -> None:
-        plan, header = self._plan, self._plan.header(refresh, self._windowed)
-        self._writer = plan.create_session(header)
-        self._refresh_s, self._status.vsync = 1 / refresh.hz, header.vsync
+        plan, header = self._plan, self._plan.header(refresh)
+        writer, self._refresh_hz = plan.create_session(header), refresh.hz
+        self._recorder = Recorder(writer, self._status, refresh.hz, plan.rig.disk.reserve_gb)
+        self._clean_up.callback(self._recorder.close)
+        self._clean_up.callback(self._stage.children.end)  # First, so that none is still reading.
+        if plan.earlier:
+            self._status.stimulus_s, self._status.notes = plan.earlier.shown_s, plan.earlier.notes
+            self._log("resume")
+        self._status.vsync = header.vsync
         if header.vsync is False:
             tell(f"This screen has no vsync: frames are timed in software, at {refresh.hz:g} Hz.")
-        self._start_engine()
-        if plan.simulated:
-            self._children.start(
-                "neurons",
-                protocol=plan.protocol.model_dump(),
-                detail=plan.placement.detail,
-                frame_rate_hz=header.frame_rate_hz,
-            )
+        if self._server:
+            self._served = self._clean_up.enter_context(SessionReader(plan.out))
         else:
-            self._open_link(plan.rig.acquisition)
+            self._analysis.start("engine")
+        if not plan.start_models(self._stage.children, header):
+            self._open_link(plan.rig)
 
-    def _open_link(self, settings: Acquisition) -> None:
-        self._link = Link(settings)
-        self._poller.register(self._link.source.socket, zmq.POLLIN)
+    def _open_link(self, rig: Rig) -> None:
+        self._link = Link(rig, self._refresh_hz)
+        self._clean_up.callback(self._link.source.close)
+        for socket in self._link.source.sockets:
+            self._poller.register(socket, zmq.POLLIN)
+        if rig.acquisition.record:
+            self._control = RecordControl(rig.acquisition)
+            self._clean_up.callback(self._stop_open_ephys)
 
-    def _start_engine(self) -> None:
-        export = self._plan.export
-        self._children.start("engine", session=str(self._plan.out), export=export and str(export))
+    def _start_open_ephys(self) -> bool:
+        try:
+            if self._control and not self._started:
+                self._control.start(str(self._plan.out.resolve()))
+        except RigtoolError as error:
+            self._fail(error)
+        return not self.failure
+
+    def _stop_open_ephys(self) -> None:
+        control, self._control = self._control, None
+        try:
+            if control:
+                control.stop()
+        except RigtoolError as error:
+            tell(f"Open Ephys may still be recording. {error}")
 
     def _on_death(self, report: Report) -> None:
         """Once the stimulus has started, only the loss of the display or the spikes ends it."""
-        role = report.sender
-        text = f"The {role} process failed: {report.text}."
-        if report.name == "refused":
-            text = report.text
-        if self._started and self._writer:
-            self._log("fault", f"{text}\n{report.values.get('traceback', '')}".strip())
-        if self._started and role == "viewer":
-            tell(f"{text} The recording goes on; Ctrl-C stops it.")
-        elif self._started and role == "engine" and report.name != "refused":
-            self._engine_restarts += 1
-            if self._engine_restarts <= _MOST_ENGINE_RESTARTS:
-                tell(f"{text} Restarting it; the recording goes on.")
-                self._start_engine()
-            else:
-                tell(f"\a{text} The recording goes on without a live map; Ctrl-C stops it.")
-        elif report.name == "refused":
-            self._fail(RigtoolError(text))
+        error = describe_death(report)
+        if self._started:
+            self._log("fault", f"{error}\n{report.values.get('traceback', '')}".strip())
+        if self._started and report.sender in ROLES and isinstance(error, RunError):
+            self._analysis.revive(report.sender, str(error))
+        elif self._started and self._status.state != STOPPED:
+            self._fail(type(error)(f"{error} To go on, use: rigtool resume {self._plan.out}"))
         else:
-            self._fail(RunError(f"{text} {_HINTS.get(role, '')}".strip()))
+            self._fail(error)
 
     def _fail(self, error: RigtoolError) -> None:
         self.failure = self.failure or error
@@ -300,8 +291,6 @@ class Conductor:
             if not self.failure:
                 tell(f"Stopping: {reason}.")
 
-    def _log(self, name: str, text: str = "") -> Action:
-        action = Action(name, time.perf_counter(), self._status.stimulus_s, text)
-        if self._writer:
-            self._writer.append(action)
-        return action
+    def _log(self, name: str, text: str = "") -> None:
+        if self._recorder:
+            self._recorder.log(name, text)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rigtool.bus.messages import Status
-from rigtool.display.timing import UNSYNCED_HZ, Refresh
 from rigtool.engine.engine import Engine
 from rigtool.events import BLANK, Action, Event, Flip
 from rigtool.live.console import Interrupts
@@ -22,8 +21,8 @@ _VIEWER_SPEED = 1e6
 
 
 def simulate_fast(plan: Plan) -> None:
-    header = plan.header(Refresh(plan.rig.screen.refresh_hz or UNSYNCED_HZ, False), False)
-    truth, duration_s = plan.true_rf(header), plan.protocol.duration_s
+    header = plan.header(plan.expected_refresh).model_copy(update={"vsync": None})
+    truth, duration_s = plan.truth(header), plan.protocol.duration_s
     with Interrupts() as interrupts, plan.create_session(header) as writer:
         rig = _SimulatedRig(plan, header, writer, interrupts)
         player = Player(header, rig.record)

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from rigtool.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
 from rigtool.engine.engine import Engine
+from rigtool.engine.snapshot import Truth
 from rigtool.errors import RunError
-from rigtool.estimation.base import Floats
 from rigtool.events import Binned, Event
 from rigtool.live.console import Interrupts, ProgressLine, tell
 from rigtool.live.snapshots import SnapshotPublisher
@@ -66,7 +66,7 @@ class Player:
 def watch(
     player: Player,
     status: Status,
-    truth: Floats | None,
+    truth: Truth | None,
     interrupts: Interrupts,
     on_end: Callable[[], None],
     linger: bool,

@@ -11,8 +11,7 @@ from rigtool.bus.messages import Status
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_tuning
 from rigtool.engine.population import take_population
-from rigtool.engine.snapshot import take_snapshot
-from rigtool.estimation.base import Floats
+from rigtool.engine.snapshot import Truth, take_snapshot
 from rigtool.packing import pack
 
 _FASTEST_S = 0.03
@@ -41,7 +40,7 @@ class _Seldom:
 class SnapshotPublisher:
     """Sends what is new, within a share of the engine's time. A slow viewer just misses some."""
 
-    def __init__(self, truth: Floats | None) -> None:
+    def __init__(self, truth: Truth | None) -> None:
         self._socket, self.address = bind_loopback(zmq.PUB, queue=2)
         self._truth = truth
         self._sent: object = None

@@ -4,12 +4,22 @@ import time
 
 from rigtool.bus.hub import Hub
 from rigtool.bus.messages import Command, Report, Status
+from rigtool.errors import RigtoolError, RunError
 from rigtool.events import Flip
 from rigtool.live.children import Children
 
 _REPEAT_S = 0.1
 CLOSING_PAUSE_S = 2.0
 """How long the result stays on view when nobody is there to close the window."""
+
+
+def describe_death(report: Report) -> RigtoolError:
+    """A child's refusal is bad input. Any other end is a RunError."""
+    if report.name == "refused":
+        return RigtoolError(report.text)
+    windowed = report.sender in ("display", "viewer") and "code -" not in report.text
+    hint = " See 'A window does not open' in docs/troubleshooting.md." * windowed
+    return RunError(f"The {report.sender} process failed: {report.text}.{hint}")
 
 
 class Stage:

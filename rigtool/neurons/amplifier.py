@@ -13,9 +13,13 @@ _CLOCK_START_S = 137.0
 _CLOCK_RATE = 1 + 30e-6
 
 
+def adapted_population(neuron: Neuron, stimulus: Stimulus, frame_rate_hz: float) -> Population:
+    return Population(neuron, stimulus.frames(0, _SAMPLE_FRAMES), frame_rate_hz)
+
+
 class ModelAmplifier:
     def __init__(self, neuron: Neuron, stimulus: Stimulus, frame_rate_hz: float, hold: int) -> None:
-        self._population = Population(neuron, stimulus.frames(0, _SAMPLE_FRAMES), frame_rate_hz)
+        self._population = adapted_population(neuron, stimulus, frame_rate_hz)
         self._names = unit_names(neuron.units)
         self._grey = np.zeros(stimulus.grid, np.float32)
         self._cutter = FrameCutter(hold)

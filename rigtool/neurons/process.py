@@ -13,14 +13,16 @@ from rigtool.neurons.amplifier import ModelAmplifier
 from rigtool.settings.protocol import Protocol
 
 
-def main(addresses: Addresses, protocol: dict, detail: int, frame_rate_hz: float) -> None:
+def main(
+    addresses: Addresses, protocol: dict, detail: int, frame_rate_hz: float, rig: dict
+) -> None:
     settings = Protocol.model_validate(protocol)
     stimulus = settings.stimulus.build(detail, frame_rate_hz)
     hold = settings.stimulus.hold_refreshes
     amplifier = ModelAmplifier(settings.neuron, stimulus, frame_rate_hz, hold)
     spikes, address = bind_loopback(zmq.PUB)
     port = Port(addresses, Flip)
-    port.send(Report("neurons", "ready", address))
+    port.send(Report("neurons", "ready", values={**rig, "acquisition": {"address": address}}))
     while True:
         for flip in port.receive(timeout_s=1.0):
             amplifier.watch(flip)

@@ -6,21 +6,21 @@ import numpy as np
 
 from rigtool.engine.engine import Engine
 from rigtool.engine.population import take_population
-from rigtool.engine.snapshot import take_snapshot
-from rigtool.estimation.base import Floats
+from rigtool.engine.snapshot import Truth, take_snapshot
 from rigtool.results.fields import collect_fields, export_fields
 from rigtool.results.summary import summarise
 
 PICTURE = "result.png"
 
 
-def deliver(engine: Engine, truth: Floats | None, picture: Path | None, export: Path | None) -> str:
+def deliver(engine: Engine, truth: Truth | None, picture: Path | None, export: Path | None) -> str:
     engine.finish()
     fields = collect_fields(engine.mapper, engine.units, engine.grid)
-    truth = None if truth is None else truth[: len(engine.units)]
-    lines = [summarise(engine, fields, truth)]
+    known = truth and engine.units and set(engine.units) <= set(truth)
+    true_rf = np.array([truth[unit] for unit in engine.units]) if truth and known else None
+    lines = [summarise(engine, fields, true_rf)]
     if export:
-        export_fields(export, fields, truth)
+        export_fields(export, fields, true_rf)
         lines.append(f"Arrays:  {export}")
     if picture and engine.units:
         from rigtool.results.picture import save_picture

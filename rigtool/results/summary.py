@@ -19,6 +19,10 @@ STATE_WORDS = {
     LOST: "lost",
     NO_RF: "no receptive field",
 }
+SOFTWARE_CLOCKS = (
+    "With no photodiode, latencies include the monitor's and the link's delays, less "
+    "screen.latency_s: they may be 10 to 40 ms too long."
+)
 _MOST_UNITS_WITH_TUNING = 16
 
 
@@ -106,6 +110,8 @@ def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
         lines.append("In all: " + ", ".join(tally(states)))
     if not mapper.frames:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
+    if engine.header.mode in ("run", "rehearse") and not engine.header.photodiode:
+        lines.append(SOFTWARE_CLOCKS)
     if engine.header.vsync is False:
         lines.append("The screen had no vsync, so frames were timed in software.")
-    return "\n".join(lines + engine.aligner.health.problems())
+    return "\n".join(lines + engine.problems())

@@ -43,11 +43,23 @@ class Geometry(Settings):
     rotation_deg: float = 0.0
 
 
+class Sensor(Settings):
+    """What the analysis needs to know of a photodiode.
+
+    Attributes:
+        scan_delay_s: how much later the field's centre is drawn than the patch.
+        own_clock: its edges are on another clock than the spikes.
+    """
+
+    scan_delay_s: float = 0.0
+    own_clock: bool = False
+
+
 class Header(Settings):
     """All that the engine needs to replay a session, then records that are only for people.
 
     Attributes:
-        mode: "run", "simulate" or "import".
+        mode: "run", "rehearse", "simulate" or "import".
         limit_s: how long the recording was meant to last, which a verdict may depend on.
         vsync: whether flips were locked to a monitor; None where there was no window.
     """
@@ -57,6 +69,7 @@ class Header(Settings):
     frame_rate_hz: float
     limit_s: float | None = None
     hold_refreshes: int = 1
+    photodiode: Sensor | None = None
     latency_s: float = 0.0
     settle_s: float = 0.0
     analysis: Analysis = Analysis()

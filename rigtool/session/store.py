@@ -21,15 +21,15 @@ from rigtool.session.header import Header
 FORMAT_VERSION = 1
 DATABASE = "session.sqlite"
 TRUTH = "true_rf"
-"""The attachment with a simulation's true filters, (units, lags, rows, cols)."""
+"""The attachment with a simulation's true filters, by the units' names."""
 
 _APPLICATION_ID = int.from_bytes(b"RIGT", "big")
 _KIND_NAMES = {cls: name for name, cls in EVENT_KINDS.items()}
 _SYNC_EVERY_S = 1.0
 _READ_BYTES = 1 << 20
+_LOCK = "recording.lock"
+_PRAGMAS = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
 _SCHEMA = f"""
-PRAGMA journal_mode = WAL;
-PRAGMA synchronous = NORMAL;
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
@@ -54,21 +54,41 @@ def check_free(folder: Path) -> None:
         raise RigtoolError(f"{parent} is not a folder that you can write in. Choose another --out.")
 
 
-class SessionWriter:
-    """Creates a session. Committed events survive a crash, and after a second a power cut too."""
+def _lock(folder: Path) -> sqlite3.Connection:
+    """Only one process may record to a session. The system drops this lock if its holder dies."""
+    lock = sqlite3.connect(folder / _LOCK, timeout=0)
+    try:
+        lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE;")
+    except sqlite3.OperationalError as error:
+        lock.close()
+        if "locked" not in str(error):
+            raise
+        raise RigtoolError(f"{folder} is still being recorded. Stop that run first.") from None
+    return lock
 
-    def __init__(self, folder: Path, header: Header) -> None:
-        check_free(folder)
-        self.folder = folder
+
+class SessionWriter:
+    """Creates a session. Committed events survive a crash, and after a second a power cut too.
+
+    With no header it opens one that exists, to add to it.
+    """
+
+    def __init__(self, folder: Path, header: Header | None) -> None:
+        self.folder, self._empty, self._synced_s = folder, header is not None, time.monotonic()
+        if header:
+            check_free(folder)
         with self._writing():
             folder.mkdir(parents=True, exist_ok=True)
-            (folder / DATABASE).touch(exist_ok=False)
+            self._lock = _lock(folder)
+            if header:
+                (folder / DATABASE).touch(exist_ok=False)
             self._db = sqlite3.connect(folder / DATABASE)
-            self._db.executescript(_SCHEMA)
-            self._db.execute("INSERT INTO header VALUES (?)", (json.dumps(header.model_dump()),))
+            self._db.executescript(_PRAGMAS + _SCHEMA * bool(header))
+            if header:
+                self._db.execute(
+                    "INSERT INTO header VALUES (?)", (json.dumps(header.model_dump()),)
+                )
             self._db.commit()
-        self._synced_s = time.monotonic()
-        self._empty = True
 
     def __enter__(self) -> "SessionWriter":
         return self
@@ -83,9 +103,16 @@ class SessionWriter:
 
     def append(self, event: Event) -> None:
         self._empty &= isinstance(event, Flip) and event.frame is None
-        row = (_KIND_NAMES[type(event)], pack(event, compress=True))
+        self._insert(_KIND_NAMES[type(event)], pack(event, compress=True))
+
+    def append_row(self, kind: str, body: bytes) -> None:
+        """Copy an event as another session stores it."""
+        self._empty = False
+        self._insert(kind, body)
+
+    def _insert(self, kind: str, body: bytes) -> None:
         with self._writing():
-            self._db.execute("INSERT INTO events (kind, body) VALUES (?, ?)", row)
+            self._db.execute("INSERT INTO events (kind, body) VALUES (?, ?)", (kind, body))
 
     def commit(self) -> None:
         with self._writing():
@@ -103,6 +130,8 @@ class SessionWriter:
                 self._db.execute("PRAGMA journal_mode = DELETE")
         finally:
             self._db.close()
+            self._lock.close()
+            (self.folder / _LOCK).unlink(missing_ok=True)
 
     def discard_if_empty(self) -> None:
         """Remove a closed session that holds only grey frames, to free its name."""
@@ -151,6 +180,9 @@ class SessionReader:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._db.close()
 
     def attachment(self, name: str) -> Any:
@@ -161,18 +193,37 @@ class SessionReader:
 
     def read(self, most: int = 512) -> list[Event]:
         """The next few events; none if there are no more yet."""
-        events: list[Event] = []
-        size = 0
+        rows = self.rows_after(self._position, most)
+        self._position = rows[-1][0] if rows else self._position
+        with self._reading():
+            return [unpack_as(EVENT_KINDS[kind], body) for _, kind, body in rows]
+
+    def rows_after(self, position: int, most: int = 512) -> list[tuple[int, str, bytes]]:
+        """Some events as they are stored: (position, kind, body)."""
+        found, size = [], 0
         with self._reading():
             query = "SELECT id, kind, body FROM events WHERE id > ? ORDER BY id LIMIT ?"
-            rows = self._db.execute(query, (self._position, most))
-            for self._position, kind, body in rows:
-                events.append(unpack_as(EVENT_KINDS[kind], body))
-                size += len(body)
-                if size > _READ_BYTES:
+            for row in (rows := self._db.execute(query, (position, most))):
+                found.append(row)
+                if (size := size + len(row[2])) > _READ_BYTES:
                     break
             rows.close()
-        return events
+        return found
+
+    def last_position(self) -> int:
+        with self._reading():
+            return self._one("SELECT max(id) FROM events") or 0
+
+    def start(self) -> dict[str, Any]:
+        """All but the events, for making a copy."""
+        return {"header": self.header.model_dump(), "truth": self.attachment(TRUTH)}
+
+    def flips(self) -> Iterator[Flip]:
+        with self._reading():
+            for (body,) in self._db.execute(
+                "SELECT body FROM events WHERE kind = 'flip' ORDER BY id"
+            ):
+                yield unpack_as(Flip, body)
 
     def events(self) -> Iterator[Event]:
         """Every event so far, from the first."""
@@ -187,10 +238,11 @@ class SessionReader:
 
     def duration_s(self) -> float:
         """How much stimulus was shown; an upper bound if the recording was cut off."""
-        stops = [action.stimulus_s for action in self.actions() if action.name == "stop"]
+        ends = [action for action in self.actions() if action.name in ("stop", "resume")]
         with self._reading():
             flips = self._one("SELECT count(*) FROM events WHERE kind = 'flip'")
-        return stops[-1] if stops else flips / self.header.frame_rate_hz
+        stopped = ends and ends[-1].name == "stop"
+        return ends[-1].stimulus_s if stopped else flips / self.header.frame_rate_hz
 
     def _one(self, query: str, *values: str) -> Any:
         row = self._db.execute(query, values).fetchone()

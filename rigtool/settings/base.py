@@ -8,6 +8,7 @@ import pydantic
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
 from rigtool.errors import RigtoolError, nearest
+from rigtool.tables import read_text
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -48,6 +49,7 @@ def _beside_the_file(path: str, info: ValidationInfo) -> str:
 
 FilePath = Annotated[str, AfterValidator(_beside_the_file)]
 Positive = Annotated[float, Field(gt=0)]
+Delay = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(gt=0, le=1)]
 TimeConstant = Annotated[float, Field(gt=0, allow_inf_nan=True)]
 
@@ -63,13 +65,7 @@ def validate(cls: type[S], table: dict[str, Any], source: str, folder: Path | No
 
 def read_toml(cls: type[S], path: Path) -> S:
     try:
-        data = path.read_bytes()
-        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        table = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
-    except OSError as error:
-        raise RigtoolError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise RigtoolError(f"{path} is not UTF-8 text. Save it again as UTF-8.") from None
+        table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise RigtoolError(
             f"{path} is not valid TOML: {error}. Text needs quotes, decimals need a point, "

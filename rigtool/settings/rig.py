@@ -1,52 +1,153 @@
-"""Rig files: the screen and the acquisition system of one set-up."""
+"""Rig files: the screen, the acquisition system and the photodiode of one set-up."""
 
-import math
+import ipaddress
 import re
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from rigtool.settings.base import Positive, Settings, one_of
+from rigtool.settings.base import Delay, FilePath, Positive, Settings, one_of
+from rigtool.settings.emulator import Emulator
+from rigtool.settings.screen import Screen
 
-SOURCES = ("rigtool",)
+DEFAULT_ADDRESSES = {
+    "rigtool": "tcp://127.0.0.1:5570",
+    "open-ephys": "tcp://127.0.0.1:5556",
+    "open-ephys-broadcaster": "tcp://127.0.0.1:5557",
+    "intan": "tcp://127.0.0.1:5000",
+    "lsl": "rigtool",
+}
+OPEN_EPHYS = ("open-ephys", "open-ephys-broadcaster")
+CORNERS = ("top-left", "top-right", "bottom-left", "bottom-right")
 
-Pixels = Annotated[int, Field(ge=16, le=16384)]
-Delay = Annotated[float, Field(ge=0, le=1)]
+
+def _tcp(address: str) -> str:
+    match = re.fullmatch(r"(?:tcp://)?([A-Za-z0-9][A-Za-z0-9.-]*):(\d{1,5})", address)
+    if not match or not 0 < int(match[2]) < 65534:
+        raise ValueError(f"{address!r} is not a host and a port, like tcp://127.0.0.1:5570.")
+    return f"tcp://{match[1]}:{int(match[2])}"
 
 
-class Screen(Settings):
-    size_px: tuple[Pixels, Pixels]
-    width_cm: Positive
-    distance_cm: Positive
-    refresh_hz: Annotated[float, Field(ge=10, le=600)] | None = None
-    index: Annotated[int, Field(ge=0)] = 0
-    fullscreen: bool = True
-    latency_s: Delay = 0.0
+def host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    return host, int(port)
 
-    @property
-    def px_per_deg(self) -> float:
-        """At the screen's centre. The same scale is used everywhere on it."""
-        return self.distance_cm * math.radians(1) * self.size_px[0] / self.width_cm
+
+def is_loopback(address: str) -> bool:
+    host = host_and_port(address)[0]
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+Address = Annotated[str, AfterValidator(_tcp)]
+Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+Line = Annotated[int, Field(ge=1, le=256)]
 
 
 class Acquisition(Settings):
-    source: Annotated[str, one_of(*SOURCES)] = "rigtool"
-    address: str = "tcp://127.0.0.1:5570"
+    source: Annotated[str, one_of(*DEFAULT_ADDRESSES)] = "rigtool"
+    address: str = ""
+    stream: Name | None = None
+    sample_rate_hz: Annotated[float, Field(ge=100, le=1e7)] | None = None
     settle_s: Delay = 0.0
     wait_s: Positive = 60.0
+    keys: FilePath | None = None
+    record: bool = False
+    control_port: Annotated[int, Field(ge=1, le=65535)] = 37497
 
-    @field_validator("address")
+    @model_validator(mode="wrap")
     @classmethod
-    def _has_host_and_port(cls, address: str) -> str:
-        match = re.fullmatch(r"(?:tcp://)?([\w.-]+):(\d+)", address)
-        if not match or not 0 < int(match[2]) < 65536:
-            raise ValueError(f"{address!r} is not a host and a port, like tcp://127.0.0.1:5570.")
-        return f"tcp://{match[1]}:{match[2]}"
+    def _fits_the_source(cls, table: Any, handler: Any, _info: ValidationInfo) -> "Acquisition":
+        given: Acquisition = handler(table)
+        address = given.address or DEFAULT_ADDRESSES[given.source]
+        address = address if given.source == "lsl" else _tcp(address)
+        if given.record and given.source not in OPEN_EPHYS:
+            raise ValueError("only Open Ephys can be told to record. Remove record.")
+        if given.keys and given.source != "rigtool":
+            raise ValueError(f"{given.source} has no way to use keys. Remove keys.")
+        if given.source == "rigtool" and not given.keys and not is_loopback(address):
+            raise ValueError(
+                "a bridge on another computer needs keys, so that no stranger can send spikes. "
+                "Make them with `rigtool keys lab.keys`, and set keys to that file."
+            )
+        return given.model_copy(update={"address": address})
+
+
+class Photodiode(Settings):
+    line: Line | None = None
+    ttl_source: Name | None = None
+    channel: Name | None = None
+    threshold: float | None = None
+    corner: Annotated[str, one_of(*CORNERS)] = "top-left"
+    size_px: Annotated[int, Field(ge=4, le=1000)] = 60
+    stream: Name | None = None
+    address: Address | None = None
+    pulse_lines: tuple[Line, Line] | None = None
+
+    @property
+    def own_clock(self) -> bool:
+        return self.pulse_lines is not None
+
+
+class Remote(Settings):
+    address: Address = "tcp://127.0.0.1:5580"
+    keys: FilePath
+
+
+class Disk(Settings):
+    reserve_gb: Annotated[float, Field(ge=0)] = 0.1
 
 
 class Rig(Settings):
     screen: Screen
     acquisition: Acquisition = Acquisition()
+    photodiode: Photodiode | None = None
+    remote: Remote | None = None
+    disk: Disk = Disk()
+    emulator: Emulator = Emulator()
+
+    @model_validator(mode="after")
+    def _photodiode_fits_the_source(self) -> "Rig":
+        if self.photodiode and (problem := photodiode_problem(self.photodiode, self.acquisition)):
+            raise ValueError(f"photodiode: {problem}")
+        return self
+
+
+def photodiode_problem(diode: Photodiode, acquisition: Acquisition) -> str:
+    """Why a photodiode cannot be used with a source; empty if it can."""
+    source = acquisition.source
+    if source != "rigtool" and (diode.line is None) == (diode.channel is None):
+        return "give either its digital line, or its analog channel."
+    if diode.channel is not None and source not in ("open-ephys", "intan"):
+        return f"{source} carries no analog channels. Wire it to a digital line."
+    if diode.address is not None and source != "open-ephys":
+        return "only open-ephys needs a second address. Remove it."
+    if diode.stream is not None and source != "open-ephys-broadcaster":
+        return "only open-ephys-broadcaster carries several streams. Remove stream."
+    apart = diode.address not in (None, acquisition.address) or diode.stream not in (
+        None,
+        acquisition.stream,
+    )
+    if apart and not diode.pulse_lines:
+        return (
+            "it is on another stream than the spikes, and their clocks differ. Feed one pulse "
+            "train to both and set pulse_lines, or wire it to the spikes' stream."
+        )
+    if diode.pulse_lines and not apart:
+        return "pulse_lines is only for a photodiode with its own stream or address."
+    return ""
+
+
+def for_rehearsal(rig: Rig) -> Rig:
+    """The emulator is Open Ephys, so it stands in for any other source too."""
+    if rig.acquisition.source in OPEN_EPHYS:
+        return rig
+    diode = rig.photodiode and rig.photodiode.model_copy(update={"line": 1, "channel": None})
+    return rig.model_copy(
+        update={"acquisition": Acquisition(source=OPEN_EPHYS[0]), "photodiode": diode}
+    )
 
 
 SIMULATED_RIG = Rig(

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rigtool.events import Binned, Event, Flip, Spikes
+from rigtool.events import Action, Binned, Edges, Event, Flip, Spikes
 from rigtool.sync.clock import SoftwareClock
 from rigtool.sync.frames import FrameCutter, Shown
+from rigtool.sync.photodiode import Photodiode
 
 _LONGEST_WAIT_S = 30.0
 _OVERLAP_S = 0.01  # Spikes are kept this far back, in case the clock offset is revised.
@@ -23,6 +24,7 @@ class Health:
     late_spikes: int = 0
     clock_restarts: int = 0
     frames_left_out: int = 0
+    frames_timed_without_the_photodiode: int = 0
 
     def problems(self) -> list[str]:
         """The counts that are not zero, in words."""
@@ -38,11 +40,18 @@ class Aligner:
 
     Args:
         hold: refreshes in a frame.
-        latency_s: from a flip to its light.
+        latency_s: from a flip to its light, where there is no photodiode.
         settle_s: how long to wait, past what the acquisition says, for late spikes.
     """
 
-    def __init__(self, hold: int, latency_s: float = 0.0, settle_s: float = 0.0) -> None:
+    def __init__(
+        self,
+        hold: int,
+        latency_s: float = 0.0,
+        settle_s: float = 0.0,
+        photodiode: Photodiode | None = None,
+    ) -> None:
+        self.photodiode, self._hold = photodiode, hold
         self.health = Health()
         self._cutter = FrameCutter(hold)
         self._latency_s = latency_s
@@ -58,6 +67,13 @@ class Aligner:
             self._add_flip(event)
         elif isinstance(event, Spikes):
             self._add_spikes(event)
+        elif isinstance(event, Edges) and self.photodiode:
+            self.photodiode.add_edges(event)
+        elif isinstance(event, Action) and event.name == "resume":  # Every clock is new.
+            while self._waiting:
+                self._leave_out(self._waiting.popleft())
+            self._cutter = FrameCutter(self._hold)
+            self._begin_epoch()
         return self._bin_ready_frames()
 
     def _begin_epoch(self) -> None:
@@ -69,9 +85,13 @@ class Aligner:
         self._unknown: deque[tuple[float, float]] = deque()
         self._binned_to_s = -math.inf
         self._follows = False
+        if self.photodiode:
+            self.photodiode.forget_clock()
 
     def _add_flip(self, flip: Flip) -> None:
         self.health.dropped_refreshes = flip.dropped
+        if self.photodiode:
+            self.photodiode.add_flip(flip)
         lost_before = self._cutter.lost_flips
         self._waiting.extend(self._cutter.push(flip))
         self.health.lost_messages += self._cutter.lost_flips - lost_before
@@ -95,6 +115,8 @@ class Aligner:
             self.health.lost_messages += message.seq - last.seq - 1
             self._unknown.append((last.complete_s - self._settle_s, message.now_s))
         self._last = message
+        if self.photodiode and self._clock.trusted:
+            self.photodiode.advance(message.complete_s, self._clock)
 
         columns = [self._columns.setdefault(unit, len(self._columns)) for unit in message.units]
         if len(message.times_s):
@@ -103,19 +125,25 @@ class Aligner:
             self._spike_columns = np.concatenate(
                 [self._spike_columns, np.array(columns)[message.unit_index]]
             )
-        if not self._waiting:  # With no display, spikes must not pile up.
-            self._discard_spikes_before(message.complete_s - _LONGEST_WAIT_S)
+        if len(self._times_s) and self._times_s[0] < message.complete_s - 1.1 * _LONGEST_WAIT_S:
+            self._discard_spikes_before(message.complete_s - _LONGEST_WAIT_S)  # No frame took them.
 
     def _bin_ready_frames(self) -> list[Binned]:
         binned = []
         while self._waiting and self._last is not None and self._clock.trusted:
             shown = self._waiting[0]
-            end_s = self._clock.acquisition_time(shown.end_s + self._latency_s)
+            if (span := self._span(shown)) is None:
+                break
+            start_s, end_s = span
             if end_s > self._last.complete_s - self._settle_s:
                 break
             self._waiting.popleft()
+            if math.isnan(end_s):
+                self._leave_out(shown)
+                continue
             follows = self._follows and shown.follows
-            start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
+            if self.photodiode:
+                follows &= abs(start_s - self._binned_to_s) < self.photodiode.period_s / 2
             if follows:  # Share the edge, so that no spike is counted twice or not at all.
                 start_s = self._binned_to_s
             if self._is_unknown(start_s, end_s) or shown.pixels is None:
@@ -133,8 +161,17 @@ class Aligner:
                     )
                 )
                 self._binned_to_s, self._follows = end_s, True
+                if self.photodiode and self.photodiode.was_guessed(shown.refresh):
+                    self.health.frames_timed_without_the_photodiode += 1
             self._discard_spikes_before(end_s - _OVERLAP_S)
         return binned
+
+    def _span(self, shown: Shown) -> tuple[float, float] | None:
+        """When a frame lit the field, on the acquisition clock: NaN if unsure, None if not yet."""
+        if self.photodiode:
+            return self.photodiode.span(shown.refresh, self._hold)
+        start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
+        return start_s, start_s + shown.end_s - shown.start_s
 
     def _is_unknown(self, start_s: float, end_s: float) -> bool:
         while self._unknown and self._unknown[0][1] <= start_s:

@@ -1,8 +1,4 @@
-"""Relating this computer's clock to the acquisition clock, from message arrivals alone.
-
-This is the place for a photodiode: a class with the same members can put each flip on the
-acquisition clock by the light that it caused.
-"""
+"""Relating this computer's clock to the acquisition clock, from message arrivals alone."""
 
 from collections import deque
 

@@ -15,12 +15,14 @@ class Shown:
     Attributes:
         pixels: the mean over the frame, (rows, cols); None if the screen was grey throughout.
         follows: whether this frame began where the previous one ended.
+        refresh: the number of its first refresh.
     """
 
     start_s: float
     end_s: float
     pixels: NDArray[np.float32] | None
     follows: bool
+    refresh: int
 
 
 class FrameCutter:
@@ -57,7 +59,8 @@ class FrameCutter:
             self._parts.append(last.frame)
             if len(self._parts) == self._hold:
                 pixels = _mean(self._parts)
-                finished.append(Shown(self._start_s, time_s + period_s, pixels, self._follows))
+                first, end_s = refresh + 1 - self._hold, time_s + period_s
+                finished.append(Shown(self._start_s, end_s, pixels, self._follows, first))
                 self._parts, self._follows = [], True
         return finished
 

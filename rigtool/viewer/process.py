@@ -20,7 +20,7 @@ class Feed:
     def __init__(self, port: Port, viewer: Viewer) -> None:
         self._port = port
         self._viewer = viewer
-        self._socket = open_socket(zmq.SUB, queue=4)
+        self._socket = open_socket(zmq.SUB, queue=4, most_bytes=1 << 30)
         self._socket.subscribe(b"")
         self._address = ""
         self._newest: bytes | None = None

@@ -33,6 +33,7 @@ class Viewer(QtWidgets.QWidget):
         self.banner = _label(Qt.TextFormat.PlainText)
         self.banner.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.banner.setFixedHeight(84)
+        self.banner.setWordWrap(True)
         self.facts = _label(Qt.TextFormat.RichText)
         self.facts.setStyleSheet("font-size: 21px;")
         self.facts.setWordWrap(True)

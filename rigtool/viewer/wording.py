@@ -80,7 +80,8 @@ def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tu
             items.append((f"{done} of {len(snapshot.units)} converged", False))
     items.append((f"{status.dropped} dropped", status.dropped > 0))
     if status.link and status.state != STOPPED:
-        items.append((status.link, status.link != "link ok"))
+        items.append((status.link, not status.link.startswith("link ok")))
+    items += [(text, True) for text in status.warnings]
     if status.vsync is False:
         items.append(("no vsync", True))
     if snapshot:

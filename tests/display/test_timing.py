@@ -32,7 +32,7 @@ class Monitor:
     def load(self, image):
         self._loaded = image
 
-    def draw(self):
+    def draw(self, patch):
         pass
 
     def flip(self):

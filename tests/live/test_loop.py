@@ -8,47 +8,15 @@ import time
 
 import numpy as np
 import pytest
-import zmq
 from PIL import ImageGrab
 
 from rigtool import open_session
-from rigtool.bus.hub import open_socket, waiting
 from rigtool.bus.messages import PAUSED, READY, STOPPED, Command
-from rigtool.engine.snapshot import Snapshot
 from rigtool.session.store import SessionReader
-from rigtool.viewer.wording import facts
 from tests.helpers import code_blocks, cosine, free_port
-from tests.processes import wait_until
+from tests.live.files import FAMILIES, assert_replay_matches, write_protocol, write_rig
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
-
-FAMILIES = {
-    "binary-noise": "grid = [6, 6]",
-    "short-bars": "grid = [6, 6]\nsize_deg = 4",
-    "m-sequence": "orientation_deg = 30",
-    "natural-images": "grid = [6, 6]\nsize_deg = 4",
-}
-
-
-def write_protocol(folder, kind="binary-noise", extra=""):
-    (folder / "p.toml").write_text(
-        f'[stimulus]\nkind = "{kind}"\n{FAMILIES[kind]}\n[neuron]\nrate_hz = 300\n{extra}'
-    )
-
-
-def write_rig(folder, port, extra=""):
-    (folder / "rig.toml").write_text(
-        "[screen]\nsize_px = [640, 480]\nwidth_cm = 20\ndistance_cm = 57.3\nfullscreen = false\n"
-        f'[acquisition]\naddress = "127.0.0.1:{port}"\n{extra}'
-    )
-
-
-def assert_replay_matches(cli, live):
-    assert cli("replay", "s", "--headless", "--export", "again.npz")[0] == 0
-    again = np.load("again.npz")
-    assert np.abs(again["rf"] - live["rf"]).max() < 1e-9
-    assert again["verdict"].tolist() == live["verdict"].tolist()
-    assert np.array_equal(again["verdict_s"], live["verdict_s"], equal_nan=True)
 
 
 @pytest.mark.parametrize("kind", FAMILIES)
@@ -131,53 +99,6 @@ def test_ctrl_c_and_a_closed_window_end_cleanly(screen, launch, tmp_path, how):
     assert len(open_session(tmp_path / "s").counts) >= 75 and (tmp_path / "s/result.png").exists()
 
 
-def test_the_recording_outlives_the_viewer_and_the_engine(screen, launch, cli, tmp_path):
-    write_protocol(tmp_path)
-    run = launch("simulate", "p.toml", "--out", "s", "--duration", 5, "--export", "live.npz")
-    run.wait_status(lambda status: status.stimulus_s > 1)
-    for role in ("viewer", "engine"):
-        run.children()[role].kill()
-    run.finish()
-    recording = open_session("s")
-    assert len(recording.counts) >= 5 * 75 - 1 and recording.follows[1:].all()
-    assert_replay_matches(cli, np.load("live.npz"))
-
-
-def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(launch, cli, tmp_path):
-    write_protocol(tmp_path)
-    flags = ("--headless", "--units", 3, "--duration", 12, "--out", "s", "--export", "live.npz")
-    run = launch("simulate", "p.toml", *flags)
-    with open_socket(zmq.SUB) as snapshots:
-        snapshots.subscribe(b"")
-        snapshots.connect(run.wait_status(lambda status: status.stimulus_s > 1).snapshots)
-        shown = []
-
-        def is_behind(status):
-            shown.extend(Snapshot.unpacked(parts[0]) for parts in waiting(snapshots))
-            return any("behind" in text for text, _ in facts(status, shown[-1], False))
-
-        wait_until(lambda: snapshots.poll(0), "a snapshot")
-        engine = run.children()["engine"]
-        engine.suspend()  # As if it had no processor time at all.
-        run.wait_status(is_behind)
-        engine.resume()
-        run.wait_status(lambda status: not is_behind(status))
-    run.finish()
-    recording = open_session("s")
-    assert len(recording.counts) >= 12 * 75 - 1 and recording.follows[1:].all()
-    assert_replay_matches(cli, np.load("live.npz"))
-
-
-def test_killing_the_leader_leaves_a_session_and_no_process(launch, tmp_path):
-    write_protocol(tmp_path)
-    run = launch("simulate", "p.toml", "--out", "s", "--headless")
-    shown_s = run.wait_status(lambda status: status.stimulus_s > 2).stimulus_s
-    assert len(run.children()) == 3
-    run.process.kill()
-    wait_until(lambda: not run.survivors(), "the children to leave", 20)
-    assert len(open_session(tmp_path / "s").counts) / 75 > shown_s - 1
-
-
 def test_run_maps_a_cell_that_watches_the_screen_through_the_documented_bridge(
     screen, launch, cli, tmp_path
 ):
@@ -196,7 +117,7 @@ def test_run_maps_a_cell_that_watches_the_screen_through_the_documented_bridge(
         "    level = root.get_image(420, 170, 1, 1, X.ZPixmap, 255).data\n"
         "    return now_s, {'eye': [now_s - 1e-4] * (level[:1] in (b'\\xff', '\\xff'))}\n"
     )
-    (bridge,) = code_blocks("docs/bus.md", "python")
+    bridge = code_blocks("docs/bus.md", "python")[0]
     (tmp_path / "bridge.py").write_text(bridge.replace("5570", str(port)))
     run = launch(
         "run", "p.toml", "--rig", "rig.toml", "--out", "s", "--headless", "--export", "live.npz"

@@ -5,11 +5,14 @@ from hypothesis import strategies as st
 from rigtool.errors import RigtoolError
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import read_toml, validate
+from rigtool.settings.emulator import Emulator
 from rigtool.settings.neuron import Neuron
 from rigtool.settings.protocol import Protocol, load_protocol, shipped_folder, shipped_protocols
-from rigtool.settings.rig import Acquisition, Rig, Screen
+from rigtool.settings.rig import Acquisition, Disk, Photodiode, Remote, Rig
+from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import KINDS
 from tests.helpers import ROOT, code_blocks
+from tests.live.files import write_rehearsal_rig
 
 NOISE = '[stimulus]\nkind = "binary-noise"\n'
 
@@ -71,7 +74,7 @@ def test_any_value_is_accepted_or_refused_by_name(kind, data):
 def test_the_docs_examples_are_valid_and_name_every_key(tmp_path):
     tables = {
         "protocols": [Protocol, Analysis, Stop, Neuron, *KINDS.values()],
-        "rig": [Rig, Screen, Acquisition],
+        "rig": [Rig, Screen, Acquisition, Photodiode, Remote, Disk, Emulator],
     }
     for page, classes in tables.items():
         for example in code_blocks(f"docs/{page}.md", "toml"):
@@ -79,3 +82,26 @@ def test_the_docs_examples_are_valid_and_name_every_key(tmp_path):
             read_toml(classes[0], tmp_path / "example.toml")
         text = (ROOT / f"docs/{page}.md").read_text("utf-8")
         assert [key for cls in classes for key in cls.model_fields if key not in text] == []
+
+
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ("address = '192.0.2.1:5570'", "needs keys"),
+        ("source = 'intan'\nrecord = true", "only Open Ephys"),
+        ("source = 'open-ephys'\n[photodiode]", "digital line"),
+        ("source = 'open-ephys-broadcaster'\n[photodiode]\nchannel = 1", "no analog"),
+        ("source = 'open-ephys-broadcaster'\n[photodiode]\nline = 1\nstream = 'NI'", "pulse_lines"),
+        (
+            "source = 'open-ephys'\n[photodiode]\nline = 1\naddress = '127.0.0.1:5558'",
+            "pulse_lines",
+        ),
+        ("[remote]", "keys"),
+    ],
+)
+def test_a_rig_that_would_give_wrong_or_unsafe_data_is_refused(tmp_path, tables, words):
+    write_rehearsal_rig(tmp_path)
+    text = (tmp_path / "rig.toml").read_text().partition("source")[0]
+    (tmp_path / "rig.toml").write_text(text + tables)
+    with pytest.raises(RigtoolError, match=words):
+        read_toml(Rig, tmp_path / "rig.toml")

@@ -1,0 +1,1 @@
+"""From photometer readings to the table that makes a monitor linear."""

@@ -1,0 +1,127 @@
+"""The commands that set a rig up and test it."""
+
+import math
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from rigtool.bus.keys import write_keys
+from rigtool.cli.calibrate import calibrate
+from rigtool.cli.listen import listen
+from rigtool.emulator.feeds import Feed, Playback, Spontaneous
+from rigtool.emulator.open_ephys import OpenEphys
+from rigtool.emulator.process import keep_sending
+from rigtool.errors import RigtoolError, RunError
+from rigtool.live.children import need_screen
+from rigtool.live.console import Interrupts, tell
+from rigtool.live.plan import Plan
+from rigtool.live.preflight import FAIL, preflight
+from rigtool.results.files import check_writable
+from rigtool.settings.base import read_toml, validate
+from rigtool.settings.emulator import Emulator
+from rigtool.settings.protocol import Protocol, shipped_folder
+from rigtool.settings.rig import OPEN_EPHYS, Acquisition, Rig, for_rehearsal
+from rigtool.settings.screen import Screen
+
+ON_THE_RIG = "Run this on the rig's desktop, or set DISPLAY to the rig's screen."
+
+
+def _new_rig(options: Namespace) -> None:
+    text = (shipped_folder() / "rigs" / "example.toml").read_text("utf-8")
+    source = validate(Acquisition, {"source": options.source}, "An option is wrong").source
+    try:
+        with options.file.open("x", encoding="utf-8") as file:
+            file.write(text.replace('source = "open-ephys"', f'source = "{source}"'))
+    except OSError as error:
+        raise RigtoolError(
+            f"Cannot create {options.file}: {error.strerror}. Choose another name."
+        ) from None
+    print(f"Wrote {options.file}. Edit it, then run: rigtool check --rig {options.file}")
+
+
+def _keys(options: Namespace) -> None:
+    write_keys(options.file)
+    print(f"Wrote {options.file}. Copy it to the other computer, and keep it secret.")
+
+
+def _source(options: Namespace) -> tuple[Acquisition, Rig | None]:
+    """The rig file's source, if there is one, as changed by the flags."""
+    rig = read_toml(Rig, options.rig) if options.rig else None
+    table = (
+        rig.acquisition.model_dump()
+        if rig and options.source in (None, rig.acquisition.source)
+        else {}
+    )
+    flags = {
+        "source": options.source,
+        "address": options.address,
+        "keys": getattr(options, "keys", None),
+    }
+    table |= {key: str(value) for key, value in flags.items() if value is not None}
+    if "source" not in table:
+        raise RigtoolError("Give --source, or a rig file with --rig.")
+    return validate(Acquisition, table, "An option is wrong"), rig
+
+
+def _listen(options: Namespace) -> None:
+    settings, rig = _source(options)
+    seconds = options.seconds or (5.0 if options.json else None)
+    listen(settings, rig.photodiode if rig else None, seconds, options.json)
+
+
+def _emulate(options: Namespace) -> None:
+    options.source = options.source or (None if options.rig else OPEN_EPHYS[0])
+    settings, rig = _source(options)
+    if settings.source not in OPEN_EPHYS:
+        raise RigtoolError(
+            f"The emulator can be {' or '.join(OPEN_EPHYS)}, but not {settings.source}."
+        )
+    playback = Playback(options.recording) if options.recording else None
+    feed: Feed = playback or Spontaneous(math.ceil(min(options.units, 4096)))
+    faults, photodiode = (rig.emulator, rig.photodiode) if rig else (Emulator(), None)
+    emulator = OpenEphys(settings, photodiode, faults, feed, chatter=not playback)
+    tell(f"Emulating {settings.source} at {emulator.acquisition.address}. Ctrl-C stops.")
+    origin_s = time.perf_counter()
+    end_s = origin_s + (options.seconds or (playback.end_s + 1 if playback else math.inf))
+    with Interrupts() as interrupts:
+        keep_sending(
+            emulator, origin_s, lambda: not interrupts.count and time.perf_counter() < end_s
+        )
+    emulator.close()
+    print(f"Sent {emulator.spikes_sent} spikes.")
+
+
+def _check(options: Namespace) -> None:
+    rig = read_toml(Rig, options.rig)
+    size_deg = min(480, 0.4 * min(rig.screen.size_px)) / rig.screen.px_per_deg
+    stimulus = {"kind": "binary-noise", "grid": [8, 8], "size_deg": size_deg}
+    protocol = Protocol.model_validate({"stimulus": stimulus, "neuron": {"units": 2}})
+    rig, mode = (for_rehearsal(rig), "rehearse") if options.rehearse else (rig, "run")
+    tell(f"Showing noise for {options.seconds:g} s ...")
+    findings = preflight(Plan(protocol, rig, options.out, mode=mode), options.seconds)
+    print(*findings, sep="\n", flush=True)
+    if failed := [finding.subject for finding in findings if finding.grade == FAIL]:
+        raise RunError(f"Not ready to record: {', '.join(failed)}.")
+
+
+def _calibrate(options: Namespace) -> None:
+    screen: Screen = read_toml(Rig, options.rig).screen
+    out: Path = options.out
+    check_writable(out, ".csv")
+    if out.exists() or not out.resolve().parent.is_dir():
+        raise RigtoolError(f"Cannot create {out}. Give --out a new name in a folder that exists.")
+    if not 5 <= options.steps <= 256:
+        raise RigtoolError("--steps must be from 5 to 256.")
+    need_screen(ON_THE_RIG)
+    calibrate(screen, out, options.steps)
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "new-rig": _new_rig,
+    "keys": _keys,
+    "listen": _listen,
+    "emulate": _emulate,
+    "check": _check,
+    "calibrate": _calibrate,
+}

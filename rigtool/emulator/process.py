@@ -1,0 +1,55 @@
+"""Running the emulator: in a rehearsal, where it watches the screen, or on its own."""
+
+import time
+from collections.abc import Callable
+
+from rigtool.bus.hub import Port
+from rigtool.bus.messages import Addresses, Report
+from rigtool.emulator.feeds import Watching
+from rigtool.emulator.monitor import ModelMonitor
+from rigtool.emulator.open_ephys import BURST_S, OpenEphys
+from rigtool.events import Flip
+from rigtool.neurons.amplifier import adapted_population
+from rigtool.settings.protocol import Protocol
+from rigtool.settings.rig import Rig
+
+
+def main(
+    addresses: Addresses,
+    protocol: dict,
+    detail: int,
+    frame_rate_hz: float,
+    rig: dict,
+    scan_delay_s: float,
+) -> None:
+    settings, set_up = Protocol.model_validate(protocol), Rig.model_validate(rig)
+    stimulus, hold = (
+        settings.stimulus.build(detail, frame_rate_hz),
+        settings.stimulus.hold_refreshes,
+    )
+    cells = adapted_population(settings.neuron, stimulus, frame_rate_hz)
+    monitor = ModelMonitor(set_up.emulator, frame_rate_hz * hold, settings.neuron.seed)
+    port, origin_s = Port(addresses, Flip), time.perf_counter()
+    feed = Watching(cells, monitor, hold, scan_delay_s, origin_s)
+    emulator = OpenEphys(
+        set_up.acquisition, set_up.photodiode, set_up.emulator, feed, any_ports=True
+    )
+    reached = set_up.model_copy(
+        update={"acquisition": emulator.acquisition, "photodiode": emulator.photodiode}
+    )
+    port.send(Report("emulator", "ready", values=reached.model_dump()))
+
+    def watch() -> bool:
+        for flip in port.receive():
+            feed.watch(flip)
+        return True
+
+    keep_sending(emulator, origin_s, watch)
+
+
+def keep_sending(emulator: OpenEphys, origin_s: float, go_on: Callable[[], bool]) -> None:
+    due_s = time.perf_counter()
+    while go_on():
+        emulator.burst(time.perf_counter() - origin_s)
+        due_s = max(due_s + BURST_S, time.perf_counter() - BURST_S)
+        time.sleep(max(0.0, due_s - time.perf_counter()))
