@@ -13,7 +13,7 @@ from benchmarks.baselines import best_ridge_cosines, sta
 from benchmarks.cells import LAGS, RATE_HZ, SHAPES, cosines, frames_of, make_filters, respond
 from benchmarks.watching import live_cosines
 
-GRID, SEED = (12, 12), 600  # ALD's cost grows as the cube of the weights, which rules out more.
+GRID, SEED = (10, 10), 600  # ALD's cost grows as the cube of the weights, which rules out more.
 TIMES_S, RFEST_TIMES_S = 7.5 * 2 ** np.arange(0, 7.1, 0.5), np.array([15, 60, 240])
 
 

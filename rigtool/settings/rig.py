@@ -4,7 +4,7 @@ import ipaddress
 import re
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rigtool.settings.base import Delay, FilePath, Positive, Settings, one_of
 from rigtool.settings.emulator import Emulator
@@ -57,22 +57,27 @@ class Acquisition(Settings):
     record: bool = False
     control_port: Annotated[int, Field(ge=1, le=65535)] = 37497
 
-    @model_validator(mode="wrap")
+    @model_validator(mode="before")
     @classmethod
-    def _fits_the_source(cls, table: Any, handler: Any, _info: ValidationInfo) -> "Acquisition":
-        given: Acquisition = handler(table)
-        address = given.address or DEFAULT_ADDRESSES[given.source]
-        address = address if given.source == "lsl" else _tcp(address)
-        if given.record and given.source not in OPEN_EPHYS:
+    def _whole_address(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or not isinstance(table.get("address", ""), str):
+            return table
+        source = str(table.get("source", "rigtool"))
+        address = table.get("address") or DEFAULT_ADDRESSES.get(source, "")
+        return {**table, "address": _tcp(address) if address and source != "lsl" else address}
+
+    @model_validator(mode="after")
+    def _fits_the_source(self) -> "Acquisition":
+        if self.record and self.source not in OPEN_EPHYS:
             raise ValueError("only Open Ephys can be told to record. Remove record.")
-        if given.keys and given.source != "rigtool":
-            raise ValueError(f"{given.source} has no way to use keys. Remove keys.")
-        if given.source == "rigtool" and not given.keys and not is_loopback(address):
+        if self.keys and self.source != "rigtool":
+            raise ValueError(f"{self.source} has no way to use keys. Remove keys.")
+        if self.source == "rigtool" and not self.keys and not is_loopback(self.address):
             raise ValueError(
                 "a bridge on another computer needs keys, so that no stranger can send spikes. "
                 "Make them with `rigtool keys lab.keys`, and set keys to that file."
             )
-        return given.model_copy(update={"address": address})
+        return self
 
 
 class Photodiode(Settings):

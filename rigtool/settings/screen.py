@@ -53,7 +53,8 @@ class Screen(Settings):
             levels = screen.levels or screen._own_table() or profile.get("levels")
         except RigtoolError as error:
             raise ValueError(str(error)) from None
-        return screen.model_copy(update={"levels": levels and tuple(levels)})
+        vars(screen)["levels"] = tuple(levels) if levels else None  # It is frozen to all but us.
+        return screen
 
     def _own_table(self) -> list[int] | None:
         if sum(way is not None for way in (self.gamma, self.readings, self.readings_file)) > 1:

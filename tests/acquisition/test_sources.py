@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -98,18 +99,14 @@ def test_open_ephys_gives_every_spike_and_edge_and_keeps_its_promises(source, op
     assert edges_of(events) == pytest.approx(300.5 + 0.02 * np.arange(100), abs=1e-4)
     assert not tally.malformed and tally.lost == (0 if source == "open-ephys" else None)
     messages = [event for event in events if isinstance(event, Spikes)]
-    for earlier, later in zip(messages, messages[1:], strict=False):
+    for earlier, later in pairwise(messages):
         assert later.times_s.min(initial=np.inf) >= earlier.complete_s
 
 
 def test_lost_messages_are_counted_and_cover_every_missing_spike():
     events, tally = stream(Script(), 3, lost_messages=0.05)
     messages = [event for event in events if isinstance(event, Spikes)]
-    gaps = [
-        (a.complete_s, b.now_s)
-        for a, b in zip(messages, messages[1:], strict=False)
-        if b.seq > a.seq + 1
-    ]
+    gaps = [(a.complete_s, b.now_s) for a, b in pairwise(messages) if b.seq > a.seq + 1]
     arrived = {round((time_s - 300.5) / 0.007) for time_s, _ in spikes_of(events)}
     missing = [300.5 + 0.007 * n for n in set(range(300)) - arrived]
     assert 3 < len(missing) <= tally.lost
@@ -128,11 +125,7 @@ def test_lost_messages_are_counted_and_cover_every_missing_spike():
 def test_a_restart_or_a_loop_starts_the_numbering_again(source, fault):
     events, tally = stream(Script(), 3, source, **fault)
     messages = [event for event in events if isinstance(event, Spikes)]
-    (restart,) = [
-        later
-        for earlier, later in zip(messages, messages[1:], strict=False)
-        if later.seq <= earlier.seq
-    ]
+    (restart,) = [later for earlier, later in pairwise(messages) if later.seq <= earlier.seq]
     assert tally.restarts == 1 and restart.now_s < 0.2 and not tally.lost
 
 
@@ -263,12 +256,13 @@ def test_intan_through_a_wrap_of_its_counter():
 def test_lsl_with_the_documented_sender(tmp_path):
     pytest.importorskip("pylsl")
     (tmp_path / "lsl.cfg").write_text(
-        "[ports]\nIPv6 = disable\n[multicast]\nResolveScope = machine\nMachineAddresses = {127.0.0.1}\n"
-        "ListenAddress = 127.0.0.1\n[lab]\nKnownPeers = {127.0.0.1}\n"
+        "[ports]\nIPv6 = disable\n[multicast]\nResolveScope = machine\n"
+        "MachineAddresses = {127.0.0.1}\nListenAddress = 127.0.0.1\n[lab]\nKnownPeers = {127.0.0.1}\n"
     )
     (tmp_path / "my_amplifier.py").write_text(
         "import time\ndef read_block():\n    time.sleep(0.02)\n"
-        "    now_s = time.monotonic()\n    return now_s, {7: [now_s - 0.01, now_s - 0.005], 9: [now_s - 0.002]}\n"
+        "    now_s = time.monotonic()\n"
+        "    return now_s, {7: [now_s - 0.01, now_s - 0.005], 9: [now_s - 0.002]}\n"
     )
     (tmp_path / "send.py").write_text(code_blocks("docs/sources.md", "python")[0])
     env = {**os.environ, "LSLAPICFG": str(tmp_path / "lsl.cfg")}

@@ -17,7 +17,7 @@ JSON = st.recursive(
 
 
 def read(**changes):
-    return decode(json.dumps({**GOOD, **changes}).encode(), 0.0)
+    return decode(json.dumps({**GOOD, **changes}).encode(), 0.0)[0]
 
 
 def test_a_message_is_read_and_unknown_keys_are_ignored():
@@ -37,7 +37,7 @@ def test_any_bytes_are_refused_politely(data):
         decode(data, 0.0)
 
 
-@given(st.sampled_from([*GOOD, "now_s"]), JSON)
+@given(st.sampled_from([*GOOD, "now_s", "edges"]), JSON)
 def test_any_value_is_refused_or_read_as_finite_numbers(key, value):
     with suppress(MalformedMessage):
         spikes = read(**{key: value})
@@ -50,7 +50,7 @@ def test_any_value_is_refused_or_read_as_finite_numbers(key, value):
         ({"rigtool": 2}, "version 2"),
         ({"time_s": float("nan")}, "time_s"),
         ({"spikes": {"a": [300_000]}}, "seconds"),
-        ({"padding": "x" * 5_000_000}, "limit"),
+        ({"edges": [[1.0, 2]]}, "edges"),
     ],
 )
 def test_the_problem_is_named(changes, words):

@@ -28,7 +28,8 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX sign
 WIRINGS = {
     "crt on a line": (
         "open-ephys",
-        "record = true\n[photodiode]\nline = 2\n[emulator]\nmonitor = 'crt'\ninverted = true\nbounce = true\n"
+        "record = true\n[photodiode]\nline = 2\n[emulator]\nmonitor = 'crt'\n"
+        "inverted = true\nbounce = true\n"
         "missed_edges = 0.02\nspurious_edges = 0.02\ndrift_ppm = 200\ncut_headers = 0.01\n",
     ),
     "lcd on a channel": (

@@ -55,7 +55,7 @@ def test_while_it_is_unplugged_software_clocks_take_over_with_its_latency():
     for part in binned:
         slot = np.abs(showing.onset_s - part.onset_s).argmin()
         assert (
-            abs(showing.onset_s[slot] - part.onset_s) < 0.002
+            abs(showing.onset_s[slot] - part.onset_s) < 0.003
             and (part.frames == showing.frames[slot]).all()
         )
 

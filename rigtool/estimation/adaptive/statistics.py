@@ -25,6 +25,8 @@ _OWN_CATCH_UP, _SHARED_CATCH_UP = 2e10, 4e9
 _ROWS_AT_ONCE = 512
 _ROWS_IN_A_BATCH = 64
 _FEWEST_FRAMES = 200
+# A shared covariance is only a likeness, so there is little to gain from more frames than this.
+_SHARED_FRAMES = 2500
 
 Sources = tuple[Window, ...]
 
@@ -33,6 +35,11 @@ Sources = tuple[Window, ...]
 class _Followed:
     covariance: LagCovariance
     position: int
+    shared: bool
+
+    @property
+    def is_full(self) -> bool:
+        return self.shared and self.covariance.frames >= _SHARED_FRAMES
 
 
 class Statistics:
@@ -42,6 +49,7 @@ class Statistics:
 
     Args:
         most_own: how many windows are followed singly before they begin to share; see `sources`.
+            With none, no window is ever fine either.
 
     Attributes:
         windowed: whether the grid is too large to be fitted whole.
@@ -129,7 +137,7 @@ class Statistics:
 
     def window_for(self, wanted: Box, fine: bool) -> Window:
         """One that is already followed if it will do, since that costs nothing."""
-        ideal = Window.holding(wanted, self.grid, fine)
+        ideal = Window.holding(wanted, self.grid, fine and self._most_own > 0)
         own = (sources[0] for sources in self._followed if len(sources) == 1)
         return next((w for w in own if w.is_like(ideal) and w.box.holds(wanted)), ideal)
 
@@ -147,6 +155,8 @@ class Statistics:
     def work_behind(self, sources: Sources) -> float:
         """The multiplications that `covariance` would now take."""
         followed = self._followed.get(sources)
+        if followed and followed.is_full:
+            return 0.0
         rows = self._end - (followed.position if followed else self._first_row(sources))
         return rows * len(sources) * self._lags * self._points(sources[0]) ** 2
 
@@ -154,9 +164,9 @@ class Statistics:
         """X.T @ X, which is followed from now on. It catches up on the rows that are kept."""
         if sources not in self._followed:
             empty = LagCovariance(self._lags, self._points(sources[0]))
-            self._followed[sources] = _Followed(empty, self._first_row(sources))
+            self._followed[sources] = _Followed(empty, self._first_row(sources), len(sources) > 1)
         followed = self._followed[sources]
-        while followed.position < self._end:
+        while followed.position < self._end and not followed.is_full:
             start, first = followed.position, not followed.covariance.frames
             followed.position = min(self._end, start + _ROWS_AT_ONCE)
             parts = [self._read(start, followed.position, window) for window in sources]
@@ -167,12 +177,9 @@ class Statistics:
         return followed.covariance
 
     def keep_only(self, windows: Collection[Window]) -> None:
-        """Stop following the other windows."""
+        """Stop following the other windows. Small shared covariances stay, for the next unit."""
         kept = {*((w,) for w in windows), *(w.in_each_quarter(self.grid) for w in windows)}
-        usual = (
-            s for s in self._followed if len(s) > 1 and s[0].box.sides == (s[0].rows, s[0].cols)
-        )
-        kept.update(usual)
+        kept.update(s for s in self._followed if len(s) > 1 and not s[0].is_fine)
         self._followed = {key: value for key, value in self._followed.items() if key in kept}
 
     def _points(self, window: Window) -> int:

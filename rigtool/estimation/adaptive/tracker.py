@@ -51,7 +51,7 @@ class Tracker:
     """Starts at a posterior and keeps it up to date. The weaker modes stay as they were.
 
     Args:
-        noise: the variance that the posterior was found with.
+        noise: the variance of a frame's count about its prediction.
         spread: the standard deviation of the linear prediction; 0 leaves the counts as they are.
 
     Attributes:

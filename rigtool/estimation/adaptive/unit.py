@@ -220,12 +220,12 @@ class Unit:
 
     def _start(self, window: Window, problem: Problem, prior: Prior) -> None:
         posterior, precision = solve(problem, prior, self.established)
-        frames = problem.covariance.frames
+        frames, seen = problem.covariance.frames, self._sums.frames[self._index]
         before = self._noise(self.fit.explained if self.fit and self.established else 0.0)
         odds, signal = posterior.evidence - self._even_odds, max(0.0, posterior.explained) / frames
-        left = (1 - signal / self._variance()) / max(0.5, 1 - posterior.freedom / frames)
+        left = (1 - signal / self._variance()) / max(0.5, 1 - posterior.freedom / seen)
         spread = math.sqrt(signal) if odds > _ESTABLISHED_ABOVE else 0.0
-        tracker = Tracker(posterior, precision, self._residuals, problem.noise, spread)
+        tracker = Tracker(posterior, precision, self._residuals, before, spread)
         freedom = max(1.0, float((1 - posterior.variance).sum()))
         detail = float(posterior.detail_variance.sum()) * posterior.detail.shape[1]
         explained = float(np.clip(1 - left, 0, 0.98))

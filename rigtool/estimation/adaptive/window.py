@@ -70,6 +70,10 @@ class Window:
             rows, cols = max(1, round(rows * shrink)), max(1, round(cols * shrink))
         return cls(Box(top, bottom, left, right), rows, cols)
 
+    @property
+    def is_fine(self) -> bool:
+        return self.rows * self.cols > 1.2 * _USUAL_SAMPLES
+
     def is_like(self, other: "Window") -> bool:
         return (self.box.sides, self.rows, self.cols) == (other.box.sides, other.rows, other.cols)
 
