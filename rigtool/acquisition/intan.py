@@ -32,7 +32,7 @@ class Intan(Source):
         self._comparator = Comparator(photodiode.threshold if photodiode else None)
         self._parsers = WaveParser(self.tally), SpikeParser(self.tally)
         self._reply, self._asked = b"", False
-        self._newest, self._word = 0, -1
+        self._newest, self._word = -1, -1
 
     def read(self) -> list[Spikes | Edges]:
         if not self.tally.sample_rate_hz:
@@ -80,7 +80,7 @@ class Intan(Source):
     def _unwrapped(self, sample: int) -> int:
         """The counter has 32 bits. A small step across its end is a wrap; a long one, a restart."""
         step = (sample - self._newest + 2**31) % 2**32 - 2**31
-        self._newest = self._newest + step if abs(step) < 2**20 else sample
+        self._newest = self._newest + step if self._newest >= 0 and abs(step) < 2**20 else sample
         return self._newest
 
     def _find_edges(self, first: int, values: NDArray[np.uint16]) -> None:

@@ -56,7 +56,7 @@ class Server:
         self._context = zmq.Context()  # Its own, since an authenticator rules a whole context.
         self._gate = ThreadAuthenticator(self._context)
         self._gate.start()
-        self._gate.configure_curve_callback("*", keys)
+        self._gate.configure_curve_callback("rigtool", keys)
         self.socket = self._context.socket(zmq.ROUTER)
         self.socket.linger, self.socket.maxmsgsize, self.socket.zap_domain = (
             500,

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from rigtool.errors import RigtoolError, RunError
-from rigtool.events import EVENT_KINDS, Action, Event, Flip
+from rigtool.events import EVENT_KINDS, Action, Edges, Event, Flip, Spikes
 from rigtool.packing import pack, unpack, unpack_as
 from rigtool.session.header import Header
 
@@ -102,7 +102,8 @@ class SessionWriter:
             self._db.commit()
 
     def append(self, event: Event) -> None:
-        self._empty &= isinstance(event, Flip) and event.frame is None
+        grey = isinstance(event, Flip) and event.frame is None
+        self._empty &= grey or isinstance(event, Spikes | Edges)
         self._insert(_KIND_NAMES[type(event)], pack(event, compress=True))
 
     def append_row(self, kind: str, body: bytes) -> None:
@@ -134,7 +135,7 @@ class SessionWriter:
             (self.folder / _LOCK).unlink(missing_ok=True)
 
     def discard_if_empty(self) -> None:
-        """Remove a closed session that holds only grey frames, to free its name."""
+        """Remove a closed session in which no stimulus was ever shown, to free its name."""
         if self._empty:
             with suppress(OSError):
                 for path in self.folder.glob(f"{DATABASE}*"):

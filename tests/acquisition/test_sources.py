@@ -257,7 +257,8 @@ def test_lsl_with_the_documented_sender(tmp_path):
     pytest.importorskip("pylsl")
     (tmp_path / "lsl.cfg").write_text(
         "[ports]\nIPv6 = disable\n[multicast]\nResolveScope = machine\n"
-        "MachineAddresses = {127.0.0.1}\nListenAddress = 127.0.0.1\n[lab]\nKnownPeers = {127.0.0.1}\n"
+        "MachineAddresses = {127.0.0.1}\nListenAddress = 127.0.0.1\n"
+        "[lab]\nKnownPeers = {127.0.0.1}\n"
     )
     (tmp_path / "my_amplifier.py").write_text(
         "import time\ndef read_block():\n    time.sleep(0.02)\n"

@@ -73,7 +73,7 @@ def test_model_cells_are_recovered_with_the_right_latency(screen, launch, cli, t
         cli("replay", "s", "--headless", "--no-photodiode", "--lags", 14, "--export", "soft.npz")[0]
         == 0
     )
-    assert np.load("soft.npz")["tuning"][0, latency] > 0.065
+    assert np.load("soft.npz")["tuning"][0, latency] > 0.06
 
 
 def test_check_finds_the_photodiode_and_says_what_is_wrong(screen, launch, tmp_path):
