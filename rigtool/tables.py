@@ -66,7 +66,8 @@ def read_table(path: Path) -> Table:
             raise RigtoolError(f"{path}, line {number}: {error}. Save it as CSV.") from None
         while cells and not cells[-1]:
             cells.pop()
-        if rows or sum(not math.isnan(as_number(cell)) for cell in cells) * 2 > len(cells):
+        numeric = [not math.isnan(as_number(cell)) for cell in cells]
+        if rows or any(numeric[:1]) or 2 * sum(numeric) > len(cells):
             rows.append((number, cells))
         else:
             header = [cell.lower() for cell in cells]

@@ -20,6 +20,8 @@ _LUMINANCE_WORDS = ("lum", "cd", "reading", "nit")
 def read_readings(path: Path) -> Readings:
     """Two columns: the level, then the luminance, unless their headings say otherwise."""
     table = read_table(path)
+    if not table.rows:
+        raise RigtoolError(f"{path} holds no readings. Give it lines such as: 128, 23.5")
 
     def column(words: tuple[str, ...], taken: int = -1) -> int | None:
         named = (i for i, name in enumerate(table.header) if any(word in name for word in words))

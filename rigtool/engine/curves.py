@@ -7,6 +7,7 @@ from rigtool.estimation.stopping import Progress
 
 CURVES = ("rate_hz", "change", "r", "accuracy")
 _MOST_POINTS = 400
+_CLOSEST_S = 0.2
 
 
 class Curves:
@@ -18,7 +19,8 @@ class Curves:
         self._keep_one_in = 1
 
     def add(self, progress: Progress) -> None:
-        if self._points and (self._checks - 1) % self._keep_one_in:
+        close = self._points and progress.time_s - self._points[-1][0] < _CLOSEST_S
+        if close or (self._points and (self._checks - 1) % self._keep_one_in):
             self._points.pop()
         if len(self._points) >= _MOST_POINTS:
             self._points = self._points[::2]

@@ -12,7 +12,8 @@ MOST_FILTERS = 6
 SHOWN_FILTERS = 2
 _MOST_DIMENSIONS = 200
 _GROWTH = 1.2
-_REFITS_PER_BLOCK = 8
+_SHIFT_FRAMES = 64
+_REFITS_PER_BLOCK = 6
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class SpikeTriggeredCovariance(Model):
         self._basis = np.kron(*slow)
         self._stimulus = np.zeros((len(self._basis),) * 2)
         self._frames = 0
-        self._triggered: list[Floats] = []
+        self._triggered: list[Floats] = []  # By the spikes' own frames, and by earlier ones.
+        self._earlier = np.zeros((0, len(self._basis)))
         self._spikes = np.zeros((0, 3))  # Their sum, their sum of squares, and the sum last fitted.
         self._filters = np.zeros((0, MOST_FILTERS, layout.size))
         self._weights = self._cosines = np.zeros((0, MOST_FILTERS))
@@ -58,7 +60,7 @@ class SpikeTriggeredCovariance(Model):
         return int(np.clip(round(0.5 * self._layout.frame_rate_hz), 1, 64))
 
     def add_units(self, count: int) -> None:
-        self._triggered += [np.zeros_like(self._stimulus) for _ in range(count)]
+        self._triggered += [np.zeros((2, *self._stimulus.shape)) for _ in range(count)]
         self._spikes = with_more_rows(self._spikes, count)
         self._filters = with_more_rows(self._filters, count)
         self._weights = with_more_rows(self._weights, count)
@@ -68,9 +70,13 @@ class SpikeTriggeredCovariance(Model):
         x, counts = design(history, self._layout.lags) @ self._basis.T, counts.clip(0)
         self._stimulus += x.T @ x
         self._frames += len(x)
+        kept = np.concatenate([self._earlier, x])[-_SHIFT_FRAMES - len(x) :]
+        both, self._earlier = np.stack([x, kept[: len(x)]]), kept
         for unit in np.flatnonzero(counts.any(axis=0)):
             fired = counts[:, unit] > 0
-            self._triggered[unit] += (x[fired].T * counts[fired, unit]) @ x[fired]
+            self._triggered[unit] += (both[:, fired].swapaxes(1, 2) * counts[fired, unit]) @ both[
+                :, fired
+            ]
         self._spikes[:, 0] += counts.sum(axis=0)
         self._spikes[:, 1] += (counts * counts).sum(axis=0)
         growth = self._spikes[:, 0] / np.maximum(self._spikes[:, 2], len(self._basis) / 2)
@@ -100,9 +106,12 @@ class SpikeTriggeredCovariance(Model):
         spikes, squares, _ = self._spikes[unit]
         self._spikes[unit, 2] = spikes
         difference = self._triggered[unit] / spikes - self._stimulus / self._frames
-        changes, axes = np.linalg.eigh(whitening.T @ difference @ whitening)
+        real, control = whitening.T @ difference @ whitening
+        changes, axes = np.linalg.eigh(real)
         # Dimensions over the number of spikes that would be as noisy if each came alone.
         ratio = max(len(changes) * (squares / spikes**2 - 1 / self._frames), 1e-12)
+        # Bursts take chance further than that. Spikes paired with the wrong frames show how far.
+        ratio = max(ratio, (np.sqrt(1 + max(0, np.linalg.eigvalsh(control)[-1])) - 1) ** 2)
         shifted = changes - ratio
         beyond = np.sqrt((shifted**2 - 4.3 * ratio).clip(0))
         true = np.where(beyond > 0, (shifted + np.sign(shifted) * beyond) / 2, 1e-6).clip(-0.99)

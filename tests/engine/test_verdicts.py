@@ -35,10 +35,10 @@ def test_the_evidence_of_bursting_drifting_cells_that_ignore_the_stimulus_is_a_z
     assert abs(evidence.mean()) < 0.4 and 0.7 < evidence.std() < 1.3
 
 
-@pytest.mark.parametrize("kind", ["binary-noise", "natural-vision"])
+@pytest.mark.parametrize("kind", ["binary-noise", "natural-vision", "m-sequence"])
 def test_cells_that_ignore_the_stimulus_never_converge_and_most_are_dismissed(kind):
     mapper, _ = record(
-        kind, 80, (6, 6), Analysis(lags=4),
+        kind, 80, (1, 16) if kind == "m-sequence" else (6, 6), Analysis(lags=4),
         kind="null", units=24, burst_probability=0.5, drift=0.5, rate_hz=30,
     )  # fmt: skip
     names = mapper.verdict_names()

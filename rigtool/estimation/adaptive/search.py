@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rigtool.estimation.adaptive.covariance import cosine_basis
 from rigtool.estimation.adaptive.scan import Spot, strongest_spot
 from rigtool.estimation.adaptive.window import Box, Window
 from rigtool.estimation.base import Floats
@@ -10,6 +11,18 @@ from rigtool.estimation.patches import Patch
 # What lies outside a window must be this sure, and this large a share of the field, to widen it.
 _SURE_SCORE = 20.0
 _SMALLEST_SHARE = 0.02
+_MEDIAN_SIZE = 0.6745  # Of a standard normal number.
+
+
+def evened(*whites: Floats) -> list[Floats]:
+    """Whitened maps of a large grid, scaled so that the first one's noise is as it is said to be.
+
+    A cell's own response is noise to every place but its field, and is not white in time. Most of
+    a large grid holds nothing else, so the noise can be measured, at each temporal frequency.
+    """
+    waves = cosine_basis(len(whites[0]))
+    typical = np.median(np.abs(waves @ whites[0].reshape(len(waves), -1)), axis=1) / _MEDIAN_SIZE
+    return [np.tensordot(waves.T / np.maximum(typical, 1) @ waves, white, 1) for white in whites]
 
 
 def box_of_spot(spot: Spot, grid: Box) -> Box:
@@ -23,10 +36,10 @@ def box_of_field(field: Patch, grid: Box) -> Box:
     return Box.around(field.top + row, field.left + col, down, across, grid)
 
 
-def missed_by(window: Window, field: Floats, residual: Floats) -> tuple[Spot, float] | None:
+def missed_by(window: Window, residual: Floats, field: Floats) -> tuple[Spot, float] | None:
     """The surest part of a field that lies outside its window, or is too fine for it.
 
-    Takes whitened correlations: those that the filter explains, and the rest. Also returns that
+    Takes whitened correlations: those that the filter leaves, and its own. Also returns that
     part's power over the filter's.
     """
     outside = residual.copy()

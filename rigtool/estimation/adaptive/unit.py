@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rigtool.estimation.adaptive.covariance import self_overlaps
 from rigtool.estimation.adaptive.posterior import solve
 from rigtool.estimation.adaptive.prior import Learner, Prior, Problem
 from rigtool.estimation.adaptive.repeats import Repeats
 from rigtool.estimation.adaptive.scan import strongest_spot
-from rigtool.estimation.adaptive.search import box_of_field, box_of_spot, missed_by
+from rigtool.estimation.adaptive.search import box_of_field, box_of_spot, evened, missed_by
 from rigtool.estimation.adaptive.statistics import Sources, Statistics
 from rigtool.estimation.adaptive.tracker import Residuals, Tracker
 from rigtool.estimation.adaptive.window import Box, Window
@@ -89,7 +90,7 @@ class Unit:
         if self.fit and self.established:
             window = self.fit.window
         else:
-            spot = strongest_spot(sums.whiten(cross, self._index, self._noise(0.0)))
+            spot = strongest_spot(*evened(sums.whiten(cross, self._index, self._noise(0.0))))
             if spot.score < self._even_odds + _HINT_ABOVE:
                 self.fit = None
                 return search_cost
@@ -178,10 +179,10 @@ class Unit:
         sums, patch, fine, self._missed = self._sums, self.patch(), self._fine, 0.0
         expected = sums.expected_cross(patch.on_grid(*self._layout.shape[2:]), self._index)
         parts = (
-            sums.whiten(c, self._index, self._noise(0.0)) for c in (expected, cross - expected)
+            sums.whiten(c, self._index, self._noise(0.0)) for c in (cross - expected, expected)
         )
         wanted = box_of_field(patch, sums.grid)
-        if missed := missed_by(window, *parts):
+        if missed := missed_by(window, *evened(*parts)):
             spot, self._missed = missed
             self._also = (found := box_of_spot(spot, sums.grid)) | (self._also or found)
             self._fine |= window.box.holds(found)
@@ -213,6 +214,9 @@ class Unit:
         noise = scale * self._noise(explained)
         dispersion = self._residuals.dispersion()
         mismatch = abs(1 - scale) if len(sources) == 1 else scale + 1 / len(sources)
+        if self.fit:  # That noise has the response's own time course, so it counts for more.
+            overlaps = self_overlaps(self.fit.prior.time.basis[:1])[0]
+            mismatch *= 1 + float(np.square(overlaps[1:] / overlaps[0]).sum()) / 2
         noise += mismatch * explained * self._variance() * dispersion
         cross = scale * window.take(cross)
         shape = (self._layout.features, window.rows, window.cols)

@@ -86,6 +86,12 @@ def test_on_a_large_grid_each_field_is_found_in_its_own_window(kind):
     assert not fields.rf[0, :, 24:].any() and fields.accuracy[3] < 0.4
 
 
+def test_a_strong_response_is_not_taken_for_more_field_far_away():
+    frames, truth = noise(900, (48, 64)), make_filters(2, 5, (48, 64))
+    rf = fit(frames, respond(frames, truth, 60, 0)).rf
+    assert cosines(rf, truth).min() > 0.95 and rf.any(axis=1).sum(axis=(1, 2)).max() <= 24 * 24
+
+
 def test_many_units_on_a_large_grid_share_a_covariance_and_may_come_late():
     frames, truth = frames_of("binary-noise", 50, 3, (40, 40)), make_filters(14, 3, (40, 40))
     counts = respond(frames, truth, 30, 0)
