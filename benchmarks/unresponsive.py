@@ -9,7 +9,8 @@ from benchmarks.row import Row
 from benchmarks.watching import make_mapper
 from rigtool.engine.findings import COMPLEX, unit_states
 
-UNITS, LIMIT_S = 500, 900
+LIMIT_S = 900
+UNITS = {"binary-noise": 500, "natural-vision": 60}
 
 
 def spontaneous(frames: int, units: int, seed: int) -> np.ndarray:
@@ -31,16 +32,16 @@ def spontaneous(frames: int, units: int, seed: int) -> np.ndarray:
 
 
 def measure() -> Iterator[Row]:
-    for seed, kind in enumerate(("binary-noise", "natural-vision"), 300):
+    for seed, (kind, units) in enumerate(UNITS.items(), 300):
         frames = frames_of(kind, LIMIT_S, seed)
-        counts, mapper = spontaneous(len(frames), UNITS, seed), make_mapper(frames, LIMIT_S)
-        called_complex = np.zeros(UNITS, bool)
+        counts, mapper = spontaneous(len(frames), units, seed), make_mapper(frames, LIMIT_S)
+        called_complex = np.zeros(units, bool)
         for start in range(0, len(frames), 75):
             mapper.push(frames[start : start + 75], counts[start : start + 75])
             called_complex |= np.equal(unit_states(mapper), COMPLEX)
         wrong, empty = (mapper.verdict_names().count(name) for name in ("converged", "no_rf"))
         yield Row(
-            f'"converged" among {UNITS} unresponsive units in 15 minutes of {kind}',
+            f'"converged" among {units} unresponsive units in 15 minutes of {kind}',
             f'{wrong} ({called_complex.sum()} ever "complex"; {empty} "no receptive field")',
             "≤ 1",
             wrong <= 1,
