@@ -24,9 +24,11 @@ def read_text(path: Path) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Attributes:
-    header: the last line of words above the numbers, in lower case; empty if there is none.
-    rows: each with its line's number in the file.
+    """A text table, with its cells still as text.
+
+    Attributes:
+        header: the last line of words above the numbers, in lower case; empty if there is none.
+        rows: each with its line's number in the file.
     """
 
     header: list[str]

@@ -33,10 +33,12 @@ class Question:
 
 @dataclass(frozen=True)
 class Answer:
-    """Attributes:
-    created: tells one session from the next.
-    start: the header and attachments, if they were asked for.
-    rows: (id, kind, body), following the row `after`.
+    """The rig's reply to a `Question`.
+
+    Attributes:
+        created: tells one session from the next.
+        start: the header and attachments, if they were asked for.
+        rows: (id, kind, body), following the row `after`.
     """
 
     version: int

@@ -23,10 +23,12 @@ _LONGEST_WAIT_S = 1.0
 
 @dataclass
 class Batch:
-    """Attributes:
-    until_s: it is complete up to this time, in seconds since the emulator started.
-    spikes: (electrode, sorted id, time).
-    ttls: (time, line from 1, rising).
+    """Events for the emulator to send.
+
+    Attributes:
+        until_s: it is complete up to this time, in seconds since the emulator started.
+        spikes: (electrode, sorted id, time).
+        ttls: (time, line from 1, rising).
     """
 
     until_s: float

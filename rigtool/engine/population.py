@@ -22,12 +22,14 @@ def brightness(predicts: bool, accuracy: float) -> float:
 
 @dataclass(frozen=True)
 class Population:
-    """Attributes:
-    thumbnails: (units, side, side), from -127 to 127: the strongest lag, or for bars x-t.
-    outlines: (units, 5), as `outline` gives them; NaN for a unit with no field yet.
-    accuracy, rate_hz: (units,).
-    stimulus: the grid as an outline is given: x, y, width, height and angle.
-    screen: its (width, height) in degrees, if known.
+    """What the mosaic and the map of the screen show.
+
+    Attributes:
+        thumbnails: (units, side, side), from -127 to 127: the strongest lag, or for bars x-t.
+        outlines: (units, 5), as `outline` gives them; NaN for a unit with no field yet.
+        accuracy, rate_hz: (units,).
+        stimulus: the grid as an outline is given: x, y, width, height and angle.
+        screen: its (width, height) in degrees, if known.
     """
 
     thumbnails: NDArray[np.int8]

@@ -48,6 +48,15 @@ def test_the_demo_stops_itself_and_seeds_repeat(cli):
     assert cosine(results[0]["rf_at_verdict"], results[0]["true_rf"]) > 0.85
 
 
+def test_a_protocol_stops_on_its_chosen_units(cli):
+    Path("p.toml").write_text(
+        '[stimulus]\nkind="binary-noise"\ngrid=[6,6]\n[stop]\nwhen_converged="stop"\nunits=[2]'
+    )
+    assert cli("simulate", "p.toml", *FAST, "--units", 3)[0] == 0
+    recording, verdict_s = rigtool.open_session("s"), np.load("a.npz")["verdict_s"][1]
+    assert verdict_s < len(recording.counts) / 75 + 0.01 < verdict_s + 1
+
+
 def test_a_session_replays_with_new_settings_after_its_movie_has_gone(cli):
     np.save("movie.npy", np.random.default_rng(0).uniform(-1, 1, (300, 5, 5)))
     Path("p.toml").write_text('[stimulus]\nkind="natural-movie"\npath="movie.npy"\ngrid=[5,5]')
@@ -76,6 +85,13 @@ def test_a_session_replays_with_new_settings_after_its_movie_has_gone(cli):
         ("simulate --export a.txt", ".npz"),
         ("simulate --headless --wait", "--wait"),
         ("run demo --rig gone.toml", "gone.toml"),
+        ("listen", "--source"),
+        ("listen --source open-efys", "'open-ephys'"),
+        ("listen --source intan --address nowhere", "port"),
+        ("emulate --source intan", "open-ephys"),
+        ("emulate --recording gone", "structure.oebin"),
+        ("attach 127.0.0.1:5580 --keys gone", "gone"),
+        ("resume gone", "not a session"),
         ("replay gone", "not a session"),
     ],
 )

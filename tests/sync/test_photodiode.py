@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks.photodiode import FAULTS, align, judge, show
-from rigtool import FieldMapper
-from rigtool.events import LIGHT, OTHER_PULSE, PULSE, Edges, Spikes
+from rigtool.engine.engine import Engine
+from rigtool.events import LIGHT, OTHER_PULSE, PULSE, Binned, Edges, Spikes
+from rigtool.session.header import Geometry, Header
+from rigtool.settings.analysis import Analysis
 from rigtool.settings.emulator import Emulator
 from rigtool.sync.pulses import PulseMap
 from tests.helpers import noise
@@ -126,7 +128,8 @@ def test_weight_before_the_stimulus_is_noticed(shift, warned):
     drive = sum(
         np.roll(frames[:, 1, 1], lag + shift) * weight for lag, weight in enumerate([0.5, 1, 0.4])
     )
-    mapper = FieldMapper(50, lags=3, compare=False).update(
-        frames, np.random.default_rng(0).poisson(2 + drive)
-    )
-    assert mapper._mapper.tracks[0].early.found().tolist() == [warned]
+    counts = np.random.default_rng(0).poisson(2 + drive)[:, np.newaxis]
+    analysis, geometry = Analysis(lags=3, compare=False), Geometry(rows=4, cols=4)
+    engine = Engine(Header(mode="run", geometry=geometry, frame_rate_hz=50, analysis=analysis))
+    engine.push(Binned(np.arange(3000) / 50, frames, counts, ["a"], False))
+    assert ("BEFORE the stimulus" in str(engine.problems())) == warned

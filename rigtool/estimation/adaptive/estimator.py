@@ -28,10 +28,12 @@ _MOST_BYTES = 4 << 30
 
 
 class Adaptive(Estimator):
-    """Args:
-    drift_s: the time constant of the running mean that stimulus and counts both lose.
-    forgetting_s: the time constant with which old frames lose weight.
-    on_the_side: this model is only for comparison, so it gets less time and larger blocks.
+    """Each unit gets its own prior, window and RLS.
+
+    Args:
+        drift_s: the time constant of the running mean that stimulus and counts both lose.
+        forgetting_s: the time constant with which old frames lose weight.
+        on_the_side: this model is only for comparison, so it gets less time and larger blocks.
     """
 
     def __init__(
@@ -87,7 +89,10 @@ class Adaptive(Estimator):
             if unit.fit:
                 if (view := views.get(window := unit.fit.window)) is None:
                     view = views[window] = window.take(x)
-                unit.fit.tracker.update(view, own, quiet, keep)
+                try:
+                    unit.fit.tracker.update(view, own, quiet, keep)
+                except np.linalg.LinAlgError:  # Rounding spoiled its P. The next refit renews it.
+                    unit.fit = None
         self._sums.add(x, by_unit.T, follows)
         self._totals[:, 0] += len(y)
         self._totals[:, 1] += np.abs(counts).sum(axis=0)
@@ -154,7 +159,11 @@ class Adaptive(Estimator):
     def _refit(self, index: int, thorough: bool) -> float:
         self._at_refit[index], self._patches = self._totals[index], None
         unit = self._units[index]
-        cost, accurate = unit.refit(thorough), unit.accuracy(unit.patch().weights) > _ACCURATE
+        try:
+            cost = unit.refit(thorough)
+        except np.linalg.LinAlgError:  # One unit's degenerate data must not stop the others.
+            cost, unit.fit = 1.0, None
+        accurate = unit.accuracy(unit.patch().weights) > _ACCURATE
         self._growth[index] = _SLOW_GROWTH if accurate else _GROWTH * (1 + self._on_the_side)
         if self._sums.windowed:
             self._sums.keep_only({unit.fit.window for unit in self._units if unit.fit})

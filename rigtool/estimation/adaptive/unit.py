@@ -10,10 +10,10 @@ from rigtool.estimation.adaptive.posterior import solve
 from rigtool.estimation.adaptive.prior import Learner, Prior, Problem
 from rigtool.estimation.adaptive.repeats import Repeats
 from rigtool.estimation.adaptive.scan import strongest_spot
-from rigtool.estimation.adaptive.search import box_of_field, box_of_spot, evened, missed_by
+from rigtool.estimation.adaptive.search import Seeker
 from rigtool.estimation.adaptive.statistics import Sources, Statistics
 from rigtool.estimation.adaptive.tracker import Residuals, Tracker
-from rigtool.estimation.adaptive.window import Box, Window
+from rigtool.estimation.adaptive.window import Window
 from rigtool.estimation.base import Floats, Layout
 from rigtool.estimation.patches import Patch
 
@@ -36,11 +36,13 @@ _FIRST_WANDER = 0.4
 
 @dataclass(frozen=True)
 class _Fit:
-    """Attributes:
-    odds: the log odds that there is a field.
-    explained: the share of the counts' variance that the filter should explain on new frames.
-    noise: the variance per frame that it was fitted with.
-    lobed_freedom, detail_error: the posterior's, kept at hand.
+    """What the last refit found.
+
+    Attributes:
+        odds: the log odds that there is a field.
+        explained: the share of the counts' variance that the filter should explain on new frames.
+        noise: the variance per frame that it was fitted with.
+        lobed_freedom, detail_error: the posterior's, kept at hand.
     """
 
     window: Window
@@ -66,9 +68,8 @@ class Unit:
         self._residuals = Residuals(layout.frame_rate_hz)
         self._even_odds = _EVEN_ODDS + math.log(max(layout.size / _USUAL_SIZE, 0.1))
         self._earlier: list[tuple[float, Patch]] = []
-        self._wander = self._missed = 0.0
-        self._fine = False
-        self._also: Box | None = None  # Where parts of the field have been found to be missed.
+        self._wander = 0.0
+        self._seeker = Seeker(sums, index)
 
     @property
     def established(self) -> bool:
@@ -83,21 +84,24 @@ class Unit:
         if not sums.can_search or sums.squares[self._index] <= 0:
             return 0.0
         self._residuals.fade()
-        cross, self._missed = sums.cross(self._index), 0.0
+        cross = sums.cross(self._index)
         if not sums.windowed:
             return self._fit_in(sums.whole, cross, thorough)
-        search_cost, cost = self._layout.size / _USUAL_SIZE / 3, 0.0
-        if self.fit and self.established:
-            window = self.fit.window
-        else:
-            spot = strongest_spot(*evened(sums.whiten(cross, self._index, self._noise(0.0))))
-            if spot.score < self._even_odds + _HINT_ABOVE:
-                self.fit = None
-                return search_cost
-            window, cost = sums.window_for(box_of_spot(spot, sums.grid), self._fine), search_cost
+        search_cost, cost, seeker = self._layout.size / _USUAL_SIZE / 3, 0.0, self._seeker
+        window = self.fit.window if self.fit and self.established else None
+        if window is None:
+            least_score, cost = self._even_odds + _HINT_ABOVE, search_cost
+            window = seeker.first_window(cross, self._noise(0.0), least_score)
+        if window is None:
+            self.fit = None
+            return cost
         for _ in range(_MOST_MOVES):
-            cost += self._fit_in(window, cross, True) + search_cost * self.established
-            if not self.established or (better := self._better_window(window, cross)) == window:
+            cost += self._fit_in(window, cross, True)
+            if not self.established:
+                break
+            cost += search_cost
+            better = seeker.better_window(window, self.patch(), cross, self._noise(0.0))
+            if better == window:
                 break
             window = better
         return cost
@@ -113,7 +117,9 @@ class Unit:
         fit = self.fit
         if fit is None or not (power := float(np.vdot(weights, weights)) / fit.chance**2):
             return 0.0
-        error = sum(self._errors(fit)) + (_WANDER_WEIGHT * self._wander + self._missed) * power
+        error = (
+            sum(self._errors(fit)) + (_WANDER_WEIGHT * self._wander + self._seeker.missed) * power
+        )
         return math.sqrt(power / (power + error)) * fit.chance
 
     def standard_error(self) -> Patch:
@@ -173,25 +179,6 @@ class Unit:
         learner.improve()
         self._start(window, problem, learner.prior)
         return cost + 4 + breadth * (5 * problem.cross.size / _USUAL_SIZE + 0.35 * learner.work)
-
-    def _better_window(self, window: Window, cross: Floats) -> Window:
-        """One that holds the whole field, at a resolution that does it justice."""
-        sums, patch, fine, self._missed = self._sums, self.patch(), self._fine, 0.0
-        expected = sums.expected_cross(patch.on_grid(*self._layout.shape[2:]), self._index)
-        parts = (
-            sums.whiten(c, self._index, self._noise(0.0)) for c in (cross - expected, expected)
-        )
-        wanted = box_of_field(patch, sums.grid)
-        if missed := missed_by(window, *evened(*parts)):
-            spot, self._missed = missed
-            self._also = (found := box_of_spot(spot, sums.grid)) | (self._also or found)
-            self._fine |= window.box.holds(found)
-        wanted |= self._also or wanted
-        smaller = Window.holding(wanted.widened(1), sums.grid, fine).box.sides
-        oversized = math.prod(smaller) < math.prod(window.box.sides)
-        if window.box.holds(wanted) and fine == self._fine and not oversized:
-            return window
-        return sums.window_for(wanted, self._fine)
 
     def _variance(self) -> float:
         return float(self._sums.squares[self._index] / self._sums.frames[self._index])
