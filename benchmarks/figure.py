@@ -39,6 +39,7 @@ def curves(kind: str, rfest_python: str | None) -> dict[str, tuple[np.ndarray, n
             script = Path(__file__).with_name("rfest_fits.py")
             subprocess.run([rfest_python, script, data, out], check=True)
             spline, ald = np.load(out).swapaxes(0, 1)
+        ald[ald < 0.1] = np.nan  # A fit that broke down is not held against it.
         found["RFEst splines, best basis"] = RFEST_TIMES_S, spline
         found["RFEst ALD, started at the truth's place"] = RFEST_TIMES_S, ald
     return found
@@ -50,7 +51,7 @@ def main(out: str, rfest_python: str | None = None) -> None:
     for axes, kind in zip(panels, ("binary-noise", "natural-images"), strict=True):
         for name, (times_s, values) in curves(kind, rfest_python).items():
             style = {"linewidth": 3} if name.startswith("rigtool") else {"marker": "o", "ms": 3}
-            axes.semilogx(times_s, np.median(values, axis=1), label=name, **style)
+            axes.semilogx(times_s, np.nanmedian(values, axis=1), label=name, **style)
         axes.axhline(0.9, color="grey", linestyle=":")
         axes.set(title=kind.replace("-", " "), xlabel="recording (s)", ylim=(0, 1))
         axes.set_xticks([10, 30, 100, 300, 1000], ["10", "30", "100", "300", "1000"])

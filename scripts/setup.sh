@@ -69,6 +69,8 @@ packages() {
     [ "$(cat .venv/rigtool-stamp 2>/dev/null)" != "$stamp" ] || return 0
     say "installing Python packages into .venv (about 2 GB, a few minutes)"
     .venv/bin/python -m pip install -q -e '.[dev]' >&2
+    say "compiling the estimator"
+    .venv/bin/python -c 'from rigtool.engine import engine; engine.compile_kernels(engine.Analysis())'
     echo "$stamp" >.venv/rigtool-stamp
 }
 

@@ -75,7 +75,8 @@ def solve(problem: Problem, prior: Prior, detailed: bool) -> tuple[Posterior, Fl
     residual = problem.cross - problem.covariance.times(lobed)
     detail, detail_variance, detail_freedom = np.zeros_like(lobed), np.zeros(len(lobed)), 0.0
     if detailed:
-        detail, detail_variance, detail_freedom = _detail(problem, time, residual)
+        taken = (1 - variance).sum(axis=1) / lobed.shape[1]
+        detail, detail_variance, detail_freedom = _detail(problem, time, residual, taken)
     explained = np.vdot(lobed, problem.cross + residual) + np.vdot(detail, residual)
     posterior = Posterior(
         time=time.basis,
@@ -120,11 +121,14 @@ def _timing_error(between: Floats, by_map: Floats, maps: Floats) -> float:
     return float(np.trace(np.linalg.solve(np.eye(lags) + prior @ gram, prior)))
 
 
-def _detail(problem: Problem, time: Modes, residual: Floats) -> tuple[Floats, Floats, float]:
+def _detail(
+    problem: Problem, time: Modes, residual: Floats, taken: Floats
+) -> tuple[Floats, Floats, float]:
     """Ridge regression on what the lobes leave, so that with enough data any filter is found.
 
     Each time course gets its own ridge by marginal likelihood, which is infinite until there is
-    evidence. Returns the mean, each lag's variance and the degrees of freedom.
+    evidence. `taken` is the share of each course's dimensions that the lobes have emptied of signal
+    and noise alike. Returns the mean, each lag's variance and the degrees of freedom.
     """
     spectrum = problem.covariance.spectrum()
     courses = time.basis / np.linalg.norm(time.basis, axis=1, keepdims=True)
@@ -134,6 +138,7 @@ def _detail(problem: Problem, time: Modes, residual: Floats) -> tuple[Floats, Fl
     spread = 1 + tried * gains
     # Uneven noise is worse still in the finest patterns, which a few frames may hold most of.
     fit = tried * scores**2 / spread / np.sqrt(problem.dispersion)
+    fit /= 1 - taken.clip(0, 0.8)[:, np.newaxis]
     evidence = 0.5 * (fit - np.log(spread)).sum(axis=2)
     used = np.flatnonzero(evidence.max(axis=0) > _DETAIL_COST)
     if not len(used):
