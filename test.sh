@@ -3,4 +3,5 @@
 set -euo pipefail
 cd "$(dirname "$0")"
 bash scripts/setup.sh
-exec .venv/bin/python -m pytest -n 2 --dist worksteal "$@"
+# More workers than cores, because the tests in real time mostly wait.
+exec .venv/bin/python -m pytest -n 4 --dist worksteal "$@"

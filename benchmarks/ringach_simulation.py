@@ -28,7 +28,7 @@ def recovery(frames: NDArray, estimator: str, cells: int) -> NDArray:
     edges_s = np.arange(len(frames) + 1) / RATE_HZ
     units, times_s = population.fire(seen, edges_s)
     counts = np.histogram2d(times_s, units, [edges_s, np.arange(cells + 1)])[0]
-    mapper = FieldMapper(RATE_HZ, lags=1, estimator=estimator, feature="contrast")
+    mapper = FieldMapper(RATE_HZ, lags=1, estimator=estimator, feature="contrast", compare=False)
     pairs = zip(mapper.update(frames, counts).fields().rf, population.filters[:, 0, 0], strict=True)
     return np.array([np.corrcoef(rf.ravel(), true.ravel())[0, 1] for rf, true in pairs])
 
@@ -39,9 +39,5 @@ def measure() -> Iterator[Row]:
     yield Row("Ringach's simulation: condition number of the luminance", f"{condition:.1e}")
     for estimator in ("adaptive", "ringach", "rls"):
         r = recovery(frames, estimator, 20)
-        yield Row(
-            f"Ringach's simulation, `{estimator}`: median r of 20 cells (lowest)",
-            f"{np.median(r):.2f} ({r.min():.2f})",
-            "≥ 0.88",
-            bool(np.median(r) >= 0.88),
-        )
+        name = f"Ringach's simulation, `{estimator}`: median r of 20 cells (lowest)"
+        yield Row(name, f"{np.median(r):.2f} ({r.min():.2f})", "≥ 0.88", bool(np.median(r) >= 0.88))

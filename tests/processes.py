@@ -51,7 +51,8 @@ class Launched:
             for child in psutil.Process(self.process.pid).children():
                 self.seen.add(child)
                 with suppress(psutil.Error, IndexError):
-                    found[child.cmdline()[4]] = child
+                    if (command := child.cmdline())[1] == "-c":  # Not a fork yet to become one.
+                        found[command[4]] = child
         self.roles.update(found)
         return found
 

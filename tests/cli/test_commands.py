@@ -125,7 +125,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     listed = json.loads(run("protocols", "--json"))
     assert [row["name"] for row in listed] == list(shipped_protocols())
     assert all(Path(row["path"]).is_relative_to(tmp_path) for row in listed)
-    assert "3.0 s analysed" in run("simulate", *FAST, "--duration", "3")
+    assert "3.0 s analysed" in run("simulate", *FAST, "--duration", "3", "--estimator", "rls")
 
 
 def test_the_examples_in_the_python_page_run(cli):

@@ -64,8 +64,8 @@ def test_a_real_lgn_cell_is_predicted_from_ten_seconds_and_shows_its_surround():
     assert rf[0, 1, 7, 8] > 0 and (rf[0, 1][ring] < 0).mean() > 0.9
 
 
-def test_ringachs_simulation():
-    frames = frames_of("natural-images", 320, 1, (17, 17))
+def test_ringachs_simulation_in_a_quarter_of_his_time():
+    frames = frames_of("natural-images", 80, 1, (17, 17))
     assert np.median(ringach_simulation.recovery(frames, "adaptive", 3)) >= 0.88
 
 
