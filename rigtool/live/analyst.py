@@ -34,15 +34,17 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
                 break
             for event in events:
                 engine.push(event)
-            for line in announcer.news(engine):
+            news = announcer.news(engine)
+            snapshots.offer(engine, status, urgent=bool(news))
+            for line in news:
                 port.send(Report("engine", "verdict", line))
             if not asked_to_stop and (reason := engine.reason_to_stop()):
                 asked_to_stop = True
                 port.send(Command("stop", reason))
-            snapshots.offer(engine, status)
             if len(events) < _EVENTS_AT_ONCE:
                 time.sleep(_IDLE_S)
 
+    snapshots.offer(engine, status, urgent=True)  # The last refits and the picture take a while.
     text = deliver(engine, truth, Path(session) / PICTURE, Path(export) if export else None)
     port.send(Report("engine", "finished", text))
     while True:  # The viewer may still ask for other units.

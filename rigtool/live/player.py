@@ -95,6 +95,7 @@ def watch(
             player.advance(wanted_s)
             if player.ended and status.state != STOPPED:
                 status.state, status.notice = STOPPED, "end of the recording"
+                snapshots.offer(player.engine, status, urgent=True)
                 if leave_s is None:
                     on_end()
                     leave_s = math.inf if linger else time.monotonic() + CLOSING_PAUSE_S

@@ -47,15 +47,19 @@ class SnapshotPublisher:
         self._sent_s = self._cost_s = 0.0
         self._tuning, self._population = _Seldom(), _Seldom()
 
-    def offer(self, engine: Engine, status: Status) -> None:
+    def offer(self, engine: Engine, status: Status, urgent: bool = False) -> None:
         moment = (id(engine), engine.mapper.frames, engine.mapper.progress.time_s)
         state, waited_s = (moment, status.unit, status.model), time.monotonic() - self._sent_s
         wait_s = _REPEAT_S if state == self._sent else _FASTEST_S
-        if not engine.units or waited_s < max(wait_s, self._cost_s / _SHARE_OF_TIME):
+        if not engine.units or (
+            not urgent and waited_s < max(wait_s, self._cost_s / _SHARE_OF_TIME)
+        ):
             return
         unit = min(status.unit, len(engine.units) - 1)
         tuning = self._tuning.get(
-            (id(engine), unit), moment, lambda: unit_tuning(engine.mapper, unit, engine.grid)
+            (id(engine), unit, bool(engine.mapper.verdicts[unit])),
+            moment,
+            lambda: unit_tuning(engine.mapper, unit, engine.grid),
         )
         population = self._population.get(
             (id(engine), len(engine.units)), moment, lambda: take_population(engine)
