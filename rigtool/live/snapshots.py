@@ -14,7 +14,7 @@ from rigtool.engine.population import take_population
 from rigtool.engine.snapshot import Truth, take_snapshot
 from rigtool.packing import pack
 
-_FASTEST_S = 0.03
+_FASTEST_S = 0.02
 _REPEAT_S = 0.5
 _SHARE_OF_TIME = 0.1
 _SELDOM_S = 0.5

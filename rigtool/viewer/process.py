@@ -10,8 +10,8 @@ from rigtool.bus.messages import Addresses, Report, Status
 from rigtool.engine.snapshot import Snapshot
 from rigtool.viewer.window import Viewer
 
-POLL_MS = 10
-_SHARE_OF_TIME = 0.3
+POLL_MS = 5
+_SHARE_OF_TIME = 0.5
 
 
 class Feed:
