@@ -16,9 +16,9 @@ from rigtool.settings.emulator import Emulator
 
 _SOURCE_NODE, _DETECTOR_NODE, _PLUGIN_NODE = 100, 104, 106
 _WAVE = (-80 * np.exp(-0.5 * ((np.arange(40) - 8) / 2) ** 2)).astype("<f4").tobytes()
-_QUEUE_MESSAGES = 1000  # As the real ones have.
-# The emulator shares its cores with rigtool, so it lets ZeroMQ's thread empty that queue.
-_BREATH_EVERY = 100
+# The real ones queue 1,000. But the emulator waits for the display, and after a stall it sends
+# more than that at once, before its own ZeroMQ thread has had a turn.
+_QUEUE_MESSAGES = 20_000
 _NUMBER = -987654321
 
 
@@ -55,7 +55,6 @@ class Plugin:
 
     def __init__(self, port: int, settings: Emulator) -> None:
         self.port, self._settings, self._random = port, settings, random.Random(port)
-        self._sent = 0
         self._sockets: list[zmq.Socket] = []
         self._out = self._bind(zmq.PUB, port)
 
@@ -92,9 +91,6 @@ class Plugin:
             for part in parts[:-1]:
                 self._out.send(part, zmq.SNDMORE)
             self._out.send(parts[-1])
-            self._sent += 1
-            if self._sent % _BREATH_EVERY == 0:
-                time.sleep(0.0003)
 
 
 class ZmqInterface(Plugin):
