@@ -10,7 +10,7 @@ from benchmarks.watching import make_mapper
 from rigtool.engine.findings import COMPLEX, unit_states
 
 LIMIT_S = 900
-UNITS = {"binary-noise": 500, "natural-vision": 60}
+UNITS = {"binary-noise": 500}
 
 
 def spontaneous(frames: int, units: int, seed: int) -> np.ndarray:

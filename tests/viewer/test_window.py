@@ -22,8 +22,11 @@ from tests.helpers import noise
 Key = QtCore.Qt.Key
 LIVE = Status("run", "here", 600, state=RUNNING, stimulus_s=30, link="link ok")
 
+# Collecting an old window's plots in the middle of another's painting aborts Qt.
+KEPT = []
 
-@pytest.fixture(scope="module")
+
+@pytest.fixture(scope="session")
 def application():
     return QtWidgets.QApplication.instance() or QtWidgets.QApplication(
         ["t", "-platform", "offscreen"]
@@ -35,6 +38,7 @@ def viewer(application):
     sent = []
     window = Viewer(sent.append)
     window.sent = sent
+    KEPT.append(window)
     window.show()
     window.activateWindow()
     assert QtTest.QTest.qWaitForWindowActive(window)

@@ -61,7 +61,7 @@ class Adaptive(Estimator):
     @property
     def block_frames(self) -> int:
         """Short for a few units, whose plot should follow at once, and long for a probe."""
-        seconds = 0.5 if self._on_the_side else min(0.25, 0.025 + 0.002 * len(self._units))
+        seconds = 0.5 if self._on_the_side else min(0.25, 0.04 + 0.002 * len(self._units))
         return int(np.clip(round(seconds * self._layout.frame_rate_hz), 1, 64))
 
     def add_units(self, count: int) -> None:
