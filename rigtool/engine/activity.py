@@ -14,10 +14,10 @@ _FEWEST_SPIKES = 20
 
 
 class Activity:
-    """Attributes: rate_hz: between the last two checks. All the arrays are (units,)."""
+    """All the arrays are (units,)."""
 
     def __init__(self) -> None:
-        self.spikes = self.age_s = self.rate_hz = np.zeros(0)
+        self.spikes = self.age_s = np.zeros(0)
         self.lost = np.zeros(0, bool)
         self._checked = self._recent_hz = self._usual_hz = np.zeros(0)
 
@@ -30,9 +30,9 @@ class Activity:
 
     def check(self, elapsed_s: float) -> None:
         self.age_s = self.age_s + elapsed_s
-        self.rate_hz, self._checked = (self.spikes - self._checked) / elapsed_s, self.spikes
+        rate_hz, self._checked = (self.spikes - self._checked) / elapsed_s, self.spikes
         share = np.maximum(-math.expm1(-elapsed_s / _RECENT_S), elapsed_s / self.age_s)
-        self._recent_hz = self._recent_hz + share * (self.rate_hz - self._recent_hz)
+        self._recent_hz = self._recent_hz + share * (rate_hz - self._recent_hz)
         self._usual_hz = np.where(self.lost, self._usual_hz, self.spikes / self.age_s)
         was_firing = (self._usual_hz > _SLOWEST_HZ) & (self.spikes >= _FEWEST_SPIKES)
         self.lost = was_firing & (self._recent_hz < _LOST_BELOW * self._usual_hz)

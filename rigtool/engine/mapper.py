@@ -155,7 +155,6 @@ class Mapper:
             time_s=self.time_s,
             age_s=self.activity.age_s,
             spikes=self.activity.spikes,
-            rate_hz=self.activity.rate_hz,
             lost=self.activity.lost,
             change=change,
             r=np.array([track.score.r() for track in self.tracks]),

@@ -32,7 +32,7 @@ class Progress:
     Attributes:
         time_s: how much recording has been learned from.
         age_s: (units,), how much of it since the unit appeared.
-        spikes, rate_hz: (units,), in all and since the last check.
+        spikes: (units,), in all.
         lost: (units,), whether it has all but stopped firing.
         change: (units,), Ringach's Δw: the filter's change since the last check over its size.
         r, evidence, accuracy: (models, units); see `PredictionScore` for the first two.
@@ -41,7 +41,6 @@ class Progress:
     time_s: float
     age_s: Floats
     spikes: Floats
-    rate_hz: Floats
     lost: NDArray[np.bool_]
     change: Floats
     r: Floats

@@ -4,15 +4,13 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-import zmq
-
 from rigtool.bus.keys import Keys
 from rigtool.bus.messages import STOPPED, Command, Report, Status
 from rigtool.bus.remote import Answer, Client
 from rigtool.errors import RigtoolError, RunError
 from rigtool.live.analysis_side import AnalysisSide
 from rigtool.live.console import Interrupts, ProgressLine, tell
-from rigtool.live.stage import Stage, describe_death
+from rigtool.live.stage import Stage, describe_death, exit_report
 from rigtool.session.header import Header
 from rigtool.session.store import TRUTH, SessionWriter
 
@@ -76,8 +74,6 @@ class _Mirror:
         )
         self._after, self._created = -1, ""
         self._commands: list[Command] = []
-        self._poller = zmq.Poller()
-        self._poller.register(stage.hub.incoming, zmq.POLLIN)
         clean_up.callback(client.close)
 
     @property
@@ -86,7 +82,6 @@ class _Mirror:
 
     def turn(self) -> None:
         status = self._stage.status
-        self._poller.poll(10)
         if not status.complete:
             for answer in self._client.answers():
                 self._take(answer)
@@ -94,7 +89,7 @@ class _Mirror:
                 self._commands = []
             if self.writer and self.silent_s > _SILENT_S:
                 status.alarm = "no answer from the rig, which may still be recording"
-        for message in self._stage.hub.receive():
+        for message in self._stage.hub.receive(timeout_s=0.01):
             if isinstance(message, Command):
                 status.choose(message)
                 self._commands.append(message)
@@ -106,7 +101,7 @@ class _Mirror:
         for role, code in self._stage.children.ended().items():
             self.left |= role == "viewer" and code == 0
             if not self.left:
-                self._on_death(Report(role, "failed", f"it ended with code {code}"))
+                self._on_death(exit_report(role, code))
         self._stage.publish()
 
     def _take(self, answer: Answer) -> None:

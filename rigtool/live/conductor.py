@@ -18,7 +18,7 @@ from rigtool.live.console import Interrupts, ProgressLine, tell
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
 from rigtool.live.recorder import Recorder
-from rigtool.live.stage import Stage, describe_death
+from rigtool.live.stage import Stage, describe_death, exit_report
 from rigtool.session.store import SessionReader
 from rigtool.settings.rig import Rig
 
@@ -115,7 +115,7 @@ class Conductor:
             if role == "viewer" and code == 0:
                 self._stop("the viewer was closed")
             else:
-                self._on_death(Report(role, "failed", f"it ended with code {code}"))
+                self._on_death(exit_report(role, code))
         self._stage.publish()
 
     def _supervise(self) -> None:

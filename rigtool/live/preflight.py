@@ -14,7 +14,7 @@ from rigtool.events import Flip
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
 from rigtool.live.recorder import free_gb
-from rigtool.live.stage import Stage, describe_death
+from rigtool.live.stage import Stage, describe_death, exit_report
 from rigtool.results.summary import SOFTWARE_CLOCKS
 from rigtool.settings.rig import Rig
 
@@ -66,7 +66,7 @@ class _Trial:
                     self.link.watch(message)
                     stage.hub.send(message)
             for role, code in stage.children.ended().items():
-                self._on_report(Report(role, "failed", f"it ended with code {code}"))
+                self._on_report(exit_report(role, code))
             if self.link:
                 self.link.read()
                 if stage.status.state != RUNNING:

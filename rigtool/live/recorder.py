@@ -8,7 +8,7 @@ from pathlib import Path
 from rigtool.bus.messages import Status
 from rigtool.errors import RunError
 from rigtool.events import Action, Event, Flip
-from rigtool.session.store import DATABASE, SessionWriter
+from rigtool.session.store import DATABASE, SessionWriter, nearest_existing
 
 _LOOK_EVERY_S = 0.5
 _LITTLE_GB = 1.0
@@ -16,10 +16,7 @@ _LITTLE_GB = 1.0
 
 def free_gb(folder: Path) -> float:
     """On the disk that a folder is on, or would be."""
-    return (
-        shutil.disk_usage(next(p for p in (folder, *folder.resolve().parents) if p.exists())).free
-        / 1e9
-    )
+    return shutil.disk_usage(nearest_existing(folder)).free / 1e9
 
 
 class Recorder:

@@ -13,6 +13,11 @@ CLOSING_PAUSE_S = 2.0
 """How long the result stays on view when nobody is there to close the window."""
 
 
+def exit_report(role: str, code: int) -> Report:
+    """For a child that ended without making a report of its own."""
+    return Report(role, "failed", f"it ended with code {code}")
+
+
 def describe_death(report: Report) -> RigtoolError:
     """A child's refusal is bad input. Any other end is a RunError."""
     if report.name == "refused":

@@ -39,6 +39,11 @@ CREATE TABLE events (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, body BLOB NOT N
 """
 
 
+def nearest_existing(folder: Path) -> Path:
+    """The folder itself, or the one that it would be made under."""
+    return next(path for path in (folder, *folder.resolve().parents) if path.exists())
+
+
 def check_free(folder: Path) -> None:
     """Refuse, before anything starts, a folder that cannot take a new session."""
     try:
@@ -47,7 +52,7 @@ def check_free(folder: Path) -> None:
                 f"{folder} already exists and is not an empty folder. "
                 "A session is never overwritten: choose another --out."
             )
-        parent = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+        parent = nearest_existing(folder)
     except OSError as error:
         raise RigtoolError(f"Cannot use {folder}: {error}. Choose another --out.") from None
     if not parent.is_dir() or not os.access(parent, os.W_OK):

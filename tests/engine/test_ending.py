@@ -14,7 +14,7 @@ def stops(letters, time_s=100.0, **settings):
     predicts = np.array([np.isin(kinds, list("crl")), kinds == "x"])
     accuracy = predicts * np.where(np.isin(kinds, list("cx")), 0.95, 0.6)
     progress = Progress(
-        time_s, np.full(len(kinds), time_s), 100.0 * (kinds != "s"), np.ones(len(kinds)),
+        time_s, np.full(len(kinds), time_s), 100.0 * (kinds != "s"),
         kinds == "l", np.zeros(len(kinds)), 0.3 * predicts, 9.0 * predicts, accuracy,
     )  # fmt: skip
     verdicts = [{"c": "converged", "n": "no_rf"}.get(kind, "undecided") for kind in kinds]
