@@ -8,14 +8,24 @@ __version__ = "0.1.0"
 __all__ = [
     "FieldMapper",
     "Fields",
+    "Fit",
     "Recording",
     "RigtoolError",
     "create_session",
+    "fit_session",
     "open_session",
 ]
 
 if TYPE_CHECKING:
-    from rigtool.api import FieldMapper, Fields, Recording, create_session, open_session
+    from rigtool.api import (
+        FieldMapper,
+        Fields,
+        Fit,
+        Recording,
+        create_session,
+        fit_session,
+        open_session,
+    )
 
 
 def __getattr__(name: str) -> Any:

@@ -2,92 +2,34 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from rigtool.analysis.tuning import Grid
-from rigtool.engine.engine import make_aligner
+from rigtool.analysis.grid import Grid
 from rigtool.engine.mapper import Mapper
 from rigtool.errors import RigtoolError
-from rigtool.estimation.base import Floats
 from rigtool.estimation.stopping import AccuracyRule
-from rigtool.events import Binned, Spikes, SpikeTimes
+from rigtool.offline.fit import Fit
+from rigtool.offline.fitter import fit_session
+from rigtool.offline.recording import Recording, open_session
 from rigtool.results.fields import Fields, collect_fields
 from rigtool.session.importing import as_counts, as_frames, import_session
-from rigtool.session.store import SessionReader
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import changed, validate
 
-__all__ = ["FieldMapper", "Fields", "Recording", "create_session", "open_session"]
-
-
-@dataclass(frozen=True)
-class Recording:
-    """A session's frames and spikes, exactly as the estimator is given them.
-
-    Attributes:
-        stimulus: (frames, rows, cols), in contrast from -1 to 1, row 0 at the top.
-        counts: (frames, units).
-        unit: (units,) names.
-        onset_s: (frames,), on the acquisition clock.
-        follows: (frames,), False for the first frame and for each one after a gap.
-        spike_times_s: each unit's sorted times on the same clock; empty if counts were imported.
-        notes: (seconds of stimulus shown, text).
-        header: settings, geometry and software versions, as in docs/sessions.md.
-    """
-
-    stimulus: NDArray[np.float32]
-    counts: NDArray[np.float32]
-    unit: NDArray[np.str_]
-    onset_s: Floats
-    follows: NDArray[np.bool_]
-    frame_rate_hz: float
-    spike_times_s: dict[str, Floats]
-    notes: list[tuple[float, str]]
-    header: dict[str, Any]
-
-
-def open_session(folder: str | PathLike[str]) -> Recording:
-    """Read a whole session into memory."""
-    parts: list[Binned] = []
-    trains: dict[str, list[float]] = {}
-    with SessionReader(Path(folder)) as reader:
-        header, aligner = reader.header, make_aligner(reader.header)
-        for event in reader.events():
-            parts += aligner.push(event)
-            if isinstance(event, SpikeTimes):
-                trains[event.unit] = event.times_s.tolist()
-            elif isinstance(event, Spikes):
-                named = [trains.setdefault(unit, []) for unit in event.units]
-                for unit, time_s in zip(event.unit_index, event.times_s.tolist(), strict=True):
-                    named[unit].append(time_s)
-        notes = [(a.stimulus_s, a.text) for a in reader.actions() if a.name == "note"]
-
-    units, frames = parts[-1].units if parts else [], sum(len(part.frames) for part in parts)
-    stimulus = np.empty((frames, header.geometry.rows, header.geometry.cols), np.float32)
-    counts = np.zeros((frames, len(units)), np.float32)
-    onset_s, follows, start = np.empty(frames), np.ones(frames, bool), 0
-    for part in parts:
-        rows = slice(start, start + len(part.frames))
-        stimulus[rows], onset_s[rows], follows[start] = part.frames, part.onset_s, part.follows
-        counts[rows, : part.counts.shape[1]] = part.counts
-        start = rows.stop
-    return Recording(
-        stimulus=stimulus,
-        counts=counts,
-        unit=np.array(units, dtype=str),
-        onset_s=onset_s,
-        follows=follows,
-        frame_rate_hz=header.frame_rate_hz,
-        spike_times_s={unit: np.sort(times_s) for unit, times_s in trains.items()},
-        notes=notes,
-        header=header.model_dump(),
-    )
+__all__ = [
+    "FieldMapper",
+    "Fields",
+    "Fit",
+    "Recording",
+    "create_session",
+    "fit_session",
+    "open_session",
+]
 
 
 def create_session(

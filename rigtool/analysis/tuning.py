@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from rigtool.analysis.grid import Grid
 from rigtool.estimation.base import Floats
 from rigtool.estimation.patches import Patch
 
@@ -24,46 +24,10 @@ MEASURES = {
     "direction_deg": 360,
 }
 
-_FWHM_PER_SD = math.sqrt(8 * math.log(2))
+FWHM_PER_SD = math.sqrt(8 * math.log(2))
 _FAINTEST_POWER = 0.02
 _LEAST_ORIENTED = 0.2
 _LEAST_DIRECTED = 0.2
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Where the checks are on the screen.
-
-    Attributes:
-        check: a check's (width, height).
-        centre: the grid's middle, (right, up).
-        rotation_deg: how far the grid is turned about it, anticlockwise.
-        unit: "deg"; or "checks", from the bottom left, where the stimulus' size is not known.
-    """
-
-    rows: int
-    cols: int
-    check: tuple[float, float]
-    centre: tuple[float, float]
-    rotation_deg: float = 0.0
-    unit: str = "deg"
-
-    @classmethod
-    def in_checks(cls, rows: int, cols: int) -> "Grid":
-        return cls(rows, cols, (1.0, 1.0), (cols / 2, rows / 2), unit="checks")
-
-    @property
-    def turn(self) -> Floats:
-        """From (right, up) on the grid to the same on the screen."""
-        cos, sin = (f(math.radians(self.rotation_deg)) for f in (math.cos, math.sin))
-        return np.array([[cos, -sin], [sin, cos]])
-
-    def places(self, patch: Patch) -> Floats:
-        """The (right, up) of a patch's checks on the screen, (2, checks)."""
-        rows, cols = np.indices(patch.weights.shape[-2:]).reshape(2, -1)
-        right = (patch.left + cols - (self.cols - 1) / 2) * self.check[0]
-        up = ((self.rows - 1) / 2 - patch.top - rows) * self.check[1]
-        return self.turn @ np.array([right, up]) + np.array(self.centre)[:, np.newaxis]
 
 
 def outline(field: Patch, grid: Grid) -> Floats:
@@ -81,7 +45,7 @@ def outline(field: Patch, grid: Grid) -> Floats:
     offsets = places - centre[:, np.newaxis]
     own = grid.turn @ np.diag(np.square(grid.check) / 12) @ grid.turn.T  # A check is no point.
     variances, axes = np.linalg.eigh(2 * (offsets * power) @ offsets.T / total)
-    widths = _FWHM_PER_SD * np.sqrt(np.maximum(variances, (axes * (own @ axes)).sum(axis=0)))
+    widths = FWHM_PER_SD * np.sqrt(np.maximum(variances, (axes * (own @ axes)).sum(axis=0)))
     return np.array([*centre, *widths, math.degrees(math.atan2(axes[1, 0], axes[0, 0]))])
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import rigtool
 
 _SOURCES = "open-ephys, open-ephys-broadcaster, intan, lsl or rigtool"
+_MODELS = "sta, dsta, rdsta, mid, nrc, early-stopping, ln, stc, network, subunit or best"
 
 
 def _positive(text: str) -> float:
@@ -31,6 +32,8 @@ def make_parser() -> argparse.ArgumentParser:
         ("resume", "go on with a protocol that was interrupted", _resume),
         ("attach", "analyse and watch a run from a second computer", _attach),
         ("replay", "analyse a session again", _replay),
+        ("fit", "fit a model to each unit, and score it on held-out data", _fit),
+        ("report", "write a session's results as one HTML page", _report),
         ("import", "make a session from arrays", _import),
         ("protocols", "list the protocols that come with rigtool", _protocols),
         ("new-rig", "write a commented rig file to start from", _new_rig),
@@ -46,8 +49,12 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _analysis(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--lags", type=int, metavar="N", help="frames of history in the filter")
     parser.add_argument("--estimator", metavar="NAME", help="adaptive (default), rls or ringach")
+    _inputs(parser)
+
+
+def _inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--lags", type=int, metavar="N", help="frames of history in the filter")
     parser.add_argument(
         "--feature",
         metavar="NAME",
@@ -153,6 +160,36 @@ def _replay(parser: argparse.ArgumentParser) -> None:
         "--no-photodiode", action="store_true", help="time frames by software clocks"
     )
     _results(parser)
+
+
+def _fitting(parser: argparse.ArgumentParser, model_help: str, required: bool) -> None:
+    parser.add_argument("session", type=Path, metavar="SESSION", help="a session's folder")
+    parser.add_argument("--model", required=required, metavar="NAME", help=model_help)
+    _inputs(parser)
+    parser.add_argument(
+        "--unit", action="append", metavar="NAME", help="only this unit; may be repeated"
+    )
+    parser.add_argument(
+        "--resamplings", type=int, metavar="N", help="for the explainable VAF (default 1; 0 skips)"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, metavar="N", help="units at once (default: all cores)")
+    where.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler to fit on")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    _fitting(parser, f"{_MODELS}; or the best of several, as in ln,subunit", required=True)
+    parser.add_argument("--against", metavar="NAME", help="test the model against this one")
+    parser.add_argument(
+        "--test", type=Path, metavar="SESSION", help="also score it on another session's stimulus"
+    )
+    parser.add_argument("--predict", metavar="STIMULUS.npy", help="add a prediction to --export")
+    parser.add_argument("--export", type=Path, metavar="F.npz", help="save the result as arrays")
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    _fitting(parser, "as for fit (default: the session's last fit, or ln,subunit)", required=False)
+    parser.add_argument("--out", type=Path, metavar="F.html", help="default: SESSION/report.html")
 
 
 def _import(parser: argparse.ArgumentParser) -> None:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rigtool.calibration.gamma import fit_gamma, table_for_readings
+from rigtool.console import tell
 from rigtool.display.placement import Placement
 from rigtool.errors import RigtoolError
-from rigtool.live.console import tell
 from rigtool.settings.screen import Screen
 from rigtool.tables import as_number
 

@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 from rigtool.bus.keys import read_keys
-from rigtool.cli import rig_commands
+from rigtool.cli import fit_commands, rig_commands
 from rigtool.errors import RigtoolError
 from rigtool.live.attach import attach
 from rigtool.live.children import need_screen
@@ -207,5 +207,6 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "replay": _replay,
     "import": _import,
     "protocols": _protocols,
+    **fit_commands.COMMANDS,
     **rig_commands.COMMANDS,
 }

@@ -6,8 +6,8 @@ import time
 
 from rigtool.acquisition.registry import open_source
 from rigtool.acquisition.source import Source
+from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.events import Spikes
-from rigtool.live.console import Interrupts, ProgressLine, tell
 from rigtool.settings.rig import Acquisition, Photodiode
 
 

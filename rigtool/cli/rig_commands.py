@@ -9,12 +9,12 @@ from pathlib import Path
 from rigtool.bus.keys import write_keys
 from rigtool.cli.calibrate import calibrate
 from rigtool.cli.listen import listen
+from rigtool.console import Interrupts, tell
 from rigtool.emulator.feeds import Feed, Playback, Spontaneous
 from rigtool.emulator.open_ephys import OpenEphys
 from rigtool.emulator.process import keep_sending
 from rigtool.errors import RigtoolError, RunError
 from rigtool.live.children import need_screen
-from rigtool.live.console import Interrupts, tell
 from rigtool.live.plan import Plan
 from rigtool.live.preflight import FAIL, preflight
 from rigtool.results.files import check_writable

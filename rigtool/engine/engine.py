@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from rigtool.analysis.tuning import Grid
 from rigtool.engine.ending import reason_to_stop
 from rigtool.engine.mapper import Mapper
 from rigtool.estimation.stopping import AccuracyRule
 from rigtool.events import Event
-from rigtool.session.header import Geometry, Header
+from rigtool.session.header import Header
 from rigtool.settings.analysis import Analysis
 from rigtool.sync.aligner import Aligner
 from rigtool.sync.photodiode import Photodiode
@@ -26,7 +25,7 @@ class Engine:
     def __init__(self, header: Header) -> None:
         self.header = header
         self.aligner = make_aligner(header)
-        self.grid = _grid(header.geometry)
+        self.grid = header.geometry.grid
         rule = AccuracyRule(header.stop.accuracy, header.limit_s or math.inf)
         self.mapper = Mapper(
             (self.grid.rows, self.grid.cols), header.frame_rate_hz, header.analysis, rule
@@ -55,14 +54,6 @@ class Engine:
         if stop.when_converged != "stop":
             return ""
         return reason_to_stop(stop, self.units, mapper.verdict_names(), mapper.progress)
-
-
-def _grid(geometry: Geometry) -> Grid:
-    rows, cols, size = geometry.rows, geometry.cols, geometry.size_deg
-    if size is None:
-        return Grid.in_checks(rows, cols)
-    check = (size[0] / cols, size[1] / rows)
-    return Grid(rows, cols, check, geometry.centre_deg, geometry.rotation_deg)
 
 
 def compile_kernels(analysis: Analysis) -> None:

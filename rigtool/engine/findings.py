@@ -3,6 +3,7 @@
 import numpy as np
 
 from rigtool.analysis import tuning
+from rigtool.analysis.grid import Grid
 from rigtool.engine.mapper import Mapper
 from rigtool.engine.track import STC, Track
 from rigtool.estimation.base import Floats
@@ -42,14 +43,14 @@ def leading_tracks(mapper: Mapper, unit: int) -> list[Track]:
     return [mapper.tracks[index] for index in tracks]
 
 
-def first_map(track: Track, patch: Patch, grid: tuning.Grid) -> Patch:
+def first_map(track: Track, patch: Patch, grid: Grid) -> Patch:
     """The first feature's part of (..., features, rows, cols); a spectrum comes whole."""
     if track.features.names[0] == FOURIER_POWER:
         patch = Patch(track.features.unfold(patch.on_grid(grid.rows, grid.cols)))
     return Patch(patch.weights[..., 0, :, :], patch.top, patch.left)
 
 
-def unit_tuning(mapper: Mapper, unit: int, grid: tuning.Grid) -> Floats:
+def unit_tuning(mapper: Mapper, unit: int, grid: Grid) -> Floats:
     """(measures, 2), each from the best model that can give it. All NaN until one predicts."""
     table = np.full((len(tuning.MEASURES), 2), np.nan)
     for track in leading_tracks(mapper, unit):

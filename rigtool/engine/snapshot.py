@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rigtool.analysis.tuning import Grid
+from rigtool.analysis.grid import Grid
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import leading_tracks, unit_states
 from rigtool.engine.population import Population
@@ -125,7 +125,7 @@ def take_snapshot(
         predicts=progress.predicts[:, unit].tolist(),
         model=model,
         maps=track.maps,
-        extent=_spectrum_extent(grid) if spectral else _extent(grid, *box),
+        extent=spectrum_extent(grid) if spectral else box_extent(grid, *box),
         rf=rf,
         z=np.divide(rf, error, out=np.zeros_like(rf), where=error > 0),
         truth=None if true_rf is None or spectral else true_rf[:, top:bottom, left:right],
@@ -146,14 +146,14 @@ def cosine(first: Floats, second: Floats) -> float:
     return float((first * second).sum() / norms) if norms else 0.0
 
 
-def _extent(grid: Grid, top: int, bottom: int, left: int, right: int) -> Extent:
+def box_extent(grid: Grid, top: int, bottom: int, left: int, right: int) -> Extent:
     x, y = (0.0, 0.0) if grid.rows == 1 and grid.unit == "deg" else grid.centre
     xs = (x + (col - grid.cols / 2) * grid.check[0] for col in (left, right))
     ys = (y + (grid.rows / 2 - row) * grid.check[1] for row in (bottom, top))
     return Extent(next(xs), next(xs), next(ys), next(ys), grid.unit)
 
 
-def _spectrum_extent(grid: Grid) -> Extent:
+def spectrum_extent(grid: Grid) -> Extent:
     xs = [(col - grid.cols // 2 - 0.5) / (grid.cols * grid.check[0]) for col in (0, grid.cols)]
     ys = [(grid.rows // 2 + 0.5 - row) / (grid.rows * grid.check[1]) for row in (grid.rows, 0)]
     return Extent(xs[0], xs[1], ys[0], ys[1], "cycles/" + grid.unit.removesuffix("s"))

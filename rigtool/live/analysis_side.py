@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rigtool.bus.messages import Report
-from rigtool.live.console import Interrupts, ProgressLine, tell
+from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.live.stage import CLOSING_PAUSE_S, Stage
 
 ROLES = ("engine", "viewer")

@@ -7,9 +7,9 @@ from pathlib import Path
 from rigtool.bus.keys import Keys
 from rigtool.bus.messages import STOPPED, Command, Report, Status
 from rigtool.bus.remote import Answer, Client
+from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.errors import RigtoolError, RunError
 from rigtool.live.analysis_side import AnalysisSide
-from rigtool.live.console import Interrupts, ProgressLine, tell
 from rigtool.live.stage import Stage, describe_death, exit_report
 from rigtool.session.header import Header
 from rigtool.session.store import TRUTH, SessionWriter

@@ -3,7 +3,6 @@
 import importlib
 import json
 import os
-import threading
 import time
 import traceback
 
@@ -12,6 +11,7 @@ import psutil
 from rigtool.bus.hub import Port
 from rigtool.bus.messages import Report
 from rigtool.errors import RigtoolError
+from rigtool.parent import end_with_parent
 from stimuli.base import StimulusError
 
 _MODULES = {
@@ -25,7 +25,7 @@ _YIELDS_TO_DISPLAY = ("engine", "viewer")
 
 
 def main(role: str, parent: str, job: str) -> None:
-    threading.Thread(target=_exit_with, args=(int(parent),), daemon=True).start()
+    end_with_parent(int(parent))
     if role in _YIELDS_TO_DISPLAY:
         psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", None) or _nicer())
     arguments = json.loads(job)
@@ -45,13 +45,3 @@ def main(role: str, parent: str, job: str) -> None:
 
 def _nicer() -> int:
     return min(19, psutil.Process().nice() + 5)
-
-
-def _exit_with(parent_id: int) -> None:
-    """Leave nothing behind, even if the leader is killed outright."""
-    try:
-        parent = psutil.Process(parent_id)
-        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.25)
-    finally:
-        os._exit(1)

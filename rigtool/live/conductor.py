@@ -10,11 +10,11 @@ from rigtool.acquisition.open_ephys_control import RecordControl
 from rigtool.bus.keys import read_keys
 from rigtool.bus.messages import PAUSED, READY, RUNNING, STARTING, STOPPED, Command, Report, Status
 from rigtool.bus.remote import Server
+from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.display.timing import Refresh
 from rigtool.errors import RigtoolError, RunError
 from rigtool.events import Flip
 from rigtool.live.analysis_side import ROLES, AnalysisSide
-from rigtool.live.console import Interrupts, ProgressLine, tell
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
 from rigtool.live.recorder import Recorder

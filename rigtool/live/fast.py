@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rigtool.bus.messages import Status
+from rigtool.console import Interrupts
 from rigtool.engine.engine import Engine
 from rigtool.events import BLANK, Action, Event, Flip
-from rigtool.live.console import Interrupts
 from rigtool.live.plan import Plan
 from rigtool.live.player import Player, watch
 from rigtool.neurons.amplifier import ModelAmplifier

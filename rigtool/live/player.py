@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from rigtool.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
+from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.engine.engine import Engine
 from rigtool.engine.snapshot import Truth
 from rigtool.errors import RunError
 from rigtool.events import Binned, Event
-from rigtool.live.console import Interrupts, ProgressLine, tell
 from rigtool.live.snapshots import SnapshotPublisher
 from rigtool.live.stage import CLOSING_PAUSE_S, Stage
 from rigtool.results.summary import Announcer

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rigtool.bus.messages import Status
-from rigtool.live.console import Interrupts
+from rigtool.console import Interrupts
 from rigtool.live.player import Player, watch
 from rigtool.results.deliver import deliver
 from rigtool.session.header import Header

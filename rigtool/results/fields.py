@@ -6,19 +6,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.analysis.tuning import MEASURES, Grid
+from rigtool.analysis.grid import Grid
+from rigtool.analysis.tuning import MEASURES
 from rigtool.engine.findings import unit_tuning
 from rigtool.engine.mapper import Mapper
 from rigtool.engine.snapshot import with_lags
 from rigtool.estimation.base import Floats
 from rigtool.results.files import replacing
-
-_IN_CHECKS = {
-    "x_deg": "x_checks",
-    "y_deg": "y_checks",
-    "size_deg": "size_checks",
-    "spatial_frequency_cpd": "spatial_frequency_per_check",
-}
 
 
 @dataclass(frozen=True)
@@ -69,7 +63,7 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         tables[unit] = unit_tuning(mapper, unit, grid)
         if verdict:
             at_verdict[unit] = mapper.on_grid(verdict.filter)[:, 0]
-    names = [_IN_CHECKS.get(name, name) if grid.unit == "checks" else name for name in MEASURES]
+    names = [grid.named(name) for name in MEASURES]
     models = np.array([track.name for track in mapper.tracks], dtype=str)
     return Fields(
         unit=np.array(units, dtype=str),

@@ -110,8 +110,13 @@ def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
         lines.append("In all: " + ", ".join(tally(states)))
     if not mapper.frames:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
+    return "\n".join(lines + timing_remarks(engine))
+
+
+def timing_remarks(engine: Engine) -> list[str]:
+    lines = []
     if engine.header.mode in ("run", "rehearse") and not engine.header.photodiode:
         lines.append(SOFTWARE_CLOCKS)
     if engine.header.vsync is False:
         lines.append("The screen had no vsync, so frames were timed in software.")
-    return "\n".join(lines + engine.problems())
+    return lines + engine.problems()

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import Field
 
 import rigtool
+from rigtool.analysis.grid import Grid
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import Settings
 
@@ -41,6 +42,13 @@ class Geometry(Settings):
     size_deg: tuple[float, float] | None = None
     centre_deg: tuple[float, float] = (0.0, 0.0)
     rotation_deg: float = 0.0
+
+    @property
+    def grid(self) -> Grid:
+        if self.size_deg is None:
+            return Grid.in_checks(self.rows, self.cols)
+        check = (self.size_deg[0] / self.cols, self.size_deg[1] / self.rows)
+        return Grid(self.rows, self.cols, check, self.centre_deg, self.rotation_deg)
 
 
 class Sensor(Settings):

@@ -39,6 +39,11 @@ CREATE TABLE events (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, body BLOB NOT N
 """
 
 
+def session_folder(path: Path) -> Path:
+    """A session may be named by its database too."""
+    return path.parent if path.name == DATABASE else path
+
+
 def nearest_existing(folder: Path) -> Path:
     """The folder itself, or the one that it would be made under."""
     return next(path for path in (folder, *folder.resolve().parents) if path.exists())
@@ -162,7 +167,7 @@ class SessionReader:
     """Reads a session, which may still be growing."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder.parent if folder.name == DATABASE else folder
+        self.folder = session_folder(folder)
         path = self.folder / DATABASE
         if not path.is_file():
             raise RigtoolError(

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator, SerializeAsAny, field_validator, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
 from rigtool.errors import RigtoolError
 from rigtool.estimation.features import FeatureMap
@@ -11,23 +11,26 @@ from rigtool.estimation.registry import ESTIMATORS
 from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, one_of
 
 
+def _known_feature(name: str) -> str:
+    try:
+        FeatureMap(name)
+    except RigtoolError as error:
+        raise ValueError(str(error)) from None
+    return name
+
+
+Feature = Annotated[str, AfterValidator(_known_feature)]
+Lags = Annotated[int, Field(ge=1, le=256)]
+
+
 class Analysis(Settings):
-    lags: Annotated[int, Field(ge=1, le=256)] = 8
+    lags: Lags = 8
     estimator: Annotated[str, one_of(*ESTIMATORS)] = ESTIMATORS[0]
-    feature: str = "luminance"
+    feature: Feature = "luminance"
     compare: bool = True
     drift_s: TimeConstant = 10.0
     forgetting_s: TimeConstant = math.inf
     ridge: Positive | None = None
-
-    @field_validator("feature")
-    @classmethod
-    def _known_feature(cls, name: str) -> str:
-        try:
-            FeatureMap(name)
-        except RigtoolError as error:
-            raise ValueError(str(error)) from None
-        return name
 
 
 def _which_units(value: Any) -> str | tuple[str, ...]:

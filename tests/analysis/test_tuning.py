@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from benchmarks.cells import respond
 from rigtool import FieldMapper
-from rigtool.analysis.tuning import Grid, measure, measure_spectrum, outline
+from rigtool.analysis.grid import Grid
+from rigtool.analysis.tuning import measure, measure_spectrum, outline
 from rigtool.estimation.features import FeatureMap
 from rigtool.estimation.lags import filter_output
 from rigtool.estimation.patches import Patch

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.fft import dct
 
 from rigtool.estimation.base import Floats
@@ -35,7 +36,7 @@ def as_toeplitz(by_lag: Floats) -> Floats:
     return np.ascontiguousarray(by_lag[..., np.abs(np.subtract.outer(lags, lags))])
 
 
-def lag_products(history: Floats, lags: int) -> Floats:
+def lag_products(history: NDArray, lags: int) -> Floats:
     """(lags, signals): the sum of each signal's values times those so many frames before."""
     newest = at_lag(history, lags, 0)
     return np.stack([np.einsum("ts,ts->s", newest, at_lag(history, lags, k)) for k in range(lags)])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rigtool.errors import RigtoolError
+from rigtool.estimation.adaptive.posterior import Posterior
 from rigtool.estimation.adaptive.repeats import Repeats
 from rigtool.estimation.adaptive.statistics import Statistics
 from rigtool.estimation.adaptive.unit import Unit
@@ -119,6 +120,11 @@ class Adaptive(Estimator):
 
     def draws(self, unit: int, count: int, random: np.random.Generator) -> Patch:
         return self._units[unit].draws(count, random)
+
+    def posterior(self, unit: int) -> Posterior | None:
+        """As of the unit's last refit, in its window's points."""
+        fit = self._units[unit].fit
+        return fit.tracker.posterior if fit else None
 
     def accuracy(self) -> Floats:
         pairs = zip(self._units, self.frozen(), strict=True)

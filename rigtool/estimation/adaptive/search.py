@@ -32,7 +32,7 @@ class Seeker:
 
     def first_window(self, cross: Floats, noise: float, least_score: float) -> Window | None:
         sums, self.missed = self._sums, 0.0
-        spot = strongest_spot(*_evened(sums.whiten(cross, self._unit, noise)))
+        spot = strongest_spot(*evened(sums.whiten(cross, self._unit, noise)))
         if spot.score < least_score:
             return None
         return sums.window_for(_box_of_spot(spot, sums.grid), self._fine)
@@ -42,7 +42,7 @@ class Seeker:
         sums, was_fine, self.missed = self._sums, self._fine, 0.0
         expected = sums.expected_cross(field.on_grid(*sums.grid.sides), self._unit)
         parts = (sums.whiten(part, self._unit, noise) for part in (cross - expected, expected))
-        if missed := _missed_by(window, *_evened(*parts)):
+        if missed := _missed_by(window, *evened(*parts)):
             spot, self.missed = missed
             self._also = (found := _box_of_spot(spot, sums.grid)) | (self._also or found)
             self._fine |= window.box.holds(found)
@@ -55,7 +55,7 @@ class Seeker:
         return sums.window_for(wanted, self._fine)
 
 
-def _evened(*whites: Floats) -> list[Floats]:
+def evened(*whites: Floats) -> list[Floats]:
     """Whitened maps of a large grid, scaled so that the first one's noise is as it is said to be.
 
     A cell's own response is noise to every place but its field, and is not white in time. Most of

@@ -1,0 +1,109 @@
+"""The commands that fit models after a recording."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigtool.console import tell
+from rigtool.errors import RigtoolError
+from rigtool.results.files import check_writable, replacing
+from rigtool.session.array_files import ArrayFile
+from rigtool.session.header import Header
+from rigtool.session.store import SessionReader, session_folder
+from stimuli.levels import Levels, find_levels
+
+if TYPE_CHECKING:
+    from rigtool.offline.fit import Fit
+
+_REPORTED_MODELS = "ln,subunit"
+
+
+def _fit(options: Namespace) -> None:
+    from rigtool.fitting.models.registry import candidates
+    from rigtool.offline import fit_text
+
+    if options.predict and not options.export:
+        raise RigtoolError("--predict needs --export F.npz, to put the prediction in.")
+    if options.export:
+        check_writable(options.export, ".npz")
+    if options.against:
+        candidates(options.against)
+    if options.test:
+        SessionReader(options.test).close()
+    with SessionReader(options.session) as reader:
+        stimulus = _stimulus(options.predict, reader.header) if options.predict else None
+
+    other = options.against and _fitted(options, {"model": options.against})
+    fit = _fitted(options, {"model": options.model})
+    extras: dict[str, Any] = {}
+    print(fit_text.summarise_fit(fit), flush=True)
+    if other:
+        print(fit_text.summarise_comparison(fit, options.against, found := fit.compare(other)))
+        extras |= {f"against_{name}": values for name, values in found.items()}
+    if options.test:
+        print(fit_text.summarise_test(fit, str(options.test), found := fit.test(options.test)))
+        extras |= {f"test_{name}": values for name, values in found.items()}
+    if stimulus is not None:
+        extras["prediction"] = fit.predict(stimulus)
+    if options.export:
+        with replacing(options.export) as file:
+            np.savez_compressed(file, **_arrays(fit), **extras)
+        print(f"Arrays:  {options.export}")
+
+
+def _report(options: Namespace) -> None:
+    from rigtool.offline.saved import last_fit
+    from rigtool.report.page import write_report
+
+    folder = session_folder(options.session)
+    SessionReader(folder).close()
+    check_writable(out := options.out or folder / "report.html", ".html")
+    earlier = {"model": options.model} if options.model else last_fit(folder)
+    files = write_report(folder, _fitted(options, earlier or {"model": _REPORTED_MODELS}), out)
+    print(f"Report:  {out}\nFigures and tables: {files}")
+
+
+def _fitted(options: Namespace, defaults: dict[str, Any]) -> "Fit":
+    from rigtool.offline.fitter import fit_session
+
+    flags = {
+        key: getattr(options, key) for key in ("lags", "feature", "resamplings", "jobs", "dask")
+    }
+    given = {
+        key: value for key, value in {**flags, "units": options.unit}.items() if value is not None
+    }
+    return fit_session(options.session, **defaults | given, progress=tell)
+
+
+def _stimulus(argument: str, header: Header) -> NDArray:
+    """In contrast; or else on the scale that the session was imported from, or on a usual one."""
+    from rigtool.offline.fit import check_stimulus
+
+    grid, source = (header.geometry.rows, header.geometry.cols), header.source or {}
+    values = ArrayFile(argument).read("stimulus")
+    if values.shape[1:] not in (grid, grid[1:]) and values.shape[:-1] in (grid, grid[1:]):
+        values = np.moveaxis(values, -1, 0)
+    frames = check_stimulus(values, grid)
+    levels = Levels(source.get("black", -1.0), source.get("white", 1.0))
+    if frames.min() < 0 <= levels.black or (np.abs(frames).max() <= 1 < levels.white):
+        levels = Levels(-1.0, 1.0)
+    elif levels.black < 0 <= frames.min() and frames.max() > 2 * levels.white and np.ptp(frames):
+        levels = find_levels(frames)
+    tell(f"{argument}: {levels.black:g} is read as black and {levels.white:g} as white.")
+    return levels.contrast(frames)
+
+
+def _arrays(fit: "Fit") -> dict[str, Any]:
+    names = ("unit", "lag_s", "model", "rf", "rf_se", "filters", "filter_kind")
+    return {
+        **{name: getattr(fit, name) for name in names},
+        **fit.scores,
+        "measure": np.array(list(fit.tuning)),
+        "tuning": np.column_stack(list(fit.tuning.values())),
+    }
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {"fit": _fit, "report": _report}

@@ -1,0 +1,1 @@
+"""Fitting models after the recording: data sets, models and their scores."""

@@ -1,0 +1,46 @@
+"""What every model is, and what its fit gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rigtool.estimation.base import Floats
+from rigtool.fitting.design import Design
+from rigtool.fitting.links import Link, apply_link
+from rigtool.fitting.samples import Samples
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Linear filters, and a link from their outputs to spikes per frame.
+
+    Attributes:
+        filters: (filters, lags, points).
+        chosen: what the fit decided, such as a tolerance; `refit` keeps to it.
+        components: like `filters`, where others tell more of the cell than they do.
+        jackknives: (folds, lags, points), the first filter with each fold left out.
+    """
+
+    filters: Floats
+    link: Link
+    chosen: dict[str, float] = field(default_factory=dict)
+    components: Floats | None = None
+    jackknives: Floats | None = None
+
+    def predict(self, design: Design) -> Floats:
+        return apply_link(self.link, design.project(self.filters))
+
+
+@dataclass(frozen=True)
+class Model:
+    """Attributes:
+    method: what it does, as a report's methods paragraph says it.
+    fit: takes the training set, which sets the weights, and the regularisation set, which only
+        chooses between fits.
+    refit: takes all the data, and that fit.
+    whole_grid: it needs no window, however large the grid.
+    """
+
+    method: str
+    fit: Callable[[Samples, Samples], Fitted]
+    refit: Callable[[Samples, Fitted], Fitted]
+    whole_grid: bool = False

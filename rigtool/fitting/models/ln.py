@@ -1,0 +1,89 @@
+"""A linear filter under the live estimator's prior, a fitted nonlinearity and Poisson spikes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigtool.estimation.adaptive.estimator import Adaptive
+from rigtool.estimation.base import Floats, Layout
+from rigtool.fitting.links import fit_softplus
+from rigtool.fitting.models.base import Fitted, Model
+from rigtool.fitting.models.kronecker import Prior, soft_and_slope
+from rigtool.fitting.samples import Samples
+
+# Real spikes are not quite Poisson, so the prior's weight against them is tried at these values.
+_PRIOR_WEIGHTS = (16.0, 4.0, 1.0, 0.25)
+_ROUNDS, _STEPS = 2, 20
+_BLOCK_FRAMES = 128
+
+
+def fit(training: Samples, regularisation: Samples) -> Fitted:
+    fits = _fits(training, _PRIOR_WEIGHTS)
+    return max(fits, key=lambda f: regularisation.log_likelihood(f.predict(regularisation.inputs)))
+
+
+def refit(everything: Samples, fitted: Fitted) -> Fitted:
+    return _fits(everything, (fitted.chosen["prior_weight"],))[0]
+
+
+def _fits(samples: Samples, prior_weights: tuple[float, ...]) -> list[Fitted]:
+    start, prior = _live_estimate(samples)
+    fits = []
+    for weight in prior_weights:
+        fitted = _with_link(samples, start, weight)
+        for _ in range(_ROUNDS):
+            fitted = _with_link(samples, _likeliest(samples, fitted, prior, weight), weight)
+        fits.append(fitted)
+    return fits
+
+
+def _live_estimate(samples: Samples) -> tuple[Floats, Prior]:
+    """The `adaptive` estimator's filter, in spikes per frame, and the prior that it learned."""
+    inputs = samples.inputs
+    estimator = Adaptive(Layout(inputs.lags, *inputs.planes, inputs.frame_rate_hz))
+    estimator.add_units(1)
+    joined = np.diff(inputs.at, prepend=-2) == 1
+    for part, history in inputs.stretches(_BLOCK_FRAMES):
+        maps = history.reshape(-1, *inputs.planes).astype(np.float64)
+        estimator.update(maps, samples.rate[part, np.newaxis], bool(joined[part.start]))
+    estimator.finish()
+    filters = estimator.field(0)[0].reshape(1, *inputs.shape)
+    if (posterior := estimator.posterior(0)) is None:
+        return filters, Prior.smooth(inputs)
+    in_time, in_space = posterior.time.T @ posterior.time, posterior.space.T @ posterior.space
+    detail = np.square(posterior.detail).sum(axis=0).mean() + posterior.detail_variance.sum()
+    in_space += detail / np.trace(in_time) * np.eye(len(in_space))
+    return filters, Prior.of(in_time, in_space, inputs)
+
+
+def _with_link(samples: Samples, filters: Floats, prior_weight: float) -> Fitted:
+    linear, link = fit_softplus(samples.inputs.project(filters), samples)
+    link |= {"linear": linear, "squared": np.zeros(1)}
+    return Fitted(filters, link, {"prior_weight": prior_weight, "exponent": link["exponent"]})
+
+
+def _likeliest(samples: Samples, fitted: Fitted, prior: Prior, weight: float) -> Floats:
+    """The filter of greatest posterior while the nonlinearity keeps its shape."""
+    link, spikes, showings = fitted.link, samples.spikes, samples.weight
+    slope, exponent = float(link["linear"][0]), link["exponent"]
+
+    def likelihood(outputs: NDArray, offset: float) -> tuple[float, NDArray, float]:
+        soft, rise = soft_and_slope(offset + slope * outputs[0].astype(np.float64))
+        expected = showings * link["gain"] * soft**exponent
+        by_drive = (spikes - expected) * exponent * rise / soft
+        value = exponent * spikes @ np.log(soft) - expected.sum()
+        return float(value), slope * by_drive[np.newaxis], float(by_drive.sum())
+
+    curvature = showings.sum() / samples.mean_rate
+    start = (fitted.filters, link["offset"])
+    return prior.maximise(samples.inputs, likelihood, start, np.array([weight]), curvature, _STEPS)[
+        0
+    ]
+
+
+LN = Model(
+    "a linear filter followed by a fitted softplus raised to a power, by Poisson likelihood under "
+    "a smooth, localised prior that was learned for each unit by marginal likelihood and weighted "
+    "on the regularisation set",
+    fit,
+    refit,
+)

@@ -1,0 +1,35 @@
+"""The models, by name."""
+
+from rigtool.errors import RigtoolError, nearest
+from rigtool.fitting.models.base import Model
+from rigtool.fitting.models.early_stopping import EARLY_STOPPING
+from rigtool.fitting.models.ln import LN
+from rigtool.fitting.models.mid import MID
+from rigtool.fitting.models.network import NETWORK
+from rigtool.fitting.models.nrc import NRC
+from rigtool.fitting.models.spike_triggered import DSTA, RDSTA, STA
+from rigtool.fitting.models.stc import STC
+from rigtool.fitting.models.subunit import SUBUNIT
+
+BEST = "best"
+MODELS: dict[str, Model] = {
+    "sta": STA,
+    "dsta": DSTA,
+    "rdsta": RDSTA,
+    "mid": MID,
+    "nrc": NRC,
+    "early-stopping": EARLY_STOPPING,
+    "ln": LN,
+    "stc": STC,
+    "network": NETWORK,
+    "subunit": SUBUNIT,
+}
+
+
+def candidates(asked: str) -> list[str]:
+    """The models that "best", one name, or several joined by commas stand for."""
+    names = [name.strip().lower() for name in asked.split(",")]
+    for name in names:
+        if name not in (*MODELS, BEST):
+            raise RigtoolError(f"There is no model {name!r}. {nearest(name, [*MODELS, BEST])}")
+    return [name for name in MODELS if name in names or BEST in names]

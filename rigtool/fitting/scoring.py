@@ -1,0 +1,99 @@
+"""A fitted model's scores on the validation set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigtool.analysis import ceilings, information
+from rigtool.analysis.prediction_scores import coherence, correlation_test
+from rigtool.estimation.base import Floats
+from rigtool.fitting.dataset import Sets
+from rigtool.fitting.models.base import Fitted, Model
+
+SCORES = (
+    "r",
+    "r_se",
+    "p",
+    "vaf",
+    "vaf_valmax",
+    "explainable_vaf",
+    "amplitude_coherence",
+    "phase_coherence_deg",
+    "information_bits",
+    "variance",
+    "information_explained",
+    "variance_explained",
+    "repeats",
+)
+FEWEST_SPIKES = 10
+NO_REPEATS = "no explainable VAF or shares of information and variance: they need repeats"
+_REPEATS_FOR_INFORMATION = 10
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The validation set's repeats: `counts` is (repeats, samples), for the samples in `full`."""
+
+    full: NDArray[np.bool_]
+    counts: Floats
+
+
+def score_prediction(
+    predicted: Floats, observed: Floats, trials: Trials, frame_rate_hz: float
+) -> dict[str, float]:
+    """The scores that need nothing but a prediction. VAF is in percent."""
+    r, error, p = correlation_test(predicted, observed)
+    coherent = coherence(predicted, observed, frame_rate_hz)
+    scores = {
+        "r": r,
+        "r_se": error,
+        "p": p,
+        "vaf": 100 * max(r, 0.0) ** 2,
+        "amplitude_coherence": float(np.abs(coherent).mean()),
+        "phase_coherence_deg": float(np.abs(np.angle(coherent, deg=True)).mean()),
+        "repeats": len(trials.counts),
+    }
+    if len(trials.counts) > 1:
+        scores["vaf_valmax"] = 100 * ceilings.validation_ceiling(
+            predicted[trials.full], trials.counts
+        )
+    return scores
+
+
+def score_information(
+    output: NDArray, observed: Floats, showings: Floats, trials: Trials
+) -> tuple[dict[str, float], list[str]]:
+    """Sharpee's measures along `output`, with remarks on those that cannot be given."""
+    bits, variance = information.along_a_filter(output, observed, showings)
+    scores, repeats = {"information_bits": bits, "variance": variance}, len(trials.counts)
+    if repeats < 2:
+        return scores, [NO_REPEATS]
+    most_bits, most_variance = information.in_the_response(trials.counts)
+    if min(most_bits, most_variance) <= 0:
+        return scores, ["the repeats have nothing in common, so there is nothing to explain"]
+    scores["variance_explained"] = 100 * variance / most_variance
+    if repeats < _REPEATS_FOR_INFORMATION:
+        needed = f"information explained needs {_REPEATS_FOR_INFORMATION} repeats"
+        return scores, [f"{needed}: there are {repeats}"]
+    return {**scores, "information_explained": 100 * bits / most_bits}, []
+
+
+def explainable(
+    model: Model, fitted: Fitted, sets: Sets, trials: Trials, resamplings: int
+) -> tuple[float, Floats]:
+    """Equation 9, in percent; and its points, as shares of the training set and their VAFs."""
+
+    def corrected_r(each: Fitted) -> float:
+        predicted = each.predict(sets.validation.inputs)[trials.full]
+        return float(np.sqrt(ceilings.validation_ceiling(predicted, trials.counts)))
+
+    found = np.zeros((resamplings, len(ceilings.ESTIMATION_SHARES)))
+    for resampling, row in enumerate(found):
+        for index, rows in enumerate(ceilings.estimation_subsets(len(sets.training), resampling)):
+            part = sets.training.take(rows)
+            if part.spikes.sum() >= FEWEST_SPIKES and len(part) >= 40:
+                row[index] = corrected_r(model.fit(part, sets.regularisation))
+    shares = np.array([*ceilings.ESTIMATION_SHARES, 1.0])
+    r = np.append(found.mean(axis=0), corrected_r(fitted))
+    return 100 * ceilings.plateau(shares, r), np.stack([shares, 100 * r**2])

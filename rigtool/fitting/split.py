@@ -1,0 +1,117 @@
+"""Dividing a recording, by stimulus, into training, regularisation and validation data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from rigtool.errors import RigtoolError
+from rigtool.estimation.base import Floats
+from rigtool.fitting.repeats import Keys, find_places, frame_keys, history_keys
+
+ROLES = ("training", "regularisation", "validation")
+TRAINING, REGULARISATION, VALIDATION = range(3)
+NO_ROLE = -1
+
+# The stimulus is cut into 20 parts, so that each set holds early and late frames alike.
+_PARTS = 20
+_PARTS_OF = {VALIDATION: (3, 10, 16), REGULARISATION: (6, 13, 18)}
+# A stretch is taken to be meant for validation if it was shown this many times as often as most.
+_FROZEN_SHOWINGS = 3
+_FEWEST_FROZEN_FRAMES, _LARGEST_FROZEN_SHARE = 200, 0.4
+_FEWEST_SAMPLES = {TRAINING: 200, REGULARISATION: 40, VALIDATION: 40}
+
+
+@dataclass(frozen=True)
+class Split:
+    """A recording's distinct *samples*: frames with their whole history, however often shown.
+
+    No frame, nor any showing of it, is in the history of samples from two sets.
+
+    Attributes:
+        at: (samples,), the frame at which each was first shown, in order.
+        role: (samples,), an index into ROLES; NO_ROLE for one whose history crosses two sets.
+        key: (samples,), the same for the same history, or its inverse, in any recording.
+        sample: (frames,), the sample that each frame is a showing of; -1 just after a gap.
+        showings: (samples,).
+    """
+
+    at: NDArray[np.intp]
+    role: NDArray[np.intp]
+    key: Keys
+    sample: NDArray[np.intp]
+    showings: NDArray[np.intp]
+
+    def mean(self, counts: NDArray) -> Floats:
+        """One unit's (frames,) counts, averaged over each sample's showings."""
+        used = self.sample >= 0
+        return np.bincount(self.sample[used], counts[used], len(self.at)) / self.showings
+
+    def trials(
+        self, counts: NDArray, chosen: NDArray[np.bool_]
+    ) -> tuple[NDArray[np.bool_], Floats]:
+        """Those of the chosen samples that were shown as often as half of them were, as a mask
+        on the chosen, and their counts as (showings, samples)."""
+        repeats = int(np.quantile(self.showings[chosen], 0.5, method="lower"))
+        full = self.showings[chosen] >= repeats
+        frames = np.argsort(self.sample, kind="stable")[(self.sample < 0).sum() :]
+        first = (np.cumsum(self.showings) - self.showings)[chosen][full]
+        return full, counts[frames[first + np.arange(repeats)[:, np.newaxis]]].astype(np.float64)
+
+
+def split_recording(
+    frames: NDArray, follows: NDArray[np.bool_], lags: int, recorded: NDArray | None = None
+) -> Split:
+    """`recorded` holds the role that the protocol gave each frame, as an index into ROLES."""
+    if len(frames) < lags + sum(_FEWEST_SAMPLES.values()):
+        raise _too_short(f"{len(frames)} frames")
+    keys, inverted = frame_keys(frames), frame_keys(frames, -1.0)
+    place = find_places(keys, inverted)
+    role = _roles_of_places(place, recorded)[place]
+
+    ends = np.arange(lags - 1, len(frames))
+    gaps = np.cumsum(~follows)
+    ends = ends[gaps[ends] == gaps[ends - lags + 1]]
+    history = history_keys(keys, lags)
+    _, first, which, showings = np.unique(
+        history[ends] + place[ends].astype(np.uint64),
+        return_index=True,
+        return_inverse=True,
+        return_counts=True,
+    )
+    order = np.argsort(first)
+    at, sample = ends[first[order]], np.full(len(frames), -1)
+    sample[ends] = np.argsort(order)[which]
+
+    around = sliding_window_view(role, lags)
+    unmixed = (around.min(axis=1) == around.max(axis=1))[at - lags + 1]
+    key = np.minimum(history, history_keys(inverted, lags))[at]
+    split = Split(at, np.where(unmixed, role[at], NO_ROLE), key, sample, showings[order])
+    for index, fewest in _FEWEST_SAMPLES.items():
+        if (count := int((split.role == index).sum())) < fewest:
+            raise _too_short(f"{count} distinct frames for {ROLES[index]}, with {lags} lags")
+    return split
+
+
+def _roles_of_places(place: NDArray[np.intp], recorded: NDArray | None) -> NDArray[np.intp]:
+    role = np.full(place.max() + 1, TRAINING)
+    if recorded is not None:
+        np.maximum.at(role, place, recorded)
+    if not (role == VALIDATION).any():
+        showings = np.bincount(place)
+        frozen = showings >= _FROZEN_SHOWINGS * np.median(showings)
+        if _FEWEST_FROZEN_FRAMES <= frozen.sum() <= _LARGEST_FROZEN_SHARE * len(role):
+            role[frozen] = VALIDATION
+    free = np.flatnonzero(role == TRAINING)
+    part = np.arange(len(free)) * _PARTS // max(1, len(free))
+    for missing in [index for index in _PARTS_OF if not (role == index).any()]:
+        role[free[np.isin(part, _PARTS_OF[missing])]] = missing
+    return role
+
+
+def _too_short(found: str) -> RigtoolError:
+    return RigtoolError(
+        f"The recording is too short to fit and to test a model: it has {found}. "
+        "Record more of a stimulus that does not repeat, or use fewer lags."
+    )

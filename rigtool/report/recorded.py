@@ -1,0 +1,86 @@
+"""What a report says of the recording itself: the live analysis, and the timing."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rigtool.console import ProgressLine
+from rigtool.engine.engine import Engine
+from rigtool.engine.findings import unit_states
+from rigtool.estimation.base import Floats
+from rigtool.events import Action, Binned, Flip
+from rigtool.results.summary import STATE_WORDS, timing_remarks
+from rigtool.session.header import Header
+from rigtool.session.store import SessionReader
+
+
+@dataclass(frozen=True)
+class Live:
+    """One unit, as the live analysis left it. `verdict_s` is NaN if there was no verdict."""
+
+    state: str
+    verdict_s: float
+    accuracy: float
+    curves: dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """Attributes:
+    intervals_s: between the onsets of frames that followed one another.
+    timing: (measure, value) rows.
+    """
+
+    header: Header
+    analysed_s: float
+    live: dict[str, Live]
+    intervals_s: Floats
+    timing: list[tuple[str, str]]
+    remarks: list[str]
+    actions: list[Action]
+
+
+def replay_for_report(folder: Path) -> Recorded:
+    with SessionReader(folder) as reader:
+        engine, progress = Engine(reader.header), ProgressLine()
+        duration_s, times_s, last = reader.duration_s(), [], None
+        for event in reader.events():
+            engine.push(event)
+            progress.show(f"Replaying: {engine.mapper.time_s:.0f} of {duration_s:.0f} s")
+            if isinstance(event, Binned):
+                times_s += np.diff(event.onset_s).tolist()
+            elif isinstance(event, Flip):
+                if last and last.frame is not None and event.seq == last.seq + 1:
+                    times_s.append(event.time_s - last.time_s)
+                last = event
+        progress.clear()
+        engine.finish()
+        actions = [action for action in reader.actions() if action.text]
+    mapper, header, live = engine.mapper, engine.header, {}
+    for unit, (name, state) in enumerate(zip(engine.units, unit_states(mapper), strict=True)):
+        verdict = mapper.verdicts[unit]
+        verdict_s = verdict.frame / header.frame_rate_hz if verdict else np.nan
+        accuracy = float(mapper.progress.accuracy[0, unit])
+        live[name] = Live(STATE_WORDS[state], verdict_s, accuracy, mapper.curves.of(unit))
+    intervals_s = np.array(times_s or [np.nan])
+    timing = _timing(engine, intervals_s)
+    return Recorded(
+        header, mapper.time_s, live, intervals_s, timing, timing_remarks(engine), actions
+    )
+
+
+def _timing(engine: Engine, intervals_s: Floats) -> list[tuple[str, str]]:
+    header, counts = engine.header, vars(engine.aligner.health)
+    source = {"import": "the imported times", "simulate": "a simulation"}.get(header.mode)
+    source = source or ("a photodiode" if header.photodiode else "software clocks")
+    low, middle, high = 1000 * np.quantile(intervals_s, [0.01, 0.5, 0.99])
+    rows = [
+        ("frames timed by", source),
+        ("frames analysed", str(engine.mapper.frames)),
+        ("frame interval, median", f"{middle:.2f} ms"),
+        ("frame interval, 1st to 99th percentile", f"{low:.2f} to {high:.2f} ms"),
+    ]
+    if header.mode == "import":
+        return rows
+    return rows + [(name.replace("_", " "), str(count)) for name, count in counts.items()]
