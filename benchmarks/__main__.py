@@ -19,6 +19,8 @@ NAMES = (
     "plot_latency",
     "ringach_simulation",
     "rls_speed",
+    "papers",
+    "fit_scale",
     "photodiode",
     "throughput",
 )

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 from scipy.io import loadmat
@@ -11,6 +12,7 @@ from rigtool.estimation.lags import filter_output
 
 LGN_HZ = 1 / 0.0156
 RETINA_HZ = 30.0
+V1_BARS_HZ, V1_COMPLEX_HZ = 59.72, 100.0
 
 
 def _path(name: str) -> Path:
@@ -31,6 +33,19 @@ def retina() -> tuple[NDArray, NDArray, NDArray]:
     """Frames, counts and (row, col) centres of 74 salamander ganglion cells (Liu et al. 2017)."""
     cells, bits = np.load(_path("retina_cells.npz")), np.load(_path("retina_stimulus_bits.npy"))
     return np.unpackbits(bits, axis=2).view(np.int8) * 2 - 1, cells["counts"], cells["centres"]
+
+
+def v1_bars() -> tuple[NDArray, NDArray]:
+    """Bars, and counts summed over runs, of 31 cat V1 cells (Touryan, Lau & Dan 2002)."""
+    cells = np.load(_path("v1_bars.npz"))
+    counts = [cells[f"{cell}/runs"].sum(axis=0) for cell in cells["cell"]]
+    return cells["stimulus"].astype(np.float32), np.column_stack(counts)
+
+
+def v1_complex() -> tuple[NDArray, NDArray]:
+    """Bars and counts of one V1 complex cell (Rust et al. 2005)."""
+    with h5py.File(_path("v1_complex.mat")) as file:
+        return file["stim"][:].T.astype(np.float32), file["spikes_per_frm"][:]
 
 
 def held_out_r(rf: NDArray, frames: NDArray, counts: NDArray) -> NDArray:

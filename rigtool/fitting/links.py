@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from rigtool.analysis.information import binned_rates
 from rigtool.estimation.base import Floats
-from rigtool.fitting.samples import Samples
+from rigtool.fitting.samples import Response
 
 Link = dict[str, Any]
 """A key of LINKS under "kind", and that function's arguments."""
@@ -23,7 +23,7 @@ def table(outputs: NDArray, at: Floats, rates: Floats) -> NDArray:
 
 
 def power(outputs: NDArray, threshold: float, exponent: float, gain: float, base: float) -> NDArray:
-    return (base + gain * (outputs[0] - threshold).clip(0) ** exponent).clip(0)
+    return (base + gain * (outputs[0].astype(float) - threshold).clip(0) ** exponent).clip(0)
 
 
 def softplus(
@@ -52,19 +52,19 @@ def apply_link(link: Link, outputs: NDArray) -> Floats:
     return np.asarray(LINKS[link["kind"]](outputs, **arguments), np.float64)
 
 
-def fit_table(output: NDArray, samples: Samples) -> Link:
+def fit_table(output: NDArray, samples: Response) -> Link:
     """The empirical nonlinearity: the mean rate at each level of one filter's output."""
     at, rates, _ = binned_rates(output, samples.rate, samples.weight)
     return {"kind": "table", "at": at, "rates": rates}
 
 
-def fit_threshold(output: NDArray, samples: Samples) -> Link:
+def fit_threshold(output: NDArray, samples: Response) -> Link:
     """The rectifier with the least squared error, from a dense sampling of thresholds."""
     thresholds = np.linspace(output.min(), np.quantile(output, 0.99), 60)
     return min((_power_at(output, samples, t, 1.0) for t in thresholds), key=lambda p: p[0])[1]
 
 
-def fit_power(output: NDArray, samples: Samples) -> Link:
+def fit_power(output: NDArray, samples: Response) -> Link:
     """The power law with the least squared error, by the simplex method."""
     middle, spread = float(output.mean()), float(output.std()) or 1.0
 
@@ -86,7 +86,7 @@ def fit_power(output: NDArray, samples: Samples) -> Link:
 
 
 def _power_at(
-    output: NDArray, samples: Samples, threshold: float, exponent: float
+    output: NDArray, samples: Response, threshold: float, exponent: float
 ) -> tuple[float, Link]:
     shape = (output.astype(np.float64) - threshold).clip(0) ** exponent
     mean = np.average(shape, weights=samples.weight)
@@ -96,7 +96,7 @@ def _power_at(
     return -gain * shared, {"kind": "power", **link, "base": samples.mean_rate - gain * mean}
 
 
-def fit_softplus(terms: NDArray, samples: Samples) -> tuple[Floats, Link]:
+def fit_softplus(terms: NDArray, samples: Response) -> tuple[Floats, Link]:
     """The likeliest gain * softplus(offset + weights @ terms) ** exponent.
 
     Returns the weights of the (terms, samples), and a link that lacks only those.
@@ -129,7 +129,7 @@ def fit_softplus(terms: NDArray, samples: Samples) -> tuple[Floats, Link]:
     }
 
 
-def fit_half_powers(outputs: NDArray, samples: Samples) -> Link:
+def fit_half_powers(outputs: NDArray, samples: Response) -> Link:
     """A power function for each sign of each output, fitted to its mean rates (Lau et al.)."""
     gains, exponents = np.zeros((2, len(outputs))), np.ones((2, len(outputs)))
     tried = np.linspace(*_EXPONENTS, 115)[:, np.newaxis]

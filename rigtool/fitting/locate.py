@@ -6,7 +6,7 @@ from scipy import fft
 
 from rigtool.estimation.adaptive.covariance import lag_products, whitened
 from rigtool.estimation.adaptive.scan import strongest_spot
-from rigtool.estimation.adaptive.search import evened
+from rigtool.estimation.adaptive.search import box_of_spot, evened
 from rigtool.estimation.adaptive.window import Box, Window
 from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FeatureMap
@@ -14,7 +14,7 @@ from rigtool.fitting.design import Design
 
 # Edges show a complex cell, which luminance does not.
 _FEATURES = "luminance+edge:1+edge:2.5"
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES = 1 << 22
 _SPECTRUM_FROM_ONE_IN = 4
 
 
@@ -52,5 +52,4 @@ def _box(cross: NDArray, products: Floats) -> Box:
         white *= 10 / (np.abs(white).mean() + 1e-300)
         spots.append(strongest_spot(*evened(white)))
     spot, grid = max(spots, key=lambda each: each.score), Box(0, rows, 0, cols)
-    reach = 2 + 3 * spot.width
-    return Window.holding(Box.around(spot.row, spot.col, reach, reach, grid), grid, False).box
+    return Window.holding(box_of_spot(spot, grid), grid, False).box

@@ -36,11 +36,12 @@ def history_keys(keys: Keys, depth: int) -> Keys:
     return joined
 
 
-def find_places(keys: Keys, inverted: Keys) -> NDArray[np.intp]:
+def find_places(keys: Keys, inverted: Keys, follows: NDArray[np.bool_]) -> NDArray[np.intp]:
     """Each frame's place in the stimulus, counted without its repeats.
 
     A showing with inverted contrast is a repeat too: it is not new to a model that ignores sign.
-    `inverted` holds the keys of the inverted frames.
+    `inverted` holds the keys of the inverted frames. A new stretch too short to be recognised may
+    be the end of a repeat that a dropped frame cut off, so its place is -1.
     """
     changes = np.append(0, np.cumsum(keys[1:] != keys[:-1]))
     depth = _match_depth(keys, float(changes[-1]) / len(keys))
@@ -67,7 +68,10 @@ def find_places(keys: Keys, inverted: Keys) -> NDArray[np.intp]:
     origin = np.array(source)
     while (origin[origin] != origin).any():
         origin = origin[origin]
-    return (np.cumsum(origin == np.arange(len(origin))) - 1)[origin]
+    new = origin == np.arange(len(origin))
+    stretch = np.cumsum(~follows | (new != np.roll(new, 1)))
+    placed = new & (np.bincount(stretch)[stretch] > depth)
+    return np.where(placed, np.cumsum(placed) - 1, -1)[origin]
 
 
 def _match_depth(keys: Keys, changing: float) -> int:

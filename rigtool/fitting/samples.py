@@ -60,24 +60,20 @@ class Inputs(Design):
         """The covariance as the product of a correlation in time and a covariance in space."""
         some = self.frames[self.at[:: -(-len(self) // _FRAMES_FOR_A_COVARIANCE)]]
         parts = [lag_products(history, self.lags).sum(1) for _, history in self.stretches(4096)]
-        products = np.sum(parts, axis=0, dtype=np.float64) + 1e-30
+        products = np.array(parts, np.float64).sum(axis=0) + 1e-30
         in_time = as_toeplitz(products / products[0] * (1 - np.arange(self.lags) / 1000))
         return in_time, (some.T @ some).astype(np.float64) / len(some)
 
 
-@dataclass(frozen=True)
-class Samples:
-    """Attributes: rate: (samples,), the mean count over each one's showings."""
+@dataclass
+class Response:
+    """Attributes: rate, weight: (samples,), each one's mean count, and how often it was shown."""
 
-    inputs: Inputs
     rate: Floats
+    weight: Floats
 
     def __len__(self) -> int:
         return len(self.rate)
-
-    @property
-    def weight(self) -> Floats:
-        return self.inputs.weight
 
     @cached_property
     def spikes(self) -> Floats:
@@ -92,9 +88,6 @@ class Samples:
         """Spikes beyond those that the mean rate gives."""
         return self.spikes - self.mean_rate * self.weight
 
-    def take(self, which: NDArray | slice) -> "Samples":
-        return Samples(self.inputs.take(which), self.rate[which])
-
     def folds(self, count: int) -> list[slice]:
         edges = np.linspace(0, len(self), count + 1).astype(int).tolist()
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
@@ -106,3 +99,12 @@ class Samples:
     def log_likelihood(self, predicted: NDArray) -> float:
         """Poisson's, less what no model can change."""
         return float(self.spikes @ np.log(predicted + 1e-9) - self.weight @ predicted)
+
+
+class Samples(Response):
+    def __init__(self, inputs: Inputs, rate: Floats) -> None:
+        super().__init__(rate, inputs.weight)
+        self.inputs = inputs
+
+    def take(self, which: NDArray | slice) -> "Samples":
+        return Samples(self.inputs.take(which), self.rate[which])

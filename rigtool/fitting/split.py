@@ -67,8 +67,11 @@ def split_recording(
     if len(frames) < lags + sum(_FEWEST_SAMPLES.values()):
         raise _too_short(f"{len(frames)} frames")
     keys, inverted = frame_keys(frames), frame_keys(frames, -1.0)
-    place = find_places(keys, inverted)
-    role = _roles_of_places(place, recorded)[place]
+    place = find_places(keys, inverted, follows)
+    known, role = place >= 0, np.full(len(frames), NO_ROLE)
+    if known.any():
+        given = None if recorded is None else recorded[known]
+        role[known] = _roles_of_places(place[known], given)[place[known]]
 
     ends = np.arange(lags - 1, len(frames))
     gaps = np.cumsum(~follows)

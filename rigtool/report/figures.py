@@ -84,7 +84,7 @@ def _filters(figure: SubFigure, result: Result, data: Dataset, maps: list[tuple[
     panels = figure.subplots(*shape, squeeze=False, width_ratios=None if bars else [1, 6])
     for number, (index, plane) in enumerate(maps):
         values = filters.weights[index, :, plane]
-        limit = float(np.abs(values).max()) or 1.0
+        limit = float(np.abs(filters.weights[:, :, plane]).max()) or 1.0  # A weak one looks weak.
         colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "none"}
         top, bottom, left, right = result.space.box
         edges = box_extent(grid, top, bottom, left, right)

@@ -35,7 +35,7 @@ class Seeker:
         spot = strongest_spot(*evened(sums.whiten(cross, self._unit, noise)))
         if spot.score < least_score:
             return None
-        return sums.window_for(_box_of_spot(spot, sums.grid), self._fine)
+        return sums.window_for(box_of_spot(spot, sums.grid), self._fine)
 
     def better_window(self, window: Window, field: Patch, cross: Floats, noise: float) -> Window:
         """One that holds the whole field, at a resolution that does it justice."""
@@ -44,7 +44,7 @@ class Seeker:
         parts = (sums.whiten(part, self._unit, noise) for part in (cross - expected, expected))
         if missed := _missed_by(window, *evened(*parts)):
             spot, self.missed = missed
-            self._also = (found := _box_of_spot(spot, sums.grid)) | (self._also or found)
+            self._also = (found := box_of_spot(spot, sums.grid)) | (self._also or found)
             self._fine |= window.box.holds(found)
         wanted = _box_of_field(field, sums.grid)
         wanted |= self._also or wanted
@@ -66,7 +66,7 @@ def evened(*whites: Floats) -> list[Floats]:
     return [np.tensordot(waves.T / np.maximum(typical, 1) @ waves, white, 1) for white in whites]
 
 
-def _box_of_spot(spot: Spot, grid: Box) -> Box:
+def box_of_spot(spot: Spot, grid: Box) -> Box:
     reach = 1.5 + 2.2 * spot.width
     return Box.around(spot.row, spot.col, reach, reach, grid)
 

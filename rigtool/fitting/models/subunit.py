@@ -65,7 +65,8 @@ def refit(everything: Samples, fitted: Fitted) -> Fitted:
     signs = np.repeat([0.0, 1.0, -1.0], [1, int(own["excitatory"]), int(own["suppressive"])])
     state = _State(fitted.filters, signs, own["offset"])
     prior = _learned_prior(state, everything.inputs)
-    return _finish(everything, _solve(everything, state, prior, penalty, 2 * _STEPS), penalty)
+    state = _solve(everything, state, prior, penalty, 2 * _STEPS)
+    return _finish(everything, _without_faint(state, everything.inputs), penalty)
 
 
 def _seed(samples: Samples, prior: Prior) -> _State:
@@ -125,7 +126,7 @@ def _solve(samples: Samples, state: _State, prior: Prior, penalty: float, steps:
     penalties = penalty * noise * np.where(state.signs, 1.0, _LINEAR_PENALTY)
     start = (state.filters, state.offset)
     filters, offset = prior.maximise(samples.inputs, likelihood, start, penalties, total / 3, steps)
-    return _State(filters, state.signs, offset)
+    return _principal(_State(filters, state.signs, offset))
 
 
 def _held_out(state: _State, regularisation: Samples) -> float:
@@ -165,16 +166,19 @@ def _without_faint(state: _State, inputs: Inputs) -> _State:
     return state.only((spreads >= _FAINTEST * spreads.max()) | (state.signs == 0))
 
 
+def _principal(state: _State) -> _State:
+    """The same quadratic form by its own axes, so that no subunit cancels or repeats another."""
+    squared = state.filters[1:].reshape(len(state.filters) - 1, state.filters[0].size)
+    span, within = np.linalg.qr(squared.T)
+    values, axes = np.linalg.eigh(within * state.signs[1:] @ within.T)
+    filters = (span @ axes * np.sqrt(np.abs(values))).T[::-1].reshape(state.filters[1:].shape)
+    signs = np.append(0, np.where(values[::-1] > 0, 1.0, -1.0))
+    return _State(np.concatenate([state.filters[:1], filters]), signs, state.offset)
+
+
 def _without_useless(state: _State, training: Samples, regularisation: Samples) -> _State:
-    """Turn the subunits to their principal axes; drop the weakest while that predicts better."""
-    inputs, parts = training.inputs, [state.filters[:1]]
-    for sign in (1, -1):
-        if len(own := state.filters[state.signs == sign]):
-            flat = own.reshape(len(own), -1)
-            parts.append(np.tensordot(np.linalg.eigh(flat @ flat.T)[1].T, own, 1))
-    signs = np.append(0, -np.sort(-state.signs[1:]))
-    state = _State(np.concatenate(parts), signs, state.offset)
-    terms = state.terms(inputs)
+    """Drop the weakest subunits while that predicts as well."""
+    terms = state.terms(training.inputs)
     order, means = np.append(0, 1 + np.argsort(-terms[1:].std(axis=1))), terms.mean(axis=1)
     tried = [
         replace(

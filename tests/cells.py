@@ -1,0 +1,40 @@
+"""Small model cells and sessions for the tests of fitting."""
+
+import numpy as np
+
+import rigtool
+from rigtool.estimation.lags import filter_output
+from rigtool.neurons.filters import gabor
+
+RATE_HZ = 60.0
+COURSE = np.array([0.0, 1.0, 0.4, -0.5])
+
+
+def stripes(grid, phase=0.0, orientation_deg=90.0, centre=None, sd=1.8, period=5.0):
+    centre = centre or tuple((side - 1) / 2 for side in grid)
+    rf = np.multiply.outer(COURSE, gabor(grid, centre, sd, period, orientation_deg, phase))
+    return rf / np.linalg.norm(rf)
+
+
+def output(frames, rf):
+    history = np.pad(frames, ((len(rf) - 1, 0), (0, 0), (0, 0)))
+    return filter_output(history, rf[np.newaxis])[:, 0]
+
+
+def simple(frames, rf):
+    return output(frames, rf).clip(0) ** 2
+
+
+def energy(frames, **shape):
+    grid = frames.shape[1:]
+    return sum(output(frames, stripes(grid, phase, **shape)) ** 2 for phase in (0, np.pi / 2))
+
+
+def spikes(*drives, per_frame=0.5, seed=0):
+    rates = np.column_stack(drives)
+    return np.random.default_rng(seed).poisson(per_frame * rates / rates.mean(axis=0))
+
+
+def session(folder, frames, counts, **options):
+    rigtool.create_session(folder, frames, counts=counts, frame_rate_hz=RATE_HZ, **options)
+    return folder
