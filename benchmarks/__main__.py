@@ -21,6 +21,8 @@ NAMES = (
     "rls_speed",
     "papers",
     "fit_scale",
+    "steering",
+    "whole_protocols",
     "photodiode",
     "throughput",
 )

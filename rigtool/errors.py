@@ -12,6 +12,10 @@ class RunError(RigtoolError):
     """A process that a run depends on failed. Whatever was recorded is kept."""
 
 
+class TooLittleData(RigtoolError):
+    """There is not enough of a map's stimulus to fit and to test a model."""
+
+
 def nearest(typed: str, choices: Iterable[str]) -> str:
     """A sentence that suggests what a mistyped name was meant to be."""
     names = list(choices)

@@ -1,19 +1,30 @@
-"""White noise: every check of every frame is drawn independently."""
+"""Noise: every frame is drawn independently."""
+
+import math
+
+import numpy as np
 
 from stimuli.base import Image, Stimulus, generator, quantise
 
 
 class BinaryNoise(Stimulus):
-    """Dark and bright checks, equally likely."""
+    """Dark and bright squares, equally likely.
 
-    def __init__(self, grid: tuple[int, int], seed: int, contrast: float = 1.0) -> None:
+    Squares of several checks lie at a new offset in each image (Pamplona et al. 2022). So they
+    drive a cell as large checks do, and map it as finely as small ones.
+    """
+
+    def __init__(
+        self, grid: tuple[int, int], seed: int, contrast: float = 1.0, square_checks: int = 1
+    ) -> None:
         super().__init__(grid)
-        self._seed = seed
-        self._contrast = contrast
+        self._seed, self._contrast, self._side = seed, contrast, square_checks
 
     def image(self, index: int) -> Image:
-        bits = generator(self._seed, index).integers(0, 2, self.grid)
-        return quantise((2.0 * bits - 1) * self._contrast)
+        random, side = generator(self._seed, index), self._side
+        bits = random.integers(0, 2, [(length - 2) // side + 2 for length in self.grid])
+        rows, cols = ((np.arange(length) + random.integers(side)) // side for length in self.grid)
+        return quantise((2.0 * bits - 1) * self._contrast)[np.ix_(rows, cols)]
 
 
 class GaussianNoise(Stimulus):
@@ -26,3 +37,40 @@ class GaussianNoise(Stimulus):
 
     def image(self, index: int) -> Image:
         return quantise(generator(self._seed, index).normal(0, self._rms_contrast, self.grid))
+
+
+class SparseNoise(Stimulus):
+    """A few dark and bright checks on grey."""
+
+    def __init__(self, grid: tuple[int, int], seed: int, dots: int, contrast: float = 1.0) -> None:
+        super().__init__(grid)
+        self._seed, self._contrast = seed, contrast
+        self._dots = min(dots, grid[0] * grid[1])
+
+    def image(self, index: int) -> Image:
+        random, values = generator(self._seed, index), np.zeros(self.grid)
+        places = random.choice(values.size, self._dots, replace=False)
+        values.flat[places] = random.choice([-self._contrast, self._contrast], self._dots)
+        return quantise(values)
+
+
+class BandLimitedNoise(Stimulus):
+    """Gaussian noise that holds one band of spatial frequencies in each frame (Sharpee 2008).
+
+    The bands hold equally many frequencies, so together they are white.
+    """
+
+    def __init__(
+        self, grid: tuple[int, int], seed: int, bands: int = 8, rms_contrast: float = 0.33
+    ) -> None:
+        super().__init__(grid)
+        radii = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij"))
+        self._band = np.searchsorted(np.quantile(radii, np.arange(1, bands) / bands), radii)
+        self._seed, self._bands, self._sd = seed, bands, rms_contrast * math.sqrt(bands)
+
+    def image(self, index: int) -> Image:
+        random = generator(self._seed, index)
+        kept = self._band == random.integers(self._bands)
+        return quantise(
+            np.fft.ifft2(np.fft.fft2(random.normal(0, self._sd, self.grid)) * kept).real
+        )

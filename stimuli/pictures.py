@@ -88,6 +88,12 @@ class Photographs:
         return _grey(Image.fromarray(getattr(data, BUNDLED[index])()))
 
 
+@lru_cache(4)
+def photographs_in(folder: Path | None) -> Photographs:
+    """Shared, so that a later block need not read the same files again while flips go on."""
+    return Photographs(folder)
+
+
 def _grey(picture: Picture) -> Picture:
     if picture.mode.startswith("I"):
         return Image.fromarray(np.asarray(picture, np.float32) / 65535)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rigtool.acquisition.source import Tally
-from rigtool.events import LIGHT, OTHER_PULSE, PULSE, Edges, Spikes
+from rigtool.events import ABORT, LIGHT, OTHER_PULSE, PULSE, Edges, Spikes
 from rigtool.settings.rig import Photodiode
 
 # With no ticks, the newest event is the clock, and earlier ones may follow it by this much.
@@ -19,8 +19,12 @@ _TICKS_MISSED_S = 1.0
 _LONGEST_SILENCE_S, _LONGEST_DARK_SILENCE_S = 2.0, 0.3
 
 
-def role_of(photodiode: Photodiode | None, line: int, origin: str, other_clock: bool) -> str | None:
+def role_of(
+    photodiode: Photodiode | None, abort_line: int | None, line: int, origin: str, other_clock: bool
+) -> str | None:
     """What a digital line, counted from 1, carries. `origin` is what made its edges."""
+    if line == abort_line and not other_clock:
+        return ABORT
     if photodiode is None:
         return None
     if photodiode.pulse_lines and line == photodiode.pulse_lines[other_clock]:

@@ -9,7 +9,7 @@ from rigtool.acquisition.source import Malformed, Source
 from rigtool.acquisition.subscriber import Subscriber
 from rigtool.bus.keys import read_keys
 from rigtool.bus.spike_format import MalformedMessage, decode
-from rigtool.events import Edges, Spikes
+from rigtool.events import ABORT, Edges, Spikes
 from rigtool.settings.rig import Acquisition, Photodiode
 
 
@@ -20,16 +20,20 @@ class Bridge(Source):
         self._feed = Subscriber(settings.address, self.tally, keys)
         self.sockets, self.tally.lost = [self._feed.socket], 0
         self._seq: int | None = None
+        self._abort = False
 
     def read(self) -> list[Spikes | Edges]:
         events: list[Spikes | Edges] = []
         for parts in self._feed.messages():
             try:
-                spikes, edges = decode(parts[-1], time.perf_counter())
+                spikes, edges, abort = decode(parts[-1], time.perf_counter())
                 self._count(spikes, edges)
             except (MalformedMessage, Malformed) as error:
                 self.tally.refuse(error)
             else:
+                if abort != self._abort:
+                    at_s, self._abort = np.array([spikes.now_s]), abort
+                    events.append(Edges(ABORT, spikes.received_s, at_s, np.array([abort])))
                 events += [edges, spikes] if edges else [spikes]
         return events
 

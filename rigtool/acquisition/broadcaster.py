@@ -16,6 +16,7 @@ class EventBroadcaster(Source):
         self._feed = Subscriber(settings.address, self.tally)
         self.sockets = [self._feed.socket]
         self._photodiode, self._settings, self._stream = photodiode, settings, settings.stream
+        self._abort_line = settings.abort_line
         self._assembler = Assembler(self.tally, 0.0, bool(photodiode and not photodiode.own_clock))
         self._rateless = False
 
@@ -71,5 +72,5 @@ class EventBroadcaster(Source):
         if own and other:
             self.tally.advice = "photodiode.stream is the spikes' own. Remove it and pulse_lines."
         elif rate_hz and (own or other):
-            role = role_of(diode, item.line, item.origin, other)
+            role = role_of(diode, self._abort_line, item.line, item.origin, other)
             self._assembler.edge(role, item.sample / rate_hz, item.rising)

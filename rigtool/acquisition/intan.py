@@ -28,6 +28,7 @@ class Intan(Source):
         host, port = host_and_port(settings.address)
         self._commands, self._waves, self._spikes = (_Port(host, port + n) for n in range(3))
         self.tally.sample_rate_hz, self._photodiode = settings.sample_rate_hz, photodiode
+        self._abort_line = settings.abort_line
         self._assembler = Assembler(self.tally, _MARGIN_S, photodiode is not None)
         self._comparator = Comparator(photodiode.threshold if photodiode else None)
         self._parsers = WaveParser(self.tally), SpikeParser(self.tally)
@@ -104,7 +105,7 @@ class Intan(Source):
             *np.nonzero(changes[:, np.newaxis] >> np.arange(16) & 1), strict=True
         ):
             self.tally.count_edges(f"line {bit + 1}")
-            role = role_of(diode, int(bit) + 1, "", False)
+            role = role_of(diode, self._abort_line, int(bit) + 1, "", False)
             self._assembler.edge(
                 role, (first + int(frame)) / rate_hz, bool(words[frame] >> bit & 1)
             )

@@ -27,6 +27,7 @@ class Lsl(Source):
         self._resolver = pylsl.ContinuousResolver()
         self._inlet: Any = None
         self.tally.sample_rate_hz = 1.0  # Its times are already seconds.
+        self._abort_line = settings.abort_line
         self._assembler = Assembler(self.tally, 0.0, photodiode is not None)
 
     def read(self) -> list[Spikes | Edges]:
@@ -76,5 +77,5 @@ class Lsl(Source):
         else:
             self.tally.count_edges(f"line {round(number)}")
             self._assembler.heard(time_s)
-            role = role_of(self._photodiode, round(number), "", False)
+            role = role_of(self._photodiode, self._abort_line, round(number), "", False)
             self._assembler.edge(role, time_s, kind == RISE)

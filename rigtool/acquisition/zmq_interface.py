@@ -29,6 +29,7 @@ class ZmqInterface(Source):
             self._feeds.append(Subscriber(photodiode.address, self.tally))
         self.sockets = [feed.socket for feed in self._feeds]
         self._heartbeat = _Heartbeat(settings.address)
+        self._abort_line = settings.abort_line
         self._assembler = Assembler(self.tally, 0.0, photodiode is not None)
         self._comparator = Comparator(photodiode.threshold if photodiode else None)
         self._other_rate_hz: float | None = None
@@ -77,7 +78,7 @@ class ZmqInterface(Source):
             if not other:
                 self._assembler.heard(item.sample)
             if rate_hz := self._other_rate_hz if other else self.tally.sample_rate_hz:
-                role = role_of(self._photodiode, item.line, item.origin, other)
+                role = role_of(self._photodiode, self._abort_line, item.line, item.origin, other)
                 self._assembler.edge(role, item.sample / rate_hz, item.rising)
         elif not other:
             self._assembler.spike(item.unit, item.sample)

@@ -1,14 +1,14 @@
 """The noise ceilings of David & Gallant (2005), equations 8 and 9."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.analysis.prediction_scores import correlation
-from rigtool.estimation.base import Floats
+from rigtool.analysis.prediction_scores import correlation, jackknife_error
 
 ESTIMATION_SHARES = (0.05, 0.10, 0.25, 0.60)
-_VALIDATION_SHARES = (0.05, 0.10, 0.85)
-_RESAMPLINGS = 20
+_BLOCKS, _SURE_ERRORS = 12, 4.0
 
 
 def plateau(amounts: NDArray, r: NDArray) -> float:
@@ -22,24 +22,32 @@ def plateau(amounts: NDArray, r: NDArray) -> float:
         return float(squared[-1] * useful[-1])
     weights = squared[useful] ** 1.5 * np.sqrt(amounts[useful])
     inverse = np.polyfit(1 / amounts[useful], 1 / squared[useful], 1, w=weights)[1]
-    return float(np.clip(1 / max(inverse, 1.0), squared[-1], 1.0))
+    return float(max(squared[-1], 1 / inverse) if inverse > 0 else math.inf)
 
 
-def by_repeats(predicted: NDArray, trials: Floats) -> tuple[NDArray[np.intp], Floats]:
-    """Numbers of repeats, and the mean r with the response averaged over so many of them."""
-    repeats, random = len(trials), np.random.default_rng(0)
-    sizes = np.diff(np.rint(np.cumsum([0, *_VALIDATION_SHARES]) * repeats)).astype(int).clip(1)
-    amounts, found = np.unique([*sizes, repeats]), []
-    for _ in range(_RESAMPLINGS):
-        order = np.tile(random.permutation(repeats), len(amounts))
-        subsets = np.split(order, np.cumsum(amounts))[:-1]  # The small ones share no repeat.
-        found.append([correlation(predicted, trials[rows].mean(axis=0)) for rows in subsets])
-    return amounts, np.mean(found, axis=0)
+def shared_variance(trials: NDArray) -> float:
+    """The variance that the mean of endless repeats would have. `trials` is (repeats, samples)."""
+    repeats = len(trials)
+    return float(repeats * trials.mean(axis=0).var() - trials.var(axis=1).mean()) / (repeats - 1)
 
 
-def validation_ceiling(predicted: NDArray, trials: Floats) -> float:
-    """Equation 8: r² against the mean of endless repeats. `trials` is (repeats, samples)."""
-    return plateau(*by_repeats(predicted, trials))
+def validation_ceiling(predicted: NDArray, trials: NDArray) -> float:
+    """Equation 8: r² against the mean of endless repeats; NaN if they share nothing.
+
+    The paper fits 1 / r² to random subsets of the repeats. Over all subsets that line is known
+    exactly, since only the response's variance changes with their number. Noise can take it past 1.
+    """
+    if (shared := shared_variance(trials)) <= 0:
+        return math.nan
+    mean = trials.mean(axis=0)
+    return max(0.0, correlation(predicted, mean)) ** 2 * float(mean.var()) / shared
+
+
+def are_reliable(trials: NDArray) -> bool:
+    """Whether the repeats share enough for a score to be divided by it."""
+    block = np.arange(trials.shape[1]) * _BLOCKS // trials.shape[1]
+    left_out = np.array([shared_variance(trials[:, block != b]) for b in range(_BLOCKS)])
+    return bool(shared_variance(trials) > _SURE_ERRORS * jackknife_error(left_out))
 
 
 def estimation_subsets(samples: int, resampling: int) -> list[NDArray[np.intp]]:

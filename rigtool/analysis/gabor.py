@@ -57,6 +57,9 @@ def fit_gabor(field: Patch, grid: Grid) -> dict[str, float]:
     best = min(fits, key=lambda each: each.cost)
     (even, odd), (x, y, *logs, angle, frequency) = solved(best.x)[0], best.x
     width, length = np.exp(logs)
+    if bars:  # The fit cannot tell where along them the centre is, so it is put on the row.
+        row, middle = grid.turn[:, 0], np.array(grid.centre) / check
+        x, y = middle + row * (row @ (np.array([x, y]) - middle))
     found = {
         "x_deg": x * check,
         "y_deg": y * check,
@@ -64,7 +67,7 @@ def fit_gabor(field: Patch, grid: Grid) -> dict[str, float]:
         "spatial_frequency_cpd": frequency / check,
         "r2": 1 - 2 * best.cost,
     }
-    if bars:  # The fit cannot move a centre along them.
+    if bars:
         return found
     across = np.linspace(-4, 4, 801) * width
     phases = 2 * np.pi * frequency * across

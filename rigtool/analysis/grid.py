@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,27 +58,42 @@ class Grid:
         up = ((self.rows - 1) / 2 - patch.top - rows) * self.check[1]
         return self.turn @ np.array([right, up]) + np.array(self.centre)[:, np.newaxis]
 
-    def sampler(self, source: "Grid") -> sparse.csr_array:
+    def centres(self) -> Floats:
+        """The same for every check, (2, rows, cols)."""
+        return self.places(Patch(np.empty((self.rows, self.cols)))).reshape(2, self.rows, self.cols)
+
+    def checks_at(self, places: NDArray) -> NDArray[np.intp]:
+        """The flat index of the check at each of (2, ...) places on the screen; -1 off the grid."""
+        offsets = places - np.reshape(self.centre, (2, *[1] * (places.ndim - 1)))
+        right, up = np.tensordot(self.turn.T, offsets, 1)
+        col = np.floor(right / self.check[0] + self.cols / 2).astype(int)
+        row = np.floor(self.rows / 2 - up / self.check[1]).astype(int)
+        inside = (col >= 0) & (col < self.cols) & (row >= 0) & (row < self.rows)
+        return np.where(inside, row * self.cols + col, -1)
+
+    def _sampler(self, source: "Grid") -> sparse.csr_array:
         """A matrix from a flat frame on another grid to its mean over each of these checks.
 
         The screen is grey beyond that grid.
         """
-        centres = self.places(Patch(np.empty((self.rows, self.cols))))
+        centres = self.centres().reshape(2, -1)
         sides = (min(_MOST_PROBES, 3 * math.ceil(own / min(source.check))) for own in self.check)
         steps = np.meshgrid(*((np.arange(side) + 0.5) / side - 0.5 for side in sides))
         offsets = self.turn @ (np.reshape(steps, (2, -1)) * np.reshape(self.check, (2, 1)))
-        probes = centres[:, :, np.newaxis] + (offsets - np.reshape(source.centre, (2, 1)))[:, None]
-        right, up = np.tensordot(source.turn.T, probes, 1)
-        col = np.floor(right / source.check[0] + source.cols / 2).astype(int)
-        row = np.floor(source.rows / 2 - up / source.check[1]).astype(int)
-        inside = (col >= 0) & (col < source.cols) & (row >= 0) & (row < source.rows)
-        where = np.nonzero(inside)[0], (row * source.cols + col)[inside]
+        checks = source.checks_at(centres[:, :, np.newaxis] + offsets[:, np.newaxis])
+        inside = checks >= 0
+        where = np.nonzero(inside)[0], checks[inside]
         shares = np.full(inside.sum(), 1 / offsets.shape[1], np.float32)
         return sparse.csr_array((shares, where), (self.rows * self.cols, source.rows * source.cols))
 
-    def resample(self, frames: NDArray, source: "Grid") -> NDArray:
+    def resampler(self, source: "Grid") -> Callable[[NDArray], NDArray]:
         """From (frames, rows, cols) on another grid to the same on this one."""
         if source == self:
-            return frames
-        flat = (self.sampler(source) @ frames.reshape(len(frames), -1).T).T
-        return np.ascontiguousarray(flat).reshape(-1, self.rows, self.cols)
+            return lambda frames: frames
+        matrix = self._sampler(source)
+
+        def resample(frames: NDArray) -> NDArray:
+            flat = (matrix @ frames.reshape(len(frames), -1).T).T
+            return np.ascontiguousarray(flat).reshape(-1, self.rows, self.cols)
+
+        return resample

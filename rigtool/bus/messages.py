@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import TypedDict
 
+from rigtool.events import Scene, Trial
+
 STARTING = "starting"
 READY = "ready"
 RUNNING = "running"
@@ -27,7 +29,12 @@ class Status:
         complete: every flip and spike is now in the session.
         unit: the index of the unit that snapshots should describe.
         model: the index of the model that they should show; -1 for the one that predicts best.
+        back: how many blocks back the trials that they show should be.
         snapshots: the address that they are published on.
+        block: where the protocol is, in words; empty if it has only one stimulus.
+        cues: the trial being shown and those to come, each as [trial, scene].
+        vetoable: the decision that a veto would undo.
+        bar: the hand-held bar's pose, while there is one.
     """
 
     mode: str
@@ -46,26 +53,38 @@ class Status:
     complete: bool = False
     unit: int = 0
     model: int = -1
+    back: int = 0
     snapshots: str = ""
+    block: str = ""
+    cues: list = field(default_factory=list)
+    vetoable: str = ""
+    bar: list[float] | None = None
+
+    def cued(self) -> list[tuple[Trial, Scene]]:
+        return [(Trial(**trial), Scene(**scene)) for trial, scene in self.cues]
 
     def choose(self, command: "Command") -> None:
         """Follow a command that says what to look at; ignore any other."""
-        if command.name in ("unit", "model"):
+        if command.name in ("unit", "model", "back"):
             setattr(self, command.name, max(-(command.name == "model"), int(command.value)))
 
 
 @dataclass(frozen=True)
 class Command:
-    """A request: "start", "pause", "stop", "note", "unit", "model", "speed" or "seek"."""
+    """A request: "start", "pause", "stop", "note", "unit", "model", "back", "speed" or "seek";
+    and for the blocks, "abort", "next", "veto", "bar" or "advice"."""
 
     name: str
     text: str = ""
     value: float = 0.0
+    values: dict = field(default_factory=dict)
 
     def checked(self) -> "Command":
         """Raises ValueError or TypeError if it came with fields that make no sense."""
         if not (isinstance(self.name, str) and isinstance(self.text, str)):
             raise TypeError("a command's name and text must be text")
+        if not isinstance(self.values, dict):
+            raise TypeError("a command's values must be a map")
         if not -1 <= self.value < 1e12:
             raise ValueError("a command's value is out of range")
         return self

@@ -31,9 +31,11 @@ class _Message(BaseModel):
     now_s: _Seconds | None = None
     spikes: dict[Annotated[str, Field(min_length=1, max_length=100)], list[_Seconds]] = {}
     edges: list[tuple[_Seconds, bool | Literal[0, 1]]] = []
+    abort: bool = False
 
 
-def decode(data: bytes, received_s: float) -> tuple[Spikes, Edges | None]:
+def decode(data: bytes, received_s: float) -> tuple[Spikes, Edges | None, bool]:
+    """Also returns whether the sender forbids trials just now."""
     try:
         message = _Message.model_validate_json(data)
     except pydantic.ValidationError as error:
@@ -52,9 +54,13 @@ def decode(data: bytes, received_s: float) -> tuple[Spikes, Edges | None]:
     units = list(message.spikes)
     spikes = Spikes(message.seq, received_s, now_s, message.time_s, units, unit_index, times_s)
     if not message.edges:
-        return spikes, None
+        return spikes, None, message.abort
     edges_s, rising = zip(*message.edges, strict=True)
-    return spikes, Edges(LIGHT, received_s, np.array(edges_s, float), np.array(rising, bool))
+    return (
+        spikes,
+        Edges(LIGHT, received_s, np.array(edges_s, float), np.array(rising, bool)),
+        message.abort,
+    )
 
 
 def encode(spikes: Spikes, edges: Sequence[tuple[float, bool]] = ()) -> bytes:

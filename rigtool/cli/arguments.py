@@ -36,6 +36,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("report", "write a session's results as one HTML page", _report),
         ("import", "make a session from arrays", _import),
         ("protocols", "list the protocols that come with rigtool", _protocols),
+        ("preview", "show what a protocol would do, without recording", _preview),
         ("new-rig", "write a commented rig file to start from", _new_rig),
         ("listen", "show what an acquisition system is sending", _listen),
         ("check", "test the screen, the link, the photodiode and the disk", _check),
@@ -82,7 +83,9 @@ def _starting(parser: argparse.ArgumentParser, remote: bool) -> None:
 
 def _neurons(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--neuron", metavar="KIND", help="simple, complex, centre-surround, ringach or null"
+        "--neuron",
+        metavar="KIND",
+        help="simple, complex, centre-surround, normalised, ringach or null",
     )
     parser.add_argument("--units", type=int, metavar="N", help="how many model neurons")
 
@@ -95,7 +98,19 @@ def _rig(parser: argparse.ArgumentParser, rehearse: bool = False) -> None:
         )
 
 
+def _changes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE",
+        help="change the protocol, as in stimulus.contrast=0.5 or BLOCK.repeats=3",
+    )  # fmt: skip
+
+
+def _block(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--block", metavar="NAME", help="use this block's map (default: the last)")
+
+
 def _recording(parser: argparse.ArgumentParser) -> None:
+    _changes(parser)
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="the new session's folder (default: in sessions/)"
     )
@@ -159,12 +174,14 @@ def _replay(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-photodiode", action="store_true", help="time frames by software clocks"
     )
+    _block(parser)
     _results(parser)
 
 
 def _fitting(parser: argparse.ArgumentParser, model_help: str, required: bool) -> None:
     parser.add_argument("session", type=Path, metavar="SESSION", help="a session's folder")
     parser.add_argument("--model", required=required, metavar="NAME", help=model_help)
+    _block(parser)
     _inputs(parser)
     parser.add_argument(
         "--unit", action="append", metavar="NAME", help="only this unit; may be repeated"
@@ -183,6 +200,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--test", type=Path, metavar="SESSION", help="also score it on another session's stimulus"
     )
+    parser.add_argument("--test-block", metavar="NAME", help="or on another block's")
     parser.add_argument("--predict", metavar="STIMULUS.npy", help="add a prediction to --export")
     parser.add_argument("--export", type=Path, metavar="F.npz", help="save the result as arrays")
 
@@ -214,6 +232,17 @@ def _import(parser: argparse.ArgumentParser) -> None:
 
 def _protocols(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print a list of objects")
+
+
+def _preview(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("protocol", metavar="PROTOCOL", help="a name or a .toml file")
+    parser.add_argument("--rig", type=Path, metavar="RIG.toml", help="use this rig's screen")
+    parser.add_argument("--block", metavar="NAME", help="only this block")
+    parser.add_argument("--seconds", type=_positive, default=4.0, metavar="S", help="of each block")
+    parser.add_argument("--picture", type=Path, metavar="F.png", help="save stills; open no window")
+    parser.add_argument("--headless", action="store_true", help="only list the blocks")
+    parser.add_argument("--seed", type=int, metavar="N", help="for the stimulus")
+    _changes(parser)
 
 
 def _new_rig(parser: argparse.ArgumentParser) -> None:

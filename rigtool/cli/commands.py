@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from rigtool.bus.keys import read_keys
 from rigtool.cli import fit_commands, rig_commands
@@ -56,7 +57,7 @@ def _resume(options: Namespace) -> None:
             f"{options.session} was imported, so there is no protocol to go on with."
         )
     protocol = validate(Protocol, header.protocol, str(options.session))
-    if earlier.shown_s > protocol.duration_s - 0.5 / header.frame_rate_hz:
+    if earlier.finished or earlier.shown_s > protocol.limit_s - 0.5 / header.frame_rate_hz:
         raise RigtoolError(f"{options.session} ran to its end. Start a new session to record more.")
     plan = _plan(
         options, protocol, validate(Rig, header.rig, str(options.session)), header.mode, earlier
@@ -92,13 +93,22 @@ def _replay(options: Namespace) -> None:
         if path:
             check_writable(path, suffix)
     with SessionReader(options.session) as reader:
+        reader.check_block(options.block)
         analysis = _analysis(reader.header.analysis, options)
         header = reader.header.model_copy(update={"analysis": analysis})
         if options.no_photodiode:
             header = header.model_copy(update={"photodiode": None})
         if not options.headless:
             need_screen("Add --headless.")
-        replay(reader, header, not options.headless, options.speed, options.picture, options.export)
+        replay(
+            reader,
+            header,
+            not options.headless,
+            options.speed,
+            options.picture,
+            options.export,
+            options.block,
+        )
 
 
 def _import(options: Namespace) -> None:
@@ -129,17 +139,34 @@ def _import(options: Namespace) -> None:
     print("\n".join([*remarks, f"Session: {options.out}"]))
 
 
+def _preview(options: Namespace) -> None:
+    from rigtool.live.preview import preview
+
+    protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
+    rig = read_toml(Rig, options.rig) if options.rig else SIMULATED_RIG
+    if options.picture:
+        check_writable(options.picture, ".png")
+    elif not options.headless:
+        need_screen("Add --headless, or --picture F.png.")
+    preview(
+        Plan(protocol, rig, Path()),
+        options.block,
+        options.picture,
+        0 if options.headless or options.picture else options.seconds,
+    )
+
+
 def _protocols(options: Namespace) -> None:
     rows: list[dict] = []
     for name, path in shipped_protocols().items():
         protocol = read_toml(Protocol, path)
-        facts = {"description": protocol.description, "duration_s": protocol.duration_s}
+        facts = {"description": protocol.description, "duration_s": protocol.longest_s}
         rows.append({"name": name, **facts, "path": str(path)})
     if options.json:
         print(json.dumps(rows, indent=2))
         return
     for row in rows:
-        print("{name:16}{duration_s:6.0f} s  {description}".format(**row))
+        print("{name:20}{duration_s:6.0f} s  {description}".format(**row))
 
 
 def _analysis(recorded: Analysis, options: Namespace) -> Analysis:
@@ -149,9 +176,8 @@ def _analysis(recorded: Analysis, options: Namespace) -> Analysis:
 
 
 def _protocol(options: Namespace) -> Protocol:
-    protocol = load_protocol(options.protocol)
-    changes = {
-        "stimulus": changed(protocol.stimulus, seed=options.seed),
+    protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
+    changes: dict[str, Any] = {
         "analysis": _analysis(protocol.analysis, options),
         "neuron": changed(
             protocol.neuron, kind=options.neuron, units=options.units, seed=options.seed
@@ -160,7 +186,9 @@ def _protocol(options: Namespace) -> Protocol:
     if options.duration:
         changes["duration_s"] = options.duration
         changes["stop"] = changed(protocol.stop, when_converged="tell")
-    return protocol.model_copy(update=changes)
+    return validate(
+        Protocol, protocol.model_copy(update=changes).model_dump(), "An option is wrong"
+    )
 
 
 def _plan(
@@ -207,6 +235,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "replay": _replay,
     "import": _import,
     "protocols": _protocols,
+    "preview": _preview,
     **fit_commands.COMMANDS,
     **rig_commands.COMMANDS,
 }

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.console import tell
-from rigtool.errors import RigtoolError
+from rigtool.errors import RigtoolError, TooLittleData
 from rigtool.results.files import check_writable, replacing
 from rigtool.session.array_files import ArrayFile
 from rigtool.session.header import Header
@@ -24,6 +24,7 @@ _REPORTED_MODELS = "ln,subunit"
 def _fit(options: Namespace) -> None:
     from rigtool.fitting.models.registry import candidates
     from rigtool.offline import fit_text
+    from rigtool.offline.recording import open_session
 
     if options.predict and not options.export:
         raise RigtoolError("--predict needs --export F.npz, to put the prediction in.")
@@ -31,10 +32,17 @@ def _fit(options: Namespace) -> None:
         check_writable(options.export, ".npz")
     if options.against:
         candidates(options.against)
-    if options.test:
-        SessionReader(options.test).close()
-    with SessionReader(options.session) as reader:
-        stimulus = _stimulus(options.predict, reader.header) if options.predict else None
+    tested = options.test or (options.test_block and options.session)
+    if tested:
+        with SessionReader(tested) as reader:
+            reader.check_block(options.test_block)
+    stimulus = None
+    if options.predict:
+        with SessionReader(options.session) as reader:
+            header = reader.header
+        if header.has_blocks:  # Only its frames tell which grid is meant.
+            header = Header.model_validate(open_session(options.session, options.block).header)
+        stimulus = _stimulus(options.predict, header)
 
     other = options.against and _fitted(options, {"model": options.against})
     fit = _fitted(options, {"model": options.model})
@@ -43,8 +51,9 @@ def _fit(options: Namespace) -> None:
     if other:
         print(fit_text.summarise_comparison(fit, options.against, found := fit.compare(other)))
         extras |= {f"against_{name}": values for name, values in found.items()}
-    if options.test:
-        print(fit_text.summarise_test(fit, str(options.test), found := fit.test(options.test)))
+    if tested:
+        found = fit.test(open_session(tested, options.test_block))
+        print(fit_text.summarise_test(fit, options.test_block or str(tested), found))
         extras |= {f"test_{name}": values for name, values in found.items()}
     if stimulus is not None:
         extras["prediction"] = fit.predict(stimulus)
@@ -62,7 +71,12 @@ def _report(options: Namespace) -> None:
     SessionReader(folder).close()
     check_writable(out := options.out or folder / "report.html", ".html")
     earlier = {"model": options.model} if options.model else last_fit(folder)
-    files = write_report(folder, _fitted(options, earlier or {"model": _REPORTED_MODELS}), out)
+    fit: Fit | str
+    try:
+        fit = _fitted(options, earlier or {"model": _REPORTED_MODELS})
+    except TooLittleData as error:
+        tell(fit := f"No model was fitted. {error}")
+    files = write_report(folder, options.block or earlier.get("block"), fit, out)
     print(f"Report:  {out}\nFigures and tables: {files}")
 
 
@@ -70,7 +84,8 @@ def _fitted(options: Namespace, defaults: dict[str, Any]) -> "Fit":
     from rigtool.offline.fitter import fit_session
 
     flags = {
-        key: getattr(options, key) for key in ("lags", "feature", "resamplings", "jobs", "dask")
+        key: getattr(options, key)
+        for key in ("block", "lags", "feature", "resamplings", "jobs", "dask")
     }
     given = {
         key: value for key, value in {**flags, "units": options.unit}.items() if value is not None

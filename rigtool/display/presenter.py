@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from rigtool.display.placement import Placement
 from rigtool.display.prefetch import Prefetcher, Prepared
 from rigtool.display.timing import Refresh, RefreshCounter
 from rigtool.events import BLANK, Flip
@@ -15,7 +16,7 @@ from stimuli.base import Image
 class Surface(Protocol):
     closed: bool
 
-    def load(self, image: Image | None) -> None: ...
+    def load(self, image: Image | None, placement: Placement | None) -> None: ...
     def draw(self, patch: bool | None) -> None: ...
     def flip(self) -> float: ...
     def close(self) -> None: ...
@@ -26,7 +27,7 @@ class NoWindow:
 
     closed = False
 
-    def load(self, image: Image | None) -> None:
+    def load(self, image: Image | None, placement: Placement | None) -> None:
         """There is nothing to load it into."""
 
     def draw(self, patch: bool | None) -> None:
@@ -58,8 +59,7 @@ class Presenter:
         self._hold = hold
         self._counter = RefreshCounter(refresh, surface.flip())
         self._change_at = hold
-        self._next: Prepared | None = None
-        self._showing = False
+        self._showing: Prepared | None = None
         self._seq = 0
         self._dropped = 0
 
@@ -69,30 +69,36 @@ class Presenter:
         due = self._counter.number + 1 >= self._change_at
         shown = None
         if due and running:
-            shown, self._next = self._next, None
-            if shown is None:  # The image is late, so the last one stays up.
+            shown = self._images.peek()
+            if shown is None and self._is_in_a_trial():  # It is late, so the last one stays up.
                 due = False
-                self._dropped += self._showing
+                self._dropped += 1
         if due:
-            self._surface.load(shown.image if shown else None)
+            self._surface.load(*((shown.image, shown.placement) if shown else (None, None)))
         was_bright, self._bright = self._bright, bool(self._code and next(self._code))
         self._surface.draw(self._bright if self._code else None)
         # Taking an image wakes the thread that makes them, which then works while we wait.
-        self._next = self._next or self._images.take()
+        if shown:
+            self._images.pop()
         work_s = time.perf_counter() - began_s
         if self._paced:
             time.sleep(max(0.0, self._counter.next_s - time.perf_counter()))
         time_s = self._surface.flip()
         missed = self._counter.count(time_s)
-        self._dropped += missed * self._showing
+        self._dropped += missed * bool(self._showing)
         if self._code:
             self._shown_patch += [was_bright] * missed + [self._bright]
         if not due:
             return None
-        self._showing = shown is not None
+        self._showing = shown
         refresh = self._counter.number
         self._change_at = (refresh // self._hold + 1) * self._hold
         self._seq += 1
         index, frame = (shown.index, shown.frame) if shown else (BLANK, None)
         patch, self._shown_patch = np.array(self._shown_patch, bool) if self._code else None, []
-        return Flip(self._seq, time_s, refresh, self._dropped, index, frame, patch, work_s)
+        where = (shown.trial.number, shown.step) if shown else (0, 0)
+        return Flip(self._seq, time_s, refresh, self._dropped, index, frame, patch, work_s, *where)
+
+    def _is_in_a_trial(self) -> bool:
+        last = self._showing
+        return bool(last and last.step + 1 < last.trial.steps and self._images.is_cued(last.trial))

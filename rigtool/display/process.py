@@ -2,31 +2,34 @@
 
 import gc
 import sys
-import time
 
 from rigtool.bus.hub import Port
 from rigtool.bus.messages import RUNNING, Addresses, Command, Report, Status
 from rigtool.display.placement import Placement, place, place_patch
 from rigtool.display.prefetch import Prefetcher
 from rigtool.display.presenter import NoWindow, Presenter, Surface
+from rigtool.display.studio import Studio
 from rigtool.display.timing import measure_refresh
-from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
 from rigtool.settings.screen import Screen
+from rigtool.settings.stimulus import stimulus_from
+from stimuli.hand_bar import Pose
+
+_WARMING_FRAMES = 48
 
 
-def main(addresses: Addresses, protocol: dict, rig: dict, windowed: bool, first: int = 0) -> None:
-    """`first` is the index of the first image."""
-    settings, set_up = Protocol.model_validate(protocol).stimulus, Rig.model_validate(rig)
+def main(addresses: Addresses, stimuli: list[dict], rig: dict, windowed: bool, hold: int) -> None:
+    """`stimuli` are the protocol's, as they are written. `hold` is the refreshes in a frame."""
+    set_up = Rig.model_validate(rig)
     monitor, diode = set_up.screen, set_up.photodiode
-    placement = place(settings, monitor)
+    placement = place(stimulus_from(stimuli[0]), monitor)
     patch = place_patch(diode, monitor, placement) if diode else None
     surface = _open_window(monitor, placement, patch) if windowed else NoWindow()
     refresh = measure_refresh(surface.flip, monitor.refresh_hz)
-    frame_rate_hz = refresh.hz / settings.hold_refreshes
-    images = Prefetcher(settings.build(placement.detail, frame_rate_hz), first)
-    while not images.primed:
-        time.sleep(0.01)
+    studio = Studio(monitor, refresh.hz)
+    for stimulus, _ in map(studio.build, stimuli):  # Files are read now, and not between flips.
+        stimulus.frames(0, _WARMING_FRAMES)
+    images = Prefetcher(studio)
 
     # Neither a long garbage collection nor the image thread may hold up a flip.
     gc.collect()
@@ -35,11 +38,13 @@ def main(addresses: Addresses, protocol: dict, rig: dict, windowed: bool, first:
 
     port = Port(addresses, Status)
     port.send(Report("display", "ready", ", ".join(getattr(surface, "screens", [])), vars(refresh)))
-    presenter = Presenter(surface, images, refresh, settings.hold_refreshes, patch is not None)
+    presenter = Presenter(surface, images, refresh, hold, patch is not None)
     running = False
     while True:
-        for status in port.receive():
+        for status in port.receive()[-1:]:
             running = status.state == RUNNING
+            images.cue(status.cued())
+            images.pose = Pose(*status.bar) if status.bar else None
         if flip := presenter.step(running):
             port.send(flip)
         if surface.closed:

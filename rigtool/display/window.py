@@ -73,7 +73,7 @@ class Window:
             )
         self.closed = False
         self._size = size
-        self._corners = placement.corners_px()
+        self._placement, self._corners = placement, placement.corners_px()
         self._texture = gl.GLuint()
         gl.glGenTextures(1, self._texture)
         self._texture_shape: tuple[int, ...] = ()
@@ -81,9 +81,11 @@ class Window:
         self._flip_s = 0.0
         self._window.winHandle.push_handlers(on_close=self._on_close, on_key_press=self._on_key)
 
-    def load(self, image: Image | None) -> None:
-        """Set what `draw` draws. None is a grey screen."""
+    def load(self, image: Image | None, placement: Placement | None) -> None:
+        """Set what `draw` draws, and where if it has moved. None is a grey screen."""
         self._visible = image is not None
+        if placement and placement is not self._placement:
+            self._placement, self._corners = placement, placement.corners_px()
         if image is None:
             return
         self.load_levels(np.ascontiguousarray(self._levels.take(image.view(np.uint8))))

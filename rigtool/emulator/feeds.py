@@ -10,7 +10,7 @@ import numpy as np
 from rigtool.emulator.monitor import ModelMonitor
 from rigtool.errors import RigtoolError
 from rigtool.events import Flip
-from rigtool.neurons.population import Population
+from rigtool.neurons.animal import Animal
 from rigtool.sync.frames import FrameCutter, Shown
 from rigtool.tables import read_text
 
@@ -81,7 +81,7 @@ class Watching:
 
     def __init__(
         self,
-        cells: Population,
+        cells: Animal,
         monitor: ModelMonitor,
         hold: int,
         scan_delay_s: float,
@@ -89,8 +89,7 @@ class Watching:
     ) -> None:
         self._cells, self._monitor, self._cutter = cells, monitor, FrameCutter(hold)
         self._scan_delay_s, self._origin_s = scan_delay_s, origin_s
-        self._grey = np.zeros(cells.filters.shape[3:], np.float32)
-        self._names = [electrode_and_id(unit) for unit in range(len(cells.filters))]
+        self._names = [electrode_and_id(unit) for unit in range(cells.units)]
         self._seen: list[Shown] = []
         self._edges: list[tuple[float, bool]] = []
         self._until_s = 0.0
@@ -106,9 +105,8 @@ class Watching:
         batch = Batch(0.0, [], [(time_s, PHOTODIODE, rising) for time_s, rising in self._edges])
         self._edges = []
         if seen:
-            frames = np.stack([self._grey if each.pixels is None else each.pixels for each in seen])
             edges_s = np.array([*(each.start_s for each in seen), seen[-1].end_s])
-            units, times_s = self._cells.fire(frames, edges_s)
+            units, times_s = self._cells.fire(seen, edges_s)
             sorted_yet = (units < max(2, len(self._names) - 1)) | (times_s > _LATE_UNIT_S)
             pairs = zip(units[sorted_yet].tolist(), times_s[sorted_yet].tolist(), strict=True)
             batch.spikes = [(*self._names[unit], time_s) for unit, time_s in pairs]

@@ -4,12 +4,12 @@ import time
 from collections.abc import Callable
 
 from rigtool.bus.hub import Port
-from rigtool.bus.messages import Addresses, Report
+from rigtool.bus.messages import Addresses, Report, Status
 from rigtool.emulator.feeds import Watching
 from rigtool.emulator.monitor import ModelMonitor
 from rigtool.emulator.open_ephys import BURST_S, OpenEphys
 from rigtool.events import Flip
-from rigtool.neurons.amplifier import adapted_population
+from rigtool.neurons.animal import Animal
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
 
@@ -17,19 +17,14 @@ from rigtool.settings.rig import Rig
 def main(
     addresses: Addresses,
     protocol: dict,
-    detail: int,
     frame_rate_hz: float,
     rig: dict,
     scan_delay_s: float,
 ) -> None:
     settings, set_up = Protocol.model_validate(protocol), Rig.model_validate(rig)
-    stimulus, hold = (
-        settings.stimulus.build(detail, frame_rate_hz),
-        settings.stimulus.hold_refreshes,
-    )
-    cells = adapted_population(settings.neuron, stimulus, frame_rate_hz)
+    cells, hold = Animal(settings, set_up.screen, frame_rate_hz), settings.hold_refreshes
     monitor = ModelMonitor(set_up.emulator, frame_rate_hz * hold, settings.neuron.seed)
-    port, origin_s = Port(addresses, Flip), time.perf_counter()
+    port, origin_s = Port(addresses, Flip, Status), time.perf_counter()
     feed = Watching(cells, monitor, hold, scan_delay_s, origin_s)
     emulator = OpenEphys(
         set_up.acquisition, set_up.photodiode, set_up.emulator, feed, any_ports=True
@@ -40,8 +35,11 @@ def main(
     port.send(Report("emulator", "ready", values=reached.model_dump()))
 
     def watch() -> bool:
-        for flip in port.receive():
-            feed.watch(flip)
+        for heard in port.receive():
+            if isinstance(heard, Status):
+                cells.expect(heard.cued())
+            else:
+                feed.watch(heard)
         return True
 
     keep_sending(emulator, origin_s, watch)

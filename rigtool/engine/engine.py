@@ -1,17 +1,19 @@
 """The one path from a session's events to its result, for run, simulate and replay alike."""
 
-import math
+from typing import cast
 
 import numpy as np
 
+from rigtool.analysis.grid import Grid
 from rigtool.engine.ending import reason_to_stop
+from rigtool.engine.groups import Group, HandMap, Map
 from rigtool.engine.mapper import Mapper
-from rigtool.estimation.stopping import AccuracyRule
-from rigtool.events import Event
+from rigtool.events import HAND, MAP, Action, Event, Scene
 from rigtool.session.header import Header
 from rigtool.settings.analysis import Analysis
 from rigtool.sync.aligner import Aligner
 from rigtool.sync.photodiode import Photodiode
+from rigtool.sync.trials import Piece, TrialSorter
 
 
 def make_aligner(header: Header) -> Aligner:
@@ -22,24 +24,83 @@ def make_aligner(header: Header) -> Aligner:
 
 
 class Engine:
-    def __init__(self, header: Header) -> None:
-        self.header = header
-        self.aligner = make_aligner(header)
-        self.grid = header.geometry.grid
-        rule = AccuracyRule(header.stop.accuracy, header.limit_s or math.inf)
-        self.mapper = Mapper(
-            (self.grid.rows, self.grid.cols), header.frame_rate_hz, header.analysis, rule
-        )
+    """Attributes:
+    groups: by number, in the order that they were last added to.
+    scene, current: the one that is on, and its group.
+    map: the one on view: the latest, and at the end the main one, or that of `block`.
+    time_s: how much stimulus has been counted.
+    last_trial: the number of the last that has been taken in; `trials_ended` counts whole ones.
+    decisions: the sequencer's, and what the experimenter did to its blocks.
+    """
+
+    def __init__(self, header: Header, block: str | None = None) -> None:
+        self.header, self._block = header, block
+        self.aligner, self._sorter = make_aligner(header), TrialSorter(header)
+        self.map = Map(self._sorter.untold, header)
+        self.scene = self._sorter.untold
+        self.current: Group = self.map
+        self.groups: dict[int, Group] = {}
         self.units: list[str] = []
+        self.time_s, self.last_trial, self.trials_ended = 0.0, 0, 0
+        self.decisions: list[Action] = []
+        self.lead_unit: str = (header.protocol or {}).get("lead_unit") or ""
+        self._frames = 0
+
+    @property
+    def mapper(self) -> Mapper:
+        return self.map.mapper
+
+    @property
+    def grid(self) -> Grid:
+        return self.map.grid
+
+    @property
+    def on_trials(self) -> bool:
+        """Whether the block that is on adds nothing to a map."""
+        blocks = {block["name"]: block for block in (self.header.protocol or {}).get("block", ())}
+        own = blocks.get(self.scene.block, {})
+        return self.scene.use != MAP or bool(own.get("validation") and not own.get("training"))
 
     def push(self, event: Event) -> None:
+        self._sorter.note(event)
+        if isinstance(event, Action) and event.name in ("decision", "veto", "next", "abort"):
+            self.decisions.append(event)
+            if event.values.get("measures"):
+                self.lead_unit = self.lead_unit or event.values["unit"]
         for binned in self.aligner.push(event):
-            self.units = binned.units
-            self.mapper.push(binned.frames, binned.counts, binned.follows)
+            self.units, self._frames = binned.units, self._frames + len(binned.frames)
+            self.time_s = self._frames / self.header.frame_rate_hz
+            self._take(self._sorter.push(binned))
+            self._turn_to(self._sorter.scene_of(binned))
 
     def finish(self) -> None:
         """Call after the last event."""
-        self.mapper.finish()
+        self._take(self._sorter.flush())
+        if (number := self._sorter.main_map(self._block)) is not None:
+            self.map = cast(Map, self.groups[number])
+        for group in self.groups.values():
+            if isinstance(group, Map):
+                group.mapper.finish()
+        self.mapper.add_units(len(self.units))
+
+    def _take(self, trials: list[list[Piece]]) -> None:
+        for pieces in trials:
+            self._turn_to(pieces[0].scene)
+            self.current.add(pieces)
+            self.last_trial = pieces[0].trial.number
+            self.trials_ended += pieces[0].trial.whole
+
+    def _turn_to(self, scene: Scene) -> None:
+        self.scene = scene
+        if self.groups.get(scene.group) is not self.current:
+            kind = {MAP: Map, HAND: HandMap}.get(scene.use, Group)
+            known = scene.group in self.groups
+            self.current = self.groups.pop(scene.group) if known else kind(scene, self.header)
+            if not known and isinstance(self.current, Map) and scene.inherits in self.groups:
+                self.current.inherit(cast(Map, self.groups[scene.inherits]))
+            self.groups[scene.group] = self.current
+            self.map = self.current if isinstance(self.current, Map) else self.map
+        self.mapper.add_units(len(self.units))
 
     def problems(self) -> list[str]:
         """Whatever has gone wrong with timing, in words."""
@@ -51,7 +112,7 @@ class Engine:
     def reason_to_stop(self) -> str:
         """Why the protocol would now end the run by itself; empty if it would not."""
         stop, mapper = self.header.stop, self.mapper
-        if stop.when_converged != "stop":
+        if stop.when_converged != "stop" or self.header.has_blocks:
             return ""
         return reason_to_stop(stop, self.units, mapper.verdict_names(), mapper.progress)
 

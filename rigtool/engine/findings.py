@@ -50,16 +50,19 @@ def first_map(track: Track, patch: Patch, grid: Grid) -> Patch:
     return Patch(patch.weights[..., 0, :, :], patch.top, patch.left)
 
 
-def unit_tuning(mapper: Mapper, unit: int, grid: Grid) -> Floats:
-    """(measures, 2), each from the best model that can give it. All NaN until one predicts."""
+def unit_tuning(
+    mapper: Mapper, unit: int, grid: Grid, tracks: list[Track] | None = None, count: int = _DRAWS
+) -> Floats:
+    """(measures, 2), each from the best model that can give it. All NaN until one predicts,
+    unless `tracks` says which to trust. The errors are from `count` draws."""
     table = np.full((len(tuning.MEASURES), 2), np.nan)
-    for track in leading_tracks(mapper, unit):
+    for track in tracks or leading_tracks(mapper, unit):
         field = first_map(track, track.model.patch(unit), grid)
         if not field.weights.any():
             continue
         measurer = _MEASURERS.get(track.features.names[0], tuning.measure_place)
         measurer = tuning.measure_unsigned if track.name == STC else measurer
-        draws = first_map(track, track.model.draws(unit, _DRAWS, np.random.default_rng(0)), grid)
+        draws = first_map(track, track.model.draws(unit, count, np.random.default_rng(0)), grid)
         found = tuning.with_errors(measurer, field, draws, grid, mapper.layout.frame_rate_hz)
         table = np.where(np.isnan(table), found, table)
     return table

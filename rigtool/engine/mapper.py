@@ -90,8 +90,9 @@ class Mapper:
             self._learn()
             for track in self.tracks:
                 track.note_gap()
-        if counts.shape[1] > len(self.verdicts):
-            self._add_units(counts.shape[1] - len(self.verdicts))
+        self.add_units(counts.shape[1])
+        if counts.shape[1] < len(self.verdicts):
+            counts = np.pad(counts, ((0, 0), (0, len(self.verdicts) - counts.shape[1])))
         start = 0
         while start < len(frames):
             stop = min(len(frames), start + self.estimator.block_frames - self._pending_frames)
@@ -126,7 +127,10 @@ class Mapper:
         every *= 1 + (len(self.verdicts) > _PROBE_UNITS)
         return self.frames // every > self._frames_at_check // every
 
-    def _add_units(self, count: int) -> None:
+    def add_units(self, total: int) -> None:
+        """Make room for so many in all."""
+        if (count := total - len(self.verdicts)) <= 0:
+            return
         for track in self.tracks:
             track.add_units(count)
         self.activity.add_units(count)

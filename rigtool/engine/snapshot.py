@@ -1,6 +1,6 @@
 """The engine's state at one moment, as the viewer and the result picture show it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,12 +8,13 @@ from rigtool.analysis.grid import Grid
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import leading_tracks, unit_states
 from rigtool.engine.population import Population
+from rigtool.engine.trial_view import Plotted, TrialView
 from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
+from rigtool.neurons.animal import Truth, truth_on
 from rigtool.packing import unpack_as
 
-Truth = dict[str, Floats]
-"""Each model neuron's (lags, rows, cols) filter, by name. It is only ever displayed."""
+_DECISIONS_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Snapshot:
 
     Attributes:
         time_s: how much recording has been learned from.
+        left_out_s: how much has been lost, or has gone to other maps and to tuning curves.
         problems: timing faults so far, in words.
         states: see `unit_states`.
         needed_s: the recording that the unit still needs; NaN if that cannot be told.
@@ -42,6 +44,10 @@ class Snapshot:
         true_cosine: of the main model's filter, in a simulation.
         curves: see `Curves.of`.
         tuning: (measures, 2), with lengths in `length_unit`.
+        trials: the unit's responses in the block that is on, if that has trials.
+        on_trials: that block is not making a map: it is of tuning, validation or hand mapping.
+        block: its name; empty if the protocol has no blocks.
+        decisions: the last few, in words.
     """
 
     time_s: float
@@ -71,14 +77,19 @@ class Snapshot:
     curves: dict[str, Floats]
     tuning: Floats
     length_unit: str
+    trials: TrialView | None = None
+    on_trials: bool = False
+    block: str = ""
+    decisions: list[str] = field(default_factory=list)
 
     @classmethod
     def unpacked(cls, data: bytes) -> "Snapshot":
         flat = unpack_as(cls, data)
         tables = vars(flat)
-        return replace(
-            flat, extent=Extent(**tables["extent"]), population=Population(**tables["population"])
-        )
+        if trials := tables["trials"]:
+            trials = TrialView(**{**trials, "curves": [Plotted(**own) for own in trials["curves"]]})
+        extent, population = Extent(**tables["extent"]), Population(**tables["population"])
+        return replace(flat, extent=extent, population=population, trials=trials)
 
 
 def take_snapshot(
@@ -88,6 +99,7 @@ def take_snapshot(
     model: int,
     tuning: Floats,
     population: Population,
+    trials: TrialView | None = None,
 ) -> Snapshot:
     """Model -1 is the unit's best."""
     mapper, progress, grid = engine.mapper, engine.mapper.progress, engine.grid
@@ -102,12 +114,14 @@ def take_snapshot(
     rf, error = rf[..., top:bottom, left:right], error[..., top:bottom, left:right]
     true_rf = true_cosine = None
     if truth and engine.units[unit] in truth:
-        true_rf = with_lags(truth[engine.units[unit]][np.newaxis], len(rf))[0]
+        whole = truth_on(truth[engine.units[unit]], grid, mapper.layout.frame_rate_hz)
+        true_rf = with_lags(whole[np.newaxis], len(rf))[0]
         if true_rf.any():
             true_cosine = cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], true_rf)
+    left_out_s = engine.aligner.health.frames_left_out / engine.header.frame_rate_hz
     return Snapshot(
         time_s=mapper.time_s,
-        left_out_s=engine.aligner.health.frames_left_out / mapper.layout.frame_rate_hz,
+        left_out_s=left_out_s + engine.time_s - mapper.time_s,
         frame_rate_hz=mapper.layout.frame_rate_hz,
         target=mapper.rule.target,
         problems=engine.problems(),
@@ -133,6 +147,10 @@ def take_snapshot(
         curves=mapper.curves.of(unit),
         tuning=tuning,
         length_unit=grid.unit,
+        trials=trials,
+        on_trials=engine.on_trials,
+        block=engine.scene.block * engine.header.has_blocks,
+        decisions=[action.line for action in engine.decisions[-_DECISIONS_SHOWN:]],
     )
 
 

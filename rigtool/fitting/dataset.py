@@ -13,7 +13,8 @@ from rigtool.estimation.features import FeatureMap
 from rigtool.fitting.locate import locate
 from rigtool.fitting.samples import Inputs, Samples
 from rigtool.fitting.space import Space, whole_grid, within_limits
-from rigtool.fitting.split import ROLES, TRAINING, Split
+from rigtool.fitting.split import TRAINING, Split
+from rigtool.settings.block import ROLES
 
 _UNITS_LOCATED_AT_ONCE = 32
 

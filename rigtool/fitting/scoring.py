@@ -1,6 +1,7 @@
 """A fitted model's scores on the validation set."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,8 @@ SCORES = (
     "repeats",
 )
 FEWEST_SPIKES = 10
-NO_REPEATS = "no explainable VAF or shares of information and variance: they need repeats"
+_NO_CEILINGS = "no explainable VAF or shares of information and variance"
+_LONGEST_EXTRAPOLATION = 1.6
 _REPEATS_FOR_INFORMATION = 10
 
 
@@ -37,6 +39,14 @@ class Trials:
 
     full: NDArray[np.bool_]
     counts: Floats
+
+    @cached_property
+    def shortcoming(self) -> str:
+        """Why they cannot give a noise ceiling; empty if they can."""
+        if len(self.counts) < 2:
+            return f"{_NO_CEILINGS}: they need repeats"
+        reliable = ceilings.are_reliable(self.counts)
+        return "" if reliable else f"{_NO_CEILINGS}: the repeats are too noisy, so more are needed"
 
 
 def score_prediction(
@@ -54,7 +64,7 @@ def score_prediction(
         "phase_coherence_deg": float(np.abs(np.angle(coherent, deg=True)).mean()),
         "repeats": len(trials.counts),
     }
-    if len(trials.counts) > 1:
+    if not trials.shortcoming:
         scores["vaf_valmax"] = 100 * ceilings.validation_ceiling(
             predicted[trials.full], trials.counts
         )
@@ -67,8 +77,8 @@ def score_information(
     """Sharpee's measures along `output`, with remarks on those that cannot be given."""
     bits, variance = information.along_a_filter(output, observed, showings)
     scores, repeats = {"information_bits": bits, "variance": variance}, len(trials.counts)
-    if repeats < 2:
-        return scores, [NO_REPEATS]
+    if trials.shortcoming:
+        return scores, [trials.shortcoming]
     most_bits, most_variance = information.in_the_response(trials.counts)
     if min(most_bits, most_variance) <= 0:
         return scores, ["the repeats have nothing in common, so there is nothing to explain"]
@@ -82,7 +92,10 @@ def score_information(
 def explainable(
     model: Model, fitted: Fitted, sets: Sets, trials: Trials, resamplings: int
 ) -> tuple[float, Floats]:
-    """Equation 9, in percent; and its points, as shares of the training set and their VAFs."""
+    """Equation 9, in percent; and its points, as shares of the training set and their VAFs.
+
+    It is NaN if the points are still rising too steeply for their plateau to be told.
+    """
 
     def corrected_r(each: Fitted) -> float:
         predicted = each.predict(sets.validation.inputs)[trials.full]
@@ -96,4 +109,6 @@ def explainable(
                 row[index] = corrected_r(model.fit(part, sets.regularisation))
     shares = np.array([*ceilings.ESTIMATION_SHARES, 1.0])
     r = np.append(found.mean(axis=0), corrected_r(fitted))
-    return 100 * ceilings.plateau(shares, r), np.stack([shares, 100 * r**2])
+    ideal = ceilings.plateau(shares, r)
+    ideal = min(ideal, 1.0) if ideal <= _LONGEST_EXTRAPOLATION * r[-1] ** 2 else np.nan
+    return 100 * ideal, np.stack([shares, 100 * r**2])

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from rigtool.errors import RigtoolError
+from rigtool.errors import TooLittleData
 from rigtool.estimation.base import Floats
 from rigtool.fitting.repeats import Keys, find_places, frame_keys, history_keys
+from rigtool.settings.block import ROLES
 
-ROLES = ("training", "regularisation", "validation")
 TRAINING, REGULARISATION, VALIDATION = range(3)
 NO_ROLE = -1
 
@@ -63,19 +63,22 @@ class Split:
 def split_recording(
     frames: NDArray, follows: NDArray[np.bool_], lags: int, recorded: NDArray | None = None
 ) -> Split:
-    """`recorded` holds the role that the protocol gave each frame, as an index into ROLES."""
+    """`recorded` names the role that the protocol gave each frame; "" if it is only history."""
     if len(frames) < lags + sum(_FEWEST_SAMPLES.values()):
         raise _too_short(f"{len(frames)} frames")
     keys, inverted = frame_keys(frames), frame_keys(frames, -1.0)
     place = find_places(keys, inverted, follows)
+    given = np.zeros(len(frames), int)
+    if recorded is not None:
+        given = np.select([recorded == name for name in ROLES], range(len(ROLES)), NO_ROLE)
     known, role = place >= 0, np.full(len(frames), NO_ROLE)
     if known.any():
-        given = None if recorded is None else recorded[known]
-        role[known] = _roles_of_places(place[known], given)[place[known]]
+        role[known] = _roles_of_places(place[known], given[known])[place[known]]
 
     ends = np.arange(lags - 1, len(frames))
     gaps = np.cumsum(~follows)
     ends = ends[gaps[ends] == gaps[ends - lags + 1]]
+    ends = ends[given[ends] != NO_ROLE]
     history = history_keys(keys, lags)
     _, first, which, showings = np.unique(
         history[ends] + place[ends].astype(np.uint64),
@@ -87,8 +90,9 @@ def split_recording(
     at, sample = ends[first[order]], np.full(len(frames), -1)
     sample[ends] = np.argsort(order)[which]
 
-    around = sliding_window_view(role, lags)
-    unmixed = (around.min(axis=1) == around.max(axis=1))[at - lags + 1]
+    # A blank, or an onset that is never analysed, may be the history of any set.
+    agrees = sliding_window_view(role, lags) == role[lags - 1 :, np.newaxis]
+    unmixed = (agrees | sliding_window_view(given == NO_ROLE, lags)).all(axis=1)[at - lags + 1]
     key = np.minimum(history, history_keys(inverted, lags))[at]
     split = Split(at, np.where(unmixed, role[at], NO_ROLE), key, sample, showings[order])
     for index, fewest in _FEWEST_SAMPLES.items():
@@ -97,13 +101,13 @@ def split_recording(
     return split
 
 
-def _roles_of_places(place: NDArray[np.intp], recorded: NDArray | None) -> NDArray[np.intp]:
-    role = np.full(place.max() + 1, TRAINING)
-    if recorded is not None:
-        np.maximum.at(role, place, recorded)
+def _roles_of_places(place: NDArray[np.intp], given: NDArray) -> NDArray[np.intp]:
+    """A place that the protocol showed in two roles takes the later one."""
+    role = np.full(place.max() + 1, NO_ROLE)
+    np.maximum.at(role, place, given)
     if not (role == VALIDATION).any():
         showings = np.bincount(place)
-        frozen = showings >= _FROZEN_SHOWINGS * np.median(showings)
+        frozen = (showings >= _FROZEN_SHOWINGS * np.median(showings)) & (role == TRAINING)
         if _FEWEST_FROZEN_FRAMES <= frozen.sum() <= _LARGEST_FROZEN_SHARE * len(role):
             role[frozen] = VALIDATION
     free = np.flatnonzero(role == TRAINING)
@@ -113,8 +117,8 @@ def _roles_of_places(place: NDArray[np.intp], recorded: NDArray | None) -> NDArr
     return role
 
 
-def _too_short(found: str) -> RigtoolError:
-    return RigtoolError(
+def _too_short(found: str) -> TooLittleData:
+    return TooLittleData(
         f"The recording is too short to fit and to test a model: it has {found}. "
         "Record more of a stimulus that does not repeat, or use fewer lags."
     )

@@ -115,9 +115,13 @@ def fit_unit(
         fit.remarks.insert(0, "the model does not predict the response: its filters may be noise")
         fit.scores.update(dict.fromkeys(("information_explained", "variance_explained"), np.nan))
         measures = {}
-    elif len(trials.counts) > 1 and resamplings:
+    elif not trials.shortcoming and resamplings:
         ideal, curves["ceiling"] = scoring.explainable(model, tested, sets, trials, resamplings)
         fit.scores["explainable_vaf"] = ideal
+        if np.isnan(ideal):
+            fit.remarks.append(
+                "no explainable VAF: the score is still rising steeply with the data"
+            )
     lean = (replace(each, jackknives=None, components=None) for each in (tested, final))
     result = Result(name, sets.space, next(lean), next(lean), filters)
     return replace(fit, result=result, measures=measures, curves=curves)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from rigtool.bus.hub import Port
 from rigtool.bus.messages import Addresses, Command, Report, Status
+from rigtool.engine.adviser import Adviser
 from rigtool.engine.engine import Engine, compile_kernels
 from rigtool.live.snapshots import SnapshotPublisher
 from rigtool.results.deliver import PICTURE, deliver
@@ -25,6 +26,7 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
     with SessionReader(Path(session)) as reader:
         compile_kernels(reader.header.analysis)
         engine, truth = Engine(reader.header), reader.attachment(TRUTH)
+        adviser = Adviser(engine)
         snapshots = SnapshotPublisher(truth)
         port.send(Report("engine", "ready", snapshots.address))
         while True:
@@ -34,6 +36,8 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
                 break
             for event in events:
                 engine.push(event)
+            if advice := adviser.news():
+                port.send(Command("advice", values=advice.model_dump()))
             news = announcer.news(engine)
             snapshots.offer(engine, status, urgent=bool(news))
             for line in news:

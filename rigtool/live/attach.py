@@ -15,7 +15,7 @@ from rigtool.session.header import Header
 from rigtool.session.store import TRUTH, SessionWriter
 
 _SILENT_S = 3.0
-_OWN = ("session", "unit", "model", "snapshots", "complete")
+_OWN = ("session", "unit", "model", "back", "snapshots", "complete")
 
 
 def attach(

@@ -13,7 +13,9 @@ from rigtool.bus.remote import Server
 from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.display.timing import Refresh
 from rigtool.errors import RigtoolError, RunError
-from rigtool.events import Flip
+from rigtool.events import ABORT, Edges, Flip
+from rigtool.experiment.sequencer import Sequencer
+from rigtool.live import direction
 from rigtool.live.analysis_side import ROLES, AnalysisSide
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
@@ -30,7 +32,7 @@ _REMOTE_SILENT_S = 3.0
 def record(plan: Plan) -> None:
     """Run a plan to its end, and print the result."""
     status = Status(
-        "simulate" if plan.mode == "simulate" else "run", str(plan.out), plan.protocol.duration_s
+        "simulate" if plan.mode == "simulate" else "run", str(plan.out), plan.protocol.longest_s
     )
     with Interrupts() as interrupts, Stage(status) as stage, ExitStack() as clean_up:
         conductor = Conductor(plan, stage, interrupts, clean_up)
@@ -56,6 +58,7 @@ class Conductor:
         self._poller.register(stage.hub.incoming, zmq.POLLIN)
         self._analysis = AnalysisSide(stage, plan.out, plan.export, plan.viewer)
         self._recorder: Recorder | None = None
+        self._sequencer: Sequencer | None = None
         self._link: Link | None = None
         self._control: RecordControl | None = None
         self._server: Server | None = None
@@ -89,15 +92,20 @@ class Conductor:
     def _turn(self) -> None:
         """Record what has arrived, and act on it."""
         self._poller.poll(round(1000 * _TURN_S))
-        recorder, link = self._recorder, self._link
+        recorder, link, sequencer = self._recorder, self._link, self._sequencer
         for event in link.read() if link else ():
             if recorder:
                 recorder.append(event)
+            if link and sequencer and isinstance(event, Edges) and event.line == ABORT:
+                for time_s, rising in zip(event.times_s, event.rising.tolist(), strict=True):
+                    sequencer.hold(rising, link.flip_time(time_s))
         for message in self._stage.hub.receive():
             if isinstance(message, Flip) and recorder:
                 recorder.append(message)
                 if link:
                     link.watch(message)
+                if sequencer and self._status.state != STOPPED:
+                    sequencer.watch(message)
                 if self._plan.mode != "run":
                     self._stage.hub.send(message)
             elif isinstance(message, Command):
@@ -116,7 +124,11 @@ class Conductor:
                 self._stop("the viewer was closed")
             else:
                 self._on_death(exit_report(role, code))
-        self._stage.publish()
+        self._publish()
+
+    def _publish(self, now: bool = False) -> None:
+        changed = self._sequencer and direction.show(self._sequencer, self._status)
+        self._stage.publish(now or bool(changed))
 
     def _supervise(self) -> None:
         """Start when everything is ready, raise the alarm, and stop when the time is up."""
@@ -127,8 +139,10 @@ class Conductor:
             self._stop("interrupted")
         elif status.state == STARTING:
             self._start_when_ready()
-        elif status.stimulus_s >= status.duration_s:
+        elif status.stimulus_s >= self._plan.protocol.limit_s:
             self._stop("the time was up")
+        elif self._sequencer and self._sequencer.finished:
+            self._stop(self._sequencer.finished)
         elif status.state != STOPPED and link:
             alarm = ""
             if trouble := link.trouble():
@@ -141,6 +155,8 @@ class Conductor:
             self._progress.show(
                 f"{status.state} {status.stimulus_s:.0f} of {status.duration_s:.0f} s, "
                 f"{status.dropped} dropped, {status.link}"
+                + f"; {status.block}"
+                * bool(status.block)
             )
 
     def _warn(self) -> None:
@@ -202,6 +218,8 @@ class Conductor:
             tell("Resumed." if self._started else f"Recording to {self._plan.out}. Ctrl-C stops.")
             status.state, self._started = RUNNING, True
             self._log("start")
+            if self._sequencer:
+                self._sequencer.start()
         elif command.name == "pause" and status.state == RUNNING:
             tell("Paused.")
             status.state = PAUSED
@@ -210,8 +228,10 @@ class Conductor:
             self._stop(command.text or "Stop was pressed")
         elif command.name == "note" and self._recorder:
             status.notes.append(self._recorder.log("note", command.text).line)
+        if self._sequencer and status.state in (RUNNING, PAUSED):
+            direction.obey(self._sequencer, command)
         status.choose(command)
-        self._stage.publish(now=True)
+        self._publish(now=True)
 
     def _on_report(self, report: Report) -> None:
         if report.name in ("refused", "failed"):
@@ -228,6 +248,7 @@ class Conductor:
         plan, header = self._plan, self._plan.header(refresh)
         writer, self._refresh_hz = plan.create_session(header), refresh.hz
         self._recorder = Recorder(writer, self._status, refresh.hz, plan.rig.disk.reserve_gb)
+        self._sequencer = plan.sequencer(header, self._recorder.append)
         self._clean_up.callback(self._recorder.close)
         self._clean_up.callback(self._stage.children.end)  # First, so that none is still reading.
         if plan.earlier:

@@ -48,6 +48,14 @@ class Link:
             return False
         return self._last.complete_s > self._clock.acquisition_time(time_s)
 
+    def flip_time(self, time_s: float) -> float:
+        """When the flip came whose light was on the screen at a time on the acquisition clock."""
+        if not self._clock.trusted:
+            return time.perf_counter()
+        measured_s = self.photodiode.latency_s if self.photodiode else math.nan
+        latency_s = self._rig.screen.latency_s if math.isnan(measured_s) else measured_s
+        return time_s - self._clock.acquisition_time(0.0) - latency_s
+
     def trouble(self) -> str:
         """Why spikes cannot be used just now; empty if they can."""
         last, tally, address = self._last, self.source.tally, self._rig.acquisition.address

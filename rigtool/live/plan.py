@@ -1,24 +1,32 @@
 """Everything about a recording that is settled before it starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 from rigtool.acquisition.open_ephys_wire import unit_name
 from rigtool.bus.keys import read_keys
-from rigtool.display.placement import Placement, place, place_patch, scan_delay_s
 from rigtool.display.timing import UNSYNCED_HZ, Refresh
 from rigtool.emulator.feeds import electrode_and_id
 from rigtool.engine.engine import Engine
-from rigtool.engine.snapshot import Truth
 from rigtool.errors import RigtoolError
+from rigtool.events import MAP, Action, BlockStart, Event, Flip, Scene, Trial
+from rigtool.experiment.casting import first_stimulus, use_of
+from rigtool.experiment.ledger import Ledger
+from rigtool.experiment.sequencer import FINISHED, Sequencer
+from rigtool.experiment.staging import Stager
 from rigtool.live.children import Children
-from rigtool.live.recorder import free_gb
-from rigtool.neurons.population import true_filters, unit_names
-from rigtool.session.header import Geometry, Header, Sensor
+from rigtool.live.recorder import free_gb, stimulus_refreshes
+from rigtool.neurons.animal import Truth, truths
+from rigtool.neurons.population import unit_names
+from rigtool.session.header import Header, Sensor
 from rigtool.session.store import TRUTH, SessionReader, SessionWriter, check_free
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
+from rigtool.settings.stimulus import StimulusSettings
+from stimuli.base import StimulusError
+
+_LAST_WORD_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -27,20 +35,24 @@ class Earlier:
 
     header: Header
     shown_s: float
-    next_image: int
+    ledger: Ledger
     notes: list[str]
+    finished: bool
 
     @classmethod
     def of(cls, session: SessionReader) -> "Earlier":
-        header, refreshes, next_image, last = session.header, 0, 0, None
-        for flip in session.flips():
-            if last and last.frame is not None and flip.seq == last.seq + 1:
-                refreshes += flip.refresh - last.refresh
-            last, next_image = flip, max(next_image, flip.index + 1)
-        notes = [action.line for action in session.actions() if action.name == "note"]
-        return cls(
-            header, refreshes / header.hold_refreshes / header.frame_rate_hz, next_image, notes
+        header, ledger, refreshes, last = session.header, Ledger(), 0, None
+        for event in session.of_kinds(Flip, Trial, Scene, BlockStart, Action):
+            ledger.push(event)
+            if isinstance(event, Flip):
+                refreshes, last = refreshes + stimulus_refreshes(last, event), event
+        actions, shown_s = (
+            session.actions(),
+            refreshes / header.hold_refreshes / header.frame_rate_hz,
         )
+        notes = [action.line for action in actions if action.name == "note"]
+        finished = any(action.name == "stop" and action.text == FINISHED for action in actions)
+        return cls(header, shown_s, ledger, notes, finished)
 
 
 @dataclass(frozen=True)
@@ -67,10 +79,6 @@ class Plan:
     remote: bool = False
     earlier: Earlier | None = None
 
-    @cached_property
-    def placement(self) -> Placement:
-        return place(self.protocol.stimulus, self.rig.screen)
-
     @property
     def windowed(self) -> bool:
         return self.viewer or self.mode != "simulate"
@@ -96,35 +104,51 @@ class Plan:
         if self.mode == "run" and self.rig.acquisition.keys:
             read_keys(Path(self.rig.acquisition.keys))
         header = self.header(self.expected_refresh)
-        self.protocol.stimulus.build(self.placement.detail, header.frame_rate_hz).image(0)
-        Engine(header)
+        stager = Stager(self.protocol, self.rig, header.frame_rate_hz)
+        for stimulus in self.written(stager):
+            stimulus.build(stager.placement(stimulus).detail, stager.rate_hz(stimulus)).image(0)
+        for block in self.protocol.blocks:
+            for choice in block.choices if use_of(block) == MAP and not block.like else ():
+                geometry = stager.geometry(stager.as_written(block, choice))
+                Engine(header.model_copy(update={"geometry": geometry}))
+
+    def sequencer(self, header: Header, record: Callable[[Event], None]) -> Sequencer:
+        stager, ledger = (
+            Stager(self.protocol, self.rig, header.frame_rate_hz),
+            self.earlier.ledger if self.earlier else None,
+        )
+        last_word_s = _LAST_WORD_S * (self.viewer or self.remote)
+        return Sequencer(self.protocol, stager, header.frame_rate_hz, record, ledger, last_word_s)
+
+    def written(self, stager: Stager) -> list[StimulusSettings]:
+        """Each stimulus' first condition, as it is written. All of them are checked."""
+        found = []
+        for block in self.protocol.blocks:
+            for choice in (own for own in block.choices if own.stimulus):
+                try:
+                    stager.try_out(block, stimulus := stager.as_written(block, choice))
+                except (RigtoolError, StimulusError) as error:
+                    raise RigtoolError(
+                        f"{block.name}: " * bool(self.protocol.block) + str(error)
+                    ) from None
+                found.append(block.conditions(stimulus)[0][1])
+        return found
 
     def header(self, refresh: Refresh) -> Header:
         if self.earlier:
             return self.earlier.header
-        stimulus, screen, drawn = self.protocol.stimulus, self.rig.screen, self.placement
-        scale, (x_px, y_px), (width_px, height_px) = (
-            screen.px_per_deg,
-            drawn.centre_px,
-            screen.size_px,
-        )
-        geometry = Geometry(
-            rows=stimulus.shape[0],
-            cols=stimulus.shape[1],
-            size_deg=(drawn.width_px / scale, drawn.height_px / scale),
-            centre_deg=((x_px - width_px / 2) / scale, (y_px - height_px / 2) / scale),
-            rotation_deg=drawn.rotation_deg,
-        )
-        sensor = None
+        protocol, screen = self.protocol, self.rig.screen
+        frame_rate_hz = refresh.hz / protocol.hold_refreshes
+        stager = Stager(protocol, self.rig, frame_rate_hz)
+        stimulus, sensor = first_stimulus(protocol, stager), None
         if diode := self.rig.photodiode:
-            delay_s = scan_delay_s(place_patch(diode, screen, drawn), drawn, screen, refresh.hz)
-            sensor = Sensor(scan_delay_s=delay_s, own_clock=diode.own_clock)
+            sensor = Sensor(scan_delay_s=stager.scan_delay_s(stimulus), own_clock=diode.own_clock)
         return Header(
             mode=self.mode,
-            geometry=geometry,
-            frame_rate_hz=refresh.hz / stimulus.hold_refreshes,
-            limit_s=self.protocol.duration_s,
-            hold_refreshes=stimulus.hold_refreshes,
+            geometry=stager.geometry(stimulus),
+            frame_rate_hz=frame_rate_hz,
+            limit_s=protocol.longest_s,
+            hold_refreshes=protocol.hold_refreshes,
             photodiode=sensor,
             latency_s=screen.latency_s,
             settle_s=self.rig.acquisition.settle_s,
@@ -137,7 +161,7 @@ class Plan:
 
     def truth(self, header: Header) -> Truth:
         neuron = self.protocol.neuron
-        filters = true_filters(neuron, self.protocol.stimulus.shape, header.frame_rate_hz)[:, 0]
+        filters = truths(self.protocol, self.rig.screen, header.frame_rate_hz)
         names = unit_names(neuron.units)
         if self.mode == "rehearse":
             names = [unit_name(*electrode_and_id(unit)) for unit in range(neuron.units)]
@@ -153,9 +177,10 @@ class Plan:
         rig = self.rig.model_dump()
         if self.earlier:  # The rest must be shown at the same rate.
             rig["screen"]["refresh_hz"] = self.expected_refresh.hz
-        first = self.earlier.next_image if self.earlier else 0
-        protocol = self.protocol.model_dump()
-        children.start("display", protocol=protocol, rig=rig, windowed=self.windowed, first=first)
+        hold = self.protocol.hold_refreshes
+        stager = Stager(self.protocol, self.rig, self.expected_refresh.hz / hold)
+        stimuli = [stimulus.model_dump(mode="json") for stimulus in self.written(stager)]
+        children.start("display", stimuli=stimuli, rig=rig, windowed=self.windowed, hold=hold)
 
     def start_models(self, children: Children, header: Header) -> bool:
         """Start any stand-in for the animal. It will report the rig that reaches it."""
@@ -165,7 +190,6 @@ class Plan:
         children.start(
             "emulator" if self.mode == "rehearse" else "neurons",
             protocol=self.protocol.model_dump(),
-            detail=self.placement.detail,
             frame_rate_hz=header.frame_rate_hz,
             rig=self.rig.model_dump(),
             **(scan_out if self.mode == "rehearse" else {}),

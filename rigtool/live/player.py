@@ -8,11 +8,11 @@ from dataclasses import replace
 from rigtool.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
 from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.engine.engine import Engine
-from rigtool.engine.snapshot import Truth
 from rigtool.errors import RunError
 from rigtool.events import Binned, Event
 from rigtool.live.snapshots import SnapshotPublisher
 from rigtool.live.stage import CLOSING_PAUSE_S, Stage
+from rigtool.neurons.animal import Truth
 from rigtool.results.summary import Announcer
 from rigtool.session.header import Header
 
@@ -25,22 +25,25 @@ class Player:
 
     Args:
         events: gives the stream from its start, for the engine that will be fed with it.
+        block: the one whose map is the result; by default the last.
     """
 
-    def __init__(self, header: Header, events: Callable[[Engine], Iterator[Event]]) -> None:
-        self._header = header
+    def __init__(
+        self, header: Header, events: Callable[[Engine], Iterator[Event]], block: str | None = None
+    ) -> None:
+        self._header, self._block = header, block
         self._source = events
         self._announcer = Announcer()
         self.rewind()
 
     def rewind(self) -> None:
-        self.engine = Engine(self._header)
+        self.engine = Engine(self._header, self._block)
         self.ended = False
         self._events = _in_small_pieces(self._source(self.engine))
 
     @property
     def position_s(self) -> float:
-        return self.engine.mapper.time_s
+        return self.engine.time_s
 
     def advance(self, until_s: float = math.inf) -> None:
         """Play towards a time, but return within a moment, so that the caller stays responsive."""

@@ -11,6 +11,7 @@ from rigtool.bus.messages import RUNNING, Report, Status
 from rigtool.display.timing import Refresh
 from rigtool.errors import RigtoolError
 from rigtool.events import Flip
+from rigtool.live import direction
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
 from rigtool.live.recorder import free_gb
@@ -71,6 +72,9 @@ class _Trial:
                 self.link.read()
                 if stage.status.state != RUNNING:
                     stage.status.state, end_s = RUNNING, time.monotonic() + seconds
+                    header = self._plan.header(self._refresh or self._plan.expected_refresh)
+                    (sequencer := self._plan.sequencer(header, lambda _: None)).start()
+                    direction.show(sequencer, stage.status)
             elif self._failure and self._plan.mode != "run":
                 return
             stage.publish()

@@ -19,6 +19,15 @@ def free_gb(folder: Path) -> float:
     return shutil.disk_usage(nearest_existing(folder)).free / 1e9
 
 
+def stimulus_refreshes(last: Flip | None, flip: Flip) -> int:
+    """For how many the stimulus was up between two flips."""
+    return (
+        flip.refresh - last.refresh
+        if last and last.frame is not None and flip.seq > last.seq
+        else 0
+    )
+
+
 class Recorder:
     """Keeps `status`' stimulus time and dropped flips up to date. It never raises.
 
@@ -74,8 +83,7 @@ class Recorder:
 
     def _count(self, flip: Flip) -> None:
         last, self._last, self._status.dropped = self._last, flip, flip.dropped
-        if last and last.frame is not None:
-            self._status.stimulus_s += (flip.refresh - last.refresh) / self._refresh_hz
+        self._status.stimulus_s += stimulus_refreshes(last, flip) / self._refresh_hz
         if flip.frame is not None:
             self.grey_since_s = None
         elif self.grey_since_s is None:

@@ -17,9 +17,10 @@ def replay(
     speed: float,
     picture: Path | None,
     export: Path | None,
+    block: str | None = None,
 ) -> None:
     truth, duration_s = reader.attachment(TRUTH), reader.duration_s()
-    player = Player(header, lambda _engine: reader.events())
+    player = Player(header, lambda _engine: reader.events(), block)
     delivered = False
 
     def finish() -> None:

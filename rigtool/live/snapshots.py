@@ -10,8 +10,11 @@ from rigtool.bus.hub import bind_loopback
 from rigtool.bus.messages import Status
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_tuning
+from rigtool.engine.groups import Group
 from rigtool.engine.population import take_population
-from rigtool.engine.snapshot import Truth, take_snapshot
+from rigtool.engine.snapshot import take_snapshot
+from rigtool.engine.trial_view import view_of
+from rigtool.neurons.animal import Truth
 from rigtool.packing import pack
 
 _FASTEST_S = 0.02
@@ -45,11 +48,15 @@ class SnapshotPublisher:
         self._truth = truth
         self._sent: object = None
         self._sent_s = self._cost_s = 0.0
-        self._tuning, self._population = _Seldom(), _Seldom()
+        self._tuning, self._population, self._trials = _Seldom(), _Seldom(), _Seldom()
 
     def offer(self, engine: Engine, status: Status, urgent: bool = False) -> None:
-        moment = (id(engine), engine.mapper.frames, engine.mapper.progress.time_s)
-        state, waited_s = (moment, status.unit, status.model), time.monotonic() - self._sent_s
+        moment: tuple = (id(engine.map), engine.mapper.frames, engine.mapper.progress.time_s)
+        moment += (engine.current is not engine.map and engine.time_s, engine.trials_ended)
+        state, waited_s = (
+            (moment, status.unit, status.model, status.back),
+            time.monotonic() - self._sent_s,
+        )
         wait_s = _REPEAT_S if state == self._sent else _FASTEST_S
         if not engine.units or (
             not urgent and waited_s < max(wait_s, self._cost_s / _SHARE_OF_TIME)
@@ -57,17 +64,30 @@ class SnapshotPublisher:
             return
         unit = min(status.unit, len(engine.units) - 1)
         tuning = self._tuning.get(
-            (id(engine), unit, bool(engine.mapper.verdicts[unit])),
+            (id(engine.map), unit, bool(engine.mapper.verdicts[unit])),
             moment,
             lambda: unit_tuning(engine.mapper, unit, engine.grid),
         )
         population = self._population.get(
-            (id(engine), len(engine.units)), moment, lambda: take_population(engine)
+            (id(engine.map), len(engine.units)), moment, lambda: take_population(engine)
         )
+        group = self._chosen(engine, status)
+        trials = self._trials.get((id(group), unit), moment, lambda: view_of(engine, group, unit))
         began_s = time.monotonic()
-        snapshot = take_snapshot(engine, unit, self._truth, status.model, tuning, population)
+        snapshot = take_snapshot(
+            engine, unit, self._truth, status.model, tuning, population, trials
+        )
         self._socket.send(pack(snapshot))
         self._sent, self._sent_s, self._cost_s = state, began_s, time.monotonic() - began_s
+
+    @staticmethod
+    def _chosen(engine: Engine, status: Status) -> Group:
+        """The block that is on, or an earlier one with trials."""
+        earlier = [
+            g for g in engine.groups.values() if g.showings.repeated and g is not engine.current
+        ]
+        groups = [engine.current, *earlier[::-1]]
+        return groups[status.back % len(groups)]
 
     def close(self) -> None:
         self._socket.close()

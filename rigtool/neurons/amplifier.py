@@ -3,25 +3,17 @@
 import numpy as np
 
 from rigtool.events import Flip, Spikes
-from rigtool.neurons.population import Population, unit_names
-from rigtool.settings.neuron import Neuron
+from rigtool.neurons.animal import Animal
+from rigtool.neurons.population import unit_names
 from rigtool.sync.frames import FrameCutter, Shown
-from stimuli.base import Stimulus
 
-_SAMPLE_FRAMES = 2000
 _CLOCK_START_S = 137.0
 _CLOCK_RATE = 1 + 30e-6
 
 
-def adapted_population(neuron: Neuron, stimulus: Stimulus, frame_rate_hz: float) -> Population:
-    return Population(neuron, stimulus.frames(0, _SAMPLE_FRAMES), frame_rate_hz)
-
-
 class ModelAmplifier:
-    def __init__(self, neuron: Neuron, stimulus: Stimulus, frame_rate_hz: float, hold: int) -> None:
-        self._population = adapted_population(neuron, stimulus, frame_rate_hz)
-        self._names = unit_names(neuron.units)
-        self._grey = np.zeros(stimulus.grid, np.float32)
+    def __init__(self, animal: Animal, hold: int) -> None:
+        self._animal, self._names = animal, unit_names(animal.units)
         self._cutter = FrameCutter(hold)
         self._seen: list[Shown] = []
         self._origin_s: float | None = None
@@ -41,9 +33,8 @@ class ModelAmplifier:
         if not self._seen:
             return None
         seen, self._seen = self._seen, []
-        frames = np.stack([self._grey if shown.pixels is None else shown.pixels for shown in seen])
         edges_s = np.array([self.clock(t) for t in (*(s.start_s for s in seen), seen[-1].end_s)])
-        units, times_s = self._population.fire(frames, edges_s)
+        units, times_s = self._animal.fire(seen, edges_s)
         self._seq += 1
         return Spikes(
             self._seq, time_s, self.clock(time_s), edges_s[-1], self._names, units, times_s

@@ -6,25 +6,27 @@ from dataclasses import replace
 import zmq
 
 from rigtool.bus.hub import Port, bind_loopback
-from rigtool.bus.messages import Addresses, Report
+from rigtool.bus.messages import Addresses, Report, Status
 from rigtool.bus.spike_format import encode
 from rigtool.events import Flip
 from rigtool.neurons.amplifier import ModelAmplifier
+from rigtool.neurons.animal import Animal
 from rigtool.settings.protocol import Protocol
+from rigtool.settings.screen import Screen
 
 
-def main(
-    addresses: Addresses, protocol: dict, detail: int, frame_rate_hz: float, rig: dict
-) -> None:
+def main(addresses: Addresses, protocol: dict, frame_rate_hz: float, rig: dict) -> None:
     settings = Protocol.model_validate(protocol)
-    stimulus = settings.stimulus.build(detail, frame_rate_hz)
-    hold = settings.stimulus.hold_refreshes
-    amplifier = ModelAmplifier(settings.neuron, stimulus, frame_rate_hz, hold)
+    animal = Animal(settings, Screen.model_validate(rig["screen"]), frame_rate_hz)
+    amplifier = ModelAmplifier(animal, settings.hold_refreshes)
     spikes, address = bind_loopback(zmq.PUB)
-    port = Port(addresses, Flip)
+    port = Port(addresses, Flip, Status)
     port.send(Report("neurons", "ready", values={**rig, "acquisition": {"address": address}}))
     while True:
-        for flip in port.receive(timeout_s=1.0):
-            amplifier.watch(flip)
+        for heard in port.receive(timeout_s=1.0):
+            if isinstance(heard, Status):
+                animal.expect(heard.cued())
+            else:
+                amplifier.watch(heard)
         if message := amplifier.report(time.perf_counter()):
             spikes.send(encode(replace(message, now_s=amplifier.clock(time.perf_counter()))))

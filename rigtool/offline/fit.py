@@ -132,7 +132,7 @@ class Fit:
         frames, names = self._on_our_grid(other), other.unit.tolist()
         if not set(names) & set(self.unit.tolist()):
             raise RigtoolError("The two sessions have no unit's name in common.")
-        split = split_recording(other.stimulus, other.follows, data.lags)
+        split = split_recording(other.stimulus, other.follows, data.lags, other.role)
         learned = data.split.key[data.split.role != VALIDATION]
         chosen = (split.role == VALIDATION) & ~np.isin(split.key, learned)
         if chosen.sum() < _FEWEST_TEST_SAMPLES:
@@ -157,7 +157,7 @@ class Fit:
                 f"the other session has {other.frame_rate_hz:.4g}. Their lags would not agree."
             )
         if ours.unit == theirs.unit == "deg":
-            return ours.resample(other.stimulus, theirs)
+            return ours.resampler(theirs)(other.stimulus)
         return check_stimulus(other.stimulus, (ours.rows, ours.cols))
 
     def _results(self) -> Iterator[tuple[int, Result]]:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 from rigtool.estimation.base import Floats
-from rigtool.fitting.split import ROLES
 from rigtool.offline.fit import Fit, inside
+from rigtool.settings.block import ROLES
 
 _FEWEST_FOR_A_RANK_TEST = 6
 _SHOWN = (

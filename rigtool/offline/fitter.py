@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rigtool.errors import RigtoolError, nearest
+from rigtool.errors import RigtoolError, TooLittleData, nearest
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.models.registry import candidates
 from rigtool.fitting.split import split_recording
@@ -25,6 +25,7 @@ def fit_session(
     session: Recording | str | PathLike[str],
     model: str,
     *,
+    block: str | None = None,
     lags: int | None = None,
     feature: str | None = None,
     units: Sequence[str] | None = None,
@@ -37,14 +38,17 @@ def fit_session(
 
     Args:
         model: a name, several joined by commas to pick the best of, or "best".
+        block: whose map to fit, in a folder with several.
         lags, feature: by default, the session's own.
         progress: called with a line of text whenever there is news.
     """
     names, say = candidates(model), progress or (lambda _: None)
     if jobs is not None and jobs < 1:
         raise RigtoolError(f"The number of jobs is {jobs}. Give 1 or more.")
+    if block and isinstance(session, Recording):
+        raise RigtoolError("A Recording holds one map already. Give block to open_session.")
     folder = None if isinstance(session, Recording) else session_folder(Path(session))
-    recording = session if isinstance(session, Recording) else open_session(session)
+    recording = session if isinstance(session, Recording) else open_session(session, block)
     header = Header.model_validate(recording.header)
     asked = {"lags": lags, "feature": feature, "resamplings": resamplings}
     table = {"model": ",".join(names), **header.analysis.model_dump(include={"lags", "feature"})}
@@ -52,12 +56,12 @@ def fit_session(
     settings = validate(FitSettings, table, "An option is wrong")
     columns = _columns(recording, units)
 
-    split = split_recording(recording.stimulus, recording.follows, settings.lags)
+    split = split_recording(recording.stimulus, recording.follows, settings.lags, recording.role)
     grid, rate_hz = header.geometry.grid, recording.frame_rate_hz
     data = Dataset(recording.stimulus, split, grid, rate_hz, settings.lags, settings.feature)
     saved, counts = SavedFits(folder, settings, data.key), recording.counts
     fits = {unit: fit for unit in columns if (fit := saved.load(counts[:, unit]))}
-    saved.note_as_last(None if units is None else recording.unit[columns].tolist())
+    saved.note_as_last(block, None if units is None else recording.unit[columns].tolist())
     if todo := [unit for unit in columns if unit not in fits]:
         say(f"Fitting {len(todo)} unit(s)" + f"; {len(fits)} are done already" * bool(fits))
         tasks = [
@@ -77,7 +81,7 @@ def fit_session(
 def _columns(recording: Recording, units: Sequence[str] | None) -> list[int]:
     known = recording.unit.tolist()
     if not known or not np.size(recording.stimulus):
-        raise RigtoolError("The session has no frames with spikes, so there is nothing to fit.")
+        raise TooLittleData("The session has no map with spikes, so there is nothing to fit.")
     wanted = known if units is None else [units] if isinstance(units, str) else map(str, units)
     columns = []
     for name in dict.fromkeys(wanted):

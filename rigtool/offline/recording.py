@@ -1,5 +1,6 @@
 """A whole session as arrays."""
 
+import itertools
 from array import array
 from collections import defaultdict
 from dataclasses import dataclass
@@ -12,8 +13,11 @@ from numpy.typing import NDArray
 
 from rigtool.engine.engine import make_aligner
 from rigtool.estimation.base import Floats
-from rigtool.events import Binned, Event, Spikes, SpikeTimes
+from rigtool.events import MAP, Event, Scene, Spikes, SpikeTimes
+from rigtool.session.header import Geometry
 from rigtool.session.store import SessionReader
+from rigtool.settings.block import ROLES
+from rigtool.sync.trials import Piece, TrialSorter
 
 _PARTS_JOINED = 2048
 
@@ -31,6 +35,8 @@ class Recording:
         spike_times_s: each unit's sorted times on the same clock; empty if counts were imported.
         notes: (seconds of stimulus shown, text).
         header: settings, geometry and software versions, as in docs/sessions.md.
+        role: (frames,), as the protocol gave it; "" for a blank or a discarded onset.
+        blocks: the names of all the session's blocks that made a map.
     """
 
     stimulus: NDArray[np.float32]
@@ -42,29 +48,54 @@ class Recording:
     spike_times_s: dict[str, Floats]
     notes: list[tuple[float, str]]
     header: dict[str, Any]
+    role: NDArray[np.str_]
+    blocks: list[str]
 
 
-def open_session(folder: str | PathLike[str]) -> Recording:
-    """Read a whole session into memory."""
-    frames, trains = _Frames(), _Trains()
+def open_session(folder: str | PathLike[str], block: str | None = None) -> Recording:
+    """Read a session into memory. Of several maps, it gives that of `block`, or the last."""
+    maps, trains, units = defaultdict[int, _Frames](_Frames), _Trains(), list[str]()
     with SessionReader(Path(folder)) as reader:
-        header, aligner = reader.header, make_aligner(reader.header)
+        reader.check_block(block)
+        header, aligner, sorter = (
+            reader.header,
+            make_aligner(reader.header),
+            TrialSorter(reader.header),
+        )
+
+        def keep(trials: list[list[Piece]]) -> None:
+            for piece in itertools.chain.from_iterable(trials):
+                if (scene := piece.scene).use == MAP:
+                    if scene.group not in maps and scene.inherits is not None:
+                        maps[scene.group].inherit(maps.get(scene.inherits, _Frames()), scene)
+                    maps[scene.group].add(piece)
+
         for event in reader.events():
             trains.add(event)
+            sorter.note(event)
             for binned in aligner.push(event):
-                frames.add(binned)
+                units = binned.units
+                keep(sorter.push(binned))
+        keep(sorter.flush())
         notes = [(a.stimulus_s, a.text) for a in reader.actions() if a.name == "note"]
-    onset_s, follows, stimulus, counts = frames.arrays((header.geometry.rows, header.geometry.cols))
+    frames = maps[sorter.main_map(block) or 0]
+    scene = frames.scene or sorter.untold
+    geometry, rate_hz = Geometry.model_validate(scene.geometry), header.frame_rate_hz / scene.hold
+    onset_s, follows, role, stimulus, counts = frames.arrays(
+        (geometry.rows, geometry.cols), len(units)
+    )
     return Recording(
         stimulus=stimulus,
         counts=counts,
-        unit=np.array(frames.units, dtype=str),
+        unit=np.array(units, dtype=str),
         onset_s=onset_s,
         follows=follows,
-        frame_rate_hz=header.frame_rate_hz,
+        frame_rate_hz=rate_hz,
         spike_times_s=trains.by_unit(),
         notes=notes,
-        header=header.model_dump(),
+        header=header.model_copy(update={"geometry": geometry}).model_dump(),
+        role=np.array([*ROLES, ""])[role],
+        blocks=sorter.blocks_with_maps(),
     )
 
 
@@ -72,30 +103,43 @@ class _Frames:
     """A live session's frames come one by one, and take far less memory once joined."""
 
     def __init__(self) -> None:
-        self.units: list[str] = []
+        self.scene: Scene | None = None
         self._parts: list[tuple[NDArray, ...]] = []
         self._joined: list[tuple[NDArray, ...]] = []
 
-    def add(self, binned: Binned) -> None:
-        if len(self._parts) >= _PARTS_JOINED or len(binned.units) != len(self.units):
+    def add(self, piece: Piece) -> None:
+        own, self.scene = piece.frames, piece.scene
+        if self._parts and (
+            len(self._parts) >= _PARTS_JOINED or own.counts.shape[1] != self._parts[0][-1].shape[1]
+        ):
             self._join()
-        self.units = binned.units
-        follows = np.append(binned.follows, np.ones(len(binned.frames) - 1, bool))
-        self._parts.append((binned.onset_s, follows, binned.frames, binned.counts))
-        if len(binned.frames) > 1:
+        follows = np.append(own.follows, np.ones(len(own.frames) - 1, bool))
+        role = np.where(piece.analysed, ROLES.index(piece.trial.role), -1).astype(np.int8)
+        self._parts.append((own.onset_s, follows, role, own.frames, own.counts))
+        if len(own.frames) > 1:
             self._join()
 
-    def arrays(self, grid: tuple[int, int]) -> tuple[NDArray, ...]:
+    def inherit(self, earlier: "_Frames", scene: Scene) -> None:
+        """Start from another map's frames, as they fell on this scene's grid."""
+        if earlier.scene and earlier.scene.hold == scene.hold:
+            earlier._join()
+            ours, theirs = (
+                Geometry.model_validate(s.geometry).grid for s in (scene, earlier.scene)
+            )
+            onto = ours.resampler(theirs)
+            self._joined = [(*part[:3], onto(part[3]), part[4]) for part in earlier._joined]
+
+    def arrays(self, grid: tuple[int, int], units: int) -> tuple[NDArray, ...]:
         self._join()
         stop = total = sum(len(part[0]) for part in self._joined)
-        onset_s, follows = np.empty(total), np.empty(total, bool)
-        stimulus, counts = np.empty((total, *grid), "f4"), np.zeros((total, len(self.units)), "f4")
+        onset_s, follows, role = np.empty(total), np.empty(total, bool), np.empty(total, np.int8)
+        stimulus, counts = np.empty((total, *grid), "f4"), np.zeros((total, units), "f4")
         while self._joined:
             *timed, own = self._joined.pop()
             rows = slice(stop - len(own), stop)
-            onset_s[rows], follows[rows], stimulus[rows] = timed
+            onset_s[rows], follows[rows], role[rows], stimulus[rows] = timed
             counts[rows, : own.shape[1]], stop = own, rows.start
-        return onset_s, follows, stimulus, counts
+        return onset_s, follows, role, stimulus, counts
 
     def _join(self) -> None:
         if self._parts:

@@ -43,8 +43,11 @@ class SavedFits:
     def save(self, counts: NDArray, fit: UnitFit) -> None:
         self._write(self._name(counts), pack(fit, compress=True))
 
-    def note_as_last(self, units: list[str] | None) -> None:
-        self._write(_LAST, json.dumps({**self._settings.model_dump(), "units": units}).encode())
+    def note_as_last(self, block: str | None, units: list[str] | None) -> None:
+        self._write(
+            _LAST,
+            json.dumps({**self._settings.model_dump(), "block": block, "units": units}).encode(),
+        )
 
     def _name(self, counts: NDArray) -> str:
         return hashlib.sha256(self._key + counts.tobytes()).hexdigest()[:24] + ".fit"
@@ -63,7 +66,7 @@ def last_fit(session: Path) -> dict[str, Any]:
     """The arguments of the session's latest `rigtool fit`; none if there was none."""
     with suppress(OSError, ValueError, TypeError, KeyError):
         found = json.loads((session / FOLDER / _LAST).read_bytes())
-        return {key: found[key] for key in (*FitSettings.model_fields, "units")}
+        return {key: found[key] for key in (*FitSettings.model_fields, "block", "units")}
     return {}
 
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from rigtool.analysis.grid import Grid
 from rigtool.engine.snapshot import box_extent, spectrum_extent
+from rigtool.engine.trial_view import Plotted, TrialView
 from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
 from rigtool.fitting.dataset import Dataset
@@ -59,7 +60,10 @@ def unit_figure(name: str, fit: UnitFit, result: Result, data: Dataset, live: Li
         for index in range(len(result.filters.kinds))
         for plane in range(len(features))
     ]
-    maps = maps[: _MOST_BAR_MAPS if bars else _MOST_MAPS]
+    most = _MOST_BAR_MAPS if bars else _MOST_MAPS
+    suppressive = [each for each in maps if result.filters.kinds[each[0]] == "suppressive"]
+    maps = list(dict.fromkeys([maps[0], *suppressive[: most // 3], *maps]))[:most]
+    maps.sort()
     heights = [2.3 if bars else 1.65 * len(maps), 2.1, 2.1]
 
     def draw(figure: Figure) -> None:
@@ -174,10 +178,7 @@ def _tuning(figure: SubFigure, fit: UnitFit, grid: Grid) -> None:
         axes.set(title=f"predicted {words} tuning", xlabel=f"{words} ({label})", ylabel="spikes/s")
         axes.set_ylim(0, 1.1 * max(fit.curves[key][1].max(), float(fit.curves["blank_hz"]), 1e-3))
     direction.set_xticks(range(0, 361, 90))
-    frequency.set_xscale("log")
-    ticks = fit.curves["spatial_frequency"][0, ::4]
-    frequency.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
-    frequency.minorticks_off()
+    _log_ticks(frequency, fit.curves["spatial_frequency"][0, ::4])
     if (curve := fit.curves.get("profile")) is not None:
         for hz, row, colour in zip(PROFILE_HZ, curve[1:], (_DATA, _OTHER), strict=True):
             profile.plot(curve[0], row, color=colour, label=f"at {hz:g} Hz")
@@ -187,11 +188,55 @@ def _tuning(figure: SubFigure, fit: UnitFit, grid: Grid) -> None:
         profile.set_axis_off()
     if (curve := fit.curves.get("ceiling")) is not None:
         ceiling.plot(100 * curve[0], curve[1], "o-", color=_DATA, markersize=3)
-        ceiling.axhline(fit.scores["explainable_vaf"], color=_MODEL, linestyle=":")
-        ceiling.set(title="noise ceiling", xlabel="training set used (%)", ylim=(0, 103))
+        ceiling.plot([0, 100], [fit.scores["explainable_vaf"]] * 2, ":", color=_MODEL)
+        ceiling.set(title="noise ceiling", xlabel="training set used (%)", ylim=(0, 110))
         ceiling.set_ylabel("VAF without validation noise (%)", fontsize=8)
     else:
         ceiling.set_axis_off()
+
+
+def trials_figure(name: str, views: list[TrialView]) -> str:
+    """A row for each block: its tuning curves, its raster and its PSTH."""
+
+    def draw(figure: Figure) -> None:
+        for part, view in zip(
+            figure.subfigures(len(views), squeeze=False)[:, 0], views, strict=True
+        ):
+            part.suptitle(f"unit {name}, {view.block}: {'; '.join(view.words)}", fontsize=9)
+            *tuning, raster, psth = part.subplots(1, len(view.curves) + 2)
+            for axes, curve in zip(tuning, view.curves, strict=True):
+                _measured_curve(axes, curve, view.spontaneous_hz)
+            (rows, times_s), rates_hz = view.spikes(), view.psth_hz
+            time_s = (np.arange(len(rates_hz)) + 0.5) / view.frame_rate_hz
+            raster.plot(
+                times_s, rows + 1, "|", color=_DATA, markersize=3, rasterized=len(rows) > 3000
+            )
+            raster.set(xlabel="time (s)", ylabel="showing", xlim=(0, time_s[-1]))
+            raster.yaxis.get_major_locator().set_params(integer=True)
+            psth.fill_between(time_s, rates_hz, step="mid", color="#b8b8b8", linewidth=0)
+            if view.predicted_hz is not None:
+                psth.plot(time_s, view.predicted_hz, color=_MODEL, linewidth=1)
+            psth.set(xlabel="time (s)", ylabel="spikes/s", ylim=0)
+
+    return _svg(2.1 * len(views), draw)
+
+
+def _measured_curve(axes: Axes, curve: Plotted, spontaneous_hz: float) -> None:
+    axes.errorbar(curve.x, curve.rate_hz, curve.error_hz, fmt="o", color=_DATA, markersize=3)
+    axes.plot(*curve.fitted, color=_OTHER, label="fitted" * bool(curve.fitted.size))
+    if len(curve.predicted_hz):
+        axes.plot(curve.x, curve.predicted_hz, "--", color=_MODEL, label="the live map's")
+        axes.legend()
+    axes.axhline(np.nan_to_num(spontaneous_hz), color=_DATA, linestyle=":")
+    axes.set(xlabel=curve.key, ylabel="spikes/s", ylim=0)
+    if curve.is_logarithmic:
+        _log_ticks(axes, curve.x[::2])
+
+
+def _log_ticks(axes: Axes, ticks: Floats) -> None:
+    axes.set_xscale("log")
+    axes.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
+    axes.minorticks_off()
 
 
 def overview_figure(r: Floats, recorded: Recorded) -> str:

@@ -7,6 +7,7 @@ from rigtool.fitting.models.registry import MODELS
 from rigtool.offline.fit import Fit, inside
 from rigtool.offline.fit_text import sets_line
 from rigtool.report.recorded import Recorded
+from rigtool.session.header import Geometry
 
 _ORIGINS = {
     "run": "Spikes were recorded",
@@ -17,9 +18,9 @@ _ORIGINS = {
 
 
 def methods_paragraph(fit: Fit, recorded: Recorded) -> str:
-    (settings, _, _), header = inside(fit), recorded.header
-    geometry, names = header.geometry, settings.model.split(",")
-    kind = ((header.protocol or {}).get("stimulus") or {}).get("kind", "a stimulus")
+    (settings, _, data), header = inside(fit), recorded.header
+    geometry, names = Geometry.model_validate(recorded.scene.geometry), settings.model.split(",")
+    kind = recorded.scene.stimulus.get("kind", "a stimulus")
     size = "" if geometry.size_deg is None else " ({:.3g}° × {:.3g}°)".format(*geometry.size_deg)
     checks = (
         f"{geometry.cols} bars"
@@ -28,7 +29,7 @@ def methods_paragraph(fit: Fit, recorded: Recorded) -> str:
     )
     sentences = [
         f"{_ORIGINS[header.mode]} during {recorded.analysed_s:.0f} s of {kind}, analysed as "
-        f"{checks}{size} at {header.frame_rate_hz:.4g} frames/s, and counted in each frame.",
+        f"{checks}{size} at {data.frame_rate_hz:.4g} frames/s, and counted in each frame.",
         f"Models were fitted with rigtool {rigtool.__version__} to {settings.lags} lags "
         f"(0 to {1000 * fit.lag_s[-1]:.0f} ms) of the {settings.feature} feature.",
         "The data were split by stimulus, so that all the showings of a frame fell in one set: "

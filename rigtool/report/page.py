@@ -8,10 +8,13 @@ from importlib import resources
 from pathlib import Path
 
 import jinja2
+import numpy as np
 
 from rigtool.console import ProgressLine
+from rigtool.fitting.description import MEASURES
+from rigtool.fitting.unit import UnitFit
 from rigtool.offline.fit import Fit, inside
-from rigtool.report.figures import overview_figure, unit_figure
+from rigtool.report.figures import overview_figure, trials_figure, unit_figure
 from rigtool.report.methods import methods_paragraph
 from rigtool.report.recorded import replay_for_report
 from rigtool.report.tables import Cell, make_tables
@@ -20,35 +23,44 @@ from rigtool.results.files import replacing
 _UNIT_FILE = re.compile(r"unit-\d+-[\w.-]*\.svg")
 
 
-def write_report(session: Path, fit: Fit, out: Path) -> Path:
-    """Returns the folder of SVG and CSV files."""
-    (settings, fits, data), recorded = inside(fit), replay_for_report(session)
-    tables, progress = make_tables(fit, recorded), ProgressLine()
+def write_report(session: Path, block: str | None, fit: Fit | str, out: Path) -> Path:
+    """In place of a fit, it takes the reason that there is none. Returns the folder of files."""
+    recorded, progress = replay_for_report(session, block), ProgressLine()
+    used = {"session": recorded.header.model_dump()}
+    if isinstance(fit, str):
+        fits = {name: UnitFit(math.nan) for name in recorded.live}
+    else:
+        settings, by_unit, data = inside(fit)
+        fits, used["fit"] = (
+            dict(zip(fit.unit.tolist(), by_unit, strict=True)),
+            settings.model_dump(),
+        )
+    tables = make_tables(fits, recorded)
     files = {f"{name}.csv": table.csv() for name, table in tables.items()}
-    files["overview.svg"] = overview_figure(fit.scores["r"], recorded).encode()
-    units = []
-    for number, (row, own) in enumerate(zip(tables["units"].records(), fits, strict=True), 1):
+    r = np.array([own.scores["r"] for own in fits.values() if own.result])
+    files["overview.svg"], units = overview_figure(r, recorded).encode(), []
+    for number, row in enumerate(tables["units"].records(), 1):
         progress.show(f"Drawing unit {number} of {len(fits)}")
-        name, file = str(row["unit"]), ""
+        own, live, figures = fits[name := str(row["unit"])], recorded.live[name], {}
+        stem = f"unit-{number}-{re.sub(r'[^A-Za-z0-9.-]+', '_', name)[:40]}"
         if own.result:
-            file = f"unit-{number}-{re.sub(r'[^A-Za-z0-9.-]+', '_', name)[:40]}.svg"
-            figure = unit_figure(name, own, own.result, data, recorded.live[name])
-            files[file] = figure.encode(errors="replace")
-        units.append({"number": number, "row": row, "fit": own, "figure": file})
+            figures[f"{stem}.svg"] = unit_figure(name, own, own.result, data, live)
+        if live.trials:
+            figures[f"{stem}-trials.svg"] = trials_figure(name, live.trials)
+        files |= {file: figure.encode(errors="replace") for file, figure in figures.items()}
+        units.append({"number": number, "row": row, "fit": own, "figures": list(figures)})
     progress.clear()
 
     engine = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     engine.filters |= {"shown": _shown, "embedded": lambda name: _embedded(name, files[name])}
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    used = {"fit": settings.model_dump(), "session": recorded.header.model_dump()}
     page = engine.from_string(template).render(
         title=session.resolve().name,
         recorded=recorded,
         units=units,
-        tuning=list(fit.tuning),
-        named=data.grid.named,
-        length_unit=data.grid.unit,
-        methods=methods_paragraph(fit, recorded),
+        tuning=list(map(recorded.grid.named, MEASURES)),
+        no_fit=fit if isinstance(fit, str) else "",
+        methods="" if isinstance(fit, str) else methods_paragraph(fit, recorded),
         settings=json.dumps(used, indent=2, ensure_ascii=False),
         tables=list(tables),
     )

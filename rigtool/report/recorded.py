@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from rigtool.analysis.grid import Grid
 from rigtool.console import ProgressLine
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_states
+from rigtool.engine.trial_view import TrialView, view_of
 from rigtool.estimation.base import Floats
-from rigtool.events import Action, Binned, Flip
+from rigtool.events import Action, Binned, Flip, Scene
 from rigtool.results.summary import STATE_WORDS, timing_remarks
 from rigtool.session.header import Header
 from rigtool.session.store import SessionReader
@@ -23,6 +25,7 @@ class Live:
     verdict_s: float
     accuracy: float
     curves: dict[str, Floats]
+    trials: list[TrialView]
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,12 @@ class Recorded:
     """Attributes:
     intervals_s: between the onsets of frames that followed one another.
     timing: (measure, value) rows.
+    scene: the one whose map was fitted.
     """
 
     header: Header
+    scene: Scene
+    grid: Grid
     analysed_s: float
     live: dict[str, Live]
     intervals_s: Floats
@@ -41,13 +47,13 @@ class Recorded:
     actions: list[Action]
 
 
-def replay_for_report(folder: Path) -> Recorded:
+def replay_for_report(folder: Path, block: str | None) -> Recorded:
     with SessionReader(folder) as reader:
-        engine, progress = Engine(reader.header), ProgressLine()
+        engine, progress = Engine(reader.header, block), ProgressLine()
         duration_s, times_s, last = reader.duration_s(), [], None
         for event in reader.events():
             engine.push(event)
-            progress.show(f"Replaying: {engine.mapper.time_s:.0f} of {duration_s:.0f} s")
+            progress.show(f"Replaying: {engine.time_s:.0f} of {duration_s:.0f} s")
             if isinstance(event, Binned):
                 times_s += np.diff(event.onset_s).tolist()
             elif isinstance(event, Flip):
@@ -60,13 +66,27 @@ def replay_for_report(folder: Path) -> Recorded:
     mapper, header, live = engine.mapper, engine.header, {}
     for unit, (name, state) in enumerate(zip(engine.units, unit_states(mapper), strict=True)):
         verdict = mapper.verdicts[unit]
-        verdict_s = verdict.frame / header.frame_rate_hz if verdict else np.nan
+        verdict_s = verdict.frame / engine.map.rate_hz if verdict else np.nan
         accuracy = float(mapper.progress.accuracy[0, unit])
-        live[name] = Live(STATE_WORDS[state], verdict_s, accuracy, mapper.curves.of(unit))
+        views = (
+            view_of(engine, group, unit)
+            for group in engine.groups.values()
+            if group.showings.trials
+        )
+        trials = [view for view in views if view]
+        live[name] = Live(STATE_WORDS[state], verdict_s, accuracy, mapper.curves.of(unit), trials)
     intervals_s = np.array(times_s or [np.nan])
     timing = _timing(engine, intervals_s)
     return Recorded(
-        header, mapper.time_s, live, intervals_s, timing, timing_remarks(engine), actions
+        header,
+        engine.map.scene,
+        engine.grid,
+        mapper.time_s,
+        live,
+        intervals_s,
+        timing,
+        timing_remarks(engine),
+        actions,
     )
 
 
@@ -77,7 +97,7 @@ def _timing(engine: Engine, intervals_s: Floats) -> list[tuple[str, str]]:
     low, middle, high = 1000 * np.quantile(intervals_s, [0.01, 0.5, 0.99])
     rows = [
         ("frames timed by", source),
-        ("frames analysed", str(engine.mapper.frames)),
+        ("frames analysed", str(round(engine.time_s * header.frame_rate_hz))),
         ("frame interval, median", f"{middle:.2f} ms"),
         ("frame interval, 1st to 99th percentile", f"{low:.2f} to {high:.2f} ms"),
     ]

@@ -5,7 +5,9 @@ import io
 import math
 from dataclasses import dataclass
 
-from rigtool.offline.fit import Fit, inside
+from rigtool.fitting.description import MEASURES
+from rigtool.fitting.scoring import SCORES
+from rigtool.fitting.unit import UnitFit
 from rigtool.report.recorded import Recorded
 
 Cell = str | float
@@ -35,25 +37,28 @@ def _for_csv(cell: Cell) -> str:
     return f"{cell:.8g}" if math.isfinite(cell) else ""
 
 
-def make_tables(fit: Fit, recorded: Recorded) -> dict[str, Table]:
-    _, fits, _ = inside(fit)
+def make_tables(fits: dict[str, UnitFit], recorded: Recorded) -> dict[str, Table]:
     units: list[list[Cell]] = []
     tried: list[list[Cell]] = []
-    for index, (name, own) in enumerate(zip(fit.unit.tolist(), fits, strict=True)):
-        live, numbers = recorded.live[name], {**fit.scores, **fit.tuning}
-        units.append(
-            [name, str(fit.model[index]), own.spikes, live.state, live.verdict_s, live.accuracy]
-        )
-        units[-1] += [
-            *(float(values[index]) for values in numbers.values()),
-            "; ".join(own.remarks),
-        ]
-        tried += [[name, model, *values] for model, values in own.tried.items()]
+    for name, own in fits.items():
+        live, model = recorded.live[name], own.result.model if own.result else ""
+        numbers = [own.scores.get(key, math.nan) for key in SCORES]
+        numbers += [own.measures.get(key, math.nan) for key in MEASURES]
+        verdict: list[Cell] = [live.state, live.verdict_s, live.accuracy]
+        units.append([name, model, own.spikes, *verdict, *numbers, "; ".join(own.remarks)])
+        tried += [[name, other, *values] for other, values in own.tried.items()]
     first = ["unit", "model", "spikes", "verdict", "verdict_s", "accuracy"]
+    measured: list[list[Cell]] = [
+        [name, view.block, *item]
+        for name in fits
+        for view in recorded.live[name].trials
+        for item in {**view.measures, "spontaneous_hz": view.spontaneous_hz}.items()
+    ]
     notes: list[list[Cell]] = [[a.stimulus_s, a.name, a.text] for a in recorded.actions]
     return {
-        "units": Table([*first, *fit.scores, *fit.tuning, "remarks"], units),
+        "units": Table([*first, *SCORES, *map(recorded.grid.named, MEASURES), "remarks"], units),
         "models": Table(["unit", "model", "r", "below_the_best", "p"], tried),
+        "blocks": Table(["unit", "block", "measure", "value"], measured),
         "timing": Table(["measure", "value"], [list(row) for row in recorded.timing]),
         "notes": Table(["stimulus_s", "kind", "text"], notes),
     }

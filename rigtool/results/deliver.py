@@ -6,9 +6,10 @@ import numpy as np
 
 from rigtool.engine.engine import Engine
 from rigtool.engine.population import take_population
-from rigtool.engine.snapshot import Truth, take_snapshot
+from rigtool.engine.snapshot import take_snapshot
+from rigtool.neurons.animal import Truth, truth_on
 from rigtool.results.fields import collect_fields, export_fields
-from rigtool.results.summary import summarise
+from rigtool.results.summary import block_lines, summarise
 
 PICTURE = "result.png"
 
@@ -17,12 +18,16 @@ def deliver(engine: Engine, truth: Truth | None, picture: Path | None, export: P
     engine.finish()
     fields = collect_fields(engine.mapper, engine.units, engine.grid)
     known = truth and engine.units and set(engine.units) <= set(truth)
-    true_rf = np.array([truth[unit] for unit in engine.units]) if truth and known else None
-    lines = [summarise(engine, fields, true_rf)]
+    true_rf = None
+    if truth and known:
+        true_rf = np.array(
+            [truth_on(truth[u], engine.grid, engine.map.rate_hz) for u in engine.units]
+        )
+    lines = [*block_lines(engine), summarise(engine, fields, true_rf)]
     if export:
         export_fields(export, fields, true_rf)
         lines.append(f"Arrays:  {export}")
-    if picture and engine.units:
+    if picture and engine.units and engine.mapper.frames:
         from rigtool.results.picture import save_picture
 
         unit = int(np.argmax(engine.mapper.progress.accuracy.max(axis=0)))

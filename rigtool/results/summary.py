@@ -7,7 +7,9 @@ import numpy as np
 from rigtool.analysis.tuning import MEASURES
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import COMPLEX, LOST, unit_states
+from rigtool.engine.groups import Map
 from rigtool.engine.snapshot import cosine, with_lags
+from rigtool.engine.trial_view import view_of
 from rigtool.estimation.base import Floats
 from rigtool.estimation.stopping import CONVERGED, NO_RF, UNDECIDED
 from rigtool.results.fields import Fields
@@ -29,7 +31,7 @@ _MOST_UNITS_WITH_TUNING = 16
 def state_line(engine: Engine, unit: int, state: str) -> str:
     mapper, words = engine.mapper, STATE_WORDS[state]
     if verdict := mapper.verdicts[unit]:
-        words += f" at {verdict.frame / engine.header.frame_rate_hz:.1f} s (frame {verdict.frame})"
+        words += f" at {verdict.frame / engine.map.rate_hz:.1f} s (frame {verdict.frame})"
     elif mapper.progress.nonlinear[unit]:
         best, main = mapper.tracks[mapper.progress.best[unit]].name, mapper.tracks[0].name
         words += f" ({best} predicts it far better than {main})"
@@ -74,24 +76,52 @@ class Announcer:
     """Tells of each change in a unit's state once, as it happens."""
 
     def __init__(self) -> None:
-        self._told: dict[int, str] = {}
+        self._told: dict[tuple[int, int], str] = {}
+        self._decisions = 0
         self._progress: object = None
 
     def news(self, engine: Engine) -> list[str]:
+        lines = [action.line for action in engine.decisions[self._decisions :]]
+        self._decisions += len(lines)
         if engine.mapper.progress is self._progress:
-            return []
-        self._progress, lines = engine.mapper.progress, []
+            return lines
+        self._progress, group = engine.mapper.progress, engine.map.scene.group
         for unit, state in enumerate(unit_states(engine.mapper)):
-            told = self._told.get(unit, UNDECIDED)
+            told = self._told.get((group, unit), UNDECIDED)
             # A complex cell's accuracy may waver about the target, which is no news.
             if state != told and (told, state) != (COMPLEX, UNDECIDED):
-                self._told[unit] = state
-                lines.append(state_line(engine, unit, state))
+                self._told[group, unit] = state
+                lines.append(
+                    f"{engine.map.scene.block}: " * engine.header.has_blocks
+                    + state_line(engine, unit, state)
+                )
         return lines
+
+
+def block_lines(engine: Engine) -> list[str]:
+    """What each block gave. The last line names the map that the rest of the summary is of."""
+    if not engine.header.has_blocks:
+        return []
+    lines, few = [], range(min(len(engine.units), _MOST_UNITS_WITH_TUNING))
+    for group in engine.groups.values():
+        if isinstance(group, Map):
+            states = ", ".join(tally(unit_states(group.mapper)))
+            lines.append(
+                f"{group.scene.block}: {group.mapper.time_s:.0f} s of {group.scene.label}; {states}"
+            )
+        elif group.showings.trials:
+            lines.append(f"{group.block}: {group.showings.trials} trials")
+        views = ((engine.units[unit], view_of(engine, group, unit)) for unit in few)
+        lines += [
+            f"  unit {name}: {'; '.join(view.words)}" for name, view in views if view and view.words
+        ]
+    return lines + [f"The map of {engine.map.scene.block}:"] * bool(engine.mapper.frames)
 
 
 def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
     mapper, states = engine.mapper, unit_states(engine.mapper)
+    if engine.time_s and not mapper.frames:
+        return "\n".join(["No block made a map.", *timing_remarks(engine)])
     lines = [f"{mapper.time_s:.1f} s analysed ({mapper.frames} frames), {len(states)} unit(s)"]
     truth = None if truth is None else with_lags(truth, mapper.layout.lags)
     for unit, (state, spikes) in enumerate(zip(states, mapper.activity.spikes, strict=True)):
@@ -108,7 +138,7 @@ def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
             lines.append("  " + "; ".join(found))
     if len(states) > 1:
         lines.append("In all: " + ", ".join(tally(states)))
-    if not mapper.frames:
+    if not engine.time_s:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
     return "\n".join(lines + timing_remarks(engine))
 

@@ -89,3 +89,7 @@ class Header(Settings):
     source: dict[str, Any] | None = None
     created: str = Field(default_factory=lambda: datetime.now().astimezone().isoformat())
     software: dict[str, str] = Field(default_factory=_software)
+
+    @property
+    def has_blocks(self) -> bool:
+        return bool((self.protocol or {}).get("block"))

@@ -13,8 +13,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from rigtool.errors import RigtoolError, RunError
-from rigtool.events import EVENT_KINDS, Action, Edges, Event, Flip, Spikes
+from rigtool.errors import RigtoolError, RunError, nearest
+from rigtool.events import (
+    EVENT_KINDS,
+    MAP,
+    Action,
+    BlockStart,
+    Edges,
+    Event,
+    Flip,
+    Scene,
+    Spikes,
+    Trial,
+)
 from rigtool.packing import pack, unpack, unpack_as
 from rigtool.session.header import Header
 
@@ -113,7 +124,7 @@ class SessionWriter:
 
     def append(self, event: Event) -> None:
         grey = isinstance(event, Flip) and event.frame is None
-        self._empty &= grey or isinstance(event, Spikes | Edges)
+        self._empty &= grey or isinstance(event, Spikes | Edges | BlockStart | Scene | Trial)
         self._insert(_KIND_NAMES[type(event)], pack(event, compress=True))
 
     def append_row(self, kind: str, body: bytes) -> None:
@@ -230,11 +241,15 @@ class SessionReader:
         return {"header": self.header.model_dump(), "truth": self.attachment(TRUTH)}
 
     def flips(self) -> Iterator[Flip]:
+        return self.of_kinds(Flip)
+
+    def of_kinds(self, *classes: type) -> Iterator[Any]:
+        """The events of these classes, in order."""
+        kinds = [_KIND_NAMES[cls] for cls in classes]
+        query = f"SELECT kind, body FROM events WHERE kind IN ({','.join('?' * len(kinds))})"
         with self._reading():
-            for (body,) in self._db.execute(
-                "SELECT body FROM events WHERE kind = 'flip' ORDER BY id"
-            ):
-                yield unpack_as(Flip, body)
+            for kind, body in self._db.execute(f"{query} ORDER BY id", kinds):
+                yield unpack_as(EVENT_KINDS[kind], body)
 
     def events(self) -> Iterator[Event]:
         """Every event so far, from the first."""
@@ -243,9 +258,14 @@ class SessionReader:
             yield from batch
 
     def actions(self) -> list[Action]:
-        with self._reading():
-            rows = self._db.execute("SELECT body FROM events WHERE kind = 'action' ORDER BY id")
-            return [unpack_as(Action, body) for (body,) in rows]
+        return list(self.of_kinds(Action))
+
+    def check_block(self, name: str | None) -> None:
+        """Refuse the name of a block that made no map."""
+        names = dict.fromkeys(scene.block for scene in self.of_kinds(Scene) if scene.use == MAP)
+        if name is not None and name not in names:
+            hint = nearest(name, names) if names else "It has no blocks."
+            raise RigtoolError(f"{self.folder} has no block {name!r} with a map. {hint}")
 
     def duration_s(self) -> float:
         """How much stimulus was shown; an upper bound if the recording was cut off."""

@@ -64,14 +64,17 @@ def validate(cls: type[S], table: dict[str, Any], source: str, folder: Path | No
 
 
 def read_toml(cls: type[S], path: Path) -> S:
+    return validate(cls, toml_table(path), str(path), path.resolve().parent)
+
+
+def toml_table(path: Path) -> dict[str, Any]:
     try:
-        table = tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise RigtoolError(
             f"{path} is not valid TOML: {error}. Text needs quotes, decimals need a point, "
             "and a Windows path needs 'single quotes'."
         ) from None
-    return validate(cls, table, str(path), path.resolve().parent)
 
 
 def changed(settings: S, **values: Any) -> S:

@@ -4,9 +4,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from rigtool.settings.base import Settings, one_of
+from rigtool.settings.base import Positive, Settings, one_of
 
-NEURONS = ("simple", "complex", "centre-surround", "ringach", "null")
+NEURONS = ("simple", "complex", "centre-surround", "normalised", "ringach", "null")
 
 
 class Neuron(Settings):
@@ -18,3 +18,5 @@ class Neuron(Settings):
     refractory_s: Annotated[float, Field(ge=0, le=1)] = 0.0
     burst_probability: Annotated[float, Field(ge=0, le=1)] = 0.0
     drift: Annotated[float, Field(ge=0, le=2)] = 0.0
+    scatter: Annotated[float, Field(ge=0, le=1)] = 0.2
+    frequency_cpd: tuple[Positive, Positive] = (0.35, 0.7)

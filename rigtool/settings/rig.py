@@ -55,6 +55,7 @@ class Acquisition(Settings):
     wait_s: Positive = 60.0
     keys: FilePath | None = None
     record: bool = False
+    abort_line: Line | None = None
     control_port: Annotated[int, Field(ge=1, le=65535)] = 37497
 
     @model_validator(mode="before")
@@ -70,6 +71,8 @@ class Acquisition(Settings):
     def _fits_the_source(self) -> "Acquisition":
         if self.record and self.source not in OPEN_EPHYS:
             raise ValueError("only Open Ephys can be told to record. Remove record.")
+        if self.abort_line and self.source == "rigtool":
+            raise ValueError('a bridge has no lines. Remove abort_line, and send "abort": true.')
         if self.keys and self.source != "rigtool":
             raise ValueError(f"{self.source} has no way to use keys. Remove keys.")
         if self.source == "rigtool" and not self.keys and not is_loopback(self.address):
@@ -117,6 +120,11 @@ class Rig(Settings):
     def _photodiode_fits_the_source(self) -> "Rig":
         if self.photodiode and (problem := photodiode_problem(self.photodiode, self.acquisition)):
             raise ValueError(f"photodiode: {problem}")
+        diode, line = self.photodiode, self.acquisition.abort_line
+        if diode and line and line == (diode.pulse_lines or [diode.line])[0]:
+            raise ValueError("abort_line is the photodiode's line, or its pulses'. Use another.")
+        if diode and line and diode.channel and self.acquisition.source == "intan":
+            raise ValueError("with intan, abort_line needs the photodiode on a digital line too.")
         return self
 
 

@@ -7,12 +7,16 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
 from rigtool.errors import nearest
 from rigtool.settings.base import FilePath, Fraction, Positive, Settings
-from stimuli.base import Stimulus
+from stimuli.base import Stimulus, StimulusError
+from stimuli.custom import Custom, installed
+from stimuli.grating import Grating
+from stimuli.hand_bar import HandBar, Pose
+from stimuli.matched import Matched
 from stimuli.movie import Movie
 from stimuli.msequence import MSequenceBars
-from stimuli.noise import BinaryNoise, GaussianNoise
+from stimuli.noise import BandLimitedNoise, BinaryNoise, GaussianNoise, SparseNoise
 from stimuli.photographic import NaturalImages, NaturalVision, Pans
-from stimuli.pictures import Photographs
+from stimuli.pictures import Photographs, photographs_in
 from stimuli.short_bars import ShortBars
 
 Side = Annotated[int, Field(ge=1, le=512)]
@@ -24,6 +28,8 @@ class StimulusSettings(Settings):
     centre_deg: tuple[float, float] = (0.0, 0.0)
     hold_refreshes: Annotated[int, Field(ge=1, le=1000)] = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    ensemble_mean: Annotated[float, Field(gt=-1, lt=1)] | None = None
+    ensemble_rms: Fraction | None = None
 
     has_detail: ClassVar[bool] = False
     """Whether an image has structure finer than the grid of checks."""
@@ -42,7 +48,24 @@ class StimulusSettings(Settings):
         """How far the display turns the whole image, anticlockwise."""
         return 0.0
 
+    def varied(self) -> dict[str, tuple[float, ...]]:
+        """What changes from trial to trial, even if a block does not ask for it."""
+        return {}
+
+    def at(self, values: dict[str, float]) -> "StimulusSettings":
+        """What is shown in one of those trials."""
+        return self
+
+    def check(self, detail: int, frame_rate_hz: float) -> None:
+        """Raise StimulusError, quickly, if these values cannot be drawn."""
+
     def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        stimulus = self._build(detail, frame_rate_hz)
+        if self.ensemble_mean is None and self.ensemble_rms is None:
+            return stimulus
+        return Matched(stimulus, self.ensemble_mean, self.ensemble_rms)
+
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         raise NotImplementedError
 
 
@@ -56,16 +79,32 @@ class _OnGrid(StimulusSettings):
 
 class BinaryNoiseSettings(_OnGrid):
     contrast: Fraction = 1.0
+    square_checks: Side = 1
 
-    def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
-        return BinaryNoise(self.grid, self.seed, self.contrast)
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        return BinaryNoise(self.grid, self.seed, self.contrast, self.square_checks)
 
 
 class GaussianNoiseSettings(_OnGrid):
     rms_contrast: Fraction = 0.33
 
-    def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return GaussianNoise(self.grid, self.seed, self.rms_contrast)
+
+
+class SparseNoiseSettings(_OnGrid):
+    dots: Annotated[int, Field(ge=1)] = 4
+    contrast: Fraction = 1.0
+
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        return SparseNoise(self.grid, self.seed, self.dots, self.contrast)
+
+
+class BandLimitedNoiseSettings(GaussianNoiseSettings):
+    bands: Annotated[int, Field(ge=1, le=64)] = 8
+
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        return BandLimitedNoise(self.grid, self.seed, self.bands, self.rms_contrast)
 
 
 class ShortBarsSettings(_OnGrid):
@@ -76,7 +115,7 @@ class ShortBarsSettings(_OnGrid):
     cover: Annotated[float, Field(gt=0, le=0.9)] = 0.2
     contrast: Fraction = 1.0
 
-    def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         check_deg = self.size_deg / self.grid[1]
         width = (self.bar_width_deg or check_deg) / check_deg
         return ShortBars(
@@ -103,7 +142,7 @@ class MSequenceSettings(StimulusSettings):
     def rotation_deg(self) -> float:
         return self.orientation_deg - 90
 
-    def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return MSequenceBars(self.bars, self.seed, self.contrast)
 
 
@@ -113,14 +152,14 @@ class _Natural(_OnGrid):
     patch_size: Fraction = 0.25
 
     def _photographs(self) -> Photographs:
-        return Photographs(None if self.path is None else Path(self.path))
+        return photographs_in(None if self.path is None else Path(self.path))
 
 
 class NaturalImagesSettings(_Natural):
     rms_contrast: Fraction = 0.35
     blank_rms: Annotated[float, Field(ge=0, lt=0.5)] = 0.03
 
-    def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return NaturalImages(
             self.grid, detail, self.seed, self._photographs(), self.patch_size,
             self.rms_contrast, self.blank_rms,
@@ -128,27 +167,109 @@ class NaturalImagesSettings(_Natural):
 
 
 class NaturalVisionSettings(_Natural):
-    def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return NaturalVision(
             self.grid, detail, self.seed, self._photographs(), frame_rate_hz, self.patch_size
         )
 
 
 class NaturalMovieSettings(_Natural):
-    def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         if self.path is None:
-            return Pans(self.grid, detail, self.seed, Photographs(), frame_rate_hz, self.patch_size)
+            return Pans(
+                self.grid, detail, self.seed, self._photographs(), frame_rate_hz, self.patch_size
+            )
         return Movie(self.grid, detail, Path(self.path))
+
+
+class GratingSettings(StimulusSettings):
+    has_detail = True
+    direction_deg: float = 0.0
+    spatial_frequency_cpd: Annotated[float, Field(gt=0, le=100)] = 0.5
+    temporal_frequency_hz: Annotated[float, Field(ge=0)] = 3.0
+    contrast: Annotated[float, Field(ge=0, le=1)] = 1.0
+    taper: Annotated[float, Field(ge=0, le=1)] = 0.25
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Six checks to a cycle, within bounds."""
+        side = round(min(64, max(8, 6 * self.size_deg * self.spatial_frequency_cpd)))
+        return side, side
+
+    def check(self, detail: int, frame_rate_hz: float) -> None:
+        pixels, cycles = self.shape[0] * detail, self.size_deg * self.spatial_frequency_cpd
+        if cycles > pixels / 2.5 or self.temporal_frequency_hz >= frame_rate_hz / 2:
+            raise StimulusError(
+                f"A grating of {cycles:.3g} cycles in {pixels} pixels, at "
+                f"{self.temporal_frequency_hz:g} Hz, cannot be drawn at {frame_rate_hz:.4g} frames "
+                "a second. Lower its spatial_frequency_cpd, size_deg or temporal_frequency_hz."
+            )
+
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        return Grating(
+            self.shape[0], detail, self.seed, self.size_deg * self.spatial_frequency_cpd,
+            self.temporal_frequency_hz / frame_rate_hz, self.direction_deg, self.contrast,
+            self.taper,
+        )  # fmt: skip
+
+
+class GratingPatchesSettings(GratingSettings):
+    """`size_deg` is the width of the whole array of places."""
+
+    places: Annotated[int, Field(ge=2, le=20)] = 5
+
+    def varied(self) -> dict[str, tuple[float, ...]]:
+        steps = [(n - (self.places - 1) / 2) * self._step_deg for n in range(self.places)]
+        x, y = self.centre_deg
+        return {"x_deg": tuple(x + s for s in steps), "y_deg": tuple(y + s for s in steps)}
+
+    def at(self, values: dict[str, float]) -> StimulusSettings:
+        place = {"centre_deg": (values["x_deg"], values["y_deg"]), "size_deg": 2 * self._step_deg}
+        return GratingSettings(
+            **{**self.model_dump(exclude={"places"}), **place, "kind": "grating"}
+        )
+
+    @property
+    def _step_deg(self) -> float:
+        return self.size_deg / (self.places + 1.1)
+
+
+class HandBarSettings(_OnGrid):
+    has_detail = True
+    grid: tuple[Side, Side] = (30, 40)
+    bar_length_deg: Positive = 4.0
+    bar_width_deg: Positive = 0.6
+    orientation_deg: float = 90.0
+
+    @property
+    def first_pose(self) -> Pose:
+        x, y = self.centre_deg
+        return Pose(x, y, self.orientation_deg, self.bar_length_deg, self.bar_width_deg, 1.0)
+
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        return HandBar(self.grid, detail, self.size_deg, self.centre_deg, self.first_pose)
+
+
+class CustomSettings(_OnGrid):
+    options: dict[str, float | str | bool | tuple[float, ...]] = Field(default_factory=dict)
+
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        return Custom(self.kind, self.grid, self.seed, frame_rate_hz, self.options)
 
 
 KINDS: dict[str, type[StimulusSettings]] = {
     "binary-noise": BinaryNoiseSettings,
     "gaussian-noise": GaussianNoiseSettings,
+    "sparse-noise": SparseNoiseSettings,
+    "band-limited-noise": BandLimitedNoiseSettings,
     "short-bars": ShortBarsSettings,
     "m-sequence": MSequenceSettings,
     "natural-images": NaturalImagesSettings,
     "natural-vision": NaturalVisionSettings,
     "natural-movie": NaturalMovieSettings,
+    "grating": GratingSettings,
+    "grating-patches": GratingPatchesSettings,
+    "hand-bar": HandBarSettings,
 }
 
 
@@ -158,9 +279,14 @@ def _by_kind(table: Any, info: ValidationInfo) -> Any:
     if "kind" not in table:
         raise ValueError(f"the key 'kind' is required. Choose from: {', '.join(KINDS)}.")
     kind = str(table["kind"])
-    if kind not in KINDS:
-        raise ValueError(f"there is no kind {kind!r}. {nearest(kind, KINDS)}")
-    return KINDS[kind].model_validate(table, context=info.context)
+    if kind not in KINDS and kind not in installed():
+        raise ValueError(f"there is no kind {kind!r}. {nearest(kind, [*KINDS, *installed()])}")
+    return KINDS.get(kind, CustomSettings).model_validate(table, context=info.context)
+
+
+def stimulus_from(table: dict[str, Any]) -> StimulusSettings:
+    """From a table that has been validated before."""
+    return KINDS.get(table["kind"], CustomSettings).model_validate(table)
 
 
 AnyStimulus = Annotated[SerializeAsAny[StimulusSettings], BeforeValidator(_by_kind)]

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rigtool.events import Action, Binned, Edges, Event, Flip, Spikes
+from rigtool.events import Action, Binned, Edges, Event, Flip, Scene, Spikes, Trial
 from rigtool.sync.clock import SoftwareClock
 from rigtool.sync.frames import FrameCutter, Shown
 from rigtool.sync.photodiode import Photodiode
 
 _LONGEST_WAIT_S = 30.0
-_OVERLAP_S = 0.01  # Spikes are kept this far back, in case the clock offset is revised.
+_OVERLAP_S = 0.03  # Spikes are kept this far back, in case the clock or the scene changes.
 
 
 @dataclass
@@ -57,6 +57,8 @@ class Aligner:
         self._latency_s = latency_s
         self._settle_s = settle_s
         self._columns: dict[str, int] = {}
+        self._scene_delays_s: dict[int, float] = {}
+        self._trial_delays_s: dict[int, float] = {}
         self._waiting: deque[Shown] = deque()
         self._begin_epoch()
 
@@ -69,6 +71,10 @@ class Aligner:
             self._add_spikes(event)
         elif isinstance(event, Edges) and self.photodiode:
             self.photodiode.add_edges(event)
+        elif isinstance(event, Scene):
+            self._scene_delays_s[event.number] = event.scan_delay_s
+        elif isinstance(event, Trial):
+            self._trial_delays_s[event.number] = self._scene_delays_s[event.scene]
         elif isinstance(event, Action) and event.name == "resume":  # Every clock is new.
             while self._waiting:
                 self._leave_out(self._waiting.popleft())
@@ -158,6 +164,8 @@ class Aligner:
                         counts=counts[np.newaxis].astype(np.float32),
                         units=list(self._columns),
                         follows=follows,
+                        trial=shown.trial,
+                        step=shown.step,
                     )
                 )
                 self._binned_to_s, self._follows = end_s, True
@@ -169,7 +177,11 @@ class Aligner:
     def _span(self, shown: Shown) -> tuple[float, float] | None:
         """When a frame lit the field, on the acquisition clock: NaN if unsure, None if not yet."""
         if self.photodiode:
-            return self.photodiode.span(shown.refresh, self._hold)
+            span, later_s = (
+                self.photodiode.span(shown.refresh, self._hold),
+                self._trial_delays_s.get(shown.trial, 0.0),
+            )
+            return span and (span[0] + later_s, span[1] + later_s)
         start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
         return start_s, start_s + shown.end_s - shown.start_s
 

@@ -16,6 +16,7 @@ class Shown:
         pixels: the mean over the frame, (rows, cols); None if the screen was grey throughout.
         follows: whether this frame began where the previous one ended.
         refresh: the number of its first refresh.
+        trial, step: those of the last flip in it.
     """
 
     start_s: float
@@ -23,6 +24,8 @@ class Shown:
     pixels: NDArray[np.float32] | None
     follows: bool
     refresh: int
+    trial: int = 0
+    step: int = 0
 
 
 class FrameCutter:
@@ -36,7 +39,7 @@ class FrameCutter:
         self._hold = hold
         self._last: Flip | None = None
         self._start_s = 0.0
-        self._parts: list[NDArray[np.float32] | None] = []
+        self._parts: list[Flip] = []
         self._follows = False
         self.lost_flips = 0
 
@@ -56,17 +59,21 @@ class FrameCutter:
                 self._start_s = time_s
             elif not self._parts:
                 continue
-            self._parts.append(last.frame)
+            self._parts.append(last)
             if len(self._parts) == self._hold:
                 pixels = _mean(self._parts)
                 first, end_s = refresh + 1 - self._hold, time_s + period_s
-                finished.append(Shown(self._start_s, end_s, pixels, self._follows, first))
+                where = (first, last.trial, last.step)
+                finished.append(Shown(self._start_s, end_s, pixels, self._follows, *where))
                 self._parts, self._follows = [], True
         return finished
 
 
-def _mean(parts: list[NDArray[np.float32] | None]) -> NDArray[np.float32] | None:
-    if all(part is parts[0] for part in parts):
-        return parts[0]
-    images = [part for part in parts if part is not None]
-    return (np.stack(images).sum(axis=0) / len(parts)).astype(np.float32)
+def _mean(flips: list[Flip]) -> NDArray[np.float32] | None:
+    """None for grey; and for a frame that two trials share, which is neither's."""
+    if all(flip is flips[0] for flip in flips):
+        return flips[0].frame
+    images = [flip.frame for flip in flips if flip.frame is not None]
+    if not images or flips[0].trial != flips[-1].trial:
+        return None
+    return (np.stack(images).sum(axis=0) / len(flips)).astype(np.float32)

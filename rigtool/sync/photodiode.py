@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigtool.events import LIGHT, Edges, Flip
+from rigtool.events import ABORT, LIGHT, Edges, Flip
 from rigtool.sync.clock import SoftwareClock
 from rigtool.sync.code import Match, find_code
 from rigtool.sync.follower import LOOK_AHEAD, LOST, UNSURE, Follower
@@ -83,6 +83,8 @@ class Photodiode:
             before = bright
 
     def add_edges(self, edges: Edges) -> None:
+        if edges.line == ABORT:
+            return
         if edges.line != LIGHT:
             self.pulses.add(edges)
             return

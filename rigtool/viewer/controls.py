@@ -9,6 +9,7 @@ from rigtool.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Statu
 from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.stopping import UNDECIDED
 from rigtool.results.summary import STATE_WORDS
+from rigtool.viewer.theme import make_label
 
 _SEEK_STEP_S = 10.0
 _SLIDER_STEPS = 1000
@@ -24,7 +25,7 @@ class _SeekBar(QtWidgets.QSlider):
         super().mousePressEvent(event)
 
 
-class Controls(QtWidgets.QWidget):
+class _Row(QtWidgets.QWidget):
     def __init__(self, send: Callable[[Command], None]) -> None:
         super().__init__()
         self._send = send
@@ -32,6 +33,59 @@ class Controls(QtWidgets.QWidget):
         self._row = QtWidgets.QHBoxLayout(self)
         self._row.setContentsMargins(0, 0, 0, 0)
 
+    def _add(self, widget: QtWidgets.QWidget, stretch: int = 0) -> None:
+        widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # Keys always go to their shortcuts.
+        self._row.addWidget(widget, stretch)
+
+    def _button(self, text: str, key: str, action: Callable[[], None]) -> QtWidgets.QPushButton:
+        button = QtWidgets.QPushButton(text)
+        button.clicked.connect(lambda: action())
+        self._add(button)
+        self._key(key, lambda: button.click() if button.isVisible() else None)
+        return button
+
+    def _key(self, key: str, action: Callable[[], None]) -> None:
+        QtGui.QShortcut(QtGui.QKeySequence(key), self).activated.connect(action)
+
+
+class Steering(_Row):
+    """The block that is on, the last decision, and what can be done about them."""
+
+    def __init__(self, send: Callable[[Command], None]) -> None:
+        super().__init__(send)
+        self.text = make_label(Qt.TextFormat.PlainText)
+        self.text.setWordWrap(True)
+        self.text.setFixedHeight(46)
+        self._add(self.text, stretch=1)
+        self.veto = self._button("Veto (V)", "V", lambda: send(Command("veto")))
+        self.abort = self._button("Abort trial (X)", "X", lambda: send(Command("abort")))
+        self.next = self._button("Next block (Ctrl+N)", "Ctrl+N", lambda: send(Command("next")))
+        self.trials = self._button("Trials (T)", "T", lambda: None)
+        self.trials.setCheckable(True)
+        self._key("B", lambda: send(Command("back", value=self._status.back + 1)))
+        self.hide()
+
+    def show_status(self, status: Status) -> None:
+        self._status, live = status, status.mode in ("run", "simulate") and status.state != STOPPED
+        for button in (self.veto, self.abort, self.next):
+            button.setVisible(live)
+        self.veto.setEnabled(bool(status.vetoable))
+        self.abort.setEnabled(any(trial.whole for trial, _ in status.cued()[:1]))
+        if live and status.block:
+            self._say(status.block, status.vetoable)
+
+    def show_snapshot(self, snapshot: Snapshot) -> None:
+        if snapshot.block and self.veto.isHidden():
+            self._say(snapshot.block, "".join(snapshot.decisions[-1:]))
+
+    def _say(self, block: str, decision: str) -> None:
+        self.text.setText(f"{block}  ·  {decision}" if decision else block)
+        self.show()
+
+
+class Controls(_Row):
+    def __init__(self, send: Callable[[Command], None]) -> None:
+        super().__init__(send)
         self.start = self._button("Start (S)", "S", lambda: send(Command("start")))
         self.pause = self._button("Pause (P)", "P", lambda: send(Command("pause")))
         # Stopping cannot be undone, so no single key does it.
@@ -102,20 +156,6 @@ class Controls(QtWidgets.QWidget):
                 self.units.setItemText(index, text)
         if self.units.currentIndex() != snapshot.unit:
             self.units.setCurrentIndex(snapshot.unit)
-
-    def _add(self, widget: QtWidgets.QWidget, stretch: int = 0) -> None:
-        widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # Keys always go to their shortcuts.
-        self._row.addWidget(widget, stretch)
-
-    def _button(self, text: str, key: str, action: Callable[[], None]) -> QtWidgets.QPushButton:
-        button = QtWidgets.QPushButton(text)
-        button.clicked.connect(lambda: action())
-        self._add(button)
-        self._key(key, lambda: button.click() if button.isVisible() else None)
-        return button
-
-    def _key(self, key: str, action: Callable[[], None]) -> None:
-        QtGui.QShortcut(QtGui.QKeySequence(key), self).activated.connect(action)
 
     def _step_unit(self, step: int) -> None:
         if self.units.count():

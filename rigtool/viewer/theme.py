@@ -1,8 +1,11 @@
 """The viewer's look: dark, and large enough to read from across the room."""
 
+import html
+
 import numpy as np
 import pyqtgraph as pg
-from PyQt6 import QtGui
+from PyQt6 import QtGui, QtWidgets
+from PyQt6.QtCore import Qt
 
 from rigtool.results.views import BACKGROUND, DIVERGING, GREY, INK
 
@@ -48,3 +51,18 @@ def make_plot(title: str = "", bottom: str = "", left: str = "") -> pg.PlotItem:
 def set_title(plot: pg.PlotItem, title: str) -> None:
     if plot.titleLabel.text != title:  # Setting it lays the whole window out again.
         plot.setTitle(title, color=INK, size="17px")
+
+
+def joined(items: list[tuple[str, bool]], marked: str) -> str:
+    return " &nbsp;·&nbsp; ".join(
+        f"<font color='{marked if mark else INK}'>{html.escape(text).replace(' ', '&nbsp;')}</font>"
+        for text, mark in items
+    )
+
+
+def make_label(text_format: Qt.TextFormat) -> QtWidgets.QLabel:
+    label = QtWidgets.QLabel()
+    label.setTextFormat(text_format)
+    policy = QtWidgets.QSizePolicy.Policy
+    label.setSizePolicy(policy.Ignored, policy.Preferred)  # Long text must not widen the window.
+    return label

@@ -1,6 +1,5 @@
 """The viewer's window."""
 
-import html
 from collections.abc import Callable
 
 from PyQt6 import QtWidgets
@@ -11,10 +10,12 @@ from rigtool.engine.snapshot import Snapshot
 from rigtool.results import views
 from rigtool.results.summary import tuning_words
 from rigtool.viewer import theme, wording
-from rigtool.viewer.controls import Controls
+from rigtool.viewer.controls import Controls, Steering
 from rigtool.viewer.curves import Curves
 from rigtool.viewer.field_panels import FieldPanels
 from rigtool.viewer.population import PopulationView
+from rigtool.viewer.theme import joined, make_label
+from rigtool.viewer.trials import TrialsPage
 
 # With more units than this, the window opens on all of them.
 _FEW_UNITS = 4
@@ -30,24 +31,26 @@ class Viewer(QtWidgets.QWidget):
         self._status = Status("run", "", 0.0)
         self._snapshot: Snapshot | None = None
 
-        self.banner = _label(Qt.TextFormat.PlainText)
+        self.banner = make_label(Qt.TextFormat.PlainText)
         self.banner.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.banner.setFixedHeight(84)
         self.banner.setWordWrap(True)
-        self.facts = _label(Qt.TextFormat.RichText)
+        self.facts = make_label(Qt.TextFormat.RichText)
         self.facts.setStyleSheet("font-size: 21px;")
         self.facts.setWordWrap(True)
         self.fields = FieldPanels()
         self.curves = Curves()
-        self.findings = _label(Qt.TextFormat.RichText)
+        self.findings = make_label(Qt.TextFormat.RichText)
         self.findings.setWordWrap(True)
         self.findings.setFixedHeight(68)
         self.population = PopulationView(self._open_unit)
         self.controls = Controls(send)
         self.controls.z_scores.toggled.connect(self._draw)
         self.controls.all_units.toggled.connect(self._draw)
-        self._send = send
-        self.footer = _label(Qt.TextFormat.PlainText)
+        self.trials, self.steering = TrialsPage(send), Steering(send)
+        self.steering.trials.toggled.connect(self._draw)
+        self._send, self._was_on_trials = send, False
+        self.footer = make_label(Qt.TextFormat.PlainText)
         self.footer.setStyleSheet(f"color: {views.GREY}; font-size: 14px;")
 
         self.detail = QtWidgets.QWidget()
@@ -59,18 +62,23 @@ class Viewer(QtWidgets.QWidget):
         self._pages = QtWidgets.QStackedWidget()
         self._pages.addWidget(self.detail)
         self._pages.addWidget(self.population)
+        self._pages.addWidget(self.trials)
 
         column = QtWidgets.QVBoxLayout(self)
         column.addWidget(self.banner)
         column.addWidget(self.facts)
         column.addWidget(self._pages, 1)
+        column.addWidget(self.steering)
         column.addWidget(self.controls)
         column.addWidget(self.footer)
         self._write()
 
     def show_status(self, status: Status) -> None:
         self._status = status
-        self.controls.show_status(status)
+        for part in (self.controls, self.steering, self.trials):
+            part.show_status(status)
+        if status.bar:
+            self._follow_the_block(True)
         self._write()
 
     def show_snapshot(self, snapshot: Snapshot) -> None:
@@ -78,7 +86,15 @@ class Viewer(QtWidgets.QWidget):
         self.controls.show_snapshot(snapshot)
         if first and len(snapshot.units) > _FEW_UNITS:
             self.controls.all_units.setChecked(True)
+        self.steering.show_snapshot(snapshot)
+        self._follow_the_block(snapshot.on_trials or bool(self._status.bar))
         self._draw()
+
+    def _follow_the_block(self, on_trials: bool) -> None:
+        """Turn the page when the kind of block changes, and otherwise leave it to the user."""
+        if on_trials != self._was_on_trials:
+            self._was_on_trials = on_trials
+            self.steering.trials.setChecked(on_trials)
 
     def _open_unit(self, unit: int) -> None:
         self._send(Command("unit", value=unit))
@@ -86,14 +102,18 @@ class Viewer(QtWidgets.QWidget):
 
     def _draw(self) -> None:
         snapshot, all_units = self._snapshot, self.controls.all_units.isChecked()
-        self._pages.setCurrentWidget(self.population if all_units else self.detail)
-        if snapshot and all_units:
+        trials = self.steering.trials.isChecked()
+        page = self.trials if trials else self.population if all_units else self.detail
+        self._pages.setCurrentWidget(page)
+        if snapshot and trials:
+            self.trials.show_snapshot(snapshot)
+        elif snapshot and all_units:
             self.population.show_snapshot(snapshot)
         elif snapshot:
             self.fields.show_snapshot(snapshot, self.controls.z_scores.isChecked())
             self.curves.show_snapshot(snapshot)
             tuning = [(text, False) for text in tuning_words(snapshot.tuning, snapshot.length_unit)]
-            lines = (_joined(items, views.BLUE) for items in (wording.models(snapshot), tuning))
+            lines = (joined(items, views.BLUE) for items in (wording.models(snapshot), tuning))
             self.findings.setText("<br>".join(lines))
         self._write()
 
@@ -110,21 +130,5 @@ class Viewer(QtWidgets.QWidget):
             self.banner.setStyleSheet(style)
         self.banner.setText(text)
         facts = wording.facts(self._status, self._snapshot, all_units)
-        self.facts.setText(_joined(facts, views.AMBER))
+        self.facts.setText(joined(facts, views.AMBER))
         self.footer.setText("   |   ".join([self._status.session, *self._status.notes[::-1][:5]]))
-
-
-def _joined(items: list[tuple[str, bool]], marked: str) -> str:
-    return " &nbsp;·&nbsp; ".join(
-        f"<font color='{marked if mark else views.INK}'>"
-        f"{html.escape(text).replace(' ', '&nbsp;')}</font>"
-        for text, mark in items
-    )
-
-
-def _label(text_format: Qt.TextFormat) -> QtWidgets.QLabel:
-    label = QtWidgets.QLabel()
-    label.setTextFormat(text_format)
-    policy = QtWidgets.QSizePolicy.Policy
-    label.setSizePolicy(policy.Ignored, policy.Preferred)  # Long text must not widen the window.
-    return label

@@ -23,6 +23,8 @@ def banner(status: Status, snapshot: Snapshot | None, all_units: bool) -> tuple[
     prefix = {PAUSED: "PAUSED · ", STOPPED: "STOPPED · "}.get(status.state, "")
     if snapshot is None:
         return f"{prefix}NO UNITS YET", views.GREY, False
+    if snapshot.on_trials and status.state != STOPPED:
+        return f"{prefix}{snapshot.block.upper()}", views.BLUE, False
     if all_units:
         done = snapshot.states.count(CONVERGED)
         everyone = done == len(snapshot.units)
@@ -69,7 +71,7 @@ def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tu
     if snapshot and all_units:
         items += [(text, False) for text in tally(snapshot.states)]
     elif snapshot:
-        items.append((f"{snapshot.spikes:.0f} spikes", False))
+        items += [(f"{snapshot.spikes:.0f} spikes", False)] * (not snapshot.on_trials)
         if snapshot.states[snapshot.unit] in (CONVERGED, COMPLEX):
             items.append((f"accuracy {snapshot.accuracy:.2f}", False))
             items += [("it has stopped firing", True)] * snapshot.lost

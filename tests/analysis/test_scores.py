@@ -34,6 +34,13 @@ def test_the_validation_ceiling_removes_noise_but_not_what_the_model_misses(repe
     assert ceilings.validation_ceiling(linear, trials) == pytest.approx(0.25 / 0.29, abs=0.06)
 
 
+def test_repeats_that_share_little_give_no_ceiling():
+    random = np.random.default_rng(0)
+    signal, noise = random.normal(size=1000), random.normal(size=(3, 1000))
+    assert ceilings.are_reliable(signal + noise)
+    assert not ceilings.are_reliable(0.15 * signal + noise)
+
+
 def test_the_plateau_is_that_of_the_equation():
     amounts = np.array([0.05, 0.1, 0.25, 0.6, 1.0])
     assert ceilings.plateau(amounts, (1 / 0.7 + 0.4 / amounts) ** -0.5) == pytest.approx(0.7)
@@ -82,6 +89,6 @@ def test_tuning_curves_are_summed_up_as_talebi_and_baker_did():
 def test_a_frame_is_resampled_by_its_place_on_the_screen():
     fine, coarse = Grid(4, 4, (1, 1), (0, 0)), Grid(2, 2, (2, 2), (2, 0))
     frames = np.arange(16.0).reshape(1, 4, 4)
-    np.testing.assert_allclose(coarse.resample(frames, fine), [[[4.5, 0], [12.5, 0]]], rtol=1e-5)
+    np.testing.assert_allclose(coarse.resampler(fine)(frames), [[[4.5, 0], [12.5, 0]]], rtol=1e-5)
     turned = Grid(4, 4, (1, 1), (0, 0), rotation_deg=90)
-    np.testing.assert_allclose(fine.resample(frames, turned)[0], np.rot90(frames[0]), rtol=1e-5)
+    np.testing.assert_allclose(fine.resampler(turned)(frames)[0], np.rot90(frames[0]), rtol=1e-5)

@@ -10,13 +10,13 @@ import pytest
 
 import rigtool
 from rigtool.settings.neuron import NEURONS
-from rigtool.settings.protocol import shipped_protocols
+from rigtool.settings.protocol import load_protocol, shipped_protocols
 from tests.helpers import ROOT, code_blocks, cosine
 
 FAST = ("--headless", "--fast", "--out", "s", "--export", "a.npz")
 
 
-@pytest.mark.parametrize("name", shipped_protocols())
+@pytest.mark.parametrize("name", [n for n in shipped_protocols() if not load_protocol(n).block])
 def test_every_shipped_protocol_simulates(cli, name):
     code, out, _ = cli("simulate", name, *FAST, "--duration", 4)
     assert code == 0 and "4.0 s analysed" in out

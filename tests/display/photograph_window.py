@@ -9,18 +9,22 @@ import numpy as np
 from PIL import ImageGrab
 
 from rigtool.display.placement import place
-from rigtool.display.prefetch import Prefetcher
 from rigtool.display.presenter import Presenter
 from rigtool.display.timing import Refresh
 from rigtool.display.window import Window
 from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
+from tests.cues import prefetching
 
 screen, saved = SIMULATED_RIG.screen, {}
+first = place(KINDS["binary-noise"](kind="binary-noise", size_deg=2), screen)  # It must move.
 for name, table in json.loads(sys.argv[1]).items():
     settings = KINDS[table["kind"]](**table)
     placement = place(settings, screen)
-    window, images = Window(screen, placement), Prefetcher(settings.build(placement.detail, 5.0))
+    window, images = (
+        Window(screen, first),
+        prefetching(settings.build(placement.detail, 5.0), placement),
+    )
     presenter, pixels, frames = Presenter(window, images, Refresh(60, False), 1), [], []
     while len(frames) < 4:
         if flip := presenter.step(running=True):

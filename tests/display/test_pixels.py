@@ -1,11 +1,11 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 
 from rigtool.settings.stimulus import KINDS
+from tests.helpers import ROOT
 
 # The simulated screen is 640 x 480 at 32 pixels a degree. This field is 256 x 192 pixels, and its
 # centre is 64 to the right of the screen's and 32 above it.
@@ -20,13 +20,19 @@ def contrast(pixels):
 
 def test_the_screen_shows_exactly_the_frames_that_the_estimator_is_given(screen, tmp_path):
     cases = {kind: {"kind": kind, "grid": [12, 16], **FIELD} for kind in KINDS}
+    del cases["grating"], cases["grating-patches"]  # They are square. See test_grating.py.
     cases["m-sequence"] = bars = {"kind": "m-sequence", "bar_length_deg": 6, **FIELD}
     np.save(tmp_path / "movie.npy", np.random.default_rng(0).uniform(-1, 1, (9, 30, 40)))
     cases["file"] = {**cases["natural-movie"], "path": str(tmp_path / "movie.npy")}
     turned = {f"bars {angle}": {**bars, "orientation_deg": angle} for angle in (0, 30, 135)}
-    script = Path(__file__).with_name("photograph_window.py")
-    command = [sys.executable, script, json.dumps(cases | turned), tmp_path / "seen.npz"]
-    subprocess.run(command, check=True, timeout=200)
+    command = [
+        sys.executable,
+        "-m",
+        "tests.display.photograph_window",
+        json.dumps(cases | turned),
+        tmp_path / "seen.npz",
+    ]
+    subprocess.run(command, check=True, timeout=200, cwd=ROOT)
     seen = np.load(tmp_path / "seen.npz")
 
     for name in cases:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from rigtool.display.placement import place
-from rigtool.display.prefetch import Prefetcher
 from rigtool.display.presenter import Presenter
 from rigtool.display.timing import Refresh, RefreshCounter, measure_refresh
 from rigtool.errors import RigtoolError
@@ -13,6 +12,7 @@ from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
 from rigtool.sync.frames import FrameCutter
 from stimuli.noise import GaussianNoise
+from tests.cues import cue, prefetching
 from tests.processes import wait_until
 
 
@@ -29,7 +29,7 @@ class Monitor:
     def wait(self, seconds):
         self._time_s += seconds
 
-    def load(self, image):
+    def load(self, image, placement):
         self._loaded = image
 
     def draw(self, patch):
@@ -72,8 +72,8 @@ def test_jitter_and_a_slightly_wrong_period_are_not_drops():
 @pytest.mark.parametrize("hold", [1, 3])
 def test_with_dropped_flips_the_fit_is_given_what_the_monitor_showed(hold):
     stimulus, monitor = GaussianNoise((2, 2), 1), Monitor(100, missing=[7, 8, 22, 40, 41, 42, 43])
-    images = Prefetcher(stimulus)
-    wait_until(lambda: images.primed, "images")
+    images = prefetching(stimulus)
+    time.sleep(0.1)
     presenter, cutter = Presenter(monitor, images, Refresh(100, True), hold), FrameCutter(hold)
     flips = [flip for step in range(70) if (flip := presenter.step(running=step > 0))]
     images.close()
@@ -91,19 +91,40 @@ def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
 
     class Stalling(GaussianNoise):
         def image(self, index):
-            if index == 2:
+            if index == 9:
                 release.wait()
                 raise OSError("unplugged")
             return super().image(index)
 
-    images = Prefetcher(Stalling((2, 2), 1))
+    images = prefetching(Stalling((2, 2), 1))
     presenter, flips = Presenter(Monitor(100), images, Refresh(100, True), 1), []
-    wait_until(lambda: flips.append(presenter.step(True)) or sum(map(bool, flips)) == 2, "flips")
+    wait_until(lambda: flips.append(presenter.step(True)) or sum(map(bool, flips)) == 9, "flips")
     assert [presenter.step(True) for _ in range(5)] == [None] * 5
     assert presenter.step(False).dropped >= 5
     release.set()
     with pytest.raises(OSError, match="unplugged"):
         wait_until(lambda: presenter.step(True), "the error", 10)
+
+
+def test_trials_follow_with_no_gap_and_one_that_is_called_off_ends_at_once():
+    cues = [cue(1, 10, blank_frames=3), cue(2, 12), cue(3), cue(4, 9)]
+    images, monitor = prefetching(GaussianNoise((2, 2), 1), cues=cues), Monitor(100)
+    time.sleep(0.1)
+    presenter = Presenter(monitor, images, Refresh(100, True), 1)
+    flips = [presenter.step(True) for _ in range(30)]
+    lengths = {1: 13, 2: 12, 3: 5}
+    assert [(f.trial, f.step) for f in flips] == [
+        (n, s) for n in lengths for s in range(lengths[n])
+    ]
+    assert [flip.index for flip in flips[:5]] == [-1, -1, -1, 0, 1]
+    assert not flips[0].frame.any()
+    images.cue(cues[3:])
+    later = []
+    wait_until(lambda: later.append(presenter.step(True)) or later[-1].step == 8, "the next trial")
+    later.append(presenter.step(True))
+    images.close()
+    assert {flip.trial for flip in later} == {0, 4}
+    assert (later[-1].frame, later[-1].dropped) == (None, 0)
 
 
 def test_images_are_made_only_so_far_ahead():
@@ -114,8 +135,8 @@ def test_images_are_made_only_so_far_ahead():
             made.append(index)
             return super().image(index)
 
-    images = Prefetcher(Counting((2, 2), 1))
-    wait_until(lambda: images.primed, "images")
+    images = prefetching(Counting((2, 2), 1))
+    wait_until(lambda: len(made) > 100, "images")
     time.sleep(0.1)
     assert len(made) <= 130
     images.close()

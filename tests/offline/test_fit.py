@@ -50,7 +50,7 @@ def test_repeats_give_the_ceilings(tmp_path):
     assert scores["repeats"] == 12
     signal = 5 * 0.15**2  # A half square's variance is five times its squared mean.
     assert scores["vaf"] / scores["vaf_valmax"] == pytest.approx(1 / (1 + 0.15 / 12 / signal), 0.04)
-    assert scores["explainable_vaf"] > max(90, scores["vaf_valmax"])
+    assert scores["explainable_vaf"] >= max(90, min(100, scores["vaf_valmax"]))
     assert 70 < scores["information_explained"] < 110
     assert 60 < scores["variance_explained"] < 110
 

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from rigtool.errors import RigtoolError
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import read_toml, validate
+from rigtool.settings.block import Block, Choice, TrialSet
 from rigtool.settings.emulator import Emulator
 from rigtool.settings.neuron import Neuron
 from rigtool.settings.protocol import Protocol, load_protocol, shipped_folder, shipped_protocols
@@ -19,7 +20,7 @@ NOISE = '[stimulus]\nkind = "binary-noise"\n'
 
 def test_every_stimulus_has_a_shipped_protocol_that_survives_a_round_trip():
     protocols = [load_protocol(name) for name in shipped_protocols()]
-    assert {protocol.stimulus.kind for protocol in protocols} == set(KINDS)
+    assert {own.kind for protocol in protocols for own in protocol.stimuli} == set(KINDS)
     assert all(Protocol.model_validate(p.model_dump()) == p for p in protocols)
 
 
@@ -64,16 +65,17 @@ VALUES = st.booleans() | st.floats() | st.integers() | st.text() | st.lists(st.i
 def test_any_value_is_accepted_or_refused_by_name(kind, data):
     key = data.draw(st.sampled_from(list(KINDS[kind].model_fields)))
     try:
-        protocol = validate(Protocol, {"stimulus": {"kind": kind, key: data.draw(VALUES)}}, "p")
+        choice = validate(Choice, {"stimulus": {"kind": kind, key: data.draw(VALUES)}}, "p")
     except RigtoolError as error:
         assert key in str(error)
     else:
-        assert min(protocol.stimulus.shape) >= 1 and protocol.stimulus.size_deg > 0
+        assert min(choice.stimulus.shape) >= 1 and choice.stimulus.size_deg > 0
 
 
 def test_the_docs_examples_are_valid_and_name_every_key(tmp_path):
     tables = {
         "protocols": [Protocol, Analysis, Stop, Neuron, *KINDS.values()],
+        "experiments": [Protocol, Block, TrialSet],
         "rig": [Rig, Screen, Acquisition, Photodiode, Remote, Disk, Emulator],
     }
     for page, classes in tables.items():
@@ -81,6 +83,7 @@ def test_the_docs_examples_are_valid_and_name_every_key(tmp_path):
             (tmp_path / "example.toml").write_text(example)
             read_toml(classes[0], tmp_path / "example.toml")
         text = (ROOT / f"docs/{page}.md").read_text("utf-8")
+        classes = classes[page == "experiments" :]
         assert [key for cls in classes for key in cls.model_fields if key not in text] == []
 
 

@@ -1,0 +1,142 @@
+"""`auto` against fixed full-screen noise, for cells of unknown place, size and tuning."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+from benchmarks.row import Row
+from rigtool.analysis.grid import Grid
+from rigtool.engine.engine import Engine
+from rigtool.engine.findings import COMPLEX, unit_states
+from rigtool.engine.mapper import Mapper
+from rigtool.engine.snapshot import with_lags
+from rigtool.events import Flip
+from rigtool.live.plan import Plan
+from rigtool.live.simulated_rig import SimulatedRig
+from rigtool.neurons.animal import cells_of
+from rigtool.neurons.screen_cells import Cell, ScreenCells, courses_of
+from rigtool.settings.analysis import Analysis
+from rigtool.settings.protocol import Protocol, load_protocol
+from rigtool.settings.rig import Rig
+from rigtool.settings.screen import Screen
+from stimuli.noise import BinaryNoise
+
+RIG = Rig(screen=Screen(size_px=(640, 480), width_cm=40, distance_cm=math.degrees(1)))
+SCREEN = Grid(480, 640, (1 / 16, 1 / 16), (0.0, 0.0))
+RATE_HZ, LAGS = 75.0, 8
+FIRST_SEED = 100
+# (columns of checks, checks to a square)
+_FIXED = {"checks": ((24, 1), (32, 1), (40, 1), (56, 1)), "shifted squares": ((80, 3), (80, 5))}
+_MAPPED_AT_ONCE = 6
+
+
+def auto_for(kind: str, seed: int, limit_s: float) -> Protocol:
+    """The cells prefer 0.1 to 0.8 cycles a degree, as those of cat areas 17 and 18 do."""
+    neuron = [f"neuron.kind={kind}", f"neuron.seed={seed}", "neuron.frequency_cpd=[0.1, 0.8]"]
+    return load_protocol("auto", [*neuron, f"duration_s={limit_s}"]).seeded(seed)
+
+
+class Judge:
+    """The cosine to a cell's filter on the screen's pixels, of a map that a spline has smoothed."""
+
+    def __init__(self, cell: Cell) -> None:
+        right, up = SCREEN.centres() - np.array([[[cell.x_deg]], [[cell.y_deg]]])
+        waves, courses = (
+            cell.waves(right, up),
+            with_lags(courses_of(cell, RATE_HZ)[..., None, None], LAGS),
+        )
+        self._maps, self._courses = np.stack([waves.real, waves.imag]), courses[..., 0, 0]
+        products = np.tensordot(self._maps, self._maps, ((1, 2), (1, 2)))
+        self._norm = np.sqrt(np.vdot(products, self._courses @ self._courses.T))
+        self._on: dict[Grid, tuple] = {}
+
+    def cosine(self, rf: NDArray, grid: Grid) -> float:
+        if grid not in self._on:
+            (xs, ys), (px, py) = grid.centres(), SCREEN.centres()
+            down, across = _spline(-ys[:, 0], -py[:, 0]), _spline(xs[0], px[0])
+            truth = np.tensordot(self._courses.T, down.T @ self._maps @ across, 1)
+            self._on[grid] = truth, down.T @ down, across.T @ across
+        truth, down, across = self._on[grid]
+        return float(
+            np.vdot(rf, truth) / self._norm / np.sqrt(np.vdot(rf, down @ rf @ across) + 1e-300)
+        )
+
+
+def _spline(knots: NDArray, points: NDArray) -> NDArray:
+    """(points, knots), zero beyond the checks."""
+    inside = np.abs(points - knots.mean()) < len(knots) * (knots[1] - knots[0]) / 2
+    return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(points) * inside[:, np.newaxis]
+
+
+def is_mapped(judge: Judge, kind: str, mapper: Mapper, unit: int, grid: Grid) -> bool:
+    """A complex cell has no linear filter to be judged by, so the live verdict stands in."""
+    if kind == "complex":
+        return unit_states(mapper)[unit] == COMPLEX
+    return judge.cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], grid) >= 0.9
+
+
+def steered_s(protocol: Protocol) -> float:
+    """From the start to the first good map on view, with the grey between blocks."""
+    plan = Plan(protocol, RIG, Path(), mode="simulate")
+    header, judge = plan.header(plan.expected_refresh), Judge(cells_of(protocol, RIG.screen)[0])
+    engine = Engine(header)
+    for event in SimulatedRig(plan, header).events(engine):
+        engine.push(event)
+        due = isinstance(event, Flip) and event.seq % 25 == 0 and engine.mapper.frames
+        if due and is_mapped(judge, protocol.neuron.kind, engine.mapper, 0, engine.grid):
+            return event.time_s
+    return math.inf
+
+
+def fixed_s(protocols: list[Protocol], cols: int, square: int, limit_s: float) -> list[float]:
+    grid, neuron = Grid(cols * 3 // 4, cols, (40 / cols,) * 2, (0.0, 0.0)), protocols[0].neuron
+    cells = [cells_of(own, RIG.screen)[0] for own in protocols]
+    animal, judges = ScreenCells(neuron, cells, RATE_HZ), [Judge(cell) for cell in cells]
+    mapper = Mapper((grid.rows, cols), RATE_HZ, Analysis(compare=neuron.kind == "complex"))
+    noise, shown = BinaryNoise((grid.rows, cols), neuron.seed, 1.0, square), 0
+    times_s, edges_s = [math.inf] * len(cells), np.arange(26) / RATE_HZ
+    while mapper.time_s < limit_s and math.inf in times_s:
+        frames, shown = noise.frames(shown, shown + 25), shown + 25
+        units, spikes_s = animal.fire([(frame, grid) for frame in frames], edges_s)
+        mapper.push(frames, np.histogram2d(spikes_s, units, [edges_s, range(len(cells) + 1)])[0])
+        for unit, judge in enumerate(judges):
+            if times_s[unit] == math.inf and is_mapped(judge, neuron.kind, mapper, unit, grid):
+                times_s[unit] = mapper.time_s
+    return times_s
+
+
+def _words(times_s: list[float], limit_s: float) -> str:
+    middle = f"{np.median(times_s):.0f} s" if np.median(times_s) < limit_s else "longer"
+    return f"{middle}; {np.isfinite(times_s).sum()} of {len(times_s)} within {limit_s:.0f} s"
+
+
+def measure() -> Iterator[Row]:
+    for kind, count, limit_s in (
+        ("simple", 30, 100),
+        ("normalised", 12, 300),
+        ("complex", 12, 300),
+    ):
+        protocols = [auto_for(kind, FIRST_SEED + number, limit_s) for number in range(count)]
+        groups = [protocols[n : n + _MAPPED_AT_ONCE] for n in range(0, count, _MAPPED_AT_ONCE)]
+        steered = [steered_s(own) for own in protocols]
+        goal = "a complex cell's verdict" if kind == "complex" else "cosine 0.9"
+        yield Row(f"{kind} cells, median time to {goal}: `auto`", _words(steered, limit_s))
+        for name, choices in _FIXED.items():
+            if name == "shifted squares" and kind != "simple":
+                continue
+            fixed = {c: [t for own in groups for t in fixed_s(own, *c, limit_s)] for c in choices}
+            cols, square = min(fixed, key=lambda c: (np.median(fixed[c]), np.isinf(fixed[c]).sum()))
+            best = fixed[cols, square]
+            ratio, below = (
+                np.median(steered) / min(limit_s, np.median(best)),
+                np.median(best) > limit_s,
+            )
+            target = ("≤ 1/3", bool(ratio <= 1 / 3)) if (kind, name) == ("simple", "checks") else ()
+            yield Row(
+                f"… the best fixed {name}, of {40 * square / cols:.2g}°", _words(best, limit_s)
+            )
+            yield Row("… `auto` over that", f"{'under ' * bool(below)}{ratio:.2f}", *target)
