@@ -24,6 +24,7 @@ NAMES = (
     "steering",
     "whole_protocols",
     "photodiode",
+    "block_changes",
     "throughput",
 )
 

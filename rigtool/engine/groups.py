@@ -22,7 +22,7 @@ from rigtool.session.header import Geometry, Header
 from rigtool.sync.trials import Piece
 
 _RECENT_FRAMES, _RECENT_VALUES = 6000, 1 << 25
-_FEWEST_REPEATS = 4
+_FEWEST_REPEATS, _WHOLE_SHARE = 4, 0.95
 _HAND_LATENCY_S = 0.05
 
 
@@ -136,15 +136,14 @@ class Map(Group):
         stretches = [
             own for own in self.showings.repeated.values() if own.trial.role == "validation"
         ]
-        repeats = min((len(own.counts) for own in stretches), default=0)
+        rasters = [own.raster(unit) for own in stretches]
+        rasters = [rows[np.isfinite(rows).mean(axis=1) > _WHOLE_SHARE] for rows in rasters]
+        repeats = min(map(len, rasters), default=0)
         if repeats < _FEWEST_REPEATS or not (predict := self.predictor(unit)):
             return None
-        settled = [max(own.discarded, self.mapper.layout.lags - 1) for own in stretches]
-        pairs = list(zip(stretches, settled, strict=True))
-        predicted = np.concatenate([predict(own.frames)[start:] for own, start in pairs])
-        trials = np.concatenate(
-            [own.raster(unit)[:repeats, start:] for own, start in pairs], axis=1
-        )
+        start = max(self.mapper.layout.lags - 1, *(own.discarded for own in stretches))
+        predicted = np.concatenate([predict(own.frames)[start:] for own in stretches])
+        trials = np.concatenate([rows[:repeats, start:] for rows in rasters], axis=1)
         known = np.isfinite(trials).all(axis=0)
         if known.sum() < len(known) / 4 + 2:
             return None

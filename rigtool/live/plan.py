@@ -103,14 +103,17 @@ class Plan:
             raise RigtoolError("--remote needs a [remote] table in the rig file. See docs/rig.md.")
         if self.mode == "run" and self.rig.acquisition.keys:
             read_keys(Path(self.rig.acquisition.keys))
-        header = self.header(self.expected_refresh)
-        stager = Stager(self.protocol, self.rig, header.frame_rate_hz)
+        stager = self.stager(self.expected_refresh.hz)
         for stimulus in self.written(stager):
             stimulus.build(stager.placement(stimulus).detail, stager.rate_hz(stimulus)).image(0)
+        header = self.header(self.expected_refresh)
         for block in self.protocol.blocks:
             for choice in block.choices if use_of(block) == MAP and not block.like else ():
                 geometry = stager.geometry(stager.as_written(block, choice))
                 Engine(header.model_copy(update={"geometry": geometry}))
+
+    def stager(self, refresh_hz: float) -> Stager:
+        return Stager(self.protocol, self.rig, refresh_hz / self.protocol.hold_refreshes)
 
     def sequencer(self, header: Header, record: Callable[[Event], None]) -> Sequencer:
         stager, ledger = (
@@ -139,7 +142,7 @@ class Plan:
             return self.earlier.header
         protocol, screen = self.protocol, self.rig.screen
         frame_rate_hz = refresh.hz / protocol.hold_refreshes
-        stager = Stager(protocol, self.rig, frame_rate_hz)
+        stager = self.stager(refresh.hz)
         stimulus, sensor = first_stimulus(protocol, stager), None
         if diode := self.rig.photodiode:
             sensor = Sensor(scan_delay_s=stager.scan_delay_s(stimulus), own_clock=diode.own_clock)
@@ -178,7 +181,7 @@ class Plan:
         if self.earlier:  # The rest must be shown at the same rate.
             rig["screen"]["refresh_hz"] = self.expected_refresh.hz
         hold = self.protocol.hold_refreshes
-        stager = Stager(self.protocol, self.rig, self.expected_refresh.hz / hold)
+        stager = self.stager(self.expected_refresh.hz)
         stimuli = [stimulus.model_dump(mode="json") for stimulus in self.written(stager)]
         children.start("display", stimuli=stimuli, rig=rig, windowed=self.windowed, hold=hold)
 

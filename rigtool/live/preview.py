@@ -12,7 +12,6 @@ from rigtool.display.studio import Studio
 from rigtool.display.timing import Refresh
 from rigtool.errors import RigtoolError, nearest
 from rigtool.events import BlockStart, Event, Flip
-from rigtool.experiment.staging import Stager
 from rigtool.live import direction
 from rigtool.live.plan import Plan
 from rigtool.live.stage import Stage, describe_death, exit_report
@@ -31,7 +30,7 @@ def preview(plan: Plan, only: str | None, picture: Path | None, seconds: float) 
     protocol = plan.protocol
     if only and only not in (names := [block.name for block in protocol.blocks]):
         raise RigtoolError(f"There is no block {only!r}. {nearest(only, names)}")
-    stager = Stager(protocol, plan.rig, plan.expected_refresh.hz / protocol.hold_refreshes)
+    stager = plan.stager(plan.expected_refresh.hz)
     plan.written(stager)
     shown = []
     for block in (each for each in protocol.blocks if only in (None, each.name)):

@@ -106,9 +106,8 @@ def block_lines(engine: Engine) -> list[str]:
     for group in engine.groups.values():
         if isinstance(group, Map):
             states = ", ".join(tally(unit_states(group.mapper)))
-            lines.append(
-                f"{group.scene.block}: {group.mapper.time_s:.0f} s of {group.scene.label}; {states}"
-            )
+            grid = f"{group.grid.rows} x {group.grid.cols} checks of {group.grid.check[0]:.2g}°"
+            lines.append(f"{group.scene.block}: {group.mapper.time_s:.0f} s on {grid}; {states}")
         elif group.showings.trials:
             lines.append(f"{group.block}: {group.showings.trials} trials")
         views = ((engine.units[unit], view_of(engine, group, unit)) for unit in few)

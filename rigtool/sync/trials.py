@@ -41,6 +41,7 @@ class TrialSorter:
         self._scenes, self._trials = {-1: self.untold}, {0: Trial(0, -1, 0, 0)}
         self._aborted: set[int] = set()
         self._kept: list[Binned] = []
+        self._ended = 0
         self._part: list[Binned] = []
         self._last: tuple[int, bool] = (-1, False)  # The last frame's group, and if it was used.
         self._shown: dict[tuple[str, int], int] = {}
@@ -61,6 +62,9 @@ class TrialSorter:
         trial, done = self._trials[binned.trial], []
         if self._kept and self._kept[0].trial != trial.number:
             done = self.flush()
+        if trial.whole and trial.number == self._ended:  # Its last image stayed up too long.
+            self._last = (-1, False)
+            return done
         self._kept.append(binned)
         return done + (self.flush() if not trial.whole or binned.step == trial.steps - 1 else [])
 
@@ -69,6 +73,7 @@ class TrialSorter:
         if not kept:
             return []
         trial, scene = self._trials[kept[0].trial], self.scene_of(kept[0])
+        self._ended = trial.number
         if trial.number in self._aborted:
             self._last = (-1, False)
             return []

@@ -17,10 +17,9 @@ from rigtool.viewer.theme import joined, make_label, make_plot, set_title
 
 _MOST_CURVES = 3
 _MOST_TICKS = 6
-_LEGEND = (
-    f"<font color='{views.AMBER}'>measured</font> · <font color='{views.GREEN}'>fitted</font> · "
-    f"<font color='{views.BLUE}'>predicted by the map</font>"
-)
+_MEASURED = f"<font color='{views.AMBER}'>measured</font>"
+_FITTED = f"<font color='{views.GREEN}'>fitted</font>"
+_PREDICTED = f"<font color='{views.BLUE}'>predicted</font>"
 
 
 class _CurvePlot:
@@ -50,7 +49,12 @@ class _CurvePlot:
         self.plot.getAxis("bottom").setTicks([ticks])
         top_hz = 1.1 * max(1.0, (curve.rate_hz + curve.error_hz).max())
         self.plot.setRange(xRange=(x[0] - 1e-6, x[-1] + 1e-6), yRange=(0, top_hz), padding=0.05)
-        set_title(self.plot, curve.key)
+        parts = [
+            _MEASURED,
+            *[_FITTED] * bool(curve.fitted.size),
+            *[_PREDICTED] * bool(len(curve.predicted_hz)),
+        ]
+        set_title(self.plot, f"{curve.key}: {' · '.join(parts)}")
 
 
 class TrialsPage(QtWidgets.QWidget):
@@ -63,7 +67,7 @@ class TrialsPage(QtWidgets.QWidget):
         self._shown_curves = 0
         self._raster, self._psth = (
             make_plot("spikes", "time (s)", "showing"),
-            make_plot(_LEGEND, "time (s)", "spikes/s"),
+            make_plot(f"PSTH: {_MEASURED} · {_PREDICTED}", "time (s)", "spikes/s"),
         )
         self.ticks = self._raster.plot(pen=pg.mkPen(views.INK, width=2), connect="pairs")
         self.psth = self._psth.plot(pen=pg.mkPen(views.AMBER, width=2))

@@ -70,8 +70,8 @@ def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tu
     items = [(f"{_clock(status.stimulus_s)} of {_clock(status.duration_s)}", False)]
     if snapshot and all_units:
         items += [(text, False) for text in tally(snapshot.states)]
-    elif snapshot:
-        items += [(f"{snapshot.spikes:.0f} spikes", False)] * (not snapshot.on_trials)
+    elif snapshot and not snapshot.on_trials:
+        items.append((f"{snapshot.spikes:.0f} spikes", False))
         if snapshot.states[snapshot.unit] in (CONVERGED, COMPLEX):
             items.append((f"accuracy {snapshot.accuracy:.2f}", False))
             items += [("it has stopped firing", True)] * snapshot.lost

@@ -47,9 +47,11 @@ class Script:
         return Batch(now_s, batch.spikes, batch.ttls)
 
 
-def stream(feed, seconds, source="open-ephys", diode=None, rate_hz=None, chatter=True, **faults):
+def stream(
+    feed, seconds, source="open-ephys", diode=None, rate_hz=None, chatter=True, abort=None, **faults
+):
     """Send on simulated time, and give what the adapter made of it."""
-    wanted = Acquisition(source=source, sample_rate_hz=rate_hz)
+    wanted = Acquisition(source=source, sample_rate_hz=rate_hz, abort_line=abort)
     emulator = OpenEphys(wanted, diode, Emulator(drift_ppm=0, **faults), feed, True, chatter)
     adapter, events = open_source(emulator.acquisition, emulator.photodiode), []
     try:
@@ -101,6 +103,14 @@ def test_open_ephys_gives_every_spike_and_edge_and_keeps_its_promises(source, op
     messages = [event for event in events if isinstance(event, Spikes)]
     for earlier, later in pairwise(messages):
         assert later.times_s.min(initial=np.inf) >= earlier.complete_s
+
+
+@pytest.mark.parametrize("source", ["open-ephys", "open-ephys-broadcaster"])
+def test_the_abort_line_comes_through_and_no_other(source):
+    feed = Script()
+    feed._batch.ttls = [(0.6, 5, True), (0.7, 6, True), (0.8, 5, False)]
+    events, _ = stream(feed, 1, source, abort=5)
+    assert edges_of(events, "abort") == pytest.approx([300.6, 300.8], abs=1e-4)
 
 
 def test_lost_messages_are_counted_and_cover_every_missing_spike():

@@ -20,7 +20,8 @@ def contrast(pixels):
 
 def test_the_screen_shows_exactly_the_frames_that_the_estimator_is_given(screen, tmp_path):
     cases = {kind: {"kind": kind, "grid": [12, 16], **FIELD} for kind in KINDS}
-    del cases["grating"], cases["grating-patches"]  # They are square. See test_grating.py.
+    for own in ("grating", "grating-patches", "hand-bar"):  # Square or still; tested elsewhere.
+        del cases[own]
     cases["m-sequence"] = bars = {"kind": "m-sequence", "bar_length_deg": 6, **FIELD}
     np.save(tmp_path / "movie.npy", np.random.default_rng(0).uniform(-1, 1, (9, 30, 40)))
     cases["file"] = {**cases["natural-movie"], "path": str(tmp_path / "movie.npy")}

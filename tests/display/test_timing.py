@@ -103,7 +103,7 @@ def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
     assert presenter.step(False).dropped >= 5
     release.set()
     with pytest.raises(OSError, match="unplugged"):
-        wait_until(lambda: presenter.step(True), "the error", 10)
+        wait_until(lambda: presenter.step(True) and False, "the error", 10)
 
 
 def test_trials_follow_with_no_gap_and_one_that_is_called_off_ends_at_once():

@@ -11,12 +11,14 @@ from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_tuning
 from rigtool.engine.population import take_population
 from rigtool.engine.snapshot import Snapshot, take_snapshot
+from rigtool.engine.trial_view import Plotted, TrialView
 from rigtool.events import Binned
 from rigtool.packing import pack
 from rigtool.results import views
 from rigtool.session.header import Geometry, Header
 from rigtool.settings.analysis import Analysis
 from rigtool.viewer.window import Viewer
+from tests.cues import cue
 from tests.helpers import noise
 
 Key = QtCore.Qt.Key
@@ -193,4 +195,46 @@ def test_an_outline_is_drawn_where_the_field_is(viewer):
     first, second = (place.center() for place in viewer.population.screen_map.places.values())
     assert (
         first.x() - second.x() == pytest.approx(second.y() - first.y()) and first.x() > second.x()
+    )
+
+
+def test_the_trials_page_shows_tuning_and_its_keys_steer(viewer):
+    x, rates = np.array([0.25, 0.5, 1.0]), np.array([4.0, 20.0, 8.0])
+    curve = Plotted("spatial_frequency_cpd", x, rates, rates / 10, np.empty((2, 0)), rates[::-1])
+    raster = np.array([[0, 2, np.nan], [1, 0, 1]])
+    view = TrialView("sf", "tuning", 10.0, ["F1/F0 1.50: simple"], {}, 1.0, [curve], raster)
+    shown = replace(snapshot(), trials=view, on_trials=True, block="sf", decisions=["3 s: <b>x"])
+    trial, scene = cue(whole=True)
+    status = replace(
+        LIVE, block="block 1 of 2", vetoable="sf takes", cues=[[vars(trial), vars(scene)]]
+    )
+    viewer.show_status(status)
+    viewer.show_snapshot(Snapshot.unpacked(pack(shown)))
+    page = viewer.trials
+    assert (
+        page.isVisible() and "simple" in page.words.text() and "&lt;b&gt;" in page.decisions.text()
+    )
+    np.testing.assert_allclose(page.curves[0].measured.getData(), [[-2, -1, 0], rates])
+    np.testing.assert_allclose(page.curves[0].predicted.getData()[1], rates[::-1])
+    np.testing.assert_allclose(page.psth.getData()[1], [5, 10, 10])
+    np.testing.assert_allclose(page.ticks.getData()[0][::2], [0.125, 0.175, 0.05, 0.25])
+    for key in (Key.Key_V, Key.Key_X):
+        QtTest.QTest.keyClick(viewer, key)
+    assert [command.name for command in viewer.sent] == ["veto", "abort"]
+    viewer.show_snapshot(snapshot())
+    assert viewer.detail.isVisible()
+
+
+def test_the_mouse_moves_the_bar(viewer):
+    trial, scene = cue()
+    scene = replace(scene, geometry={"rows": 3, "cols": 4, "size_deg": [20, 15]})
+    viewer.show_status(replace(LIVE, bar=[0, 0, 90, 4, 1, 1], cues=[[vars(trial), vars(scene)]]))
+    pad = viewer.trials.pad
+    QtWidgets.QApplication.processEvents()
+    at = pad.mapFromScene(pad.getViewBox().mapViewToScene(QtCore.QPointF(5, -3)))
+    QtTest.QTest.mouseMove(pad.viewport(), at)
+    QtTest.QTest.mouseClick(pad.viewport(), QtCore.Qt.MouseButton.LeftButton, pos=at)
+    pose = viewer.sent[-1].values
+    assert [pose[key] for key in ("x_deg", "y_deg", "contrast")] == pytest.approx(
+        [5, -3, -1], abs=0.1
     )
