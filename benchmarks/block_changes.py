@@ -39,7 +39,8 @@ def measure() -> Iterator[Row]:
     changing = np.convolve(trials == 0, np.ones(2 * _AROUND + 1), "same") > 0
     yield Row(
         f"{_BLOCKS - 1} changes of block: refreshes missed within {_AROUND} frames of one",
-        f"{missed[changing].sum()} of {changing.sum()} (elsewhere {missed[~changing].sum()} of {(~changing).sum()})",
+        f"{missed[changing].sum()} of {changing.sum()} "
+        f"(elsewhere {missed[~changing].sum()} of {(~changing).sum()})",
         "0",
         not missed[changing].any(),
     )

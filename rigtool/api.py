@@ -13,11 +13,15 @@ from rigtool.analysis.grid import Grid
 from rigtool.engine.mapper import Mapper
 from rigtool.errors import RigtoolError
 from rigtool.estimation.stopping import AccuracyRule
+from rigtool.importing.from_arrays import Responses, as_counts, as_frames, import_session
+from rigtool.importing.timeline import make_timeline
+from rigtool.limits import check_analysis
 from rigtool.offline.fit import Fit
 from rigtool.offline.fitter import fit_session
 from rigtool.offline.recording import Recording, open_session
+from rigtool.readers.time_units import check_span
+from rigtool.readers.trains import Trains, as_train
 from rigtool.results.fields import Fields, collect_fields
-from rigtool.session.importing import as_counts, as_frames, import_session
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import changed, validate
 
@@ -46,16 +50,15 @@ def create_session(
 
     Give `counts` or `spike_times_s`, and `frame_rate_hz` or `frame_times_s`.
     """
-    trains = None if spike_times_s is None else {u: np.asarray(t) for u, t in spike_times_s.items()}
-    return import_session(
-        Path(folder),
-        np.asarray(stimulus),
-        None if counts is None else np.asarray(counts),
-        trains,
-        frame_rate_hz,
-        None if frame_times_s is None else np.asarray(frame_times_s),
-        size_deg,
-    )
+    frames = as_frames(np.asarray(stimulus))
+    onsets_s = None if frame_times_s is None else np.asarray(frame_times_s)
+    timeline, trains = make_timeline(len(frames), frame_rate_hz, onsets_s), None
+    if spike_times_s is not None:
+        trains = {str(u): as_train(u, np.asarray(own)) for u, own in spike_times_s.items()}
+        remedy = "Convert them to seconds on the frames' clock, and leave out any far from them."
+        check_span(Trains("arrays", trains, False), timeline.start_s[0], timeline.end_s[-1], remedy)
+    responses = Responses(None if counts is None else np.asarray(counts), trains)
+    return import_session(Path(folder), frames, timeline, responses, size_deg=size_deg)
 
 
 class FieldMapper:
@@ -110,6 +113,9 @@ class FieldMapper:
                 f"ones were {mapper.layout.shape[2:]} with {len(mapper.verdicts)}. "
                 "Use a new FieldMapper for another recording."
             )
+        check_analysis(
+            frames.shape[1:], mapper.layout.lags, counted.shape[1], mapper.layout.features
+        )
         joined = joined.ravel()
         starts = sorted({0, *np.flatnonzero(~joined).tolist()})
         for start, stop in zip(starts, [*starts[1:], len(frames)], strict=True):

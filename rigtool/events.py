@@ -1,9 +1,12 @@
 """The facts that a session is made of. Their fields are the session format: only add to them."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
+
+from rigtool.sync.sorting import Sorting
 
 BLANK = -1
 LIGHT, PULSE, OTHER_PULSE = "light", "pulse", "other_pulse"
@@ -93,6 +96,7 @@ class Binned:
         units: every unit known so far. Later events only add to the end of this list.
         follows: whether the first frame came straight after the last one binned.
         trial, step: those of the first frame's flip.
+        end_s: when the last frame ended.
     """
 
     onset_s: NDArray[np.float64]
@@ -102,6 +106,29 @@ class Binned:
     follows: bool
     trial: int = 0
     step: int = 0
+    end_s: float = math.nan
+
+    @property
+    def edges_s(self) -> NDArray[np.float64]:
+        """(frames + 1,)."""
+        return np.append(self.onset_s, self.end_s)
+
+    def later_by(self, shift_s: float) -> "Binned":
+        if not shift_s:
+            return self
+        return replace(self, onset_s=self.onset_s + shift_s, end_s=self.end_s + shift_s)
+
+    def part(self, start: int, stop: int) -> "Binned":
+        """Some of the frames."""
+        return replace(
+            self,
+            onset_s=self.onset_s[start:stop],
+            frames=self.frames[start:stop],
+            counts=self.counts[start:stop],
+            follows=self.follows or start > 0,
+            step=self.step + start * bool(self.trial),
+            end_s=float(self.onset_s[stop]) if stop < len(self.onset_s) else self.end_s,
+        )
 
 
 @dataclass(frozen=True)
@@ -219,7 +246,14 @@ class Trial:
         )
 
 
-Event = Flip | Spikes | Edges | Binned | SpikeTimes | Action | BlockStart | Scene | Trial
+@dataclass(frozen=True)
+class Recount:
+    """Never stored: a reader puts it first, to have other spikes counted than the recorded ones."""
+
+    sorting: Sorting
+
+
+Event = Recount | Flip | Spikes | Edges | Binned | SpikeTimes | Action | BlockStart | Scene | Trial
 
 EVENT_KINDS: dict[str, type[Event]] = {
     "flip": Flip,

@@ -18,8 +18,12 @@ KEPT_IN_MEMORY = 16
 _LONGEST_SIDE_PX = 1536
 
 
+def counting_order(name: str) -> str:
+    """A key that sorts frame2 before frame10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
+
+
 def picture_files(folder: Path) -> list[Path]:
-    """A folder's pictures in counting order, so that frame2 comes before frame10."""
     if not folder.is_dir():
         raise StimulusError(f"{folder} is not a folder. Give a folder of pictures.")
     files = [
@@ -34,7 +38,7 @@ def picture_files(folder: Path) -> list[Path]:
             Image.open(path).close()
         except (OSError, Image.DecompressionBombError) as error:
             raise _unreadable(path, error) from error
-    return sorted(files, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path.name))
+    return sorted(files, key=lambda path: counting_order(path.name))
 
 
 def read_picture(path: Path) -> Picture:
@@ -42,7 +46,7 @@ def read_picture(path: Path) -> Picture:
     try:
         with Image.open(path) as file:
             file.draft("L", (_LONGEST_SIDE_PX, _LONGEST_SIDE_PX))
-            picture = _grey(ImageOps.exif_transpose(file) or file)
+            picture = as_grey(ImageOps.exif_transpose(file) or file)
     except (OSError, SyntaxError) as error:
         raise _unreadable(path, error) from error
     picture.thumbnail((_LONGEST_SIDE_PX, _LONGEST_SIDE_PX), Image.Resampling.BOX)
@@ -85,7 +89,7 @@ class Photographs:
             return read_picture(self._files[index])
         from skimage import data
 
-        return _grey(Image.fromarray(getattr(data, BUNDLED[index])()))
+        return as_grey(Image.fromarray(getattr(data, BUNDLED[index])()))
 
 
 @lru_cache(4)
@@ -94,7 +98,7 @@ def photographs_in(folder: Path | None) -> Photographs:
     return Photographs(folder)
 
 
-def _grey(picture: Picture) -> Picture:
+def as_grey(picture: Picture) -> Picture:
     if picture.mode.startswith("I"):
         return Image.fromarray(np.asarray(picture, np.float32) / 65535)
     if picture.mode == "F":

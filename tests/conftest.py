@@ -2,7 +2,7 @@ import os
 import shutil
 import subprocess
 
-from rigtool.live.children import ONE_THREAD
+from rigtool.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import zmq
 
 from rigtool.events import Edges, Spikes
+from rigtool.limits import MOST_UNITS
 
-MOST_UNITS = 4096
 MOST_MESSAGE_BYTES = 4 << 20
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 
 from rigtool.errors import RigtoolError
-from rigtool.tables import read_text
+from rigtool.text.decoding import read_text
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Photometer tables and PsychoPy monitor profiles."""
 
 import json
-import math
 import os
 import sys
 from pathlib import Path
@@ -11,7 +10,8 @@ import numpy as np
 
 from rigtool.calibration.gamma import LEVELS, Readings, table_for, table_for_readings
 from rigtool.errors import RigtoolError, nearest
-from rigtool.tables import as_number, read_table, read_text
+from rigtool.text.decoding import read_text
+from rigtool.text.tables import read_table
 
 _LEVEL_WORDS = ("level", "value", "gr", "rgb", "input", "pixel", "dac")
 _LUMINANCE_WORDS = ("lum", "cd", "reading", "nit")
@@ -20,7 +20,7 @@ _LUMINANCE_WORDS = ("lum", "cd", "reading", "nit")
 def read_readings(path: Path) -> Readings:
     """Two columns: the level, then the luminance, unless their headings say otherwise."""
     table = read_table(path)
-    if not table.rows:
+    if not table.lines:
         raise RigtoolError(f"{path} holds no readings. Give it lines such as: 128, 23.5")
 
     def column(words: tuple[str, ...], taken: int = -1) -> int | None:
@@ -30,31 +30,25 @@ def read_readings(path: Path) -> Readings:
     luminance = column(_LUMINANCE_WORDS)
     level = None if luminance is None else column(_LEVEL_WORDS, luminance)
     if level is None or luminance is None:
-        if any(len(cells) > 2 for _, cells in table.rows):
+        if len(table.columns) != 2:
             raise RigtoolError(
-                f"{path} has more than two columns. Head the right ones 'level' and 'luminance'."
+                f"{path} has {len(table.columns)} column(s), not two columns. "
+                "Head the right ones 'level' and 'luminance'."
             )
         level, luminance = (1, 0) if luminance == 0 else (0, 1)
-    readings = []
-    for number, cells in table.rows:
-        pair = [as_number(cells[i]) if i < len(cells) else math.nan for i in (level, luminance)]
-        if not all(map(math.isfinite, pair)):
-            raise RigtoolError(
-                f"{path}, line {number}: it needs a level and a luminance, as numbers."
-            )
-        readings.append((pair[0], pair[1]))
-    return readings
+    levels, luminances = table.numbers(level, "level"), table.numbers(luminance, "luminance")
+    return list(zip(levels.tolist(), luminances.tolist(), strict=True))
 
 
-def find_profile(name: str, folder: Path) -> Path:
-    """A profile's file, or its name in PsychoPy's Monitor Center."""
+def find_profile(name: str, as_path: Path) -> Path:
+    """From the name of a profile's file, or from its name in PsychoPy's Monitor Center."""
     if name.lower().endswith(".calib"):
         raise RigtoolError(
             f"{name} is a pickle, which could run code. Open it in PsychoPy's Monitor Center and "
             "save it, which writes a .json file."
         )
     if name.lower().endswith(".json"):
-        return folder / Path(name).expanduser()
+        return as_path
     home = (
         Path(os.environ["APPDATA"], "psychopy3")
         if sys.platform == "win32"

@@ -14,13 +14,13 @@ from rigtool.console import tell
 from rigtool.display.placement import Placement
 from rigtool.errors import RigtoolError
 from rigtool.settings.screen import Screen
-from rigtool.tables import as_number
+from rigtool.text.numbers import as_numbers
 
 if TYPE_CHECKING:
     from rigtool.display.window import Window
 
 
-def calibrate(screen: Screen, out: Path, steps: int) -> None:
+def take_readings(screen: Screen, out: Path, steps: int) -> None:
     """Each reading is saved as it is typed, so an interruption loses none."""
     from rigtool.display.window import Window
 
@@ -66,7 +66,7 @@ class _Prompter:
             self._show()
             print(prompt, end="", file=sys.stderr, flush=True)
             line = self._next_line().strip()
-            if 0 <= (value := as_number(line)) < math.inf or (optional and not line):
+            if 0 <= (value := float(as_numbers([line])[0])) < math.inf or (optional and not line):
                 return value
             tell("Type a number.")
 

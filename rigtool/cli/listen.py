@@ -11,7 +11,7 @@ from rigtool.events import Spikes
 from rigtool.settings.rig import Acquisition, Photodiode
 
 
-def listen(
+def listen_to(
     settings: Acquisition, photodiode: Photodiode | None, seconds: float | None, as_json: bool
 ) -> None:
     source, progress, began_s, usable = (

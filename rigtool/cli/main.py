@@ -1,28 +1,32 @@
 """The entry point: parse, dispatch, and turn errors into messages and exit codes."""
 
+import importlib
 import os
 import sys
 from collections.abc import Sequence
 
-from rigtool.cli.arguments import make_parser
+from rigtool.cli.parser import make_parser
 from rigtool.errors import RigtoolError, RunError
-from rigtool.live.children import ONE_THREAD
+from rigtool.threads import ONE_THREAD
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(argv)
     os.environ.update(ONE_THREAD)  # Before NumPy loads, which --help never waits for.
     try:
-        from rigtool.cli import commands
         from stimuli.base import StimulusError
 
         try:
-            commands.COMMANDS[options.command](options)
+            module, function = options.function.split(".")
+            getattr(importlib.import_module(f"rigtool.cli.{module}"), function)(options)
         except StimulusError as error:
             raise RigtoolError(str(error)) from None
     except RigtoolError as error:
         print(f"rigtool: {error}", file=sys.stderr)
         return 1 if isinstance(error, RunError) else 2
+    except MemoryError as error:
+        print(f"rigtool: This computer has too little memory. {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("rigtool: interrupted", file=sys.stderr)
         return 130

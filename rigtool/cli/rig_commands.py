@@ -3,31 +3,29 @@
 import math
 import time
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 from rigtool.bus.keys import write_keys
-from rigtool.cli.calibrate import calibrate
-from rigtool.cli.listen import listen
+from rigtool.cli.calibrate import take_readings
+from rigtool.cli.listen import listen_to
 from rigtool.console import Interrupts, tell
 from rigtool.emulator.feeds import Feed, Playback, Spontaneous
 from rigtool.emulator.open_ephys import OpenEphys
 from rigtool.emulator.process import keep_sending
 from rigtool.errors import RigtoolError, RunError
-from rigtool.live.children import need_screen
+from rigtool.files import check_writable
+from rigtool.limits import MOST_UNITS
+from rigtool.live.children import ON_THE_RIG, need_screen
 from rigtool.live.plan import Plan
 from rigtool.live.preflight import FAIL, preflight
-from rigtool.results.files import check_writable
 from rigtool.settings.base import read_toml, validate
 from rigtool.settings.emulator import Emulator
 from rigtool.settings.protocol import Protocol, shipped_folder
 from rigtool.settings.rig import OPEN_EPHYS, Acquisition, Rig, for_rehearsal
 from rigtool.settings.screen import Screen
 
-ON_THE_RIG = "Run this on the rig's desktop, or set DISPLAY to the rig's screen."
 
-
-def _new_rig(options: Namespace) -> None:
+def new_rig(options: Namespace) -> None:
     text = (shipped_folder() / "rigs" / "example.toml").read_text("utf-8")
     source = validate(Acquisition, {"source": options.source}, "An option is wrong").source
     try:
@@ -40,7 +38,7 @@ def _new_rig(options: Namespace) -> None:
     print(f"Wrote {options.file}. Edit it, then run: rigtool check --rig {options.file}")
 
 
-def _keys(options: Namespace) -> None:
+def keys(options: Namespace) -> None:
     write_keys(options.file)
     print(f"Wrote {options.file}. Copy it to the other computer, and keep it secret.")
 
@@ -64,13 +62,13 @@ def _source(options: Namespace) -> tuple[Acquisition, Rig | None]:
     return validate(Acquisition, table, "An option is wrong"), rig
 
 
-def _listen(options: Namespace) -> None:
+def listen(options: Namespace) -> None:
     settings, rig = _source(options)
     seconds = options.seconds or (5.0 if options.json else None)
-    listen(settings, rig.photodiode if rig else None, seconds, options.json)
+    listen_to(settings, rig.photodiode if rig else None, seconds, options.json)
 
 
-def _emulate(options: Namespace) -> None:
+def emulate(options: Namespace) -> None:
     options.source = options.source or (None if options.rig else OPEN_EPHYS[0])
     settings, rig = _source(options)
     if settings.source not in OPEN_EPHYS:
@@ -78,7 +76,7 @@ def _emulate(options: Namespace) -> None:
             f"The emulator can be {' or '.join(OPEN_EPHYS)}, but not {settings.source}."
         )
     playback = Playback(options.recording) if options.recording else None
-    feed: Feed = playback or Spontaneous(math.ceil(min(options.units, 4096)))
+    feed: Feed = playback or Spontaneous(math.ceil(min(options.units, MOST_UNITS)))
     faults, photodiode = (rig.emulator, rig.photodiode) if rig else (Emulator(), None)
     emulator = OpenEphys(settings, photodiode, faults, feed, chatter=not playback)
     tell(f"Emulating {settings.source} at {emulator.acquisition.address}. Ctrl-C stops.")
@@ -92,7 +90,7 @@ def _emulate(options: Namespace) -> None:
     print(f"Sent {emulator.spikes_sent} spikes.")
 
 
-def _check(options: Namespace) -> None:
+def check(options: Namespace) -> None:
     rig = read_toml(Rig, options.rig)
     size_deg = min(480, 0.4 * min(rig.screen.size_px)) / rig.screen.px_per_deg
     stimulus = {"kind": "binary-noise", "grid": [8, 8], "size_deg": size_deg}
@@ -105,7 +103,7 @@ def _check(options: Namespace) -> None:
         raise RunError(f"Not ready to record: {', '.join(failed)}.")
 
 
-def _calibrate(options: Namespace) -> None:
+def calibrate(options: Namespace) -> None:
     screen: Screen = read_toml(Rig, options.rig).screen
     out: Path = options.out
     check_writable(out, ".csv")
@@ -114,14 +112,4 @@ def _calibrate(options: Namespace) -> None:
     if not 5 <= options.steps <= 256:
         raise RigtoolError("--steps must be from 5 to 256.")
     need_screen(ON_THE_RIG)
-    calibrate(screen, out, options.steps)
-
-
-COMMANDS: dict[str, Callable[[Namespace], None]] = {
-    "new-rig": _new_rig,
-    "keys": _keys,
-    "listen": _listen,
-    "emulate": _emulate,
-    "check": _check,
-    "calibrate": _calibrate,
-}
+    take_readings(screen, out, options.steps)

@@ -1,6 +1,6 @@
 """What the emulator has to send: model neurons that watch the screen, or a real recording."""
 
-import json
+import itertools
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
@@ -8,11 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from rigtool.emulator.monitor import ModelMonitor
-from rigtool.errors import RigtoolError
 from rigtool.events import Flip
 from rigtool.neurons.animal import Animal
+from rigtool.readers.open_ephys import OpenEphysRecording
 from rigtool.sync.frames import FrameCutter, Shown
-from rigtool.tables import read_text
 
 PHOTODIODE = -1
 """In place of a line's number: wherever the rig file has the photodiode."""
@@ -119,17 +118,15 @@ class Playback:
     """The spikes and TTLs of the first stream of a recording in Open Ephys' binary format."""
 
     def __init__(self, folder: Path, lead_s: float = 2.0) -> None:
-        found = sorted(folder.rglob("structure.oebin"))
-        if not found:
-            raise RigtoolError(
-                f"There is no structure.oebin in {folder}. Give a Record Node's folder."
-            )
-        try:
-            self._all = self._read(found[0].parent, json.loads(read_text(found[0])))
-        except (OSError, ValueError, KeyError, IndexError, TypeError) as error:
-            raise RigtoolError(
-                f"Cannot read {found[0].parent}: {error}. It must be from Open Ephys 0.6 or later."
-            ) from None
+        recording, self._all = OpenEphysRecording(folder), Batch(0.0)
+        first = recording.choose([*recording.electrodes, *recording.continuous][:1], None)
+        self.rate_hz, self.channels = first.rate_hz, min(4, first.entry.get("num_channels", 1))
+        for electrode, ids, own in recording.spikes(first.stream):
+            self._all.spikes += zip(itertools.repeat(electrode), ids.tolist(), own.tolist())
+        for part, number, line in recording.ttls():
+            if part.stream == first.stream and line.rising is not None:
+                edges = zip(line.times_s.tolist(), line.rising.tolist(), strict=True)
+                self._all.ttls += [(time_s, number, rising) for time_s, rising in edges]
         times_s = [*(spike[2] for spike in self._all.spikes), *(ttl[0] for ttl in self._all.ttls)]
         shift_s = lead_s - min(times_s, default=0)
         self._all.spikes = [(name, unit, t + shift_s) for name, unit, t in self._all.spikes]
@@ -138,32 +135,4 @@ class Playback:
 
     def take(self, now_s: float) -> Batch:
         batch, self._all = replace(self._all, until_s=now_s), Batch(0.0)
-        return batch
-
-    def _read(self, folder: Path, structure: dict) -> Batch:
-        first, batch = [*structure["spikes"], *structure["continuous"]][0], Batch(0.0)
-        self.rate_hz, self.channels = (
-            float(first["sample_rate"]),
-            min(4, int(first["num_channels"])),
-        )
-        for entry in structure["spikes"]:
-            if entry["stream_name"] == first["stream_name"]:
-                place = folder / "spikes" / entry["folder"]
-                samples, ids = (
-                    np.load(place / f"{n}.npy").tolist() for n in ("sample_numbers", "clusters")
-                )
-                pairs = zip(ids, samples, strict=True)
-                batch.spikes += [
-                    (entry["name"], unit, sample / self.rate_hz) for unit, sample in pairs
-                ]
-        for entry in structure["events"]:
-            if entry["stream_name"] == first["stream_name"] and entry["type"] == "int16":
-                place = folder / "events" / entry["folder_name"]
-                samples, states = (
-                    np.load(place / f"{n}.npy").tolist() for n in ("sample_numbers", "states")
-                )
-                pairs = zip(samples, states, strict=True)
-                batch.ttls += [
-                    (sample / self.rate_hz, abs(state), state > 0) for sample, state in pairs
-                ]
         return batch

@@ -8,11 +8,12 @@ from rigtool.analysis.grid import Grid
 from rigtool.engine.ending import reason_to_stop
 from rigtool.engine.groups import Group, HandMap, Map
 from rigtool.engine.mapper import Mapper
-from rigtool.events import HAND, MAP, Action, Event, Scene
+from rigtool.events import HAND, MAP, Action, Event, Recount, Scene
 from rigtool.session.header import Header
 from rigtool.settings.analysis import Analysis
 from rigtool.sync.aligner import Aligner
 from rigtool.sync.photodiode import Photodiode
+from rigtool.sync.sorting import Sorting
 from rigtool.sync.trials import Piece, TrialSorter
 
 
@@ -31,6 +32,7 @@ class Engine:
     time_s: how much stimulus has been counted.
     last_trial: the number of the last that has been taken in; `trials_ended` counts whole ones.
     decisions: the sequencer's, and what the experimenter did to its blocks.
+    sorting: the spikes that are counted, if they are not the session's own.
     """
 
     def __init__(self, header: Header, block: str | None = None) -> None:
@@ -44,6 +46,7 @@ class Engine:
         self.time_s, self.last_trial, self.trials_ended = 0.0, 0, 0
         self.decisions: list[Action] = []
         self.lead_unit: str = (header.protocol or {}).get("lead_unit") or ""
+        self.sorting: Sorting | None = None
         self._frames = 0
 
     @property
@@ -63,9 +66,11 @@ class Engine:
 
     def push(self, event: Event) -> None:
         self._sorter.note(event)
+        if isinstance(event, Recount):  # The unit that steered was one of the live ones.
+            self.sorting, self.lead_unit = event.sorting, ""
         if isinstance(event, Action) and event.name in ("decision", "veto", "next", "abort"):
             self.decisions.append(event)
-            if event.values.get("measures"):
+            if event.values.get("measures") and not self.sorting:
                 self.lead_unit = self.lead_unit or event.values["unit"]
         for binned in self.aligner.push(event):
             self.units, self._frames = binned.units, self._frames + len(binned.frames)

@@ -15,6 +15,7 @@ from rigtool.estimation.features import FeatureMap
 from rigtool.estimation.patches import Patch, Patches
 from rigtool.estimation.registry import make_estimator
 from rigtool.estimation.stopping import UNDECIDED, AccuracyRule, Progress, StopRule
+from rigtool.limits import check_analysis
 from rigtool.settings.analysis import Analysis
 
 # A probe is checked half as often, and its side models half as often again.
@@ -54,6 +55,7 @@ class Mapper:
         rule: StopRule | None = None,
     ) -> None:
         self.features = FeatureMap(analysis.feature)
+        check_analysis(grid, analysis.lags, 1, analysis.features)
         self.layout = Layout(analysis.lags, len(self.features.names), *grid, frame_rate_hz)
         self.estimator = make_estimator(
             analysis.estimator, self.layout, analysis.ridge, analysis.drift_s, analysis.forgetting_s

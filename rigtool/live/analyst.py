@@ -14,7 +14,8 @@ from rigtool.engine.engine import Engine, compile_kernels
 from rigtool.live.snapshots import SnapshotPublisher
 from rigtool.results.deliver import PICTURE, deliver
 from rigtool.results.summary import Announcer
-from rigtool.session.store import TRUTH, SessionReader
+from rigtool.results.verdicts import keep_verdicts
+from rigtool.session.store import SessionReader
 
 _IDLE_S = 0.004
 _EVENTS_AT_ONCE = 64
@@ -25,7 +26,7 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
     status, asked_to_stop = Status("run", session, 0.0), False
     with SessionReader(Path(session)) as reader:
         compile_kernels(reader.header.analysis)
-        engine, truth = Engine(reader.header), reader.attachment(TRUTH)
+        engine, truth = Engine(reader.header), reader.truth()
         adviser = Adviser(engine)
         snapshots = SnapshotPublisher(truth)
         port.send(Report("engine", "ready", snapshots.address))
@@ -50,6 +51,7 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
 
     snapshots.offer(engine, status, urgent=True)  # The last refits and the picture take a while.
     text = deliver(engine, truth, Path(session) / PICTURE, Path(export) if export else None)
+    keep_verdicts(Path(session), engine)
     port.send(Report("engine", "finished", text))
     while True:  # The viewer may still ask for other units.
         status = [status, *port.receive(timeout_s=0.05)][-1]

@@ -18,7 +18,7 @@ _SILENT_S = 3.0
 _OWN = ("session", "unit", "model", "back", "snapshots", "complete")
 
 
-def attach(
+def mirror_run(
     address: str,
     keys: Keys,
     out: Path,

@@ -9,6 +9,7 @@ from typing import Any
 
 from rigtool.bus.messages import Addresses
 from rigtool.errors import RigtoolError
+from rigtool.threads import ONE_THREAD
 
 # The child takes our import path whole. Left to itself it would look in the working folder first,
 # where a lab may well keep a stimuli.py of its own.
@@ -16,10 +17,7 @@ _BOOT = (
     "import sys; sys.path[:] = sys.argv[1].split('\\n'); "
     "from rigtool.live.child import main; main(*sys.argv[2:])"
 )
-# One BLAS thread each: the display needs a free core, and results must not depend on threading.
-ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
+ON_THE_RIG = "Run this on the rig's desktop, or set DISPLAY to the rig's screen."
 
 
 def need_screen(remedy: str) -> None:

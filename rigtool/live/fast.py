@@ -10,6 +10,7 @@ from rigtool.live.plan import Plan
 from rigtool.live.player import Player, watch
 from rigtool.live.simulated_rig import SimulatedRig
 from rigtool.results.deliver import PICTURE, deliver
+from rigtool.results.verdicts import keep_verdicts
 
 _FRAMES_IN_A_COMMIT = 512
 _VIEWER_SPEED = 1e6
@@ -37,6 +38,7 @@ def simulate_fast(plan: Plan) -> None:
             delivered = True
             try:
                 print(deliver(player.engine, truth, plan.out / PICTURE, plan.export))
+                keep_verdicts(plan.out, player.engine)
             finally:
                 print(f"Session: {plan.out}", flush=True)
 

@@ -24,7 +24,6 @@ class Link:
         diode = rig.photodiode
         self.photodiode = Photodiode(refresh_hz, 0.0, diode.own_clock) if diode else None
         self._clock = SoftwareClock()
-        self._last: Spikes | None = None
         self._steady_since_s = self.opened_s = time.perf_counter()
         self._restarted_s = self._locked_s = -math.inf
         self._edges_at_lock = 0
@@ -44,9 +43,9 @@ class Link:
 
     def has_covered(self, time_s: float) -> bool:
         """Whether every spike up to a time on this computer's clock has arrived."""
-        if self._last is None or not self._clock.trusted:
+        if self._clock.last is None or not self._clock.trusted:
             return False
-        return self._last.complete_s > self._clock.acquisition_time(time_s)
+        return self._clock.last.complete_s > self._clock.acquisition_time(time_s)
 
     def flip_time(self, time_s: float) -> float:
         """When the flip came whose light was on the screen at a time on the acquisition clock."""
@@ -58,7 +57,7 @@ class Link:
 
     def trouble(self) -> str:
         """Why spikes cannot be used just now; empty if they can."""
-        last, tally, address = self._last, self.source.tally, self._rig.acquisition.address
+        last, tally, address = self._clock.last, self.source.tally, self._rig.acquisition.address
         if last is None or time.perf_counter() - last.received_s > _SILENT_AFTER_S:
             if tally.malformed > tally.messages / 2:
                 return f"only malformed messages from {address} ({tally.last_problem})"
@@ -71,7 +70,7 @@ class Link:
 
     def remedy(self) -> str:
         """For `trouble`."""
-        if self._last and time.perf_counter() - self._last.received_s < _SILENT_AFTER_S:
+        if self._clock.last and time.perf_counter() - self._clock.last.received_s < _SILENT_AFTER_S:
             return "Check the sample rate. A bridge's seq must count up, and its times be seconds."
         return self.source.explain_silence()
 
@@ -103,11 +102,9 @@ class Link:
         ]
 
     def _follow(self, message: Spikes) -> None:
-        last, self._last, diode = self._last, message, self.photodiode
-        in_order = last and message.seq > last.seq and message.complete_s >= last.complete_s
-        if not (in_order and self._clock.observe(message.received_s, message.now_s)):
-            self._clock, self._steady_since_s = SoftwareClock(), message.received_s
-            self._clock.observe(message.received_s, message.now_s)
+        last, diode = self._clock.last, self.photodiode
+        if not (self._clock.follow(message) and last):
+            self._steady_since_s = message.received_s
             self._restarted_s = message.received_s if last else -math.inf
             if diode:
                 diode.forget_clock()

@@ -15,6 +15,7 @@ from rigtool.experiment.casting import first_stimulus, use_of
 from rigtool.experiment.ledger import Ledger
 from rigtool.experiment.sequencer import FINISHED, Sequencer
 from rigtool.experiment.staging import Stager
+from rigtool.limits import check_analysis
 from rigtool.live.children import Children
 from rigtool.live.recorder import free_gb, stimulus_refreshes
 from rigtool.neurons.animal import Truth, truths
@@ -110,6 +111,9 @@ class Plan:
         for block in self.protocol.blocks:
             for choice in block.choices if use_of(block) == MAP and not block.like else ():
                 geometry = stager.geometry(stager.as_written(block, choice))
+                units = 1 if self.mode == "run" else self.protocol.neuron.units
+                grid, analysis = (geometry.rows, geometry.cols), header.analysis
+                check_analysis(grid, analysis.lags, units, analysis.features)
                 Engine(header.model_copy(update={"geometry": geometry}))
 
     def stager(self, refresh_hz: float) -> Stager:

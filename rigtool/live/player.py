@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 from rigtool.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
 from rigtool.console import Interrupts, ProgressLine, tell
@@ -146,11 +145,4 @@ def _in_small_pieces(events: Iterator[Event]) -> Iterator[Event]:
             yield event
             continue
         for start in range(0, len(event.frames), _FRAMES_AT_ONCE):
-            part = slice(start, start + _FRAMES_AT_ONCE)
-            yield replace(
-                event,
-                onset_s=event.onset_s[part],
-                frames=event.frames[part],
-                counts=event.counts[part],
-                follows=event.follows or start > 0,
-            )
+            yield event.part(start, start + _FRAMES_AT_ONCE)

@@ -12,10 +12,10 @@ from rigtool.display.studio import Studio
 from rigtool.display.timing import Refresh
 from rigtool.errors import RigtoolError, nearest
 from rigtool.events import BlockStart, Event, Flip
+from rigtool.files import replacing
 from rigtool.live import direction
 from rigtool.live.plan import Plan
 from rigtool.live.stage import Stage, describe_death, exit_report
-from rigtool.results.files import replacing
 from rigtool.settings.block import Block
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import StimulusSettings
@@ -25,7 +25,7 @@ _STILLS = 4
 _STILL_COLS = 320
 
 
-def preview(plan: Plan, only: str | None, picture: Path | None, seconds: float) -> None:
+def preview_plan(plan: Plan, only: str | None, picture: Path | None, seconds: float) -> None:
     """List the blocks; then draw them in `picture`, or show `seconds` of each on the screen."""
     protocol = plan.protocol
     if only and only not in (names := [block.name for block in protocol.blocks]):

@@ -7,10 +7,10 @@ from rigtool.console import Interrupts
 from rigtool.live.player import Player, watch
 from rigtool.results.deliver import deliver
 from rigtool.session.header import Header
-from rigtool.session.store import TRUTH, SessionReader
+from rigtool.session.store import SessionReader
 
 
-def replay(
+def replay_session(
     reader: SessionReader,
     header: Header,
     viewer: bool,
@@ -19,7 +19,7 @@ def replay(
     export: Path | None,
     block: str | None = None,
 ) -> None:
-    truth, duration_s = reader.attachment(TRUTH), reader.duration_s()
+    truth, duration_s = reader.truth(), reader.duration_s()
     player = Player(header, lambda _engine: reader.events(), block)
     delivered = False
 

@@ -16,9 +16,9 @@ from rigtool.fitting.description import MEASURES
 from rigtool.fitting.scoring import SCORES, Trials, score_prediction
 from rigtool.fitting.split import VALIDATION, split_recording
 from rigtool.fitting.unit import Result, UnitFit
+from rigtool.importing.from_arrays import as_frames
 from rigtool.offline.recording import Recording, open_session
 from rigtool.session.header import Header
-from rigtool.session.importing import as_frames
 from rigtool.settings.fit import FitSettings
 
 _TEST_SCORES = (*SCORES[:5], "amplitude_coherence", "phase_coherence_deg", "repeats")

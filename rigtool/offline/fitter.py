@@ -26,6 +26,7 @@ def fit_session(
     model: str,
     *,
     block: str | None = None,
+    spikes: str | None = None,
     lags: int | None = None,
     feature: str | None = None,
     units: Sequence[str] | None = None,
@@ -39,16 +40,19 @@ def fit_session(
     Args:
         model: a name, several joined by commas to pick the best of, or "best".
         block: whose map to fit, in a folder with several.
+        spikes: the name of re-sorted spikes in a folder, to fit in place of the live ones.
         lags, feature: by default, the session's own.
         progress: called with a line of text whenever there is news.
     """
     names, say = candidates(model), progress or (lambda _: None)
     if jobs is not None and jobs < 1:
         raise RigtoolError(f"The number of jobs is {jobs}. Give 1 or more.")
-    if block and isinstance(session, Recording):
-        raise RigtoolError("A Recording holds one map already. Give block to open_session.")
+    if isinstance(session, Recording):
+        _check_recording(session, block or spikes)
     folder = None if isinstance(session, Recording) else session_folder(Path(session))
-    recording = session if isinstance(session, Recording) else open_session(session, block)
+    recording = (
+        session if isinstance(session, Recording) else open_session(session, block, spikes=spikes)
+    )
     header = Header.model_validate(recording.header)
     asked = {"lags": lags, "feature": feature, "resamplings": resamplings}
     table = {"model": ",".join(names), **header.analysis.model_dump(include={"lags", "feature"})}
@@ -61,7 +65,7 @@ def fit_session(
     data = Dataset(recording.stimulus, split, grid, rate_hz, settings.lags, settings.feature)
     saved, counts = SavedFits(folder, settings, data.key), recording.counts
     fits = {unit: fit for unit in columns if (fit := saved.load(counts[:, unit]))}
-    saved.note_as_last(block, None if units is None else recording.unit[columns].tolist())
+    saved.note_as_last(block, spikes, None if units is None else recording.unit[columns].tolist())
     if todo := [unit for unit in columns if unit not in fits]:
         say(f"Fitting {len(todo)} unit(s)" + f"; {len(fits)} are done already" * bool(fits))
         tasks = [
@@ -76,6 +80,14 @@ def fit_session(
             ending = f", about {left_s:.0f} s left" * (done < len(todo))
             say(f"unit {recording.unit[unit]} is done: {len(fits)} of {len(columns)}{ending}")
     return Fit(settings, recording.unit[columns], [fits[unit] for unit in columns], data)
+
+
+def _check_recording(recording: Recording, chosen: str | None) -> None:
+    if chosen:
+        raise RigtoolError("A Recording is of one map's spikes. Choose them in open_session.")
+    lengths = {n: len(getattr(recording, n)) for n in ("stimulus", "counts", "follows", "role")}
+    if len(set(lengths.values())) > 1:
+        raise RigtoolError(f"The Recording's arrays differ in length: {lengths}. Cut them alike.")
 
 
 def _columns(recording: Recording, units: Sequence[str] | None) -> list[int]:

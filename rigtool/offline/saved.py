@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 import rigtool
 from rigtool.console import tell
 from rigtool.errors import RigtoolError
+from rigtool.files import replacing
 from rigtool.fitting.description import Filters
 from rigtool.fitting.models.base import Fitted
 from rigtool.fitting.space import Space
 from rigtool.fitting.unit import Result, UnitFit
 from rigtool.packing import UNPACKING_ERRORS, pack, unpack
-from rigtool.results.files import replacing
 from rigtool.settings.fit import FitSettings
 
 FOLDER = "fits"
@@ -43,11 +43,9 @@ class SavedFits:
     def save(self, counts: NDArray, fit: UnitFit) -> None:
         self._write(self._name(counts), pack(fit, compress=True))
 
-    def note_as_last(self, block: str | None, units: list[str] | None) -> None:
-        self._write(
-            _LAST,
-            json.dumps({**self._settings.model_dump(), "block": block, "units": units}).encode(),
-        )
+    def note_as_last(self, block: str | None, spikes: str | None, units: list[str] | None) -> None:
+        chosen = {"block": block, "spikes": spikes, "units": units}
+        self._write(_LAST, json.dumps(self._settings.model_dump() | chosen).encode())
 
     def _name(self, counts: NDArray) -> str:
         return hashlib.sha256(self._key + counts.tobytes()).hexdigest()[:24] + ".fit"
@@ -66,7 +64,7 @@ def last_fit(session: Path) -> dict[str, Any]:
     """The arguments of the session's latest `rigtool fit`; none if there was none."""
     with suppress(OSError, ValueError, TypeError, KeyError):
         found = json.loads((session / FOLDER / _LAST).read_bytes())
-        return {key: found[key] for key in (*FitSettings.model_fields, "block", "units")}
+        return {key: found[key] for key in (*FitSettings.model_fields, "block", "spikes", "units")}
     return {}
 
 

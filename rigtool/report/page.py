@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 
 from rigtool.console import ProgressLine
+from rigtool.files import replacing
 from rigtool.fitting.description import MEASURES
 from rigtool.fitting.unit import UnitFit
 from rigtool.offline.fit import Fit, inside
@@ -18,14 +19,15 @@ from rigtool.report.figures import overview_figure, trials_figure, unit_figure
 from rigtool.report.methods import methods_paragraph
 from rigtool.report.recorded import replay_for_report
 from rigtool.report.tables import Cell, make_tables
-from rigtool.results.files import replacing
 
 _UNIT_FILE = re.compile(r"unit-\d+-[\w.-]*\.svg")
 
 
-def write_report(session: Path, block: str | None, fit: Fit | str, out: Path) -> Path:
+def write_report(
+    session: Path, block: str | None, spikes: str | None, fit: Fit | str, out: Path
+) -> Path:
     """In place of a fit, it takes the reason that there is none. Returns the folder of files."""
-    recorded, progress = replay_for_report(session, block), ProgressLine()
+    recorded, progress = replay_for_report(session, block, spikes), ProgressLine()
     used = {"session": recorded.header.model_dump()}
     if isinstance(fit, str):
         fits = {name: UnitFit(math.nan) for name in recorded.live}

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from rigtool.analysis.grid import Grid
-from rigtool.console import ProgressLine
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_states
 from rigtool.engine.trial_view import TrialView, view_of
 from rigtool.estimation.base import Floats
-from rigtool.events import Action, Binned, Flip, Scene
-from rigtool.results.summary import STATE_WORDS, timing_remarks
+from rigtool.events import Action, Binned, Event, Flip, Scene
+from rigtool.offline.playing import played
+from rigtool.results.summary import STATE_WORDS, spikes_remark, timing_remarks
 from rigtool.session.header import Header
 from rigtool.session.store import SessionReader
 
@@ -21,6 +21,7 @@ from rigtool.session.store import SessionReader
 class Live:
     """One unit, as the live analysis left it. `verdict_s` is NaN if there was no verdict."""
 
+    label: str
     state: str
     verdict_s: float
     accuracy: float
@@ -47,21 +48,21 @@ class Recorded:
     actions: list[Action]
 
 
-def replay_for_report(folder: Path, block: str | None) -> Recorded:
-    with SessionReader(folder) as reader:
-        engine, progress = Engine(reader.header, block), ProgressLine()
-        duration_s, times_s, last = reader.duration_s(), [], None
-        for event in reader.events():
-            engine.push(event)
-            progress.show(f"Replaying: {engine.time_s:.0f} of {duration_s:.0f} s")
-            if isinstance(event, Binned):
-                times_s += np.diff(event.onset_s).tolist()
-            elif isinstance(event, Flip):
-                if last and last.frame is not None and event.seq == last.seq + 1:
-                    times_s.append(event.time_s - last.time_s)
-                last = event
-        progress.clear()
-        engine.finish()
+def replay_for_report(folder: Path, block: str | None, spikes: str | None) -> Recorded:
+    times_s: list[float] = []
+    last: Flip | None = None
+
+    def note_interval(event: Event) -> None:
+        nonlocal last
+        if isinstance(event, Binned):
+            times_s.extend(np.diff(event.onset_s).tolist())
+        elif isinstance(event, Flip):
+            if last and last.frame is not None and event.seq == last.seq + 1:
+                times_s.append(event.time_s - last.time_s)
+            last = event
+
+    with SessionReader(folder, spikes) as reader:
+        engine, labels = played(reader, block, note_interval), reader.labels()
         actions = [action for action in reader.actions() if action.text]
     mapper, header, live = engine.mapper, engine.header, {}
     for unit, (name, state) in enumerate(zip(engine.units, unit_states(mapper), strict=True)):
@@ -74,7 +75,14 @@ def replay_for_report(folder: Path, block: str | None) -> Recorded:
             if group.showings.trials
         )
         trials = [view for view in views if view]
-        live[name] = Live(STATE_WORDS[state], verdict_s, accuracy, mapper.curves.of(unit), trials)
+        live[name] = Live(
+            labels.get(name, ""),
+            STATE_WORDS[state],
+            verdict_s,
+            accuracy,
+            mapper.curves.of(unit),
+            trials,
+        )
     intervals_s = np.array(times_s or [np.nan])
     timing = _timing(engine, intervals_s)
     return Recorded(
@@ -85,7 +93,7 @@ def replay_for_report(folder: Path, block: str | None) -> Recorded:
         live,
         intervals_s,
         timing,
-        timing_remarks(engine),
+        spikes_remark(engine) + timing_remarks(engine),
         actions,
     )
 

@@ -45,7 +45,9 @@ def make_tables(fits: dict[str, UnitFit], recorded: Recorded) -> dict[str, Table
         numbers = [own.scores.get(key, math.nan) for key in SCORES]
         numbers += [own.measures.get(key, math.nan) for key in MEASURES]
         verdict: list[Cell] = [live.state, live.verdict_s, live.accuracy]
-        units.append([name, model, own.spikes, *verdict, *numbers, "; ".join(own.remarks)])
+        units.append(
+            [name, model, own.spikes, *verdict, *numbers, live.label, "; ".join(own.remarks)]
+        )
         tried += [[name, other, *values] for other, values in own.tried.items()]
     first = ["unit", "model", "spikes", "verdict", "verdict_s", "accuracy"]
     measured: list[list[Cell]] = [
@@ -56,7 +58,9 @@ def make_tables(fits: dict[str, UnitFit], recorded: Recorded) -> dict[str, Table
     ]
     notes: list[list[Cell]] = [[a.stimulus_s, a.name, a.text] for a in recorded.actions]
     return {
-        "units": Table([*first, *SCORES, *map(recorded.grid.named, MEASURES), "remarks"], units),
+        "units": Table(
+            [*first, *SCORES, *map(recorded.grid.named, MEASURES), "label", "remarks"], units
+        ),
         "models": Table(["unit", "model", "r", "below_the_best", "p"], tried),
         "blocks": Table(["unit", "block", "measure", "value"], measured),
         "timing": Table(["measure", "value"], [list(row) for row in recorded.timing]),

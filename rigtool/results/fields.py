@@ -12,7 +12,7 @@ from rigtool.engine.findings import unit_tuning
 from rigtool.engine.mapper import Mapper
 from rigtool.engine.snapshot import with_lags
 from rigtool.estimation.base import Floats
-from rigtool.results.files import replacing
+from rigtool.files import replacing
 
 
 @dataclass(frozen=True)

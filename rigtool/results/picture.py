@@ -12,8 +12,8 @@ from matplotlib.figure import Figure, SubFigure
 
 from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.base import Floats
+from rigtool.files import replacing
 from rigtool.results import views
-from rigtool.results.files import replacing
 from rigtool.results.summary import STATE_WORDS, tuning_words
 
 _COLOURS = LinearSegmentedColormap.from_list("field", views.DIVERGING).with_extremes(

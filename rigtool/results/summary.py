@@ -139,7 +139,12 @@ def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
         lines.append("In all: " + ", ".join(tally(states)))
     if not engine.time_s:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
-    return "\n".join(lines + timing_remarks(engine))
+    return "\n".join(lines + spikes_remark(engine) + timing_remarks(engine))
+
+
+def spikes_remark(engine: Engine) -> list[str]:
+    own = engine.sorting
+    return [f"These are the re-sorted spikes {own.name!r}, from {own.origin}."] if own else []
 
 
 def timing_remarks(engine: Engine) -> list[str]:

@@ -3,6 +3,7 @@
 The order of the events is the order in which the engine sees them, live and in every replay.
 """
 
+import itertools
 import json
 import os
 import sqlite3
@@ -18,25 +19,32 @@ from rigtool.events import (
     EVENT_KINDS,
     MAP,
     Action,
+    Binned,
     BlockStart,
     Edges,
     Event,
     Flip,
+    Recount,
     Scene,
     Spikes,
     Trial,
 )
+from rigtool.limits import check_analysis
 from rigtool.packing import pack, unpack, unpack_as
 from rigtool.session.header import Header
+from rigtool.session.sortings import load_sorting
+from rigtool.settings.analysis import Analysis
 
 FORMAT_VERSION = 1
 DATABASE = "session.sqlite"
 TRUTH = "true_rf"
 """The attachment with a simulation's true filters, by the units' names."""
+LABELS = "labels"
+"""The attachment with what a sorter called imported units, such as "good", by their names."""
 
 _APPLICATION_ID = int.from_bytes(b"RIGT", "big")
 _KIND_NAMES = {cls: name for name, cls in EVENT_KINDS.items()}
-_SYNC_EVERY_S = 1.0
+_SYNC_EVERY_S, _FRESH_S = 1.0, 10.0
 _READ_BYTES = 1 << 20
 _LOCK = "recording.lock"
 _PRAGMAS = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
@@ -158,9 +166,13 @@ class SessionWriter:
     def discard_if_empty(self) -> None:
         """Remove a closed session in which no stimulus was ever shown, to free its name."""
         if self._empty:
-            with suppress(OSError):
-                for path in self.folder.glob(f"{DATABASE}*"):
-                    path.unlink()
+            self.discard()
+
+    def discard(self, keep_folder: bool = False) -> None:
+        with suppress(OSError):
+            for path in self.folder.glob(f"{DATABASE}*"):
+                path.unlink()
+            if not keep_folder:
                 self.folder.rmdir()
 
     @contextmanager
@@ -175,9 +187,13 @@ class SessionWriter:
 
 
 class SessionReader:
-    """Reads a session, which may still be growing."""
+    """Reads a session, which may still be growing.
 
-    def __init__(self, folder: Path) -> None:
+    Args:
+        spikes: the name of re-sorted ones, for `events` to give in place of the live ones.
+    """
+
+    def __init__(self, folder: Path, spikes: str | None = None) -> None:
         self.folder = session_folder(folder)
         path = self.folder / DATABASE
         if not path.is_file():
@@ -185,6 +201,7 @@ class SessionReader:
                 f"{folder} is not a session: there is no {DATABASE} in it. "
                 "Give a folder made by rigtool run, simulate or import."
             )
+        self.sorting = load_sorting(self.folder, spikes)
         with self._reading():
             self._db = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
             if self._one("PRAGMA application_id") != _APPLICATION_ID:
@@ -238,7 +255,7 @@ class SessionReader:
 
     def start(self) -> dict[str, Any]:
         """All but the events, for making a copy."""
-        return {"header": self.header.model_dump(), "truth": self.attachment(TRUTH)}
+        return {"header": self.header.model_dump(), "truth": self.truth()}
 
     def flips(self) -> Iterator[Flip]:
         return self.of_kinds(Flip)
@@ -254,8 +271,40 @@ class SessionReader:
     def events(self) -> Iterator[Event]:
         """Every event so far, from the first."""
         self._position = 0
+        if self.sorting:
+            yield Recount(self.sorting)
         while batch := self.read():
             yield from batch
+
+    def labels(self) -> dict[str, str]:
+        """What a sorter called the units, such as "good"."""
+        if self.sorting:
+            return dict(zip(self.sorting.units, self.sorting.labels, strict=True))
+        return self.attachment(LABELS) or {}
+
+    def truth(self) -> dict[str, Any] | None:
+        """A simulation's true filters. Re-sorted units may share names with others."""
+        return None if self.sorting else self.attachment(TRUTH)
+
+    def check_size(self, analysis: Analysis) -> None:
+        """Refuse at once an analysis too large for the units that the session began with."""
+        first = itertools.islice(self.of_kinds(Spikes, Binned), 100)
+        units = self.sorting.units if self.sorting else {u for own in first for u in own.units}
+        grid = self.header.geometry.rows, self.header.geometry.cols
+        check_analysis(grid, analysis.lags, len(units), analysis.features)
+
+    def is_unchanged_since(self, position: int) -> bool:
+        """But for notes and the like."""
+        with self._reading():
+            query = "SELECT id FROM events WHERE id > ? AND kind != 'action' LIMIT 1"
+            return self._one(query, position) is None
+
+    def is_being_recorded(self) -> bool:
+        """A crash leaves the lock's file behind, so the log must be fresh too."""
+        with suppress(OSError):
+            age_s = time.time() - (self.folder / f"{DATABASE}-wal").stat().st_mtime
+            return (self.folder / _LOCK).exists() and age_s < _FRESH_S
+        return False
 
     def actions(self) -> list[Action]:
         return list(self.of_kinds(Action))
@@ -275,7 +324,7 @@ class SessionReader:
         stopped = ends and ends[-1].name == "stop"
         return ends[-1].stimulus_s if stopped else flips / self.header.frame_rate_hz
 
-    def _one(self, query: str, *values: str) -> Any:
+    def _one(self, query: str, *values: str | int) -> Any:
         row = self._db.execute(query, values).fetchone()
         return None if row is None else row[0]
 

@@ -5,26 +5,17 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
-from rigtool.errors import RigtoolError
 from rigtool.estimation.features import FeatureMap
 from rigtool.estimation.registry import ESTIMATORS
-from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, one_of
+from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, one_of, passing
 
-
-def _known_feature(name: str) -> str:
-    try:
-        FeatureMap(name)
-    except RigtoolError as error:
-        raise ValueError(str(error)) from None
-    return name
-
-
-Feature = Annotated[str, AfterValidator(_known_feature)]
-Lags = Annotated[int, Field(ge=1, le=256)]
+Feature = Annotated[str, AfterValidator(str.lower), passing(FeatureMap)]
+Lags = Annotated[int, Field(ge=1), passing(lambda lags: check_analysis(USUAL_GRID, lags))]
 
 
 class Analysis(Settings):
-    lags: Lags = 8
+    lags: Lags = USUAL_LAGS
     estimator: Annotated[str, one_of(*ESTIMATORS)] = ESTIMATORS[0]
     feature: Feature = "luminance"
     compare: bool = True
@@ -32,10 +23,14 @@ class Analysis(Settings):
     forgetting_s: TimeConstant = math.inf
     ridge: Positive | None = None
 
+    @property
+    def features(self) -> int:
+        return len(FeatureMap(self.feature).names)
+
 
 def _which_units(value: Any) -> str | tuple[str, ...]:
-    if value in ("all", "any"):
-        return value
+    if str(value).lower() in ("all", "any"):
+        return str(value).lower()
     if not isinstance(value, list | tuple) or not value:
         raise ValueError(f'should be "all", "any" or a list of names like ["3"], but is {value!r}.')
     return tuple(str(name) for name in value)

@@ -1,19 +1,15 @@
 """Reading TOML into validated settings, with errors that say which key to change."""
 
-import sys
-from pathlib import Path
+import os
+from collections.abc import Callable
+from pathlib import Path, PureWindowsPath
 from typing import Annotated, Any, TypeVar
 
 import pydantic
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
 from rigtool.errors import RigtoolError, nearest
-from rigtool.tables import read_text
-
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
+from rigtool.text.toml import read_toml_table
 
 
 class Settings(BaseModel):
@@ -35,16 +31,41 @@ S = TypeVar("S", bound=Settings)
 
 def one_of(*choices: str) -> AfterValidator:
     def check(value: str) -> str:
-        if value not in choices:
+        if value.lower() not in choices:
             raise ValueError(f"{value!r} is not known. {nearest(value, choices)}")
-        return value
+        return value.lower()
 
     return AfterValidator(check)
 
 
+def passing(check: Callable[[Any], object]) -> AfterValidator:
+    """For a value that `check` may refuse with a RigtoolError."""
+
+    def checked(value: Any) -> Any:
+        try:
+            check(value)
+        except RigtoolError as error:
+            raise ValueError(str(error)) from None
+        return value
+
+    return AfterValidator(checked)
+
+
+def path_from(folder: Path, written: str) -> Path:
+    """A path in a settings file, which may have been written on Windows."""
+    if "\0" in written:
+        raise ValueError("a path cannot hold a null character.")
+    windows = PureWindowsPath(written)
+    if os.name != "nt" and not os.path.exists(folder / written):  # noqa: PTH110 (it never raises)
+        if windows.drive and not written.startswith("/"):
+            return Path(written)  # Whoever opens it names it as it was written.
+        written = written.replace("\\", "/")
+    return folder / os.path.expanduser(written)  # noqa: PTH111 (the same)
+
+
 def _beside_the_file(path: str, info: ValidationInfo) -> str:
     folder = (info.context or {}).get("folder")
-    return path if folder is None else str(folder / Path(path).expanduser())
+    return path if folder is None else str(path_from(folder, path))
 
 
 FilePath = Annotated[str, AfterValidator(_beside_the_file)]
@@ -64,17 +85,7 @@ def validate(cls: type[S], table: dict[str, Any], source: str, folder: Path | No
 
 
 def read_toml(cls: type[S], path: Path) -> S:
-    return validate(cls, toml_table(path), str(path), path.resolve().parent)
-
-
-def toml_table(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise RigtoolError(
-            f"{path} is not valid TOML: {error}. Text needs quotes, decimals need a point, "
-            "and a Windows path needs 'single quotes'."
-        ) from None
+    return validate(cls, read_toml_table(path, cls.model_fields), str(path), path.resolve().parent)
 
 
 def changed(settings: S, **values: Any) -> S:

@@ -47,7 +47,7 @@ def _checked_rule(rule: str) -> str:
     return rule
 
 
-Steer = dict[str, Annotated[str, AfterValidator(_checked_rule)]]
+Steer = dict[str, Annotated[str, AfterValidator(str.lower), AfterValidator(_checked_rule)]]
 
 
 class TrialSet(Settings):

@@ -4,14 +4,16 @@ from typing import Annotated
 
 from pydantic import Field
 
-from rigtool.settings.base import Positive, Settings, one_of
+from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.settings.base import Positive, Settings, one_of, passing
 
 NEURONS = ("simple", "complex", "centre-surround", "normalised", "ringach", "null")
+Units = Annotated[int, Field(ge=1), passing(lambda n: check_analysis(USUAL_GRID, USUAL_LAGS, n))]
 
 
 class Neuron(Settings):
     kind: Annotated[str, one_of(*NEURONS)] = "simple"
-    units: Annotated[int, Field(ge=1, le=4096)] = 1
+    units: Units = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
     rate_hz: Annotated[float, Field(gt=0, le=500)] = 20.0
     latency_s: Annotated[float, Field(ge=0, le=1)] = 0.04

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from rigtool.errors import RigtoolError, nearest
-from rigtool.settings.base import tomllib
+from rigtool.text.toml import toml_value
 
 
 def override(table: dict[str, Any], assignment: str) -> None:
@@ -12,10 +12,7 @@ def override(table: dict[str, Any], assignment: str) -> None:
     path, equals, text = assignment.partition("=")
     if not equals or not path.strip():
         raise RigtoolError(f"--set {assignment} should be KEY=VALUE, as in stimulus.contrast=0.5.")
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        value = text.strip()
+    value = toml_value(text)
     listed = table.get("block")
     blocks = (
         {b.get("name"): b for b in listed if isinstance(b, dict)}

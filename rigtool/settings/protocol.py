@@ -9,12 +9,13 @@ from pydantic import Field, model_validator
 
 from rigtool.errors import RigtoolError, nearest
 from rigtool.settings.analysis import Analysis, Stop
-from rigtool.settings.base import Positive, Settings, toml_table, validate
+from rigtool.settings.base import Positive, Settings, validate
 from rigtool.settings.block import Block
 from rigtool.settings.neuron import Neuron
 from rigtool.settings.overrides import override
 from rigtool.settings.rig import Name
 from rigtool.settings.stimulus import AnyStimulus, StimulusSettings
+from rigtool.text.toml import read_toml_table
 
 _USUAL_DURATION_S = 600.0
 
@@ -114,12 +115,12 @@ def load_protocol(name_or_path: str, assignments: Sequence[str] = ()) -> Protoco
     """`assignments` are those of --set."""
     path, shipped = Path(name_or_path), shipped_protocols()
     if not (path.is_file() or path.suffix or len(path.parts) > 1):
-        if name_or_path not in shipped:
+        if name_or_path.lower() not in shipped:
             raise RigtoolError(
                 f"There is no protocol {name_or_path!r}. {nearest(name_or_path, shipped)}"
             )
-        path = shipped[name_or_path]
-    table = toml_table(path)
+        path = shipped[name_or_path.lower()]
+    table = read_toml_table(path, Protocol.model_fields)
     for assignment in assignments:
         override(table, assignment)
     source = f"{path}" + ", with --set" * bool(assignments)

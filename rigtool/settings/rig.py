@@ -22,7 +22,7 @@ CORNERS = ("top-left", "top-right", "bottom-left", "bottom-right")
 
 
 def _tcp(address: str) -> str:
-    match = re.fullmatch(r"(?:tcp://)?([A-Za-z0-9][A-Za-z0-9.-]*):(\d{1,5})", address)
+    match = re.fullmatch(r"(?i:tcp://)?([A-Za-z0-9][A-Za-z0-9.-]*):(\d{1,5})", address)
     if not match or not 0 < int(match[2]) < 65534:
         raise ValueError(f"{address!r} is not a host and a port, like tcp://127.0.0.1:5570.")
     return f"tcp://{match[1]}:{int(match[2])}"
@@ -63,7 +63,7 @@ class Acquisition(Settings):
     def _whole_address(cls, table: Any) -> Any:
         if not isinstance(table, dict) or not isinstance(table.get("address", ""), str):
             return table
-        source = str(table.get("source", "rigtool"))
+        source = str(table.get("source", "rigtool")).lower()
         address = table.get("address") or DEFAULT_ADDRESSES.get(source, "")
         return {**table, "address": _tcp(address) if address and source != "lsl" else address}
 

@@ -9,7 +9,7 @@ from pydantic import Field, ValidationInfo, model_validator
 from rigtool.calibration.files import find_profile, read_profile, read_readings
 from rigtool.calibration.gamma import table_for_gamma, table_for_readings
 from rigtool.errors import RigtoolError
-from rigtool.settings.base import Delay, FilePath, Positive, Settings
+from rigtool.settings.base import Delay, FilePath, Positive, Settings, path_from
 
 Pixels = Annotated[int, Field(ge=16, le=16384)]
 Table = Annotated[
@@ -47,7 +47,9 @@ class Screen(Settings):
         try:
             profile: dict[str, Any] = {}
             if folder and isinstance(table, dict) and isinstance(table.get("monitor"), str):
-                profile = read_profile(find_profile(table["monitor"], folder))
+                profile = read_profile(
+                    find_profile(table["monitor"], path_from(folder, table["monitor"]))
+                )
                 table = {**profile, "levels": None, **table}
             screen: Screen = handler(table)
             levels = screen.levels or screen._own_table() or profile.get("levels")

@@ -6,7 +6,8 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
 from rigtool.errors import nearest
-from rigtool.settings.base import FilePath, Fraction, Positive, Settings
+from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.settings.base import FilePath, Fraction, Positive, Settings, passing
 from stimuli.base import Stimulus, StimulusError
 from stimuli.custom import Custom, installed
 from stimuli.grating import Grating
@@ -19,7 +20,9 @@ from stimuli.photographic import NaturalImages, NaturalVision, Pans
 from stimuli.pictures import Photographs, photographs_in
 from stimuli.short_bars import ShortBars
 
-Side = Annotated[int, Field(ge=1, le=512)]
+Count = Annotated[int, Field(ge=1)]
+Side = Annotated[Count, passing(lambda side: check_analysis((1, side), USUAL_LAGS))]
+Sides = Annotated[tuple[Count, Count], passing(lambda grid: check_analysis(grid, USUAL_LAGS))]
 
 
 class StimulusSettings(Settings):
@@ -70,7 +73,7 @@ class StimulusSettings(Settings):
 
 
 class _OnGrid(StimulusSettings):
-    grid: tuple[Side, Side] = (16, 16)
+    grid: Sides = USUAL_GRID
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,7 +96,7 @@ class GaussianNoiseSettings(_OnGrid):
 
 
 class SparseNoiseSettings(_OnGrid):
-    dots: Annotated[int, Field(ge=1)] = 4
+    dots: Count = 4
     contrast: Fraction = 1.0
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
@@ -236,7 +239,7 @@ class GratingPatchesSettings(GratingSettings):
 
 class HandBarSettings(_OnGrid):
     has_detail = True
-    grid: tuple[Side, Side] = (30, 40)
+    grid: Sides = (30, 40)
     bar_length_deg: Positive = 4.0
     bar_width_deg: Positive = 0.6
     orientation_deg: float = 90.0
@@ -279,9 +282,12 @@ def _by_kind(table: Any, info: ValidationInfo) -> Any:
     if "kind" not in table:
         raise ValueError(f"the key 'kind' is required. Choose from: {', '.join(KINDS)}.")
     kind = str(table["kind"])
+    kind = kind.lower() if kind.lower() in KINDS else kind
     if kind not in KINDS and kind not in installed():
         raise ValueError(f"there is no kind {kind!r}. {nearest(kind, [*KINDS, *installed()])}")
-    return KINDS.get(kind, CustomSettings).model_validate(table, context=info.context)
+    return KINDS.get(kind, CustomSettings).model_validate(
+        {**table, "kind": kind}, context=info.context
+    )
 
 
 def stimulus_from(table: dict[str, Any]) -> StimulusSettings:

@@ -2,14 +2,16 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rigtool.events import Action, Binned, Edges, Event, Flip, Scene, Spikes, Trial
+from rigtool.events import Action, Binned, Edges, Event, Flip, Recount, Scene, Spikes, Trial
 from rigtool.sync.clock import SoftwareClock
 from rigtool.sync.frames import FrameCutter, Shown
 from rigtool.sync.photodiode import Photodiode
+from rigtool.sync.sorting import Sorting
 
 _LONGEST_WAIT_S = 30.0
 _OVERLAP_S = 0.03  # Spikes are kept this far back, in case the clock or the scene changes.
@@ -60,12 +62,17 @@ class Aligner:
         self._scene_delays_s: dict[int, float] = {}
         self._trial_delays_s: dict[int, float] = {}
         self._waiting: deque[Shown] = deque()
+        self._clock, self._message = SoftwareClock(), -1
+        self._sorting: Sorting | None = None
         self._begin_epoch()
 
     def push(self, event: Event) -> list[Binned]:
         if isinstance(event, Binned):
-            return [event]
-        if isinstance(event, Flip):
+            return self._recounted(event, self._sorting) if self._sorting else [event]
+        if isinstance(event, Recount):
+            self._sorting = event.sorting
+            self._columns = {unit: column for column, unit in enumerate(event.sorting.units)}
+        elif isinstance(event, Flip):
             self._add_flip(event)
         elif isinstance(event, Spikes):
             self._add_spikes(event)
@@ -78,14 +85,12 @@ class Aligner:
         elif isinstance(event, Action) and event.name == "resume":  # Every clock is new.
             while self._waiting:
                 self._leave_out(self._waiting.popleft())
-            self._cutter = FrameCutter(self._hold)
+            self._cutter, self._clock = FrameCutter(self._hold), SoftwareClock()
             self._begin_epoch()
         return self._bin_ready_frames()
 
     def _begin_epoch(self) -> None:
-        """Forget the acquisition clock, and everything that was timed by it."""
-        self._clock = SoftwareClock()
-        self._last: Spikes | None = None
+        """Forget everything that was timed by the acquisition clock."""
         self._times_s = np.empty(0)
         self._spike_columns = np.empty(0, np.intp)
         self._unknown: deque[tuple[float, float]] = deque()
@@ -105,24 +110,21 @@ class Aligner:
             self._leave_out(self._waiting.popleft())
 
     def _add_spikes(self, message: Spikes) -> None:
-        last = self._last
-        if last is not None and (
-            message.seq <= last.seq
-            or message.complete_s < last.complete_s
-            or not self._clock.observe(message.received_s, message.now_s)
-        ):
+        last, self._message = self._clock.last, self._message + 1
+        if not self._clock.follow(message):
             self.health.clock_restarts += 1
             self._begin_epoch()
             last = None
         if last is None:
-            self._clock.observe(message.received_s, message.now_s)
             self._unknown.append((-math.inf, message.now_s))
         elif message.seq > last.seq + 1:
             self.health.lost_messages += message.seq - last.seq - 1
-            self._unknown.append((last.complete_s - self._settle_s, message.now_s))
-        self._last = message
+            if not self._sorting:
+                self._unknown.append((last.complete_s - self._settle_s, message.now_s))
         if self.photodiode and self._clock.trusted:
             self.photodiode.advance(message.complete_s, self._clock)
+        if self._sorting:
+            return
 
         columns = [self._columns.setdefault(unit, len(self._columns)) for unit in message.units]
         if len(message.times_s):
@@ -136,12 +138,12 @@ class Aligner:
 
     def _bin_ready_frames(self) -> list[Binned]:
         binned = []
-        while self._waiting and self._last is not None and self._clock.trusted:
+        while self._waiting and self._clock.last and self._clock.trusted:
             shown = self._waiting[0]
             if (span := self._span(shown)) is None:
                 break
             start_s, end_s = span
-            if end_s > self._last.complete_s - self._settle_s:
+            if end_s > self._clock.last.complete_s - self._settle_s:
                 break
             self._waiting.popleft()
             if math.isnan(end_s):
@@ -152,20 +154,19 @@ class Aligner:
                 follows &= abs(start_s - self._binned_to_s) < self.photodiode.period_s / 2
             if follows:  # Share the edge, so that no spike is counted twice or not at all.
                 start_s = self._binned_to_s
-            if self._is_unknown(start_s, end_s) or shown.pixels is None:
+            if shown.pixels is None or (counts := self._count(start_s, end_s)) is None:
                 self._leave_out(shown)
             else:
-                inside = (self._times_s >= start_s) & (self._times_s < end_s)
-                counts = np.bincount(self._spike_columns[inside], minlength=len(self._columns))
                 binned.append(
                     Binned(
                         onset_s=np.array([start_s]),
                         frames=shown.pixels[np.newaxis],
-                        counts=counts[np.newaxis].astype(np.float32),
+                        counts=counts,
                         units=list(self._columns),
                         follows=follows,
                         trial=shown.trial,
                         step=shown.step,
+                        end_s=end_s,
                     )
                 )
                 self._binned_to_s, self._follows = end_s, True
@@ -173,6 +174,25 @@ class Aligner:
                     self.health.frames_timed_without_the_photodiode += 1
             self._discard_spikes_before(end_s - _OVERLAP_S)
         return binned
+
+    def _count(self, start_s: float, end_s: float) -> NDArray[np.float32] | None:
+        """(1, units); None if they are not known."""
+        if self._is_unknown(start_s, end_s):
+            return None
+        if self._sorting:
+            counts = self._sorting.counts(self._message, np.array([start_s, end_s]))
+            return None if np.isnan(counts[0, 0]) else counts
+        inside = self._spike_columns[(self._times_s >= start_s) & (self._times_s < end_s)]
+        return np.bincount(inside, minlength=len(self._columns))[np.newaxis].astype(np.float32)
+
+    def _recounted(self, imported: Binned, sorting: Sorting) -> list[Binned]:
+        counts = sorting.counts(0, imported.edges_s)
+        known, follows = ~np.isnan(counts[:, 0]), imported.follows and self._follows
+        self.health.frames_left_out += int((~known).sum())
+        self._follows = bool(known[-1])
+        whole = replace(imported, counts=counts, units=sorting.units)
+        runs = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2).tolist()
+        return [replace(whole.part(a, b), follows=follows and a == 0) for a, b in runs]
 
     def _span(self, shown: Shown) -> tuple[float, float] | None:
         """When a frame lit the field, on the acquisition clock: NaN if unsure, None if not yet."""

@@ -2,6 +2,8 @@
 
 from collections import deque
 
+from rigtool.events import Spikes
+
 _WINDOW_S = 10.0
 _SLACK_S = 0.25
 _PATIENCE_S = 5.0
@@ -15,6 +17,7 @@ class SoftwareClock:
     """
 
     def __init__(self) -> None:
+        self.last: Spikes | None = None
         # (arrival, offset), offsets falling: the first is the window's maximum.
         self._quickest: deque[tuple[float, float]] = deque()
         self._slow_since_s: float | None = None
@@ -24,8 +27,18 @@ class SoftwareClock:
         """False while messages run late: that may be a backlog, or a clock that stood still."""
         return bool(self._quickest) and self._slow_since_s is None
 
+    def follow(self, message: Spikes) -> bool:
+        """Learn from one message. After a restart or a jump, start afresh and return False."""
+        last, self.last = self.last, message
+        in_order = not last or (message.seq > last.seq and message.complete_s >= last.complete_s)
+        if in_order and self.observe(message.received_s, message.now_s):
+            return True
+        self._quickest.clear()
+        self.observe(message.received_s, message.now_s)
+        return False
+
     def observe(self, received_s: float, now_s: float) -> bool:
-        """Learn from one message. Returns False if it shows that the clock has jumped."""
+        """Returns False if these two times of a message show that the clock has jumped."""
         offset_s = now_s - received_s
         if self._quickest:
             delay_s = self._quickest[0][1] - offset_s

@@ -54,6 +54,15 @@ class TrialSorter:
         elif isinstance(event, Action) and event.name == "abort":
             self._aborted.add(event.values["trial"])
 
+    def trial(self, number: int) -> Trial:
+        return self._trials[number]
+
+    def scene(self, number: int) -> Scene:
+        return self._scenes[number]
+
+    def is_aborted(self, number: int) -> bool:
+        return number in self._aborted
+
     def scene_of(self, binned: Binned) -> Scene:
         return self._scenes[self._trials[binned.trial].scene]
 
@@ -116,7 +125,7 @@ class TrialSorter:
             self._last = (scene.group, False)
             return []
         counts = np.mean([each.counts for each in part], axis=0) * np.float32(scene.hold)
-        return [replace(part[0], frames=binned.frames, counts=counts)]
+        return [replace(part[0], frames=binned.frames, counts=counts, end_s=binned.end_s)]
 
 
 def _joined(run: list[Binned], trial: Trial, scene: Scene) -> Piece:
@@ -124,5 +133,8 @@ def _joined(run: list[Binned], trial: Trial, scene: Scene) -> Piece:
     names = ("onset_s", "frames", "counts") * (len(run) > 1)
     arrays = {name: np.concatenate([getattr(each, name) for each in run]) for name in names}
     return Piece(
-        scene, trial, replace(run[0], **arrays), (steps - trial.blank_frames) // scene.hold
+        scene,
+        trial,
+        replace(run[0], **arrays, end_s=run[-1].end_s),
+        (steps - trial.blank_frames) // scene.hold,
     )

@@ -88,7 +88,9 @@ def test_best_picks_for_each_unit(recording):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_scored_model_never_sees_the_validation_set(recording, model):
     """Shuffling those spikes leaves the prediction of them as it was."""
-    parts = {name: getattr(recording, name)[:1500] for name in ("stimulus", "counts", "follows")}
+    parts = {
+        name: getattr(recording, name)[:1500] for name in ("stimulus", "counts", "follows", "role")
+    }
     short = replace(recording, **parts)
     split, counts = split_recording(short.stimulus, short.follows, 4), short.counts.copy()
     held_out = split.at[split.role == VALIDATION]

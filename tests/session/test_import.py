@@ -4,9 +4,9 @@ import pytest
 import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
+from rigtool.session.importing import make_timeline
 
 from rigtool import create_session, open_session
-from rigtool.session.importing import make_timeline
 from tests.helpers import lagged, noise, shared
 
 STIMULUS = noise(200, (3, 4))

@@ -1,34 +1,30 @@
-"""What each command does with its options."""
+"""The commands that show a stimulus, or play a session."""
 
 import itertools
-import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from rigtool.bus.keys import read_keys
-from rigtool.cli import fit_commands, rig_commands
+from rigtool.cli.spike_sets import mention_other_spikes
 from rigtool.errors import RigtoolError
-from rigtool.live.attach import attach
-from rigtool.live.children import need_screen
+from rigtool.files import check_writable
+from rigtool.live.attach import mirror_run
+from rigtool.live.children import ON_THE_RIG, need_screen
 from rigtool.live.conductor import record
 from rigtool.live.fast import simulate_fast
 from rigtool.live.plan import Earlier, Plan
-from rigtool.live.replay import replay
-from rigtool.results.files import check_writable
-from rigtool.session.import_files import SECONDS_IN, read_arrays
-from rigtool.session.importing import import_session
+from rigtool.live.replay import replay_session
 from rigtool.session.store import SessionReader, check_free
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.base import changed, read_toml, validate
-from rigtool.settings.protocol import Protocol, load_protocol, shipped_protocols
+from rigtool.settings.protocol import Protocol, load_protocol
 from rigtool.settings.rig import SIMULATED_RIG, Remote, Rig, for_rehearsal
 
 
-def _simulate(options: Namespace) -> None:
+def simulate(options: Namespace) -> None:
     rig = SIMULATED_RIG
     if options.rig:  # Model neurons see each flip at once, whatever the real monitor's delay.
         rig = Rig(screen=changed(read_toml(Rig, options.rig).screen, latency_s=0.0))
@@ -38,17 +34,17 @@ def _simulate(options: Namespace) -> None:
     (simulate_fast if options.fast else record)(plan)
 
 
-def _run(options: Namespace) -> None:
+def run(options: Namespace) -> None:
     rig = read_toml(Rig, options.rig)
     if not options.rehearse and (options.neuron or options.units):
         raise RigtoolError("--neuron and --units are for model neurons. Add --rehearse.")
     rig, mode = (for_rehearsal(rig), "rehearse") if options.rehearse else (rig, "run")
     plan = _plan(options, _protocol(options), rig, mode)
-    need_screen(rig_commands.ON_THE_RIG)
+    need_screen(ON_THE_RIG)
     record(plan)
 
 
-def _resume(options: Namespace) -> None:
+def resume(options: Namespace) -> None:
     with SessionReader(options.session) as reader:
         earlier, options.out = Earlier.of(reader), reader.folder
     header = earlier.header
@@ -63,11 +59,11 @@ def _resume(options: Namespace) -> None:
         options, protocol, validate(Rig, header.rig, str(options.session)), header.mode, earlier
     )
     if plan.windowed:
-        need_screen(rig_commands.ON_THE_RIG)
+        need_screen(ON_THE_RIG)
     record(plan)
 
 
-def _attach(options: Namespace) -> None:
+def attach(options: Namespace) -> None:
     remote = validate(
         Remote, {"address": options.address, "keys": str(options.keys)}, "An option is wrong"
     )
@@ -77,7 +73,7 @@ def _attach(options: Namespace) -> None:
         check_writable(options.export, ".npz")
     if not options.headless:
         need_screen("Add --headless.")
-    attach(
+    mirror_run(
         remote.address,
         keys,
         out,
@@ -88,19 +84,20 @@ def _attach(options: Namespace) -> None:
     )
 
 
-def _replay(options: Namespace) -> None:
+def replay(options: Namespace) -> None:
     for path, suffix in ((options.export, ".npz"), (options.picture, ".png")):
         if path:
             check_writable(path, suffix)
-    with SessionReader(options.session) as reader:
+    with SessionReader(options.session, options.spikes) as reader:
         reader.check_block(options.block)
-        analysis = _analysis(reader.header.analysis, options)
+        reader.check_size(analysis := _analysis(reader.header.analysis, options))
+        mention_other_spikes(reader.folder, options.spikes)
         header = reader.header.model_copy(update={"analysis": analysis})
         if options.no_photodiode:
             header = header.model_copy(update={"photodiode": None})
         if not options.headless:
             need_screen("Add --headless.")
-        replay(
+        replay_session(
             reader,
             header,
             not options.headless,
@@ -111,36 +108,8 @@ def _replay(options: Namespace) -> None:
         )
 
 
-def _import(options: Namespace) -> None:
-    check_free(options.out)
-    analysis = _analysis(Analysis(), options)
-    tick_s = 1 / options.sample_rate if options.sample_rate else SECONDS_IN.get(options.time_unit)
-    arrays = read_arrays(
-        options.stimulus,
-        options.counts,
-        options.spikes,
-        options.frame_rate,
-        options.frame_times,
-        options.time_axis,
-        tick_s,
-    )
-    files = {key: getattr(options, key) for key in ("stimulus", "counts", "spikes", "frame_times")}
-    remarks = import_session(
-        options.out,
-        arrays.stimulus,
-        arrays.counts,
-        arrays.spikes_s,
-        options.frame_rate,
-        arrays.frame_times_s,
-        options.size_deg,
-        analysis,
-        files,
-    )
-    print("\n".join([*remarks, f"Session: {options.out}"]))
-
-
-def _preview(options: Namespace) -> None:
-    from rigtool.live.preview import preview
+def preview(options: Namespace) -> None:
+    from rigtool.live.preview import preview_plan
 
     protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
     rig = read_toml(Rig, options.rig) if options.rig else SIMULATED_RIG
@@ -148,25 +117,12 @@ def _preview(options: Namespace) -> None:
         check_writable(options.picture, ".png")
     elif not options.headless:
         need_screen("Add --headless, or --picture F.png.")
-    preview(
+    preview_plan(
         Plan(protocol, rig, Path()),
         options.block,
         options.picture,
         0 if options.headless or options.picture else options.seconds,
     )
-
-
-def _protocols(options: Namespace) -> None:
-    rows: list[dict] = []
-    for name, path in shipped_protocols().items():
-        protocol = read_toml(Protocol, path)
-        facts = {"description": protocol.description, "duration_s": protocol.longest_s}
-        rows.append({"name": name, **facts, "path": str(path)})
-    if options.json:
-        print(json.dumps(rows, indent=2))
-        return
-    for row in rows:
-        print("{name:20}{duration_s:6.0f} s  {description}".format(**row))
 
 
 def _analysis(recorded: Analysis, options: Namespace) -> Analysis:
@@ -225,17 +181,3 @@ def _fresh_folder(protocol: str) -> Path:
     name = f"{datetime.now():%Y-%m-%d_%H%M%S}_{protocol}"
     names = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
     return next(path for name in names if not (path := Path("sessions", name)).exists())
-
-
-COMMANDS: dict[str, Callable[[Namespace], None]] = {
-    "simulate": _simulate,
-    "run": _run,
-    "resume": _resume,
-    "attach": _attach,
-    "replay": _replay,
-    "import": _import,
-    "protocols": _protocols,
-    "preview": _preview,
-    **fit_commands.COMMANDS,
-    **rig_commands.COMMANDS,
-}

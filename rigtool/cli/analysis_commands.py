@@ -1,30 +1,32 @@
 """The commands that fit models after a recording."""
 
 from argparse import Namespace
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.cli.spike_sets import mention_other_spikes
 from rigtool.console import tell
 from rigtool.errors import RigtoolError, TooLittleData
-from rigtool.results.files import check_writable, replacing
-from rigtool.session.array_files import ArrayFile
+from rigtool.files import check_writable, replacing
+from rigtool.fitting.models.registry import candidates
+from rigtool.offline import fit_text
+from rigtool.offline.fit import Fit, check_stimulus
+from rigtool.offline.fitter import fit_session
+from rigtool.offline.recording import open_session
+from rigtool.offline.saved import last_fit
+from rigtool.readers.arrays import ArrayFile
+from rigtool.readers.location import Location
 from rigtool.session.header import Header
+from rigtool.session.sortings import LIVE
 from rigtool.session.store import SessionReader, session_folder
 from stimuli.levels import Levels, find_levels
-
-if TYPE_CHECKING:
-    from rigtool.offline.fit import Fit
 
 _REPORTED_MODELS = "ln,subunit"
 
 
-def _fit(options: Namespace) -> None:
-    from rigtool.fitting.models.registry import candidates
-    from rigtool.offline import fit_text
-    from rigtool.offline.recording import open_session
+def fit(options: Namespace) -> None:
 
     if options.predict and not options.export:
         raise RigtoolError("--predict needs --export F.npz, to put the prediction in.")
@@ -34,7 +36,7 @@ def _fit(options: Namespace) -> None:
         candidates(options.against)
     tested = options.test or (options.test_block and options.session)
     if tested:
-        with SessionReader(tested) as reader:
+        with SessionReader(tested, options.spikes) as reader:
             reader.check_block(options.test_block)
     stimulus = None
     if options.predict:
@@ -44,6 +46,7 @@ def _fit(options: Namespace) -> None:
             header = Header.model_validate(open_session(options.session, options.block).header)
         stimulus = _stimulus(options.predict, header)
 
+    mention_other_spikes(session_folder(options.session), options.spikes)
     other = options.against and _fitted(options, {"model": options.against})
     fit = _fitted(options, {"model": options.model})
     extras: dict[str, Any] = {}
@@ -52,7 +55,7 @@ def _fit(options: Namespace) -> None:
         print(fit_text.summarise_comparison(fit, options.against, found := fit.compare(other)))
         extras |= {f"against_{name}": values for name, values in found.items()}
     if tested:
-        found = fit.test(open_session(tested, options.test_block))
+        found = fit.test(open_session(tested, options.test_block, spikes=options.spikes))
         print(fit_text.summarise_test(fit, options.test_block or str(tested), found))
         extras |= {f"test_{name}": values for name, values in found.items()}
     if stimulus is not None:
@@ -63,29 +66,31 @@ def _fit(options: Namespace) -> None:
         print(f"Arrays:  {options.export}")
 
 
-def _report(options: Namespace) -> None:
-    from rigtool.offline.saved import last_fit
-    from rigtool.report.page import write_report
+def report(options: Namespace) -> None:
+    from rigtool.report.page import write_report  # Matplotlib is slow to load.
 
     folder = session_folder(options.session)
-    SessionReader(folder).close()
-    check_writable(out := options.out or folder / "report.html", ".html")
-    earlier = {"model": options.model} if options.model else last_fit(folder)
+    SessionReader(folder, options.spikes).close()
+    earlier: dict[str, Any] = {"model": options.model} if options.model else last_fit(folder)
+    if options.spikes and options.spikes != (earlier.get("spikes") or LIVE):
+        earlier.pop("units", None)  # They were other spikes' units.
+    mention_other_spikes(folder, spikes := options.spikes or earlier.get("spikes"))
+    name = "report" + f"-{spikes}" * (spikes not in (None, LIVE))
+    check_writable(out := options.out or folder / f"{name}.html", ".html")
     fit: Fit | str
     try:
         fit = _fitted(options, earlier or {"model": _REPORTED_MODELS})
     except TooLittleData as error:
         tell(fit := f"No model was fitted. {error}")
-    files = write_report(folder, options.block or earlier.get("block"), fit, out)
+    files = write_report(folder, options.block or earlier.get("block"), spikes, fit, out)
     print(f"Report:  {out}\nFigures and tables: {files}")
 
 
-def _fitted(options: Namespace, defaults: dict[str, Any]) -> "Fit":
-    from rigtool.offline.fitter import fit_session
+def _fitted(options: Namespace, defaults: dict[str, Any]) -> Fit:
 
     flags = {
         key: getattr(options, key)
-        for key in ("block", "lags", "feature", "resamplings", "jobs", "dask")
+        for key in ("block", "spikes", "lags", "feature", "resamplings", "jobs", "dask")
     }
     given = {
         key: value for key, value in {**flags, "units": options.unit}.items() if value is not None
@@ -95,10 +100,9 @@ def _fitted(options: Namespace, defaults: dict[str, Any]) -> "Fit":
 
 def _stimulus(argument: str, header: Header) -> NDArray:
     """In contrast; or else on the scale that the session was imported from, or on a usual one."""
-    from rigtool.offline.fit import check_stimulus
 
     grid, source = (header.geometry.rows, header.geometry.cols), header.source or {}
-    values = ArrayFile(argument).read("stimulus")
+    values = ArrayFile(Location.of(argument)).read("stimulus")
     if values.shape[1:] not in (grid, grid[1:]) and values.shape[:-1] in (grid, grid[1:]):
         values = np.moveaxis(values, -1, 0)
     frames = check_stimulus(values, grid)
@@ -111,7 +115,7 @@ def _stimulus(argument: str, header: Header) -> NDArray:
     return levels.contrast(frames)
 
 
-def _arrays(fit: "Fit") -> dict[str, Any]:
+def _arrays(fit: Fit) -> dict[str, Any]:
     names = ("unit", "lag_s", "model", "rf", "rf_se", "filters", "filter_kind")
     return {
         **{name: getattr(fit, name) for name in names},
@@ -119,6 +123,3 @@ def _arrays(fit: "Fit") -> dict[str, Any]:
         "measure": np.array(list(fit.tuning)),
         "tuning": np.column_stack(list(fit.tuning.values())),
     }
-
-
-COMMANDS: dict[str, Callable[[Namespace], None]] = {"fit": _fit, "report": _report}

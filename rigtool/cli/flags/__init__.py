@@ -1,0 +1,1 @@
+"""The commands' flags. Nothing here imports anything slow, so --help is quick."""

@@ -1,0 +1,96 @@
+"""Putting re-sorted spikes on a session's clock: by the photodiode, or else by the live spikes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rigtool.errors import RigtoolError
+from rigtool.importing.epochs import Epoch
+from rigtool.readers.trains import Line
+from rigtool.sync.code import Times
+from rigtool.sync.matching import EDGES, SPIKES, Knots, match_clocks
+
+_BOUNCE_S = 0.001
+_AGREEMENT_S = 0.003
+_LIKE_RATES = 1.4
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Attributes: how: what it went by, in words."""
+
+    stretches: list[Knots]
+    how: str
+
+
+def align(
+    epoch: Epoch, spikes_s: Times, lines: dict[str, Line], own_clock: bool
+) -> Alignment | None:
+    """`own_clock` says that the session's photodiode was on another clock than its spikes."""
+    by_edges, live_s = _by_edges(epoch, lines, own_clock), epoch.live_s
+    by_spikes = next(filter(None, (match_clocks(live_s, spikes_s, rule) for rule in SPIKES)), None)
+    if not by_edges:
+        return Alignment(by_spikes, "their coincidence with the live spikes") if by_spikes else None
+    if not by_spikes:
+        return Alignment(by_edges.stretches, f"{by_edges.how}; no live spikes confirm it")
+    if abs(apart_s := _apart_s(by_spikes, by_edges.stretches)) > _AGREEMENT_S:
+        raise RigtoolError(
+            f"Aligned by the photodiode, the new spikes come {abs(apart_s):.4f} s "
+            f"{'after' if apart_s > 0 else 'before'} the same spikes live. So the spikes and the "
+            "edges do not count from the same moment. If the sorted file began later than the "
+            "acquisition, give its first sample with --start-sample N; or set --offset-s."
+        )
+    return Alignment(by_edges.stretches, f"{by_edges.how}; the live spikes agree")
+
+
+def with_offset(epoch: Epoch, offset_s: float) -> Knots:
+    ours = np.array([epoch.start_s - 1, epoch.end_s + 1])
+    return np.column_stack([ours, ours - offset_s])
+
+
+def _by_edges(epoch: Epoch, lines: dict[str, Line], own_clock: bool) -> Alignment | None:
+    if not epoch.edges:
+        return None
+    times_s = np.concatenate([own.times_s for own in epoch.edges])
+    rising = np.concatenate([own.rising for own in epoch.edges])
+    kept = _steady(times_s)
+    # A file may hold both edges of each pulse, or only one of them.
+    choices = [times_s[kept], times_s[kept[rising[kept]]], times_s[kept[~rising[kept]]]]
+    for name, line in lines.items():
+        theirs = line.times_s[_steady(line.times_s)]
+        for ours in choices:
+            if not 1 / _LIKE_RATES < _interval_s(ours) / _interval_s(theirs) < _LIKE_RATES:
+                continue
+            found = match_clocks(ours, theirs, EDGES)
+            if own_clock or line.other_clock:
+                # These edges cannot time the spikes; but they can show one acquisition made both.
+                same = all(np.abs(np.diff(own)).max() < _AGREEMENT_S for own in found)
+                found = [with_offset(epoch, 0.0)] if found and same else []
+            if found:
+                return Alignment(found, f"the photodiode's edges in {name}")
+    return None
+
+
+def _steady(times_s: Times) -> np.ndarray:
+    """The edges that are not bounces, in order of time."""
+    order = np.argsort(times_s, kind="stable")
+    return order[np.diff(times_s[order], prepend=-np.inf) > _BOUNCE_S]
+
+
+def _interval_s(times_s: Times) -> float:
+    """The mean, but for the longest gaps."""
+    intervals_s = np.sort(np.diff(times_s))
+    return (
+        float(intervals_s[: 1 + int(0.98 * len(intervals_s))].mean())
+        if len(times_s) > 1
+        else np.nan
+    )
+
+
+def _apart_s(first: list[Knots], second: list[Knots]) -> float:
+    """How far the first's other clock is ahead of the second's, where both are known."""
+    ours, theirs = np.concatenate([own[1:-1] if len(own) > 2 else own for own in first]).T
+    apart_s = np.concatenate(
+        [theirs - np.interp(ours, own[:, 0], own[:, 1], np.nan, np.nan) for own in second]
+    )
+    return float(np.nanmedian(apart_s)) if np.isfinite(apart_s).any() else 0.0

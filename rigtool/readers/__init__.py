@@ -1,0 +1,1 @@
+"""Reading the stimuli, spikes and times that other programs have saved."""

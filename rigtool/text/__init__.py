@@ -1,0 +1,1 @@
+"""Text files as people, Windows and spreadsheets save them."""
