@@ -62,7 +62,7 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
     exact = movie.exported if files.get("frame_times") == files["stimulus"] else None
     if "frame_times" in files and not exact:
         unit = request.frame_time_unit
-        onsets_s = read_frame_times(files["frame_times"], movie.lengths, unit, hints)
+        onsets_s = read_frame_times(files["frame_times"], movie.likely_length, unit, hints)
         lengths = lengths or (len(onsets_s), len(onsets_s) - 1)
     movie = arranged(movie, lengths, request.time_axis, grid)
     frames = as_frames(movie.frames)

@@ -135,9 +135,9 @@ def _remarks(sorting: Sorting, epochs: list[Epoch]) -> list[str]:
         covered_s += float(np.ptp(stretch.knots[:, 0].clip(epoch.start_s, epoch.end_s)))
     (first, *_, last), total_s = (
         sorting.stretches[0].knots,
-        sum(e.end_s - e.start_s for e in epochs),
+        float(sum(e.end_s - e.start_s for e in epochs)),
     )
-    drift_ppm = 1e6 * ((last[1] - first[1]) / (last[0] - first[0]) - 1)
+    drift_ppm = 1e6 * float((last[1] - first[1]) / (last[0] - first[0]) - 1)
     remarks = [
         f"the file's time 0 is {first[0] - first[1]:.4f} s on the session's clock"
         + f", and its clock gains {drift_ppm:.0f} ppm" * (abs(drift_ppm) >= 1)

@@ -15,6 +15,7 @@ from rigtool.errors import RigtoolError, nearest
 from rigtool.files import reading
 from rigtool.limits import check_bytes
 from rigtool.readers.location import Location
+from stimuli.pictures import counting_order
 
 Variables = dict[str, Callable[[], NDArray]]
 
@@ -117,7 +118,7 @@ def _variables(path: Path) -> Variables:
 
     with h5py.File(path) as file:
         file.visititems(note)
-    return found
+    return {name: found[name] for name in sorted(found, key=counting_order)}
 
 
 def _from_npz(path: Path, name: str) -> NDArray:

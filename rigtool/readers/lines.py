@@ -26,10 +26,8 @@ def holds_frame_times(location: Location) -> bool:
     return location.suffix == ".nwb" or bool(ArrayFile(location).usual("frame-times"))
 
 
-def read_frame_times(
-    location: Location, frames: tuple[int, ...], unit: str | None, hints: Hints
-) -> Times:
-    """`frames` are the numbers of frames that the stimulus may have."""
+def read_frame_times(location: Location, frames: int, unit: str | None, hints: Hints) -> Times:
+    """Of a recording's lines, it takes the one that has as many edges, or pulses, as `frames`."""
     if location.suffix == ".nwb":
         return nwb.read_nwb_times(location, "frame-times")
     if (lines := _recorded_lines(location, hints)) is None:
@@ -38,13 +36,13 @@ def read_frame_times(
         (name, line, times_s)
         for name, line in lines.items()
         for times_s in [line.times_s] + [line.times_s[line.rising]] * (line.rising is not None)
-        if any(len(times_s) - count in (0, 1) for count in frames)
+        if len(times_s) - frames in (0, 1)
     ]
     if len({name for name, _, _ in fitting}) != 1:
         listed = "".join(f"\n  {n}: {len(own.times_s)} edges" for n, own in lines.items())
         raise RigtoolError(
-            f"{len(fitting)} lines of {location.path} have an edge, or a pulse, for each of the "
-            f"stimulus' {frames[0]} frames. Name one, as in --frame-times {location.path}:NAME, "
+            f"There is not just one line in {location} with an edge, or a pulse, for each of "
+            f"the {frames} frames. Name one, as in --frame-times {location.path}:NAME, "
             f"or give the frames' times as a table.{listed[:2000]}"
         )
     if fitting[0][1].other_clock:

@@ -39,10 +39,9 @@ class Movie:
     remarks: list[str] = field(default_factory=list)
 
     @property
-    def lengths(self) -> tuple[int, ...]:
-        """The numbers of frames that it may have, the likelier first."""
+    def likely_length(self) -> int:
         ends = self.frames.shape[:1] + self.frames.shape[-1:] * (not self.time_first)
-        return tuple(sorted(ends, reverse=True)) or (0,)
+        return max(ends, default=0)
 
 
 def read_movie(location: Location, grid: Shape | None) -> Movie:
@@ -80,10 +79,9 @@ def arranged(
         frames = frames[:, np.newaxis]
     if frames.ndim == 4 and 1 in frames.shape[1:]:
         frames = frames.squeeze(frames.shape.index(1, 1))
-    if frames.ndim == 4 and frames.shape[1:].count(3) == 1 and frames.dtype.kind in "biuf":
+    if frames.ndim == 4 and frames.shape[3] == 3 and frames.dtype.kind in "biuf":
         check_array("The stimulus", frames.shape, 4)
-        frames = np.moveaxis(frames, frames.shape.index(3, 1), -1) @ _LUMA
-        frames = frames.round(4)  # So that white is no more than white.
+        frames = (frames @ _LUMA).round(3)  # So that white is no more than white.
         remarks.append("colour is read as grey")
     if frames.ndim == 3 and frames.shape[2] == 1 and not movie.time_first:
         frames = frames[..., 0]

@@ -13,7 +13,6 @@ from rigtool.readers.arrays import ARRAY_SUFFIXES, USUAL_NAMES, ArrayFile
 from rigtool.readers.location import TEXT_SUFFIXES, Location
 from rigtool.readers.time_units import in_seconds
 from rigtool.readers.trains import Hints, Times, Trains, as_train, by_unit, finite_numbers
-from stimuli.pictures import counting_order
 
 _LEFT_OUT = "noise"
 
@@ -91,7 +90,7 @@ def _from_arrays(location: Location, hints: Hints) -> Trains:
     file = ArrayFile(location)
     others = not location.name and any(file.usual(role) for role in USUAL_NAMES)
     if file.choose("spikes") is None and file.members() and not others:  # An array for each unit.
-        names = sorted(file.members(), key=counting_order)
+        names = file.members()
         check_analysis(USUAL_GRID, USUAL_LAGS, len(names))
         units = [name.rpartition("/")[2] for name in names]
         units = units if len(set(units)) == len(units) else names

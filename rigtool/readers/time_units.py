@@ -85,21 +85,25 @@ def frames_in_seconds(times: Times, name: str, asked: str | None, hints: Hints) 
     if asked:
         return times / _per_second(asked, hints, "frame times")
     interval = float(np.median(np.abs(np.diff(times)))) if len(times) > 1 else 0.1
-    named = unit_named(name)
-    for unit in [named] if named else [_asked(hints) or "s", "s"]:
-        per_second = _per_second(unit, hints, "frame times")
-        slow_is_meant = unit == hints.time_unit or (unit != "s" and interval < 100 * per_second)
-        if interval / per_second > _SHORTEST_FRAME_S and (
-            interval / per_second < _LONGEST_FRAME_S or slow_is_meant
-        ):
-            return times / per_second
-    raise RigtoolError(
-        f"Read in {unit}, the frames would be {interval / per_second:.4g} s apart. The times may "
-        "be milliseconds or samples. Say what they are with --time-unit ms or --sample-rate HZ, "
-        "or with --frame-time-unit if the spikes differ."
-    )
+    remedy = "or with --frame-time-unit if the spikes differ"
+    return times / _plausible_rate(interval, name, hints, "frame times", remedy)
 
 
 def edges_in_seconds(times: Times, name: str, hints: Hints) -> Times:
-    """A photodiode changes about once a frame, so its edges can be judged as frames are."""
-    return frames_in_seconds(np.sort(times), name, None, hints)
+    """A photodiode changes about once a frame, though most of its edges may be bounces."""
+    times = np.sort(times)
+    interval = float(np.quantile(np.diff(times), 0.9)) if len(times) > 1 else 0.1
+    return times / _plausible_rate(interval, name, hints, "edges", "as for the spikes")
+
+
+def _plausible_rate(interval: float, name: str, hints: Hints, what: str, remedy: str) -> float:
+    """How many of the file's units make a second, if `interval` is about a frame."""
+    named = unit_named(name)
+    for unit in [named] if named else [_asked(hints) or "s", "s"]:
+        frame_s = interval / (per_second := _per_second(unit, hints, what))
+        if frame_s > _SHORTEST_FRAME_S and (frame_s < _LONGEST_FRAME_S or unit == _asked(hints)):
+            return per_second
+    raise RigtoolError(
+        f"Read in {unit}, the {what} would be {frame_s:.4g} s apart. They may be milliseconds or "
+        f"samples. Say what they are with --time-unit ms or --sample-rate HZ, {remedy}."
+    )

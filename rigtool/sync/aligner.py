@@ -81,7 +81,7 @@ class Aligner:
         elif isinstance(event, Scene):
             self._scene_delays_s[event.number] = event.scan_delay_s
         elif isinstance(event, Trial):
-            self._trial_delays_s[event.number] = self._scene_delays_s[event.scene]
+            self._trial_delays_s[event.number] = self._scene_delays_s.get(event.scene, 0.0)
         elif isinstance(event, Action) and event.name == "resume":  # Every clock is new.
             while self._waiting:
                 self._leave_out(self._waiting.popleft())

@@ -33,16 +33,18 @@ class Rule:
     events: in a window.
     most_rival: the next best offset may fit this well, as a share of the best.
     least_share: of a window's events must be found.
+    broad_bins: a peak as wide as this is no match. Two responses to one stimulus give one.
     """
 
     events: int
     most_rival: float
     least_share: float
+    broad_bins: int
 
 
-EDGES = Rule(400, 0.87, 0.7)
+EDGES = Rule(400, 0.87, 0.7, 25)
 """All edges lie on the monitor's refreshes, so a wrong offset still fits most of them."""
-SPIKES = (Rule(400, 0.5, 0.05), Rule(2500, 0.5, 0.05))
+SPIKES = (Rule(400, 0.5, 0.05, 9), Rule(2500, 0.5, 0.05, 9))
 """One live unit needs the longer windows to be found among a whole probe's."""
 
 
@@ -119,8 +121,7 @@ def _knot(
         return None
     a, b = (np.bincount(((own - own[0]) / _BIN_S).astype(int)) for own in (ours, theirs))
     pairs = oaconvolve(b.astype(np.float32), a[::-1].astype(np.float32))
-    # Only a sharp peak counts: two recordings of one stimulus give a broad one.
-    scores = 3 * (uniform_filter1d(pairs, 3) - uniform_filter1d(pairs, 25))
+    scores = 3 * (uniform_filter1d(pairs, 3) - uniform_filter1d(pairs, rule.broad_bins))
     best = int(scores.argmax())
     offset_s, peak = theirs[0] - ours[0] + (best + 1 - len(a)) * _BIN_S, scores[best]
     scores[max(0, best - _PEAK_BINS) : best + _PEAK_BINS + 1] = 0

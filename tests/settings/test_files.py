@@ -39,7 +39,7 @@ def test_the_example_rig():
         (NOISE + "contrast = 80", ["stimulus.contrast", "1", "80"]),
         (NOISE + "size_deg = nan", ["stimulus.size_deg", "finite"]),
         (NOISE + "grid = 16", ["stimulus.grid", "[a, b]"]),
-        (NOISE + "size_deg = 3,5", ["not valid TOML", "line 3"]),
+        (NOISE + "size_deg = 3,500", ["not valid TOML", "line 3"]),
         ('[stimulus]\nkind = "short_bar"', ["'short_bar'", "'short-bars'"]),
         ("duration_s = 3", ["stimulus", "required"]),
     ],

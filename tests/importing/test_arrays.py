@@ -4,25 +4,12 @@ import pytest
 import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
-from rigtool.session.importing import make_timeline
 
-from rigtool import create_session, open_session
-from tests.helpers import lagged, noise, shared
-
-STIMULUS = noise(200, (3, 4))
-COUNTS = np.random.default_rng(0).poisson(1, (200, 2))
-TRAINS = [np.repeat((np.arange(200) + 0.5) / 50, column) for column in COUNTS.T]
-BY_COUNTS = ("--stimulus", "s.npy", "--counts", "c.npy", "--frame-rate", 50)
-
-
-def check(cli, *flags, counts=COUNTS):
-    code, _, error = cli("import", *flags, "--out", "session")
-    assert code == 0, error
-    recording = open_session("session")
-    assert np.array_equal(recording.stimulus, STIMULUS)
-    assert np.array_equal(recording.counts, counts)
-    assert recording.frame_rate_hz == pytest.approx(50)
-    return recording
+from rigtool import RigtoolError, create_session, open_session
+from rigtool.importing.timeline import make_timeline
+from tests.helpers import lagged, shared
+from tests.importing.small import BY_COUNTS, COUNTS, ONSETS_S, STIMULUS, TRAINS, check, refusal
+from tests.lab_files import pooled
 
 
 @pytest.mark.parametrize(
@@ -55,6 +42,74 @@ def test_matlab_7_3_keeps_matlabs_axes(cli):
     with h5py.File("a.mat", "w", userblock_size=512) as file:
         file["stim"], file["counts"] = np.moveaxis(STIMULUS, 0, 2).T, COUNTS.T
     check(cli, "--stimulus", "a.mat", "--counts", "a.mat", "--frame-rate", 50)
+
+
+def test_a_matlab_7_3_cell_array_with_an_empty_cell_in_a_struct(cli):
+    with h5py.File("a.mat", "w", userblock_size=512) as file:
+        file["data/stim"] = np.moveaxis(STIMULUS, 0, 2).T
+        cells = [file.create_dataset(f"#refs#/{n}", data=own[None]) for n, own in enumerate(TRAINS)]
+        cells.append(file.create_dataset("#refs#/e", data=np.zeros(2, np.uint64)))
+        cells[-1].attrs["MATLAB_empty"] = 1
+        file["data/spikes"] = np.array([[own.ref for own in cells]], h5py.ref_dtype)
+    check(cli, "a.mat", "--frame-rate", 50, counts=np.pad(COUNTS, ((0, 0), (0, 1))))
+
+
+def test_a_matlab_array_of_structs(cli):
+    units = np.array([(own,) for own in TRAINS], [("t", object)])
+    scipy.io.savemat("a.mat", {"run": {"shown": STIMULUS, "onsets_ms": 1e3 * ONSETS_S}, "u": units})
+    check(cli, "a.mat:run.shown", "--spikes", "a.mat:u.t")
+
+
+def test_hdf5_with_a_group_of_units_and_frames_on_their_side(cli):
+    with h5py.File("a.h5", "w") as file:
+        file["visual/movie"], file["visual/frame_times"] = STIMULUS.swapaxes(1, 2), ONSETS_S
+        file["sorted/cell9"], file["sorted/cell10"] = TRAINS
+    recording = check(cli, "a.h5", "--spikes", "a.h5:/sorted", "--transpose")
+    assert recording.unit.tolist() == ["cell9", "cell10"]
+
+
+def test_times_with_a_unit_for_each_and_as_two_columns(cli):
+    times_s, units = pooled({5: TRAINS[0], 12: TRAINS[1]})
+    np.savez("a.npz", stim=STIMULUS, spike_times=times_s, clusters=units)
+    assert check(cli, "a.npz", "--frame-rate", 50).unit.tolist() == ["5", "12"]
+    np.save("t.npy", np.column_stack([units, times_s]))
+    flags = ("a.npz", "--spikes", "t.npy", "--frame-rate", 50)
+    assert "--columns" in refusal(cli, *flags)
+    assert check(cli, *flags, "--columns", "unit,time", out="b").unit.tolist() == ["5", "12"]
+
+
+def test_spikes_and_frames_in_different_units(cli):
+    np.savez("a.npz", stim=STIMULUS, spikes=TRAINS[0], samples=np.rint(TRAINS[0] * 3e4))
+    np.save("s.npy", ONSETS_S)
+    np.save("f.npy", ONSETS_S * 1000)
+    samples = ("--spikes", "a.npz:samples", "--sample-rate", 3e4)
+    check(cli, "a.npz", *samples, "--frame-times", "s.npy", counts=COUNTS[:, :1])
+    flags = ("a.npz", "--frame-times", "f.npy")
+    assert "--frame-time-unit" in refusal(cli, *flags)
+    assert "--frame-time-unit" in refusal(cli, *flags, "--time-unit", "ms")
+    check(cli, *flags, "--frame-time-unit", "ms", counts=COUNTS[:, :1], out="b")
+
+
+def test_the_api_does_not_take_milliseconds_for_seconds_either(tmp_path):
+    with pytest.raises(RigtoolError, match="milliseconds"):
+        create_session(tmp_path, STIMULUS, spike_times_s={"a": 1e3 * TRAINS[0]}, frame_rate_hz=50)
+
+
+def test_a_wrong_frame_rate_and_a_file_that_lacks_something_are_named(cli):
+    np.savez("a.npz", stim=STIMULUS.repeat(2, 0), spikes=np.arange(0.01, 4, 0.01))
+    assert "--frame-rate" in refusal(cli, "a.npz")
+    assert "--counts or --spikes" in refusal(cli, "--stimulus", "a.npz", "--frame-rate", 5)
+    assert "frames 1 to 200 of 400" in cli("import", "a.npz", "--frame-rate", 50, "--out", "s")[1]
+
+
+def test_an_interrupted_import_leaves_nothing(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("stimuli.levels.Levels.contrast", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        create_session(tmp_path / "s", STIMULUS, counts=COUNTS, frame_rate_hz=50)
+    assert not list(tmp_path.iterdir())
 
 
 def test_one_array_for_each_unit_in_samples(cli):
@@ -99,7 +154,7 @@ class Trap:
         (STIMULUS, -COUNTS, "negative"),
         (STIMULUS, np.where(COUNTS == 3, np.nan, COUNTS), "NaN"),
         (np.where(np.arange(200)[:, None, None] == 9, np.nan, STIMULUS), COUNTS, "Frame 9"),
-        (STIMULUS[..., None].repeat(3, 3), COUNTS, "colour"),
+        (STIMULUS[..., None].repeat(2, 3), COUNTS, "colour"),
         (STIMULUS * 0, COUNTS, "Every value"),
         (np.array([Trap()]), COUNTS, "never unpickles"),
         (STIMULUS, np.array(["a"] * 200), "not plain numbers"),
@@ -113,10 +168,13 @@ def test_bad_arrays_are_explained_and_leave_nothing(cli, tmp_path, stimulus, cou
     assert {path.name for path in tmp_path.iterdir()} == {"s.npy", "c.npy"}
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mat", "a.doc"])
+@pytest.mark.parametrize(
+    "name", ["a.npy", "a.npz", "a.mat", "a.h5", "a.nwb", "a.mp4", "a.tif", "a.doc"]
+)
 @pytest.mark.parametrize("content", [b"", b"not an array" * 30])
 def test_a_damaged_file_is_named(cli, tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
+    np.save("c.npy", COUNTS)
     code, _, error = cli("import", "--stimulus", name, *BY_COUNTS[2:], "--out", "session")
     assert code == 2 and name in error
 
