@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from benchmarks.row import Row
 from rigtool.analysis.grid import Grid
 from rigtool.engine.engine import Engine
-from rigtool.engine.findings import COMPLEX, unit_states
+from rigtool.engine.findings import unit_states
 from rigtool.engine.mapper import Mapper
 from rigtool.engine.snapshot import with_lags
 from rigtool.events import Flip
@@ -23,6 +23,7 @@ from rigtool.settings.analysis import Analysis
 from rigtool.settings.protocol import Protocol, load_protocol
 from rigtool.settings.rig import Rig
 from rigtool.settings.screen import Screen
+from rigtool.snapshot import COMPLEX
 from stimuli.noise import BinaryNoise
 
 RIG = Rig(screen=Screen(size_px=(640, 480), width_cm=40, distance_cm=math.degrees(1)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.sync.sorting import Sorting
+from rigtool.sorting import Sorting
 
 BLANK = -1
 LIGHT, PULSE, OTHER_PULSE = "light", "pulse", "other_pulse"

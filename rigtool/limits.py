@@ -1,5 +1,7 @@
 """The sizes that rigtool accepts, and the memory that a larger one would take."""
 
+import math
+
 from rigtool.errors import RigtoolError
 
 MOST_SIDE = 512
@@ -41,11 +43,11 @@ def check_analysis(grid: tuple[int, int], lags: int, units: int = 1, features: i
             )
 
 
-def check_bytes(what: str, needed: float, remedy: str) -> None:
-    if needed > MOST_BYTES:
+def check_array(what: object, shape: tuple[int, ...], item_bytes: int) -> None:
+    if (needed := math.prod(shape) * item_bytes) > MOST_BYTES:
         raise RigtoolError(
-            f"{what} would take {in_words(needed)} of memory, and the limit is "
-            f"{in_words(MOST_BYTES)}. {remedy}"
+            f"{what}, of shape {shape}, would take {in_words(needed)} of memory, and the limit is "
+            f"{in_words(MOST_BYTES)}. Use a part of the recording, or a coarser grid."
         )
 
 

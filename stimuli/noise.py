@@ -10,7 +10,7 @@ from stimuli.base import Image, Stimulus, generator, quantise
 class BinaryNoise(Stimulus):
     """Dark and bright squares, equally likely.
 
-    Squares of several checks lie at a new offset in each image (Pamplona et al. 2022). So they
+    Squares of several checks lie at a new offset in each image. So they
     drive a cell as large checks do, and map it as finely as small ones.
     """
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import special
 
 from rigtool.analysis.grating_curves import biases, fit_bell
 from rigtool.estimation.base import Floats
@@ -57,11 +57,11 @@ def tuned_p(counts: list[Floats]) -> float:
         return 1.0
     mean = np.concatenate(roots).mean()
     between = sum(len(own) * (own.mean() - mean) ** 2 for own in roots) / groups
-    poisson = float(stats.chi2.sf(groups * between / 0.25, groups))
+    poisson = float(special.chdtrc(groups, groups * between / 0.25))
     if not freedom:  # With no repeats, allow for a cell three times as noisy.
-        return float(stats.chi2.sf(groups * between / 0.75, groups))
+        return float(special.chdtrc(groups, groups * between / 0.75))
     within = sum(len(own) * own.var() for own in roots) / freedom
-    return max(poisson, float(stats.f.sf(between / (within + 1e-12), groups, freedom)))
+    return max(poisson, float(special.fdtrc(groups, freedom, between / (within + 1e-12))))
 
 
 def measure_tuning(

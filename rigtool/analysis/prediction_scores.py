@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import signal, stats
+from scipy import special
 
 from rigtool.estimation.base import Floats
 
@@ -21,18 +21,20 @@ def correlation(predicted: NDArray, observed: NDArray) -> float:
 def correlation_test(predicted: NDArray, observed: NDArray) -> tuple[float, float, float]:
     """r, its standard error, and the chance of so high an r from a useless prediction."""
     r, error = correlation(predicted, observed), _error(_without_each_block(predicted, observed))
-    return r, error, float(stats.t.sf(r / error, _BLOCKS - 1))
+    return r, error, float(special.stdtr(_BLOCKS - 1, -r / error))
 
 
 def paired_test(first: NDArray, second: NDArray, observed: NDArray) -> tuple[float, float, float]:
     """How much higher the first prediction's r is, its standard error, and a two-sided p."""
     gain = correlation(first, observed) - correlation(second, observed)
     error = _error(_without_each_block(first, observed) - _without_each_block(second, observed))
-    return gain, error, float(2 * stats.t.sf(abs(gain) / error, _BLOCKS - 1))
+    return gain, error, float(2 * special.stdtr(_BLOCKS - 1, -abs(gain) / error))
 
 
 def coherence(predicted: NDArray, observed: NDArray, rate_hz: float) -> NDArray[np.complex128]:
     """Talebi & Baker's equation 8, at each temporal frequency above zero."""
+    from scipy import signal  # Slow to load, and no live process needs it.
+
     length = max(4, min(round(_SEGMENT_S * rate_hz), len(observed) // _FEWEST_SEGMENTS))
     pairs = ((predicted, observed), (predicted, predicted), (observed, observed))
     cross, first, second = (signal.csd(x, y, nperseg=length)[1][1:] for x, y in pairs)

@@ -1,6 +1,7 @@
 """The sockets between rigtool's processes: all on loopback, on ports that the system picks."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import zmq
@@ -39,7 +40,6 @@ class _Ends:
     """A socket to send dataclasses on, and one to receive those of the given classes."""
 
     def __init__(self, out: zmq.Socket, incoming: zmq.Socket, classes: Iterable[type]) -> None:
-        self.malformed = 0
         self._out = out
         self.incoming = incoming
         self._classes = {cls.__name__.encode(): cls for cls in classes}
@@ -56,12 +56,10 @@ class _Ends:
             self.incoming.poll(round(1000 * timeout_s))
         messages = []
         for parts in waiting(self.incoming):
-            try:
+            with suppress(KeyError, *UNPACKING_ERRORS):  # It is not from one of ours.
                 name, body = parts
                 message: Any = unpack_as(self._classes[name], body)
                 messages.append(message.checked() if isinstance(message, Command) else message)
-            except (KeyError, *UNPACKING_ERRORS):
-                self.malformed += 1
         return messages
 
     def close(self, linger_s: float = 1.0) -> None:

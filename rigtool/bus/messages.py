@@ -92,9 +92,13 @@ class Command:
 
 @dataclass(frozen=True)
 class Report:
-    """News from a process: "ready", "verdict", "finished", "refused" or "failed"."""
+    """News from a process: "ready", "verdict", "finished", "refused", "failed" or "closed"."""
 
     sender: str
     name: str
     text: str = ""
     values: dict = field(default_factory=dict)
+
+    @property
+    def is_death(self) -> bool:
+        return self.name in ("refused", "failed")

@@ -53,7 +53,7 @@ class Server:
     """Attributes: ready: the other computer's engine is. served: the last row that it has."""
 
     def __init__(self, address: str, keys: Keys) -> None:
-        self.ready, self.served, self.malformed = False, -1, 0
+        self.ready, self.served = False, -1
         self.heard_s = -float("inf")
         self._context = zmq.Context()  # Its own, since an authenticator rules a whole context.
         self._gate = ThreadAuthenticator(self._context)
@@ -87,7 +87,6 @@ class Server:
                 )
                 rows = session.rows_after(min(after, 2**62)) if after >= 0 else []
             except UNPACKING_ERRORS:
-                self.malformed += 1
                 continue
             if question.version == VERSION:
                 self.ready, self.served, self.heard_s = question.ready, after, time.monotonic()

@@ -11,8 +11,8 @@ import numpy as np
 
 from rigtool.calibration.gamma import fit_gamma, table_for_readings
 from rigtool.console import tell
-from rigtool.display.placement import Placement
 from rigtool.errors import RigtoolError
+from rigtool.scenery.placement import Placement
 from rigtool.settings.screen import Screen
 from rigtool.text.numbers import as_numbers
 

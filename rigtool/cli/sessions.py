@@ -10,8 +10,8 @@ from typing import Any
 from rigtool.console import tell
 from rigtool.errors import RigtoolError
 from rigtool.offline.playing import played
-from rigtool.results.summary import STATE_WORDS, tally
 from rigtool.results.verdicts import Units, keep_verdicts, kept_verdicts, verdicts_of
+from rigtool.results.words import STATE_WORDS, tally
 from rigtool.session.sortings import sorting_names
 from rigtool.session.store import DATABASE, SessionReader
 

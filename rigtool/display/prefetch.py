@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rigtool.display.placement import Placement
 from rigtool.events import BLANK, HAND, Scene, Trial
+from rigtool.scenery.placement import Placement
 from stimuli.base import Frame, Image, Stimulus
 from stimuli.hand_bar import HandBar, Pose
 

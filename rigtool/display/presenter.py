@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from rigtool.display.placement import Placement
 from rigtool.display.prefetch import Prefetcher, Prepared
 from rigtool.display.timing import Refresh, RefreshCounter
 from rigtool.events import BLANK, Flip
+from rigtool.scenery.placement import Placement
 from rigtool.sync.code import patch_code
 from stimuli.base import Image
 

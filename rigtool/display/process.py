@@ -5,11 +5,11 @@ import sys
 
 from rigtool.bus.hub import Port
 from rigtool.bus.messages import RUNNING, Addresses, Command, Report, Status
-from rigtool.display.placement import Placement, place, place_patch
 from rigtool.display.prefetch import Prefetcher
 from rigtool.display.presenter import NoWindow, Presenter, Surface
-from rigtool.display.studio import Studio
 from rigtool.display.timing import measure_refresh
+from rigtool.scenery.placement import Placement, place, place_patch
+from rigtool.scenery.studio import Studio
 from rigtool.settings.rig import Rig
 from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import stimulus_from

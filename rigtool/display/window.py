@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from psychopy import logging, visual
 from pyglet import gl
 
-from rigtool.display.placement import Placement
 from rigtool.errors import RigtoolError
+from rigtool.scenery.placement import Placement
 from rigtool.settings.screen import Screen
 from stimuli.base import WHITE, Image
 

@@ -11,9 +11,9 @@ from rigtool.engine.mapper import Mapper
 from rigtool.events import HAND, MAP, Action, Event, Recount, Scene
 from rigtool.session.header import Header
 from rigtool.settings.analysis import Analysis
+from rigtool.sorting import Sorting
 from rigtool.sync.aligner import Aligner
 from rigtool.sync.photodiode import Photodiode
-from rigtool.sync.sorting import Sorting
 from rigtool.sync.trials import Piece, TrialSorter
 
 

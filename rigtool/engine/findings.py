@@ -10,9 +10,7 @@ from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
 from rigtool.estimation.patches import Patch
 from rigtool.estimation.stopping import UNDECIDED
-
-COMPLEX = "complex"
-LOST = "lost"
+from rigtool.snapshot import COMPLEX, LOST
 
 _DRAWS = 24
 _MEASURERS: dict[str, tuning.Measurer] = {

@@ -1,9 +1,6 @@
 """Every unit at a glance."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.typing import NDArray
 
 from rigtool.analysis.tuning import outline
 from rigtool.engine.engine import Engine
@@ -11,33 +8,9 @@ from rigtool.engine.findings import first_map, leading_tracks
 from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
 from rigtool.settings.screen import Screen
+from rigtool.snapshot import Population, brightness
 
 _THUMBNAIL_SIDE = 24
-
-
-def brightness(predicts: bool, accuracy: float) -> float:
-    """A learned prior makes even noise look like a field, so a map is dim until it predicts."""
-    return 1.0 if predicts else 0.06 + 0.5 * accuracy
-
-
-@dataclass(frozen=True)
-class Population:
-    """What the mosaic and the map of the screen show.
-
-    Attributes:
-        thumbnails: (units, side, side), from -127 to 127: the strongest lag, or for bars x-t.
-        outlines: (units, 5), as `outline` gives them; NaN for a unit with no field yet.
-        accuracy, rate_hz: (units,).
-        stimulus: the grid as an outline is given: x, y, width, height and angle.
-        screen: its (width, height) in degrees, if known.
-    """
-
-    thumbnails: NDArray[np.int8]
-    outlines: Floats
-    accuracy: Floats
-    rate_hz: Floats
-    stimulus: list[float]
-    screen: list[float] | None
 
 
 def take_population(engine: Engine) -> Population:

@@ -1,95 +1,16 @@
-"""The engine's state at one moment, as the viewer and the result picture show it."""
-
-from dataclasses import dataclass, field, replace
+"""Taking a snapshot of the engine."""
 
 import numpy as np
 
 from rigtool.analysis.grid import Grid
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import leading_tracks, unit_states
-from rigtool.engine.population import Population
-from rigtool.engine.trial_view import Plotted, TrialView
 from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
 from rigtool.neurons.animal import Truth, truth_on
-from rigtool.packing import unpack_as
+from rigtool.snapshot import Extent, Population, Snapshot, TrialView
 
 _DECISIONS_SHOWN = 8
-
-
-@dataclass(frozen=True)
-class Extent:
-    """The edges of a map. For bars, left and right run across them, from the field's centre."""
-
-    left: float
-    right: float
-    bottom: float
-    top: float
-    unit: str
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """Every unit's state, and one model of one unit in detail.
-
-    Attributes:
-        time_s: how much recording has been learned from.
-        left_out_s: how much has been lost, or has gone to other maps and to tuning curves.
-        problems: timing faults so far, in words.
-        states: see `unit_states`.
-        needed_s: the recording that the unit still needs; NaN if that cannot be told.
-        models: their names; `r` and `predicts` go with them, and `model` is the one shown.
-        rf, z: (lags, maps, rows, cols), within `extent`: on a large grid, the unit's window.
-        truth: (lags, rows, cols), in a simulation, beside a luminance map.
-        true_cosine: of the main model's filter, in a simulation.
-        curves: see `Curves.of`.
-        tuning: (measures, 2), with lengths in `length_unit`.
-        trials: the unit's responses in the block that is on, if that has trials.
-        on_trials: that block is not making a map: it is of tuning, validation or hand mapping.
-        block: its name; empty if the protocol has no blocks.
-        decisions: the last few, in words.
-    """
-
-    time_s: float
-    left_out_s: float
-    frame_rate_hz: float
-    target: float
-    problems: list[str]
-    units: list[str]
-    states: list[str]
-    population: Population
-    unit: int
-    spikes: float
-    lost: bool
-    verdict_s: float | None
-    accuracy: float
-    needed_s: float
-    models: list[str]
-    r: list[float]
-    predicts: list[bool]
-    model: int
-    maps: list[str]
-    extent: Extent
-    rf: Floats
-    z: Floats
-    truth: Floats | None
-    true_cosine: float | None
-    curves: dict[str, Floats]
-    tuning: Floats
-    length_unit: str
-    trials: TrialView | None = None
-    on_trials: bool = False
-    block: str = ""
-    decisions: list[str] = field(default_factory=list)
-
-    @classmethod
-    def unpacked(cls, data: bytes) -> "Snapshot":
-        flat = unpack_as(cls, data)
-        tables = vars(flat)
-        if trials := tables["trials"]:
-            trials = TrialView(**{**trials, "curves": [Plotted(**own) for own in trials["curves"]]})
-        extent, population = Extent(**tables["extent"]), Population(**tables["population"])
-        return replace(flat, extent=extent, population=population, trials=trials)
 
 
 def take_snapshot(

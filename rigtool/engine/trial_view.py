@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +13,7 @@ from rigtool.engine.showings import Repeated
 from rigtool.estimation.base import Floats
 from rigtool.events import TUNING
 from rigtool.session.header import Geometry
+from rigtool.snapshot import Plotted, TrialView
 
 _WORDS = {
     "x": "x {:.1f}°",
@@ -27,56 +27,6 @@ _WORDS = {
     "spatial_frequency_bandwidth_octaves": "bandwidth {:.1f} octaves",
     "temporal_frequency": "{:.2g} Hz",
 }
-
-
-@dataclass(frozen=True)
-class Plotted:
-    """A `Curve`. `predicted_hz` is a map's, scaled to the same peak; empty if none predicts."""
-
-    key: str
-    x: Floats
-    rate_hz: Floats
-    error_hz: Floats
-    fitted: Floats
-    predicted_hz: Floats
-
-    @property
-    def is_logarithmic(self) -> bool:
-        return "frequency" in self.key and bool(self.x[0] > 0)
-
-
-@dataclass(frozen=True)
-class TrialView:
-    """Attributes:
-    raster: (showings, frames) counts, of the best condition or the stretch most repeated.
-    predicted_hz: (frames,) for it, or empty.
-    heat: (rows, cols) rates, for a hand map, whose `box` is (left, bottom, width, height).
-    """
-
-    block: str
-    use: str
-    frame_rate_hz: float
-    words: list[str]
-    measures: dict[str, float] = field(default_factory=dict)
-    spontaneous_hz: float = math.nan
-    curves: list[Plotted] = field(default_factory=list)
-    raster: Floats | None = None
-    predicted_hz: Floats | None = None
-    heat: Floats | None = None
-    box: list[float] | None = None
-
-    def spikes(self) -> tuple[NDArray[np.intp], Floats]:
-        """Each spike's showing and time. Those of one frame are spread evenly over it."""
-        counts = np.rint(np.nan_to_num(np.asarray(self.raster))).astype(int)
-        flat = np.repeat(np.arange(counts.size), counts.ravel())
-        nth = np.arange(len(flat)) - np.searchsorted(flat, flat)
-        rows, frames = np.divmod(flat, counts.shape[1])
-        return rows, (frames + (nth + 0.5) / counts.ravel()[flat]) / self.frame_rate_hz
-
-    @property
-    def psth_hz(self) -> Floats:
-        known = np.isfinite(np.asarray(self.raster))
-        return np.nansum(np.asarray(self.raster), 0) / known.sum(0).clip(1) * self.frame_rate_hz
 
 
 def view_of(engine: Engine, group: Group, unit: int) -> TrialView | None:

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from rigtool.display.placement import Placement, place, place_patch, scan_delay_s
 from rigtool.errors import RigtoolError
+from rigtool.scenery.placement import Placement, place, place_patch, scan_delay_s
 from rigtool.session.header import Geometry
 from rigtool.settings.base import validate
 from rigtool.settings.block import CHECK, Block, Choice, parse_rule

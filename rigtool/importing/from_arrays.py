@@ -15,8 +15,7 @@ from rigtool.errors import RigtoolError
 from rigtool.estimation.base import Floats
 from rigtool.events import Action, Binned, Event, SpikeTimes, Trial
 from rigtool.importing.timeline import Timeline
-from rigtool.limits import check_analysis
-from rigtool.readers.arrays import check_array
+from rigtool.limits import check_analysis, check_array
 from rigtool.readers.trains import as_train, finite_numbers
 from rigtool.session.header import Geometry, Header
 from rigtool.session.store import LABELS, SessionWriter, check_free

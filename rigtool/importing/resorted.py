@@ -18,9 +18,9 @@ from rigtool.readers.time_units import check_span
 from rigtool.readers.trains import Hints, Trains
 from rigtool.session.sortings import free_name, save_sorting, sorting_path
 from rigtool.session.store import SessionReader
+from rigtool.sorting import Sorting, Stretch
 from rigtool.sync.code import Times
 from rigtool.sync.matching import Knots
-from rigtool.sync.sorting import Sorting, Stretch
 
 # A file is taken to reach this many usual intervals beyond its first and last spikes.
 _SILENT_INTERVALS = 10

@@ -10,7 +10,7 @@ from rigtool.bus.remote import Answer, Client
 from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.errors import RigtoolError, RunError
 from rigtool.live.analysis_side import AnalysisSide
-from rigtool.live.stage import Stage, describe_death, exit_report
+from rigtool.live.stage import Stage, describe_death
 from rigtool.session.header import Header
 from rigtool.session.store import TRUTH, SessionWriter
 
@@ -89,19 +89,15 @@ class _Mirror:
                 self._commands = []
             if self.writer and self.silent_s > _SILENT_S:
                 status.alarm = "no answer from the rig, which may still be recording"
-        for message in self._stage.hub.receive(timeout_s=0.01):
+        for message in self._stage.receive(timeout_s=0.01):
             if isinstance(message, Command):
                 status.choose(message)
                 self._commands.append(message)
-            elif isinstance(message, Report) and message.name in ("refused", "failed"):
-                self._stage.children.end(message.sender)
+            elif isinstance(message, Report) and message.is_death:
                 self._on_death(message)
             elif isinstance(message, Report):
+                self.left |= message.name == "closed"
                 self._analysis.on_report(message)
-        for role, code in self._stage.children.ended().items():
-            self.left |= role == "viewer" and code == 0
-            if not self.left:
-                self._on_death(exit_report(role, code))
         self._stage.publish()
 
     def _take(self, answer: Answer) -> None:

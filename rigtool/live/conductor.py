@@ -20,7 +20,7 @@ from rigtool.live.analysis_side import ROLES, AnalysisSide
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
 from rigtool.live.recorder import Recorder
-from rigtool.live.stage import Stage, describe_death, exit_report
+from rigtool.live.stage import Stage, describe_death
 from rigtool.session.store import SessionReader
 from rigtool.settings.rig import Rig
 
@@ -99,7 +99,7 @@ class Conductor:
             if link and sequencer and isinstance(event, Edges) and event.line == ABORT:
                 for time_s, rising in zip(event.times_s, event.rising.tolist(), strict=True):
                     sequencer.hold(rising, link.flip_time(time_s))
-        for message in self._stage.hub.receive():
+        for message in self._stage.receive():
             if isinstance(message, Flip) and recorder:
                 recorder.append(message)
                 if link:
@@ -119,11 +119,6 @@ class Conductor:
         if self._server and self._served:
             for command in self._server.serve(self._status, self._served):
                 self._on_command(command)
-        for role, code in self._stage.children.ended().items():
-            if role == "viewer" and code == 0:
-                self._stop("the viewer was closed")
-            else:
-                self._on_death(exit_report(role, code))
         self._publish()
 
     def _publish(self, now: bool = False) -> None:
@@ -167,7 +162,7 @@ class Conductor:
         if server and self._started and time.monotonic() - server.heard_s > _REMOTE_SILENT_S:
             warnings.append("the other computer is not attached")
         for warning in warnings:
-            if warning not in self._status.warnings and not warning[0].isdigit():
+            if warning not in self._status.warnings:
                 tell(f"Warning: {warning}")
         self._status.warnings = warnings
 
@@ -234,9 +229,10 @@ class Conductor:
         self._publish(now=True)
 
     def _on_report(self, report: Report) -> None:
-        if report.name in ("refused", "failed"):
-            self._stage.children.end(report.sender)
+        if report.is_death:
             self._on_death(report)
+        elif report.name == "closed":
+            self._stop("the viewer was closed")
         elif report.sender in ROLES:
             self._analysis.on_report(report)
         elif report.sender == "display":

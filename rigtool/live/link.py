@@ -98,7 +98,7 @@ class Link:
     def warnings(self) -> list[str]:
         tally = self.source.tally
         return [
-            *filter(None, [f"{tally.malformed} malformed" * bool(tally.malformed), tally.advice])
+            *filter(None, ["some messages were malformed" * bool(tally.malformed), tally.advice])
         ]
 
     def _follow(self, message: Spikes) -> None:

@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator
 from rigtool.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
 from rigtool.console import Interrupts, ProgressLine, tell
 from rigtool.engine.engine import Engine
-from rigtool.errors import RunError
 from rigtool.events import Binned, Event
 from rigtool.live.snapshots import SnapshotPublisher
-from rigtool.live.stage import CLOSING_PAUSE_S, Stage
+from rigtool.live.stage import CLOSING_PAUSE_S, Stage, describe_death
 from rigtool.neurons.animal import Truth
 from rigtool.results.summary import Announcer
 from rigtool.session.header import Header
@@ -81,14 +80,14 @@ def watch(
         wanted_s, last_s, leave_s = 0.0, time.monotonic(), None
         while not interrupts.count and (leave_s is None or time.monotonic() < leave_s):
             idle = player.ended or player.position_s >= wanted_s
-            for message in stage.hub.receive(timeout_s=0.01 * idle):
-                if isinstance(message, Report):
-                    _on_report(message, status)
-                elif isinstance(message, Command):
+            for message in stage.receive(timeout_s=0.01 * idle):
+                if isinstance(message, Command):
                     wanted_s = _on_command(message, status, player, wanted_s)
-            if (code := stage.children.ended().get("viewer")) is not None:
-                if code:
-                    raise RunError(_viewer_failure(f"it ended with code {code}"))
+                elif isinstance(message, Report) and message.is_death:
+                    raise describe_death(message)
+                elif isinstance(message, Report) and message.name == "ready":
+                    status.state = RUNNING
+            if "viewer" not in stage.children:
                 break
             now_s = time.monotonic()
             if status.state == RUNNING and player.position_s >= wanted_s - status.speed:
@@ -106,16 +105,6 @@ def watch(
             stage.publish()
             snapshots.offer(player.engine, status)
     snapshots.close()
-
-
-def _on_report(report: Report, status: Status) -> None:
-    if report.name != "ready":
-        raise RunError(_viewer_failure(report.text))
-    status.state = RUNNING
-
-
-def _viewer_failure(cause: str) -> str:
-    return f"The viewer failed: {cause}. See docs/troubleshooting.md, or use --headless."
 
 
 def _on_command(command: Command, status: Status, player: Player, wanted_s: float) -> float:

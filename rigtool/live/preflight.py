@@ -15,7 +15,7 @@ from rigtool.live import direction
 from rigtool.live.link import Link
 from rigtool.live.plan import Plan
 from rigtool.live.recorder import free_gb
-from rigtool.live.stage import Stage, describe_death, exit_report
+from rigtool.live.stage import Stage, describe_death
 from rigtool.results.summary import SOFTWARE_CLOCKS
 from rigtool.settings.rig import Rig
 
@@ -59,15 +59,13 @@ class _Trial:
         stage, end_s = self._stage, time.monotonic() + _START_UP_S
         self._plan.start_display(stage.children)
         while time.monotonic() < end_s:
-            for message in stage.hub.receive(timeout_s=0.005):
+            for message in stage.receive(timeout_s=0.005):
                 if isinstance(message, Report):
                     self._on_report(message)
                 elif isinstance(message, Flip) and self.link:
                     self._flips.append(message)
                     self.link.watch(message)
                     stage.hub.send(message)
-            for role, code in stage.children.ended().items():
-                self._on_report(exit_report(role, code))
             if self.link:
                 self.link.read()
                 if stage.status.state != RUNNING:
@@ -165,8 +163,7 @@ class _Trial:
         )
 
     def _on_report(self, report: Report) -> None:
-        if report.name != "ready":
-            self._stage.children.end(report.sender)
+        if report.is_death:
             self._failure = str(describe_death(report))
         elif report.sender == "display":
             self._refresh, self._screens = Refresh(**report.values), report.text

@@ -8,14 +8,14 @@ import numpy as np
 from rigtool.analysis.grid import Grid
 from rigtool.bus.messages import RUNNING, Command, Report, Status
 from rigtool.console import Interrupts, tell
-from rigtool.display.studio import Studio
 from rigtool.display.timing import Refresh
 from rigtool.errors import RigtoolError, nearest
 from rigtool.events import BlockStart, Event, Flip
 from rigtool.files import replacing
 from rigtool.live import direction
 from rigtool.live.plan import Plan
-from rigtool.live.stage import Stage, describe_death, exit_report
+from rigtool.live.stage import Stage, describe_death
+from rigtool.scenery.studio import Studio
 from rigtool.settings.block import Block
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import StimulusSettings
@@ -78,13 +78,12 @@ def _show(plan: Plan) -> None:
         plan.start_display(stage.children)
         sequencer = None
         while not interrupts.count and not (sequencer and sequencer.finished):
-            ended = [exit_report(*each) for each in stage.children.ended().items()]
-            for message in [*stage.hub.receive(timeout_s=0.01), *ended]:
+            for message in stage.receive(timeout_s=0.01):
                 if isinstance(message, Command):  # The window was closed.
                     return
                 if isinstance(message, Flip) and sequencer:
                     sequencer.watch(message)
-                elif isinstance(message, Report) and message.name != "ready":
+                elif isinstance(message, Report) and message.is_death:
                     raise describe_death(message)
                 elif isinstance(message, Report):
                     sequencer = plan.sequencer(plan.header(Refresh(**message.values)), _announce)

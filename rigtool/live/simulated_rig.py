@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from rigtool.display.studio import Studio
 from rigtool.engine.adviser import Adviser
 from rigtool.engine.engine import Engine
 from rigtool.events import BLANK, Action, Event, Flip, Scene, Trial
@@ -14,6 +13,7 @@ from rigtool.experiment.sequencer import Sequencer
 from rigtool.live.plan import Plan
 from rigtool.neurons.amplifier import ModelAmplifier
 from rigtool.neurons.animal import Animal
+from rigtool.scenery.studio import Studio
 from rigtool.session.header import Header
 from stimuli.base import Frame
 

@@ -13,11 +13,6 @@ CLOSING_PAUSE_S = 2.0
 """How long the result stays on view when nobody is there to close the window."""
 
 
-def exit_report(role: str, code: int) -> Report:
-    """For a child that ended without making a report of its own."""
-    return Report(role, "failed", f"it ended with code {code}")
-
-
 def describe_death(report: Report) -> RigtoolError:
     """A child's refusal is bad input. Any other end is a RunError."""
     if report.name == "refused":
@@ -40,6 +35,19 @@ class Stage:
     def __exit__(self, *_: object) -> None:
         self.children.end()
         self.hub.close(linger_s=0)
+
+    def receive(self, timeout_s: float = 0.0) -> list[Flip | Command | Report]:
+        """What the children have said. One that has died, or been closed, is reported once."""
+        messages = self.hub.receive(timeout_s)
+        for report in messages:
+            if isinstance(report, Report) and report.is_death:
+                self.children.end(report.sender)
+        for role, code in self.children.ended().items():
+            closed = role == "viewer" and code == 0
+            messages.append(
+                Report(role, "closed" if closed else "failed", f"it ended with code {code}")
+            )
+        return messages
 
     def publish(self, now: bool = False) -> None:
         if now or time.monotonic() - self._published_s > _REPEAT_S:

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.analysis.grid import Grid
-from rigtool.display.studio import Studio
 from rigtool.estimation.base import Floats
 from rigtool.events import Scene, Trial
 from rigtool.neurons.population import Population, true_filters
 from rigtool.neurons.screen_cells import Cell, ScreenCells, draw_cells, true_filter
+from rigtool.scenery.studio import Studio
 from rigtool.session.header import Geometry
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.screen import Screen

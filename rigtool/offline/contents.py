@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from rigtool.engine.engine import make_aligner
 from rigtool.estimation.base import Floats
 from rigtool.events import LIGHT, MAP, Binned, Edges, Event, Recount, Scene, Spikes, SpikeTimes
-from rigtool.readers.arrays import check_array
+from rigtool.limits import check_array
 from rigtool.session.header import Geometry
 from rigtool.session.store import SessionReader
 from rigtool.settings.block import ROLES
-from rigtool.sync.sorting import Sorting
+from rigtool.sorting import Sorting
 from rigtool.sync.trials import Piece, TrialSorter
 
 _PARTS_JOINED = 2048

@@ -66,7 +66,7 @@ def on_a_cluster(data: Dataset, tasks: list[Task], address: str) -> Iterator[tup
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
-        raise RigtoolError("--dask needs Dask. Install it: pip install 'rigtool[dask]'") from None
+        raise RigtoolError("--dask needs Dask. Install it: pip install distributed") from None
     try:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:

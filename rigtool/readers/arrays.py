@@ -1,6 +1,5 @@
 """The arrays in .npy, .npz, .mat and HDF5 files. Nothing is ever unpickled."""
 
-import math
 import re
 import zipfile
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from rigtool.errors import RigtoolError, nearest
 from rigtool.files import reading
-from rigtool.limits import check_bytes
+from rigtool.limits import check_array
 from rigtool.readers.location import Location
 from stimuli.pictures import counting_order
 
@@ -92,11 +91,6 @@ class ArrayFile:
 
 def read_npy(path: Path) -> NDArray:
     return ArrayFile(Location.of(path)).load(path.stem)
-
-
-def check_array(what: object, shape: tuple[int, ...], item_bytes: int) -> None:
-    remedy = "Import a part of the recording, or reduce the stimulus to its checks first."
-    check_bytes(f"{what}, of shape {shape},", math.prod(shape) * item_bytes, remedy)
 
 
 def _variables(path: Path) -> Variables:

@@ -11,8 +11,8 @@ from PIL import Image
 from rigtool.console import ProgressLine
 from rigtool.errors import RigtoolError
 from rigtool.files import reading
-from rigtool.limits import USUAL_LAGS, check_analysis
-from rigtool.readers.arrays import ARRAY_SUFFIXES, ArrayFile, check_array
+from rigtool.limits import USUAL_LAGS, check_analysis, check_array
+from rigtool.readers.arrays import ARRAY_SUFFIXES, ArrayFile
 from rigtool.readers.location import TEXT_SUFFIXES, Location
 from rigtool.readers.nwb import Exported, read_nwb_stimulus
 from stimuli.levels import Levels, find_levels

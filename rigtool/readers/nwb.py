@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rigtool.errors import RigtoolError, nearest
 from rigtool.files import reading
-from rigtool.readers.arrays import check_array
+from rigtool.limits import check_array
 from rigtool.readers.location import Location
 from rigtool.readers.trains import Line, Times, Trains, as_train, finite_numbers
 

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure, SubFigure
 
 from rigtool.analysis.grid import Grid
 from rigtool.engine.snapshot import box_extent, spectrum_extent
-from rigtool.engine.trial_view import Plotted, TrialView
 from rigtool.estimation.base import Floats
 from rigtool.estimation.features import FOURIER_POWER
 from rigtool.fitting.dataset import Dataset
@@ -20,6 +19,7 @@ from rigtool.fitting.description import PROFILE_HZ
 from rigtool.fitting.unit import Result, UnitFit
 from rigtool.report.recorded import Live, Recorded
 from rigtool.results.views import tiled
+from rigtool.snapshot import Plotted, TrialView
 
 _STYLE = {
     "svg.fonttype": "none",

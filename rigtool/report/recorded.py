@@ -8,13 +8,15 @@ import numpy as np
 from rigtool.analysis.grid import Grid
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_states
-from rigtool.engine.trial_view import TrialView, view_of
+from rigtool.engine.trial_view import view_of
 from rigtool.estimation.base import Floats
 from rigtool.events import Action, Binned, Event, Flip, Scene
 from rigtool.offline.playing import played
-from rigtool.results.summary import STATE_WORDS, spikes_remark, timing_remarks
+from rigtool.results.summary import spikes_remark, timing_remarks
+from rigtool.results.words import STATE_WORDS
 from rigtool.session.header import Header
 from rigtool.session.store import SessionReader
+from rigtool.snapshot import TrialView
 
 
 @dataclass(frozen=True)

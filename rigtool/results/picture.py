@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure, SubFigure
 
-from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.base import Floats
 from rigtool.files import replacing
 from rigtool.results import views
-from rigtool.results.summary import STATE_WORDS, tuning_words
+from rigtool.results.words import STATE_WORDS, tuning_words
+from rigtool.snapshot import Snapshot
 
 _COLOURS = LinearSegmentedColormap.from_list("field", views.DIVERGING).with_extremes(
     bad=views.BACKGROUND

@@ -1,26 +1,18 @@
 """The result in words."""
 
-import math
-
 import numpy as np
 
-from rigtool.analysis.tuning import MEASURES
 from rigtool.engine.engine import Engine
-from rigtool.engine.findings import COMPLEX, LOST, unit_states
+from rigtool.engine.findings import unit_states
 from rigtool.engine.groups import Map
 from rigtool.engine.snapshot import cosine, with_lags
 from rigtool.engine.trial_view import view_of
 from rigtool.estimation.base import Floats
-from rigtool.estimation.stopping import CONVERGED, NO_RF, UNDECIDED
+from rigtool.estimation.stopping import UNDECIDED
 from rigtool.results.fields import Fields
+from rigtool.results.words import STATE_WORDS, tally, tuning_words
+from rigtool.snapshot import COMPLEX
 
-STATE_WORDS = {
-    CONVERGED: "converged",
-    COMPLEX: "complex",
-    UNDECIDED: "undecided",
-    LOST: "lost",
-    NO_RF: "no receptive field",
-}
 SOFTWARE_CLOCKS = (
     "With no photodiode, latencies include the monitor's and the link's delays, less "
     "screen.latency_s: they may be 10 to 40 ms too long."
@@ -36,40 +28,6 @@ def state_line(engine: Engine, unit: int, state: str) -> str:
         best, main = mapper.tracks[mapper.progress.best[unit]].name, mapper.tracks[0].name
         words += f" ({best} predicts it far better than {main})"
     return f"unit {engine.units[unit]}: {words}"
-
-
-def tally(states: list[str]) -> list[str]:
-    return [f"{states.count(s)} {words}" for s, words in STATE_WORDS.items() if s in states]
-
-
-def tuning_words(table: Floats, unit: str) -> list[str]:
-    """(measures, 2) as phrases such as "size 1.2 ± 0.1°". `unit` is "deg" or "checks"."""
-    found = {name: row for name, row in zip(MEASURES, table, strict=True) if not np.isnan(row[0])}
-    length, per_length = ("°", " c/°") if unit == "deg" else (" checks", " c/check")
-    phrases = []
-    if "x_deg" in found:
-        phrases.append(f"centre ({_with_error(*found['x_deg'])}, {_with_error(*found['y_deg'])})")
-        phrases[0] += length
-    if "sign" in found:
-        sign, doubt = found["sign"]
-        phrases.append(("ON" if sign > 0 else "OFF") + "?" * bool(doubt > 0.5))
-    for name, label, scale, ending in (
-        ("size_deg", "size ", 1, length),
-        ("latency_s", "latency ", 1000, " ms"),
-        ("orientation_deg", "orientation ", 1, "°"),
-        ("spatial_frequency_cpd", "", 1, per_length),
-        ("direction_index", "direction index ", 1, ""),
-        ("direction_deg", "towards ", 1, "°"),
-    ):
-        if name in found:
-            phrases.append(f"{label}{_with_error(*found[name] * scale)}{ending}")
-    return phrases
-
-
-def _with_error(value: float, error: float) -> str:
-    """Rounded to the error's first digit."""
-    digits = int(np.clip(-math.floor(math.log10(error)), 0, 3)) if error > 0 else 2
-    return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
 
 
 class Announcer:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rigtool.engine.findings import COMPLEX, LOST
-from rigtool.engine.population import brightness
-from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.base import Floats
 from rigtool.estimation.stopping import CONVERGED, NO_RF, UNDECIDED
+from rigtool.snapshot import COMPLEX, LOST, Snapshot, brightness
 
 # From the most negative to the most positive. Zero is dark, to spare dark-adapted eyes.
 DIVERGING = ("#b8f0ff", "#2b7bff", "#101014", "#f0402a", "#ffe9a0")

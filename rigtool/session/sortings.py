@@ -7,7 +7,7 @@ import numpy as np
 
 from rigtool.errors import RigtoolError, nearest
 from rigtool.files import reading, replacing
-from rigtool.sync.sorting import Sorting, Stretch
+from rigtool.sorting import Sorting, Stretch
 
 LIVE = "live"
 """The name of the spikes that the session was recorded, or imported, with."""

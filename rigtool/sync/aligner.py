@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.events import Action, Binned, Edges, Event, Flip, Recount, Scene, Spikes, Trial
+from rigtool.sorting import Sorting
 from rigtool.sync.clock import SoftwareClock
 from rigtool.sync.frames import FrameCutter, Shown
 from rigtool.sync.photodiode import Photodiode
-from rigtool.sync.sorting import Sorting
 
 _LONGEST_WAIT_S = 30.0
 _OVERLAP_S = 0.03  # Spikes are kept this far back, in case the clock or the scene changes.

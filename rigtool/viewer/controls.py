@@ -6,9 +6,9 @@ from PyQt6 import QtGui, QtWidgets
 from PyQt6.QtCore import Qt
 
 from rigtool.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Status
-from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.stopping import UNDECIDED
-from rigtool.results.summary import STATE_WORDS
+from rigtool.results.words import STATE_WORDS
+from rigtool.snapshot import Snapshot
 from rigtool.viewer.theme import make_label
 
 _SEEK_STEP_S = 10.0

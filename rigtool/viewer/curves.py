@@ -4,8 +4,8 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 
-from rigtool.engine.snapshot import Snapshot
 from rigtool.results import views
+from rigtool.snapshot import Snapshot
 from rigtool.viewer.theme import make_plot
 
 _CONVERGENCE = (

@@ -3,9 +3,9 @@
 import numpy as np
 import pyqtgraph as pg
 
-from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.base import Floats
 from rigtool.results import views
+from rigtool.snapshot import Snapshot
 from rigtool.viewer.theme import LOOKUP, make_plot, set_title
 
 _STRIP_ASPECT = 2.0

@@ -7,9 +7,9 @@ import numpy as np
 from PyQt6 import QtGui, QtWidgets
 from PyQt6.QtCore import QPointF, QRectF, Qt
 
-from rigtool.engine.snapshot import Snapshot
 from rigtool.results import views
-from rigtool.results.summary import STATE_WORDS
+from rigtool.results.words import STATE_WORDS
+from rigtool.snapshot import Snapshot
 from rigtool.viewer.theme import LOOKUP
 
 _STATE_RANK = {state: rank for rank, state in enumerate(views.STATE_COLOURS)}

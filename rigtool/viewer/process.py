@@ -7,7 +7,7 @@ from PyQt6 import QtCore, QtWidgets
 
 from rigtool.bus.hub import Port, open_socket, waiting
 from rigtool.bus.messages import Addresses, Report, Status
-from rigtool.engine.snapshot import Snapshot
+from rigtool.snapshot import Snapshot
 from rigtool.viewer.window import Viewer
 
 POLL_MS = 5

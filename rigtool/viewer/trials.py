@@ -9,9 +9,8 @@ from PyQt6 import QtWidgets
 from PyQt6.QtCore import Qt
 
 from rigtool.bus.messages import Command, Status
-from rigtool.engine.snapshot import Snapshot
-from rigtool.engine.trial_view import Plotted, TrialView
 from rigtool.results import views
+from rigtool.snapshot import Plotted, Snapshot, TrialView
 from rigtool.viewer.hand_pad import HandPad
 from rigtool.viewer.theme import joined, make_label, make_plot, set_title
 

@@ -6,9 +6,9 @@ from PyQt6 import QtWidgets
 from PyQt6.QtCore import Qt
 
 from rigtool.bus.messages import Command, Status
-from rigtool.engine.snapshot import Snapshot
 from rigtool.results import views
-from rigtool.results.summary import tuning_words
+from rigtool.results.words import tuning_words
+from rigtool.snapshot import Snapshot
 from rigtool.viewer import theme, wording
 from rigtool.viewer.controls import Controls, Steering
 from rigtool.viewer.curves import Curves

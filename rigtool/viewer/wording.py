@@ -3,11 +3,10 @@
 import math
 
 from rigtool.bus.messages import PAUSED, READY, STARTING, STOPPED, Status
-from rigtool.engine.findings import COMPLEX, LOST
-from rigtool.engine.snapshot import Snapshot
 from rigtool.estimation.stopping import CONVERGED, UNDECIDED
 from rigtool.results import views
-from rigtool.results.summary import STATE_WORDS, tally
+from rigtool.results.words import STATE_WORDS, tally
+from rigtool.snapshot import COMPLEX, LOST, Snapshot
 
 _BEHIND_S = 3.0
 

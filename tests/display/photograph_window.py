@@ -8,10 +8,10 @@ import time
 import numpy as np
 from PIL import ImageGrab
 
-from rigtool.display.placement import place
 from rigtool.display.presenter import Presenter
 from rigtool.display.timing import Refresh
 from rigtool.display.window import Window
+from rigtool.scenery.placement import place
 from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
 from tests.cues import prefetching

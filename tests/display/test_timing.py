@@ -4,10 +4,10 @@ import time
 import numpy as np
 import pytest
 
-from rigtool.display.placement import place
 from rigtool.display.presenter import Presenter
 from rigtool.display.timing import Refresh, RefreshCounter, measure_refresh
 from rigtool.errors import RigtoolError
+from rigtool.scenery.placement import place
 from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
 from rigtool.sync.frames import FrameCutter

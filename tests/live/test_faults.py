@@ -11,9 +11,9 @@ import zmq
 
 from rigtool import open_session
 from rigtool.bus.hub import open_socket, waiting
-from rigtool.engine.snapshot import Snapshot
 from rigtool.live.recorder import free_gb
 from rigtool.session.store import SessionReader
+from rigtool.snapshot import Snapshot
 from rigtool.viewer.wording import facts
 from tests.helpers import cosine
 from tests.live.files import REHEARSE, assert_replay_matches, write_protocol, write_rehearsal_rig

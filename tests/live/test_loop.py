@@ -31,6 +31,7 @@ def test_each_family_recovers_a_model_cell_and_replays_exactly(screen, launch, c
     assert sorted(path.name for path in (tmp_path / "s").iterdir()) == [
         "result.png",
         "session.sqlite",
+        "verdicts.json",
     ]
     assert_replay_matches(cli, live)
 

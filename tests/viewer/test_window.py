@@ -10,13 +10,13 @@ from rigtool.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Statu
 from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_tuning
 from rigtool.engine.population import take_population
-from rigtool.engine.snapshot import Snapshot, take_snapshot
-from rigtool.engine.trial_view import Plotted, TrialView
+from rigtool.engine.snapshot import take_snapshot
 from rigtool.events import Binned
 from rigtool.packing import pack
 from rigtool.results import views
 from rigtool.session.header import Geometry, Header
 from rigtool.settings.analysis import Analysis
+from rigtool.snapshot import Plotted, Snapshot, TrialView
 from rigtool.viewer.window import Viewer
 from tests.cues import cue
 from tests.helpers import noise
@@ -230,7 +230,7 @@ def test_the_mouse_moves_the_bar(viewer):
     scene = replace(scene, geometry={"rows": 3, "cols": 4, "size_deg": [20, 15]})
     viewer.show_status(replace(LIVE, bar=[0, 0, 90, 4, 1, 1], cues=[[vars(trial), vars(scene)]]))
     pad = viewer.trials.pad
-    QtWidgets.QApplication.processEvents()
+    QtTest.QTest.qWait(200)  # The axes take a few turns to lay themselves out.
     at = pad.mapFromScene(pad.getViewBox().mapViewToScene(QtCore.QPointF(5, -3)))
     QtTest.QTest.mouseMove(pad.viewport(), at)
     QtTest.QTest.mouseClick(pad.viewport(), QtCore.Qt.MouseButton.LeftButton, pos=at)

@@ -32,6 +32,7 @@ _TIMING_WEIGHT = 0.8
 _DISPERSION_WEIGHT = 0.4
 _WANDER_WEIGHT = 0.25
 _FIRST_WANDER = 0.4
+_SLOW_WEIGHT, _SLOW_ABOVE, _FULL_DISPERSION = 1.5, 0.8, 5.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class _Fit:
         explained: the share of the counts' variance that the filter should explain on new frames.
         noise: the variance per frame that it was fitted with.
         lobed_freedom, detail_error: the posterior's, kept at hand.
+        slowness: from 0 to 1, as each frame's correlation with the last nears 1.
     """
 
     window: Window
@@ -53,6 +55,7 @@ class _Fit:
     noise: float
     lobed_freedom: float
     detail_error: float
+    slowness: float
 
     @property
     def chance(self) -> float:
@@ -117,9 +120,8 @@ class Unit:
         fit = self.fit
         if fit is None or not (power := float(np.vdot(weights, weights)) / fit.chance**2):
             return 0.0
-        error = (
-            sum(self._errors(fit)) + (_WANDER_WEIGHT * self._wander + self._seeker.missed) * power
-        )
+        wander = _WANDER_WEIGHT * self._wander * self._for_bias(fit)
+        error = sum(self._errors(fit)) + (wander + self._seeker.missed) * power
         return math.sqrt(power / (power + error)) * fit.chance
 
     def standard_error(self) -> Patch:
@@ -156,7 +158,13 @@ class Unit:
         unseen = _UNSEEN_FREEDOM * lobed / fit.lobed_freedom + _TIMING_WEIGHT * timing
         unseen *= 1 + _DISPERSION_WEIGHT * math.log(self._residuals.dispersion())
         noisier = max(1.0, self._noise(fit.explained) / fit.noise)
+        noisier *= self._for_bias(fit)
         return noisier * (lobed + fit.detail_error), noisier * unseen
+
+    def _for_bias(self, fit: _Fit) -> float:
+        """Under a slow movie a few scenes decide the fit, and what it misses in them is bias."""
+        uneven = min(1.0, math.log(self._residuals.dispersion(), _FULL_DISPERSION))
+        return 1 + _SLOW_WEIGHT * fit.slowness * uneven
 
     def _fit_in(self, window: Window, cross: Floats, thorough: bool) -> float:
         sums, old = self._sums, self.fit if self.established else None
@@ -220,7 +228,10 @@ class Unit:
         freedom = max(1.0, float((1 - posterior.variance).sum()))
         detail = float(posterior.detail_variance.sum()) * posterior.detail.shape[1]
         explained = float(np.clip(1 - left, 0, 0.98))
-        self.fit = _Fit(window, prior, tracker, odds, explained, before, freedom, detail)
+        now, then = np.trace(problem.covariance.products[:2], axis1=1, axis2=2)[[0, -1]]
+        slow = (then / now - _SLOW_ABOVE) / (1 - _SLOW_ABOVE) if self._layout.lags > 1 else 0.0
+        slowness = float(np.clip(slow, 0, 1))
+        self.fit = _Fit(window, prior, tracker, odds, explained, before, freedom, detail, slowness)
         self._measure_wander()
 
     def _measure_wander(self) -> None:

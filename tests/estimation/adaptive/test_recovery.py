@@ -29,10 +29,13 @@ def test_every_shape_is_mapped_in_half_a_minute_where_the_sta_is_not(kind):
 
 
 def test_a_slow_movie_is_mapped_and_its_accuracy_is_not_overstated():
-    frames, filters = frames_of("natural-vision", 300, 7), make_filters(len(SHAPES), 7)
-    fields = fit(frames, respond(frames, filters, 20, 7))
-    found = cosines(fields.rf, filters)
-    assert np.median(found) > 0.85 and np.median(fields.accuracy - found) < 0.03
+    """Two movies, since the median of five cells moves with a processor's rounding."""
+    found, claimed = [], []
+    for seed in (7, 8):
+        frames, filters = frames_of("natural-vision", 300, seed), make_filters(len(SHAPES), seed)
+        fields = fit(frames, respond(frames, filters, 20, seed))
+        found, claimed = [*found, *cosines(fields.rf, filters)], [*claimed, *fields.accuracy]
+    assert np.median(found) > 0.85 and np.median(np.subtract(claimed, found)) < 0.03
 
 
 def test_the_prior_relaxes_until_even_a_filter_of_white_noise_is_found():

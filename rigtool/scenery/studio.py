@@ -2,8 +2,8 @@
 
 from collections import OrderedDict
 
-from rigtool.display.placement import Placement, place
 from rigtool.events import Scene
+from rigtool.scenery.placement import Placement, place
 from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import stimulus_from
 from stimuli.base import Stimulus

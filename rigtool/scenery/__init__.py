@@ -1,0 +1,1 @@
+"""Stimuli in their places on the screen, with no window."""
