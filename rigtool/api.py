@@ -1,7 +1,7 @@
 """The Python API: sessions as arrays, and the live estimators for use in a notebook."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -45,10 +45,12 @@ def create_session(
     frame_rate_hz: float | None = None,
     frame_times_s: ArrayLike | None = None,
     size_deg: float | None = None,
+    units: Sequence[str] = (),
 ) -> list[str]:
     """What `rigtool import` does, for arrays with time first. Returns its remarks.
 
-    Give `counts` or `spike_times_s`, and `frame_rate_hz` or `frame_times_s`.
+    Give `counts` or `spike_times_s`, and `frame_rate_hz` or `frame_times_s`. `units` are names
+    for the columns of `counts`.
     """
     frames = as_frames(np.asarray(stimulus))
     onsets_s = None if frame_times_s is None else np.asarray(frame_times_s)
@@ -57,7 +59,10 @@ def create_session(
         trains = {str(u): as_train(u, np.asarray(own)) for u, own in spike_times_s.items()}
         remedy = "Convert them to seconds on the frames' clock, and leave out any far from them."
         check_span(Trains("arrays", trains, False), timeline.start_s[0], timeline.end_s[-1], remedy)
-    responses = Responses(None if counts is None else np.asarray(counts), trains)
+    counted, names = None if counts is None else np.asarray(counts), list(map(str, units))
+    if names and (counted is None or as_counts(counted, len(frames)).shape[1] != len(set(names))):
+        raise RigtoolError("units must hold a different name for each column of counts.")
+    responses = Responses(counted, trains, names)
     return import_session(Path(folder), frames, timeline, responses, size_deg=size_deg)
 
 

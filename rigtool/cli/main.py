@@ -1,6 +1,7 @@
 """The entry point: parse, dispatch, and turn errors into messages and exit codes."""
 
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from rigtool.threads import ONE_THREAD
 def main(argv: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(argv)
     os.environ.update(ONE_THREAD)  # Before NumPy loads, which --help never waits for.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A unit's name may not fit a file's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from stimuli.base import StimulusError
 

@@ -9,7 +9,7 @@ from rigtool.importing.from_arrays import Responses, as_frames, import_session
 from rigtool.importing.timeline import exported_timeline, make_timeline
 from rigtool.readers.lines import holds_frame_times, read_frame_times
 from rigtool.readers.location import Location
-from rigtool.readers.movies import arranged, read_movie
+from rigtool.readers.movies import arranged, read_movie, unpacked
 from rigtool.readers.spikes import holds_counts, read_counts, read_spikes
 from rigtool.readers.time_units import check_span
 from rigtool.readers.trains import Hints
@@ -34,6 +34,7 @@ class Request:
     frame_time_unit: str | None
     time_axis: str | None
     transpose: bool
+    packed: bool
     grid: list[int] | None
     levels: list[float] | None
     size_deg: float | None
@@ -64,7 +65,8 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
         unit = request.frame_time_unit
         onsets_s = read_frame_times(files["frame_times"], movie.likely_length, unit, hints)
         lengths = lengths or (len(onsets_s), len(onsets_s) - 1)
-    movie = arranged(movie, lengths, request.time_axis, grid)
+    movie = replace(movie, levels=Levels(*request.levels)) if request.levels else movie
+    movie = arranged(unpacked(movie, request.packed), lengths, request.time_axis, grid)
     frames = as_frames(movie.frames)
     frames = frames.swapaxes(1, 2) if request.transpose else frames
     timeline = (
@@ -85,7 +87,7 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
         frames,
         timeline,
         responses,
-        levels=Levels(*request.levels) if request.levels else movie.levels,
+        levels=movie.levels,
         size_deg=request.size_deg,
         settings=settings,
     )

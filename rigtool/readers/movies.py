@@ -93,6 +93,28 @@ def arranged(
     return replace(movie, frames=frames, time_first=True, remarks=remarks)
 
 
+def unpacked(movie: Movie, packed: bool) -> Movie:
+    """Eight checks to a byte would otherwise pass for a narrow stimulus of many greys."""
+    frames = movie.frames
+    if packed:
+        if frames.dtype != np.uint8:
+            raise RigtoolError(f"The stimulus is {frames.dtype}, not bytes. Leave out --packed.")
+        check_array("The stimulus", frames.shape, 8)
+        return replace(movie, frames=np.unpackbits(frames, axis=-1))
+    narrow = frames.ndim == 3 and frames.shape[2] > 1 and frames.shape[1] == 8 * frames.shape[2]
+    if (
+        narrow
+        and frames.dtype == np.uint8
+        and not movie.levels
+        and len(np.unique(frames[:99])) > 99
+    ):
+        raise RigtoolError(
+            f"The stimulus is bytes of shape {frames.shape}, so each may be eight checks. If so, "
+            "add --packed. If they are grey levels, add --levels 0 255."
+        )
+    return movie
+
+
 def _time_is_last(frames: NDArray, lengths: tuple[int, ...], time_axis: str | None) -> bool:
     """Time is the end axis that matches the other files; failing that, by far the longer."""
     first, last = frames.shape[0], frames.shape[-1]

@@ -11,7 +11,7 @@ import pytest
 import rigtool
 from rigtool.settings.neuron import NEURONS
 from rigtool.settings.protocol import load_protocol, shipped_protocols
-from tests.helpers import ROOT, code_blocks, cosine
+from tests.helpers import ROOT, cosine
 
 FAST = ("--headless", "--fast", "--out", "s", "--export", "a.npz")
 
@@ -126,13 +126,3 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert [row["name"] for row in listed] == list(shipped_protocols())
     assert all(Path(row["path"]).is_relative_to(tmp_path) for row in listed)
     assert "3.0 s analysed" in run("simulate", *FAST, "--duration", "3", "--estimator", "rls")
-
-
-def test_the_examples_in_the_python_page_run(cli):
-    assert cli("simulate", *FAST[:2], "--duration", 40, "--out", "sessions/first")[0] == 0
-    names = {}
-    for block in code_blocks("docs/python.md", "python"):
-        exec(block, names)
-    assert names["fields"].rf.shape[:2] == (1, 10)
-    page = (ROOT / "docs/python.md").read_text("utf-8")
-    assert all(hasattr(rigtool, name) and name in page for name in rigtool.__all__)

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from rigtool import open_session
-from tests.helpers import shared
+from tests.helpers import noise, shared
 from tests.importing.small import COUNTS, STIMULUS, check, refusal
 
 BITS = (STIMULUS > 0).astype(np.uint8)
@@ -58,6 +58,12 @@ def test_a_tiff_stack(cli):
 def test_other_arrays(cli, array, flags):
     np.save("s.npy", array)
     check(cli, "--stimulus", "s.npy", *flags, *REST)
+
+
+def test_packed_bits_are_not_taken_for_grey_levels(cli):
+    np.save("s.npy", np.packbits((shown := noise(200, (16, 16))) > 0, axis=2))
+    assert "--packed" in refusal(cli, "--stimulus", "s.npy", *REST)
+    check(cli, "--stimulus", "s.npy", "--packed", *REST, stimulus=shown)
 
 
 def test_full_field_flicker(cli):

@@ -105,6 +105,7 @@ def import_(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the new session")
     group = parser.add_argument_group("how to read the stimulus")
     group.add_argument("--time-axis", choices=["first", "last"], help="if it cannot be told")
+    group.add_argument("--packed", action="store_true", help="as numpy.packbits leaves it")
     group.add_argument("--transpose", action="store_true", help="frames are (x, y), not (row, col)")
     group.add_argument(
         "--grid",
