@@ -1,5 +1,6 @@
 """`rigtool preview`: a protocol's blocks as they are written, with nothing recorded."""
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -47,9 +48,8 @@ def preview_plan(plan: Plan, only: str | None, picture: Path | None, seconds: fl
 
 
 def _describe(block: Block, stimuli: list[StimulusSettings]) -> str:
-    kinds = " or ".join(
-        f"{s.kind} ({s.size_deg:.3g}°, {s.shape[0]} x {s.shape[1]})" for s in stimuli
-    )
+    alike = Counter(f"{s.kind} ({s.size_deg:.3g}°, {s.shape[0]} x {s.shape[1]})" for s in stimuli)
+    kinds = " or ".join(kind + f" in {count} forms" * (count > 1) for kind, count in alike.items())
     words = [f"the stimulus of {block.like}" if block.like else kinds]
     if block.trial_s:
         words.append(f"{block.trial_count} trials of {block.trial_s:g} s")

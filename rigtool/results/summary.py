@@ -72,7 +72,9 @@ def block_lines(engine: Engine) -> list[str]:
         lines += [
             f"  unit {name}: {'; '.join(view.words)}" for name, view in views if view and view.words
         ]
-    return lines + [f"The map of {engine.map.scene.block}:"] * bool(engine.mapper.frames)
+    return lines + [f"The map from the block {engine.map.scene.block!r}:"] * bool(
+        engine.mapper.frames
+    )
 
 
 def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
