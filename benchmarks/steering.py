@@ -140,4 +140,5 @@ def measure() -> Iterator[Row]:
             yield Row(
                 f"… the best fixed {name}, of {40 * square / cols:.2g}°", _words(best, limit_s)
             )
-            yield Row("… `auto` over that", f"{'under ' * bool(below)}{ratio:.2f}", *target)
+            if math.isfinite(ratio):
+                yield Row("… `auto` over that", f"{'under ' * bool(below)}{ratio:.2f}", *target)

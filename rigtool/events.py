@@ -211,7 +211,8 @@ class Scene:
         check_deg = self.geometry["size_deg"][0] / self.geometry["cols"]
         side = self.stimulus.get("square_checks", 1)
         parts = "squares" if side > 1 else "checks"
-        return f"{self.stimulus['kind']} on {side * check_deg:.2g}° {parts}"
+        patchy = self.stimulus["kind"] == "binary-noise" and self.stimulus.get("cover", 1) < 1
+        return "patchy " * patchy + f"{self.stimulus['kind']} on {side * check_deg:.2g}° {parts}"
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """Noise: every frame is drawn independently."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stimuli.base import Image, Stimulus, generator, quantise
 
@@ -10,21 +12,39 @@ from stimuli.base import Image, Stimulus, generator, quantise
 class BinaryNoise(Stimulus):
     """Dark and bright squares, equally likely.
 
-    Squares of several checks lie at a new offset in each image. So they
-    drive a cell as large checks do, and map it as finely as small ones.
+    Squares of several checks lie at a new offset in each image. So they drive a cell as large
+    checks do, and map it as finely as small ones. With a `cover` below 1 the noise comes in patches
+    on grey, so that its local contrast varies, which is all that a complex cell can show.
     """
 
+    _PATCH_SQUARES = 4
+
     def __init__(
-        self, grid: tuple[int, int], seed: int, contrast: float = 1.0, square_checks: int = 1
+        self,
+        grid: tuple[int, int],
+        seed: int,
+        contrast: float = 1.0,
+        square_checks: int = 1,
+        cover: float = 1.0,
     ) -> None:
         super().__init__(grid)
-        self._seed, self._contrast, self._side = seed, contrast, square_checks
+        self._seed, self._contrast, self._side, self._cover = seed, contrast, square_checks, cover
 
     def image(self, index: int) -> Image:
-        random, side = generator(self._seed, index), self._side
-        bits = random.integers(0, 2, [(length - 2) // side + 2 for length in self.grid])
+        random = generator(self._seed, index)
+        levels = quantise(np.array([-self._contrast, self._contrast]))
+        image = self._tiled(random, self._side, lambda shape: levels[random.integers(0, 2, shape)])
+        if self._cover < 1:
+            side = self._PATCH_SQUARES * self._side
+            image *= self._tiled(random, side, lambda shape: random.random(shape) < self._cover)
+        return image
+
+    def _tiled(
+        self, random: np.random.Generator, side: int, draw: Callable[[list[int]], NDArray]
+    ) -> NDArray:
+        values = draw([(length - 2) // side + 2 for length in self.grid])
         rows, cols = ((np.arange(length) + random.integers(side)) // side for length in self.grid)
-        return quantise((2.0 * bits - 1) * self._contrast)[np.ix_(rows, cols)]
+        return values[np.ix_(rows, cols)]
 
 
 class GaussianNoise(Stimulus):
@@ -74,3 +94,24 @@ class BandLimitedNoise(Stimulus):
         return quantise(
             np.fft.ifft2(np.fft.fft2(random.normal(0, self._sd, self.grid)) * kept).real
         )
+
+
+class FlashedGratings(Stimulus):
+    """A new grating in each image, of random orientation, phase and frequency.
+
+    All its contrast is at one frequency, so a complex cell's spectrum is quickly found.
+    """
+
+    _FINEST_CYCLES_PER_CHECK = 0.45
+
+    def __init__(self, grid: tuple[int, int], seed: int, contrast: float = 1.0) -> None:
+        super().__init__(grid)
+        self._seed, self._contrast = seed, contrast
+
+    def image(self, index: int) -> Image:
+        share, angle, phase = generator(self._seed, index).random(3) * [1, np.pi, 2 * np.pi]
+        rows, cols = np.indices(self.grid, sparse=True)
+        cycles = (
+            share * self._FINEST_CYCLES_PER_CHECK * (rows * np.sin(angle) + cols * np.cos(angle))
+        )
+        return quantise(self._contrast * np.cos(2 * np.pi * cycles + phase))

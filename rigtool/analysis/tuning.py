@@ -72,6 +72,18 @@ def measure_place(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, f
     return {"x_deg": x, "y_deg": y, "size_deg": size, "latency_s": latency_s}
 
 
+def measure_envelope(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
+    """The place of a map of edges. It is one lobe, so any other apart from it is noise."""
+    from scipy import ndimage
+
+    power = np.square(field.weights).sum(axis=0)
+    parts, count = ndimage.label(power > _FAINTEST_POWER * power.max(), np.ones((3, 3)))
+    if count > 1:
+        strongest = 1 + np.bincount(parts.ravel(), power.ravel())[1:].argmax()
+        field = Patch(field.weights * (parts == strongest), field.top, field.left)
+    return measure_place(field, grid, frame_rate_hz)
+
+
 def measure_spectrum(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
     """What a filter on Fourier power tells, from the frequencies that excite most."""
     lag = _peak_lag(field.weights)

@@ -136,6 +136,7 @@ class Adviser:
             spikes=float(progress.spikes[unit]),
             accuracy=float(progress.accuracy[:, unit].max()),
             located=bool(_located(progress)[unit]),
+            looks_complex=bool(_located(progress)[unit] and not _likely(progress)[0, unit]),
             finished=reason_to_stop(stop, engine.units[: len(verdicts)], verdicts, progress),
             **self._once("vaf", number, unit, _vaf),
         )
@@ -149,6 +150,7 @@ def _vaf(group: Group, unit: int) -> dict[str, Any]:
 def _likely(progress: Progress) -> NDArray[np.bool_]:
     """(models, units)."""
     hopeful = (progress.accuracy > _LOCATED_ACCURACY) & (progress.evidence > _LOCATED_EVIDENCE)
+    hopeful[1:] = False  # The models for complex cells are too often hopeful of noise.
     return hopeful | progress.predicts
 
 

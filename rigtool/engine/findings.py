@@ -58,7 +58,7 @@ def unit_tuning(
         field = first_map(track, track.model.patch(unit), grid)
         if not field.weights.any():
             continue
-        measurer = _MEASURERS.get(track.features.names[0], tuning.measure_place)
+        measurer = _MEASURERS.get(track.features.names[0], tuning.measure_envelope)
         measurer = tuning.measure_unsigned if track.name == STC else measurer
         draws = first_map(track, track.model.draws(unit, count, np.random.default_rng(0)), grid)
         found = tuning.with_errors(measurer, field, draws, grid, mapper.layout.frame_rate_hz)

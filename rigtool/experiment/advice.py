@@ -10,6 +10,7 @@ class MapNews(Settings):
 
     Attributes:
         accuracy: that of the best model; it may be of noise until the map is `located`.
+        looks_complex: it is located, but not by the main model.
         finished: why the protocol's [stop] condition is met; empty if it is not.
         scenes: (number, seconds, spikes) of each that has added to it.
         vaf, vaf_se: explainable, in percent, once there are enough validation repeats.
@@ -21,6 +22,7 @@ class MapNews(Settings):
     spikes: float
     accuracy: float
     located: bool
+    looks_complex: bool = False
     finished: str = ""
     vaf: float | None = None
     vaf_se: float | None = None

@@ -44,7 +44,10 @@ def cast(
     inherited = next(
         (own.group for own in before if own.use == MAP and own.block != block.name), None
     )
-    for values, stimulus in shown:
+    apart = {number for number, choice in enumerate(block.choices) if choice.only_complex}
+    pool: list[Scene] = []
+    for number, (values, stimulus) in enumerate(shown):
+        pools = block.pool and number not in apart
         scene = Scene(
             number=len(ledger.scenes),
             block=block.name,
@@ -58,8 +61,8 @@ def cast(
             scan_delay_s=stager.scan_delay_s(stimulus) - usual_delay_s,
         )
         alike = [other for other in ledger.scenes if _adds_to(scene, other)]
-        pooled = [other for other in scenes if block.pool and _on_one_grid(scene, other)]
-        if block.pool:
+        pooled = [other for other in pool if pools and _on_one_grid(scene, other)]
+        if pools:
             scene = replace(scene, inherits=inherited)
         if pooled or (use != MAP and scenes):
             scene = replace(scene, group=(pooled or scenes)[0].group)
@@ -71,6 +74,7 @@ def cast(
         if known is None:
             record(scene)
         scenes.append(known or scene)
+        pool += scenes[-1:] * pools
     return scenes
 
 

@@ -14,7 +14,7 @@ _USUAL_ODDS_PER_SPIKE = 0.03
 _SPIKES_OF_TRUST = 50.0
 _SHORTEST_TURN_S = 0.7
 _BETTER_BY = 1.3
-_FIRST_ENTRANTS, _ENTRY_EVERY_S = 3, 12.0  # Those listed later are long shots.
+_FIRST_ENTRANTS, _ENTRY_EVERY_S = 3, 8.0  # Those listed later are long shots.
 # The present stimulus is kept, with no other tried, while it gains this much a second.
 _FAST_ENOUGH = 0.5
 

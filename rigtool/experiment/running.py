@@ -81,9 +81,19 @@ class Running:
         return news.finished * (until == "converged")
 
     def better_arm(self, advice: Advice) -> int | None:
-        arms = [scene for arm, scene in enumerate(self.scenes) if arm not in self.barred]
+        if not self.block.alternatives:
+            return None
+        news = advice.of(self.scenes[self.arm].group)
+        if self.block.choices[self.arm].only_complex and news and news.located:
+            return None  # The others would be judged by what a simple cell gains from a spike.
+        is_complex = any(news.looks_complex for news in advice.maps)
+        arms = [
+            scene
+            for arm, (scene, choice) in enumerate(zip(self.scenes, self.block.choices, strict=True))
+            if arm == self.arm or (arm not in self.barred and is_complex >= choice.only_complex)
+        ]
         better = better_arm(arms, self.scenes[self.arm], self._turn_from_s, advice)
-        return self.scenes.index(better) if better and self.block.alternatives else None
+        return self.scenes.index(better) if better else None
 
     def move_to(self, arm: int, advice: Advice) -> None:
         self.arm, self._turn_from_s = arm, time_on_s(self.scenes[arm], advice)

@@ -8,7 +8,7 @@ from rigtool.errors import RigtoolError
 from rigtool.importing.epochs import Epoch
 from rigtool.readers.trains import Line
 from rigtool.sync.code import Times
-from rigtool.sync.matching import EDGES, SPIKES, Knots, match_clocks
+from rigtool.sync.matching import EDGES, Knots, match_clocks, match_spikes
 
 _BOUNCE_S = 0.001
 _AGREEMENT_S = 0.003
@@ -27,8 +27,7 @@ def align(
     epoch: Epoch, spikes_s: Times, lines: dict[str, Line], own_clock: bool
 ) -> Alignment | None:
     """`own_clock` says that the session's photodiode was on another clock than its spikes."""
-    by_edges, live_s = _by_edges(epoch, lines, own_clock), epoch.live_s
-    by_spikes = next(filter(None, (match_clocks(live_s, spikes_s, rule) for rule in SPIKES)), None)
+    by_edges, by_spikes = _by_edges(epoch, lines, own_clock), match_spikes(epoch.live_s, spikes_s)
     if not by_edges:
         return Alignment(by_spikes, "their coincidence with the live spikes") if by_spikes else None
     if not by_spikes:

@@ -61,6 +61,7 @@ class Choice(Settings):
     stimulus: AnyStimulus | None = None
     steer: Steer = Field(default_factory=dict)
     fill_screen: bool = False
+    only_complex: bool = False
 
     @model_validator(mode="after")
     def _steers_its_own_keys(self) -> "Choice":

@@ -15,7 +15,7 @@ from stimuli.hand_bar import HandBar, Pose
 from stimuli.matched import Matched
 from stimuli.movie import Movie
 from stimuli.msequence import MSequenceBars
-from stimuli.noise import BandLimitedNoise, BinaryNoise, GaussianNoise, SparseNoise
+from stimuli.noise import BandLimitedNoise, BinaryNoise, FlashedGratings, GaussianNoise, SparseNoise
 from stimuli.photographic import NaturalImages, NaturalVision, Pans
 from stimuli.pictures import Photographs, photographs_in
 from stimuli.short_bars import ShortBars
@@ -83,9 +83,10 @@ class _OnGrid(StimulusSettings):
 class BinaryNoiseSettings(_OnGrid):
     contrast: Fraction = 1.0
     square_checks: Side = 1
+    cover: Fraction = 1.0
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
-        return BinaryNoise(self.grid, self.seed, self.contrast, self.square_checks)
+        return BinaryNoise(self.grid, self.seed, self.contrast, self.square_checks, self.cover)
 
 
 class GaussianNoiseSettings(_OnGrid):
@@ -108,6 +109,13 @@ class BandLimitedNoiseSettings(GaussianNoiseSettings):
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return BandLimitedNoise(self.grid, self.seed, self.bands, self.rms_contrast)
+
+
+class FlashedGratingsSettings(_OnGrid):
+    contrast: Fraction = 1.0
+
+    def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        return FlashedGratings(self.grid, self.seed, self.contrast)
 
 
 class ShortBarsSettings(_OnGrid):
@@ -265,6 +273,7 @@ KINDS: dict[str, type[StimulusSettings]] = {
     "gaussian-noise": GaussianNoiseSettings,
     "sparse-noise": SparseNoiseSettings,
     "band-limited-noise": BandLimitedNoiseSettings,
+    "flashed-gratings": FlashedGratingsSettings,
     "short-bars": ShortBarsSettings,
     "m-sequence": MSequenceSettings,
     "natural-images": NaturalImagesSettings,

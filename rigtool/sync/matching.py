@@ -4,7 +4,6 @@ The events are cut into windows, each of which must fit the other list at one of
 So a regular train, or another recording's, matches nothing.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,22 +29,36 @@ _END_EVENTS, _LEAST_REACH_S = 20, 10.0
 @dataclass(frozen=True)
 class Rule:
     """Attributes:
-    events: in a window.
+    events, shortest_s: a window has at least so many, and lasts at least so long.
     most_rival: the next best offset may fit this well, as a share of the best.
     least_share: of a window's events must be found.
     broad_bins: a peak as wide as this is no match. Two responses to one stimulus give one.
     """
 
     events: int
+    shortest_s: float
     most_rival: float
     least_share: float
     broad_bins: int
 
 
-EDGES = Rule(400, 0.87, 0.7, 25)
+EDGES = Rule(400, 2.0, 0.87, 0.7, 25)
 """All edges lie on the monitor's refreshes, so a wrong offset still fits most of them."""
-SPIKES = (Rule(400, 0.5, 0.05, 9), Rule(2500, 0.5, 0.05, 9))
+SPIKES = (Rule(400, 10.0, 0.5, 0.05, 9), Rule(4000, 60.0, 0.5, 0.05, 9))
 """One live unit needs the longer windows to be found among a whole probe's."""
+
+
+def match_spikes(ours: Times, theirs: Times) -> list[Knots]:
+    """By the shortest windows that cover nearly all of ours, or else by those that cover most."""
+    best, most = [], 0
+    for rule in SPIKES:
+        found = match_clocks(ours, theirs, rule)
+        covered = sum(int(np.ptp(np.searchsorted(ours, own[[0, -1], 0]))) for own in found)
+        if covered > most:
+            best, most = found, covered
+        if most > 0.98 * len(ours):
+            break
+    return best
 
 
 def match_clocks(ours: Times, theirs: Times, rule: Rule) -> list[Knots]:
@@ -55,7 +68,8 @@ def match_clocks(ours: Times, theirs: Times, rule: Rule) -> list[Knots]:
         or max(map(np.ptp, (ours, theirs))) > _LONGEST_S
     ):
         return []
-    windows = np.array_split(ours, max(len(ours) // rule.events, 1 + (2 * len(ours) > rule.events)))
+    count = min(len(ours) // rule.events, int(np.ptp(ours) / rule.shortest_s))
+    windows = np.array_split(ours, max(count, 1 + (2 * len(ours) > rule.events)))
     found = _find_knots(windows, theirs, rule)
     if not found:
         return []
@@ -129,7 +143,10 @@ def _knot(
         return None
     first, last = (np.searchsorted(theirs, ours + offset_s + side * _BIN_S) for side in (-3, 3))
     mine = np.repeat(ours, last - first)
-    apart_s = theirs[np.fromiter(itertools.chain(*map(range, first, last)), int)] - mine
+    apart_s = (
+        theirs[np.arange(len(mine)) + np.repeat(last - np.cumsum(last - first), last - first)]
+        - mine
+    )
     for width_s in (1.5 * _BIN_S, *[_BIN_S] * 20):
         if not (close := np.abs(apart_s - offset_s) <= width_s).any():
             return None

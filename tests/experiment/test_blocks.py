@@ -79,6 +79,25 @@ def test_auto_takes_an_unknown_cell_to_a_validated_map(cli):
     np.testing.assert_array_equal(whole.onset_s[: len(found.onset_s)], found.onset_s)  # Pooled.
 
 
+def test_auto_gives_a_complex_cell_gratings_on_its_field(cli):
+    neuron = (
+        "--neuron",
+        "complex",
+        "--set",
+        "neuron.rate_hz=150",
+        "--set",
+        "validate.validation.repeats=1",
+    )
+    code, out, _ = cli("simulate", "auto", *FAST, *neuron)
+    engine, cell = replayed()
+    assert code == 0 and "unit 1: complex" in out
+    assert engine.map.scene.stimulus["kind"] == "flashed-gratings"
+    assert (
+        np.hypot(*np.subtract(engine.grid.centre, (cell["x_deg"], cell["y_deg"])))
+        < 2 * cell["sd_deg"]
+    )
+
+
 def test_fit_honours_the_roles_and_leaves_out_onsets_and_aborted_trials(cli):
     Path("p.toml").write_text(SETS)
     assert cli("simulate", "p.toml", *FAST)[0] == 0

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from rigtool.settings.stimulus import KINDS
 from stimuli.msequence import PERIOD, MSequenceBars, m_sequence
-from stimuli.noise import BinaryNoise, GaussianNoise
+from stimuli.noise import BinaryNoise, FlashedGratings, GaussianNoise
 from stimuli.short_bars import ShortBars
 
 
@@ -86,3 +86,17 @@ def test_products_of_neighbouring_bars_do_not_pass_for_a_bar():
         product = sequence * np.roll(sequence, shift)
         alias = np.abs(np.fft.ifft(np.fft.fft(product) * spectrum)).argmax()
         assert 100 < alias % 2048 < 1948
+
+
+def test_patchy_noise_covers_its_share_and_has_no_mean():
+    frames = BinaryNoise((30, 40), 1, square_checks=2, cover=0.25).frames(0, 400)
+    assert np.mean(frames != 0) == pytest.approx(0.25, abs=0.02) and abs(frames.mean()) < 0.01
+    assert np.mean((frames[..., 1:] != 0) == (frames[..., :-1] != 0)) > 0.9
+
+
+def test_each_flashed_grating_is_one_frequency_and_together_they_are_all():
+    frames = FlashedGratings((32, 32), 1).frames(0, 3000)
+    power = np.abs(np.fft.fft2(frames * np.outer(*[np.hanning(32)] * 2))) ** 2
+    shares = np.sort(power.reshape(3000, -1))[:, -18:].sum(axis=1) / power.sum(axis=(1, 2))
+    assert shares.min() > 0.95
+    assert power.mean(axis=0)[[0, 10, 7, -7], [10, 0, 7, 7]].min() > 0.02 * power.mean(axis=0).max()

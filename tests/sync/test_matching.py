@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rigtool.sync.matching import EDGES, SPIKES, match_clocks
+from rigtool.sync.matching import EDGES, match_clocks, match_spikes
 
 
 def coded(seed, count=1500):
@@ -44,5 +44,18 @@ def test_two_responses_to_one_stimulus_are_not_the_same_spikes():
     random = np.random.default_rng(0)
     events_s = random.uniform(0, 100, 1500)
     first, second = (np.sort(events_s + random.normal(0, 0.005, 1500)) for _ in range(2))
-    assert not any(match_clocks(first, second, rule) for rule in SPIKES)
-    assert match_clocks(first, first[::2] + 9, SPIKES[0])
+    assert not match_spikes(first, second)
+    assert match_spikes(first, first[::2] + 9)
+
+
+@pytest.mark.parametrize("live_hz", [5, 1500])
+def test_one_live_unit_or_a_whole_probe_is_found_among_a_probes_spikes(live_hz):
+    random = np.random.default_rng(0)
+    seconds = 900 if live_hz < 100 else 40
+    theirs = np.sort(random.uniform(0, seconds, 2000 * seconds))
+    shared = random.choice(theirs, round(0.7 * live_hz * seconds), replace=False)
+    noise = random.uniform(0, seconds, round(0.3 * live_hz * seconds))
+    ours = 77 + np.sort(np.append(shared + random.normal(0, 1e-4, len(shared)), noise))
+    (knots,) = match_spikes(ours, theirs)
+    inner = np.quantile(ours, [0.05, 0.5, 0.95])
+    assert np.abs(np.interp(inner, *knots.T) + 77 - inner).max() < 3e-4
