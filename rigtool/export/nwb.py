@@ -21,7 +21,14 @@ from rigtool.offline.contents import MapFrames
 from rigtool.readers.nwb import COUNTS, PHOTODIODE, STIMULUS, STRETCHES
 
 _DURATION = r"P(?=.)(\d+Y)?(\d+M)?(\d+W)?(\d+D)?"
+_ROUNDING_S = 1e-7
 _ANY_AGE = "P0D/"
+_MODES = {
+    "run": "a recording",
+    "rehearse": "a rehearsal with model neurons",
+    "simulate": "a simulation",
+    "import": "imported data, whose start time here is that of the import",
+}
 _MEANINGS = {
     "start_time": "The onset of the first frame, in seconds.",
     "stop_time": "The end of the last frame, in seconds.",
@@ -67,6 +74,8 @@ def write_nwb(path: Path, session: Gathered, subject: Subject) -> None:
         file.units = _units(session)
         file.trials = _intervals("trials", "Each trial that was shown.", session.trials)
         for number, mapped in enumerate(session.maps):
+            if number and len(shown := mapped.frames.stimulus) < max(shown.shape):
+                continue  # A moment's trial of a stimulus. NWB wants time to be the longest axis.
             block = f"_{number}_{mapped.frames.scene.block}" * bool(number)
             _add_map(file, session, mapped, block)
         _add_series(file, session)
@@ -79,10 +88,9 @@ def _empty_file(session: Gathered, subject: Subject) -> Any:
     from pynwb.file import Subject as NwbSubject
 
     header, name = session.header, session.folder.resolve().name
-    made = {"simulate": "A simulation", "rehearse": "A rehearsal with model neurons"}
     about = (header.protocol or {}).get("description")
     return NWBFile(
-        session_description=f"{made.get(header.mode, 'A recording')} for receptive-field mapping.",
+        session_description=f"Receptive-field mapping: {_MODES.get(header.mode, header.mode)}.",
         identifier=str(uuid.uuid4()),
         session_id=name,
         session_start_time=datetime.fromisoformat(header.created),
@@ -96,7 +104,9 @@ def _empty_file(session: Gathered, subject: Subject) -> Any:
             species=subject.species,
             sex=subject.sex or "U",
             age=subject.age or _ANY_AGE,
-            description="The animal." if header.mode not in made else "Model neurons; no animal.",
+            description="Model neurons."
+            if header.mode in ("simulate", "rehearse")
+            else "The animal.",
         ),
     )
 
@@ -104,8 +114,13 @@ def _empty_file(session: Gathered, subject: Subject) -> Any:
 def _units(session: Gathered) -> Any:
     from pynwb.misc import Units
 
-    trains, about, resolution = session.spike_times_s, f"Spikes {session.spikes}.", None
-    if trains is None:
+    if trains := session.spike_times_s:
+        about = f"Spikes {session.spikes}. The resolution is the least interval between any two."
+        intervals_s = np.diff(np.sort(np.concatenate(trains)))
+        resolution = float(
+            intervals_s[intervals_s > _ROUNDING_S].min(initial=1 / session.header.frame_rate_hz)
+        )
+    else:
         frames = session.maps[0].frames
         trains, resolution = [_spread(own, frames) for own in frames.counts.T], 1 / frames.rate_hz
         about = "Only counts are known: these times are spread evenly over each spike's frame."

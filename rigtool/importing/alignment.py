@@ -13,6 +13,7 @@ from rigtool.sync.matching import EDGES, Knots, match_clocks, match_spikes
 _BOUNCE_S = 0.001
 _AGREEMENT_S = 0.003
 _LIKE_RATES = 1.4
+_SAME_S, _FEWEST_PULSES = 2e-5, 6
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,9 @@ def align(
     epoch: Epoch, spikes_s: Times, lines: dict[str, Line], own_clock: bool
 ) -> Alignment | None:
     """`own_clock` says that the session's photodiode was on another clock than its spikes."""
-    by_edges, by_spikes = _by_edges(epoch, lines, own_clock), match_spikes(epoch.live_s, spikes_s)
+    lines = {name: line for name, line in lines.items() if not line.other_clock}
+    by_edges = (_by_pulses if own_clock else _by_edges)(epoch, lines)
+    by_spikes = match_spikes(epoch.live_s, spikes_s)
     if not by_edges:
         return Alignment(by_spikes, "their coincidence with the live spikes") if by_spikes else None
     if not by_spikes:
@@ -47,7 +50,19 @@ def with_offset(epoch: Epoch, offset_s: float) -> Knots:
     return np.column_stack([ours, ours - offset_s])
 
 
-def _by_edges(epoch: Epoch, lines: dict[str, Line], own_clock: bool) -> Alignment | None:
+def _by_pulses(epoch: Epoch, lines: dict[str, Line]) -> Alignment | None:
+    """A regular train cannot give an offset. But if it fits to the sample, there is none."""
+    ours = np.concatenate([np.empty(0), *(own.times_s for own in epoch.edges)])
+    for name, line in lines.items():
+        theirs = line.times_s
+        both = ours[(ours >= theirs.min(initial=np.inf)) & (ours <= theirs.max(initial=-np.inf))]
+        first, last = (np.searchsorted(theirs, both + side * _SAME_S) for side in (-1, 1))
+        if len(both) >= _FEWEST_PULSES and np.mean(last > first) > 0.9:
+            return Alignment([with_offset(epoch, 0.0)], f"the photodiode's pulse train in {name}")
+    return None
+
+
+def _by_edges(epoch: Epoch, lines: dict[str, Line]) -> Alignment | None:
     if not epoch.edges:
         return None
     times_s = np.concatenate([own.times_s for own in epoch.edges])
@@ -60,12 +75,7 @@ def _by_edges(epoch: Epoch, lines: dict[str, Line], own_clock: bool) -> Alignmen
         for ours in choices:
             if not 1 / _LIKE_RATES < _interval_s(ours) / _interval_s(theirs) < _LIKE_RATES:
                 continue
-            found = match_clocks(ours, theirs, EDGES)
-            if own_clock or line.other_clock:
-                # These edges cannot time the spikes; but they can show one acquisition made both.
-                same = all(np.abs(np.diff(own)).max() < _AGREEMENT_S for own in found)
-                found = [with_offset(epoch, 0.0)] if found and same else []
-            if found:
+            if found := match_clocks(ours, theirs, EDGES):
                 return Alignment(found, f"the photodiode's edges in {name}")
     return None
 

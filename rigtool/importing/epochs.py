@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rigtool.events import LIGHT, Action, Binned, Edges, Spikes, SpikeTimes
+from rigtool.events import LIGHT, PULSE, Action, Binned, Edges, Spikes, SpikeTimes
 from rigtool.session.store import SessionReader
 from rigtool.sync.clock import SoftwareClock
 from rigtool.sync.code import Times
@@ -14,7 +14,10 @@ from rigtool.sync.code import Times
 
 @dataclass
 class Epoch:
-    """Attributes: messages: the first and the last of its `Spikes`, counted from 0."""
+    """Attributes:
+    messages: the first and the last of its `Spikes`, counted from 0.
+    edges: the photodiode's; or, if that had a clock of its own, those of its pulse train.
+    """
 
     messages: tuple[int, int]
     start_s: float = math.inf
@@ -33,8 +36,10 @@ class Epoch:
 
 def epochs_of(reader: SessionReader) -> list[Epoch]:
     epochs, clock, edges, number = [Epoch((0, 0))], SoftwareClock(), list[Edges](), -1
+    sensor = reader.header.photodiode
+    wanted = PULSE if sensor and sensor.own_clock else LIGHT
     for event in reader.of_kinds(Spikes, Edges, Action, SpikeTimes, Binned):
-        if isinstance(event, Edges) and event.line == LIGHT:
+        if isinstance(event, Edges) and event.line == wanted:
             edges.append(event)  # They belong with the message that comes after them.
         elif isinstance(event, Action) and event.name == "resume":
             epochs.append(Epoch((number + 1, number + 1)))

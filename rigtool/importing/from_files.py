@@ -7,7 +7,7 @@ from typing import Any
 from rigtool.errors import RigtoolError
 from rigtool.importing.from_arrays import Responses, as_frames, import_session
 from rigtool.importing.timeline import exported_timeline, make_timeline
-from rigtool.readers.lines import holds_frame_times, read_frame_times
+from rigtool.readers.lines import holds_frame_times, is_open_ephys, read_frame_times
 from rigtool.readers.location import Location
 from rigtool.readers.movies import arranged, read_movie, unpacked
 from rigtool.readers.spikes import holds_counts, read_counts, read_spikes
@@ -47,6 +47,9 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
     if request.levels and not -1e300 < request.levels[0] != request.levels[1] < 1e300:
         raise RigtoolError("--levels takes two different numbers: black's, then white's.")
     files = _located(request)
+    shown, rate_hz = files["stimulus"], request.frame_rate
+    if rate_hz and shown.suffix == ".nwb" and files.get("spikes") == Location(shown.path):
+        files["frame_times"], rate_hz = shown, None  # Its frames need not start at 0.
     grid = (request.grid[0], request.grid[1]) if request.grid else None
     trains = None
     lengths: tuple[int, ...] = ()
@@ -56,6 +59,8 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
     else:
         timing = files.get("frame_times")
         trains = read_spikes(files["spikes"], hints, timing.path if timing else None)
+        if not (timing and is_open_ephys(timing)):
+            trains.check_start("frames")
         responses = Responses(times_s=trains.times_s, labels=trains.labels)
         hints = replace(hints, stream=trains.stream or hints.stream)
 
@@ -69,11 +74,7 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
     movie = arranged(unpacked(movie, request.packed), lengths, request.time_axis, grid)
     frames = as_frames(movie.frames)
     frames = frames.swapaxes(1, 2) if request.transpose else frames
-    timeline = (
-        exported_timeline(exact)
-        if exact
-        else make_timeline(len(frames), request.frame_rate, onsets_s)
-    )
+    timeline = exported_timeline(exact) if exact else make_timeline(len(frames), rate_hz, onsets_s)
     if trains:
         check_span(trains, timeline.start_s[0], timeline.end_s[-1])
 
@@ -91,6 +92,7 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
         size_deg=request.size_deg,
         settings=settings,
     )
+    remarks += ["the file's own frame times are used"] * (rate_hz != request.frame_rate)
     return [*movie.remarks, *(trains.remarks if trains else ()), *remarks]
 
 

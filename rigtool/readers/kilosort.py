@@ -51,7 +51,9 @@ def read_kilosort(folder: Path, hints: Hints, recording: OpenEphysRecording | No
         rate_hz, trains.stream = part.rate_hz, part.stream  # As the live spikes were timed.
         trains.lines = recording.lines(part.stream)
         if hints.start_sample is None:
-            first = recording.sample_numbers(part, np.zeros(1, np.int64))[0]
+            first = trains.found_start = int(
+                recording.sample_numbers(part, np.zeros(1, np.int64))[0]
+            )
             samples = recording.sample_numbers(part, samples)
             trains.remarks.append(f"the sorted data begin at sample {first} of {part.stream}")
     if rate_hz is None:

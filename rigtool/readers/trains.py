@@ -48,6 +48,7 @@ class Trains:
         labels: by unit, such as "good".
         lines: those recorded along with the spikes.
         stream: the spikes' own, in an Open Ephys recording.
+        found_start: the sample that the reader added by itself, to count from the acquisition's 0.
     """
 
     kind: str
@@ -56,7 +57,17 @@ class Trains:
     labels: dict[str, str] = field(default_factory=dict)
     lines: dict[str, Line] = field(default_factory=dict)
     stream: str | None = None
+    found_start: int = 0
     remarks: list[str] = field(default_factory=list)
+
+    def check_start(self, others: str) -> None:
+        """Times from elsewhere than the spikes' recording may count from either of its starts."""
+        if self.found_start:
+            raise RigtoolError(
+                f"The sorted data begin at sample {self.found_start} of the acquisition. If the "
+                f"{others} count from the acquisition's start, give --start-sample "
+                f"{self.found_start}; if from the sorted data's, --start-sample 0."
+            )
 
     def pooled(self) -> Times:
         return np.sort(np.concatenate([np.empty(0), *self.times_s.values()]))

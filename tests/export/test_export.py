@@ -8,7 +8,7 @@ import scipy.io
 import rigtool
 from tests import lab_files
 from tests.helpers import cosine
-from tests.importing.small import COUNTS, STIMULUS
+from tests.importing.small import COUNTS, STIMULUS, TRAINS
 
 TRIALS = """
 [[block]]
@@ -90,6 +90,13 @@ def test_counts_with_dropped_flips_and_a_break_survive_nwb(cli):
     before, after = map(rigtool.open_session, ("s", "again"))
     for name in ("stimulus", "counts", "onset_s", "follows", "spike_times_s"):
         np.testing.assert_equal(getattr(after, name), getattr(before, name))
+
+
+def test_simultaneous_spikes_a_silent_unit_and_odd_names_are_publishable(cli):
+    trains = {"a/b:c": TRAINS[0], "é": []}
+    rigtool.create_session("s", STIMULUS, spike_times_s=trains, frame_rate_hz=50)
+    assert cli("export", "s", "--out", "s.nwb")[0] == 0
+    assert assert_publishable("s.nwb").nwb.units["unit_name"][:].tolist() == list(trains)
 
 
 def test_matlab_gets_the_chosen_spikes_and_gives_them_back(cli):

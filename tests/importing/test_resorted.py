@@ -8,7 +8,7 @@ import pytest
 
 import rigtool
 from benchmarks.photodiode import FAULTS, SCAN_DELAY_S, show
-from rigtool.events import Action, Edges, Spikes
+from rigtool.events import PULSE, Action, Edges, Spikes
 from rigtool.session.header import Geometry, Header, Sensor
 from rigtool.session.store import DATABASE, SessionWriter
 from rigtool.settings.analysis import Analysis
@@ -189,6 +189,23 @@ def test_each_run_of_a_restarted_clock_gets_its_own_spikes(cli, night):
     assert np.mean(new.counts[:, :2].sum(axis=1) != live.counts[:, 0]) < 0.003
     both = np.sort(np.append(new.spike_times_s["0"], new.spike_times_s["1"]))
     np.testing.assert_allclose(both, live.spike_times_s["live"], atol=5e-5, rtol=0)
+
+
+def test_a_photodiode_on_another_stream_is_vouched_for_by_its_pulse_train(cli, night):
+    record(night, live=False, sensor=Sensor(own_clock=True))
+    pulses = np.arange(250.1, 274, 0.5), np.arange(48) % 2 == 0
+    with SessionWriter(Path("s"), None) as writer:
+        writer.append(Edges(PULSE, 0, *pulses))
+        last = next(e for e in night.showing.events[::-1] if isinstance(e, Spikes))
+        writer.append(replace(last, seq=last.seq + 1))
+    for name, late_s in (("other", 0.01), ("same", 0)):
+        lab_files.open_ephys(name, 250, 275, {4: (pulses[0] + late_s, pulses[1])}, night.trains_s)
+    assert "another recording" in refusal(cli, "other")
+    out, new = add(cli, "same")
+    assert "pulse train" in out
+    np.testing.assert_allclose(
+        new.spike_times_s["Electrode 1.2"], night.trains_s["2"], rtol=0, atol=1e-9
+    )
 
 
 def test_an_imported_session_takes_new_spikes_too(cli, night):

@@ -53,6 +53,10 @@ def test_open_ephys_gives_spikes_frame_times_and_kilosorts_start(cli, old):
     since_start = {unit: own + 1.5 for unit, own in SORTED.items()}
     check(cli, *flags, lab_files.kilosort(data / "kilosort4", since_start), out="inside")
     check(cli, *flags, lab_files.kilosort("elsewhere", since_start), out="apart")
+    np.savetxt("f.txt", ONSETS_S + 1.5)
+    listed = (*flags[:3], "f.txt", "--spikes", data / "kilosort4")
+    assert "--start-sample 315000" in refusal(cli, *listed)
+    check(cli, *listed, "--start-sample", 0, out="listed")
     assert "TTL/1: 5 edges" in refusal(cli, *flags[:3], "oe:1", "--spikes", "oe")
 
 
@@ -89,6 +93,8 @@ def test_the_real_open_ephys_recording_agrees_with_open_ephys_own_reader():
 def test_another_labs_nwb_file(cli):
     shown = (255 * (STIMULUS > 0)).astype(np.uint8)
     lab_files.nwb("a.nwb", {**SORTED, "20": []}, shown, ONSETS_S)
+    lab_files.nwb("late.nwb", {u: own + 0.1 for u, own in SORTED.items()}, shown, ONSETS_S + 0.1)
+    check(cli, "--stimulus", "late.nwb", *FLAGS[2:], "late.nwb", out="late")
     assert check(cli, "a.nwb").unit.tolist() == ["3", "17"]
     assert "'noise'" in refusal(cli, "a.nwb:nose")
 
