@@ -9,6 +9,7 @@ from rigtool.analysis.prediction_scores import correlation, jackknife_error
 
 ESTIMATION_SHARES = (0.05, 0.10, 0.25, 0.60)
 _BLOCKS, _SURE_ERRORS = 12, 4.0
+_FEWEST_FOR_A_JACKKNIFE = 6
 
 
 def plateau(amounts: NDArray, r: NDArray) -> float:
@@ -44,9 +45,15 @@ def validation_ceiling(predicted: NDArray, trials: NDArray) -> float:
 
 
 def are_reliable(trials: NDArray) -> bool:
-    """Whether the repeats share enough for a score to be divided by it."""
-    block = np.arange(trials.shape[1]) * _BLOCKS // trials.shape[1]
-    left_out = np.array([shared_variance(trials[:, block != b]) for b in range(_BLOCKS)])
+    """Whether the repeats share enough for a score to be divided by it.
+
+    The error is by a jackknife over repeats. With few of those it is over time, which overstates it
+    if a few moments hold most of the response.
+    """
+    axis = int(len(trials) < _FEWEST_FOR_A_JACKKNIFE)
+    count = min(_BLOCKS, length := trials.shape[axis])
+    block = np.arange(length) * count // length
+    left_out = np.array([shared_variance(trials.compress(block != b, axis)) for b in range(count)])
     return bool(shared_variance(trials) > _SURE_ERRORS * jackknife_error(left_out))
 
 

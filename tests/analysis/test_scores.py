@@ -92,3 +92,13 @@ def test_a_frame_is_resampled_by_its_place_on_the_screen():
     np.testing.assert_allclose(coarse.resampler(fine)(frames), [[[4.5, 0], [12.5, 0]]], rtol=1e-5)
     turned = Grid(4, 4, (1, 1), (0, 0), rotation_deg=90)
     np.testing.assert_allclose(fine.resampler(turned)(frames)[0], np.rot90(frames[0]), rtol=1e-5)
+
+
+def test_repeats_of_a_sparse_response_are_reliable_and_those_of_noise_are_not():
+    random = np.random.default_rng(0)
+    rate = np.full(1200, 0.02)
+    rate[[100, 130, 900]] = 6, 4, 1
+    assert ceilings.are_reliable(random.poisson(rate, (20, 1200)).astype(float))
+    for repeats in (2, 6, 20):
+        noise = random.poisson(0.2, (50, repeats, 1200)).astype(float)
+        assert not any(map(ceilings.are_reliable, noise))
