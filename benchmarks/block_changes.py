@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,6 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.row import Row
+from rigtool.display.timing import Refresh, RefreshCounter
 from rigtool.session.store import SessionReader
 
 _KINDS = ("binary-noise", "natural-images", "grating", "short-bars", "m-sequence", "natural-vision")
@@ -33,17 +35,26 @@ def measure() -> Iterator[Row]:
             stdout=sys.stderr,
         )
         with SessionReader(Path(folder, "s")) as reader:
-            trials, refreshes = np.array([(f.trial, f.refresh) for f in reader.flips()]).T
-    first, last = np.flatnonzero(trials)[[0, -1]]
-    trials, missed = trials[first:last], np.diff(refreshes)[first:last] - 1
-    changing = np.convolve(trials == 0, np.ones(2 * _AROUND + 1), "same") > 0
+            rows = [(f.trial, f.refresh, f.work_s) for f in reader.flips()]
+    trials, refreshes, work_s = np.array(rows).T
+    shown = slice(*np.flatnonzero(trials)[[0, -1]])
+    missed = np.diff(refreshes)[shown] - 1
+    near = np.convolve(trials[shown] == 0, np.ones(2 * _AROUND + 1), "same") > 0
+    name = f"{_BLOCKS - 1} changes of block, within {_AROUND} frames of one (and elsewhere)"
+    share = f"{missed[near].mean():.1%} ({missed[~near].mean():.1%})"
+    yield Row(f"{name}: refreshes missed", share, "0", not missed[near].any())
+    own, other = (1000 * np.quantile(work_s[shown][part], 0.99) for part in (near, ~near))
+    yield Row("… work before a flip, 99th percentile", f"{own:.1f} ms ({other:.1f} ms)")
+    grey = (trials[shown] == 0).sum() / (_BLOCKS - 1)
+    yield Row("grey frames between two blocks, on average", f"{grey:.1f}")
     yield Row(
-        f"{_BLOCKS - 1} changes of block: refreshes missed within {_AROUND} frames of one",
-        f"{missed[changing].sum()} of {changing.sum()} "
-        f"(elsewhere {missed[~changing].sum()} of {(~changing).sum()})",
-        "0",
-        not missed[changing].any(),
+        "refreshes missed by a loop that only sleeps, on this computer", f"{_overslept():.1%}"
     )
-    yield Row(
-        "… grey frames between two blocks, on average", f"{(trials == 0).sum() / (_BLOCKS - 1):.1f}"
-    )
+
+
+def _overslept(count: int = 1800) -> float:
+    counter = RefreshCounter(Refresh(60.0, vsync=False), time.perf_counter())
+    for _ in range(count):
+        time.sleep(max(0.0, counter.next_s - time.perf_counter()))
+        counter.count(time.perf_counter())
+    return counter.number / count - 1

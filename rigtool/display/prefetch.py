@@ -16,6 +16,9 @@ from stimuli.hand_bar import HandBar, Pose
 _MOST_BYTES = 64 << 20
 _MOST_IMAGES = 128
 _HEAD_START = 8  # A trial begins only with so many images ready, so that none of them is late.
+# Beyond those, only so many are made for each that is shown. They are then made while the display
+# waits for its flip; a burst would fight it for the interpreter.
+_MADE_PER_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Prefetcher:
         self._cues: dict[int, tuple[Trial, Scene]] = {}
         self._ready: deque[Prepared] = deque()
         self._changed = threading.Condition()
-        self._depth, self._made = _MOST_IMAGES, 0
+        self._depth, self._made, self._allowed = _MOST_IMAGES, 0, 0
         self._error: Exception | None = None
         self._closed = False
         self._thread = threading.Thread(target=self._produce, daemon=True)
@@ -80,6 +83,7 @@ class Prefetcher:
     def pop(self) -> None:
         with self._changed:
             self._ready.popleft()
+            self._allowed = _MADE_PER_SHOWN
             self._changed.notify()
 
     def close(self) -> None:
@@ -103,6 +107,10 @@ class Prefetcher:
             self._made = min(number for number in self._cues if number > self._made)
             return self._cues[self._made]
 
+    def _has_room(self) -> bool:
+        ready = len(self._ready)
+        return ready < self._depth and (ready < _HEAD_START or self._allowed > 0)
+
     def _make(self, trial: Trial, scene: Scene) -> None:
         stimulus, placement = self._build(scene)
         fits = min(_MOST_IMAGES, _MOST_BYTES // math.prod(stimulus.image_shape))
@@ -111,10 +119,9 @@ class Prefetcher:
             with self._changed:
                 if self.is_cued(trial):
                     self._ready.append(item)
+                self._allowed -= 1
                 self._changed.wait_for(
-                    lambda: (
-                        len(self._ready) < self._depth or self._closed or not self.is_cued(trial)
-                    )
+                    lambda: self._has_room() or self._closed or not self.is_cued(trial)
                 )
                 if self._closed or not self.is_cued(trial):
                     return
