@@ -3,5 +3,6 @@
 set -euo pipefail
 cd "$(dirname "$0")"
 bash scripts/setup.sh
+unset PYTHONDONTWRITEBYTECODE  # The tests start hundreds of processes.
 # More workers than cores, because the tests in real time mostly wait.
 exec .venv/bin/python -m pytest -n 4 --dist worksteal "$@"

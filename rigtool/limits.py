@@ -5,6 +5,7 @@ import math
 from rigtool.errors import RigtoolError
 
 MOST_SIDE = 512
+"""Of a square grid. A longer, thinner one may have as many checks."""
 MOST_LAGS = 256
 MOST_UNITS = 4096
 MOST_BYTES = 16 * 10**9
@@ -31,7 +32,11 @@ def analysis_bytes(grid: tuple[int, int], lags: int, units: int, features: int =
 def check_analysis(grid: tuple[int, int], lags: int, units: int = 1, features: int = 1) -> None:
     needed = analysis_bytes(grid, lags, units, features)
     for over, limit, remedy in (
-        (max(grid) > MOST_SIDE, f"{MOST_SIDE} checks a side", "Use a coarser grid."),
+        (
+            grid[0] * grid[1] > MOST_SIDE**2,
+            f"{MOST_SIDE} x {MOST_SIDE} checks",
+            "Use a coarser grid.",
+        ),
         (lags > MOST_LAGS, f"{MOST_LAGS} lags", "Use fewer lags, or longer frames."),
         (units > MOST_UNITS, f"{MOST_UNITS} units", "Use fewer units at a time."),
         (needed > MOST_BYTES, in_words(MOST_BYTES), "Use fewer lags or units, or a coarser grid."),

@@ -68,9 +68,9 @@ packages() {
     stamp="$PWD $(cksum <pyproject.toml)"
     [ "$(cat .venv/rigtool-stamp 2>/dev/null)" != "$stamp" ] || return 0
     say "installing Python packages into .venv (about 2 GB, a few minutes)"
-    # Most modules are never imported, and the rest are compiled on first use.
-    .venv/bin/python -m pip install -q --no-compile -e '.[dev]' >&2
+    .venv/bin/python -m pip install -q -e '.[dev]' >&2
     say "compiling the estimator"
+    .venv/bin/python -m compileall -q rigtool stimuli
     .venv/bin/python -c 'from rigtool.engine import engine; engine.compile_kernels(engine.Analysis())'
     echo "$stamp" >.venv/rigtool-stamp
 }

@@ -45,5 +45,5 @@ def test_too_large_a_file_is_refused_before_it_is_read(cli):
     assert gigabytes(refusal(cli, *BY_COUNTS[:2], *rest[2:], "--spikes", "t.csv")) == 30
     np.save("c.npy", np.ones((200, 5000), np.uint8))
     assert gigabytes(refusal(cli, *BY_COUNTS)) > 5
-    np.save("s.npy", np.zeros((200, 2, 600), np.uint8))
-    assert "512 checks a side" in refusal(cli, *BY_COUNTS)
+    np.save("s.npy", np.zeros((200, 500, 600), np.uint8))
+    assert "512 x 512 checks" in refusal(cli, *BY_COUNTS)

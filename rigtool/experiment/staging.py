@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rigtool.errors import RigtoolError
+from rigtool.limits import MOST_SIDE
 from rigtool.scenery.placement import Placement, place, place_patch, scan_delay_s
 from rigtool.session.header import Geometry
 from rigtool.settings.base import validate
@@ -88,7 +89,7 @@ class Stager:
             cols, scale = stimulus.shape[1], self._rig.screen.px_per_deg
             check_deg = max(1, math.floor((right - left) * scale / cols)) / scale
             sides = (int(span / check_deg + 1e-6) for span in (top - bottom, right - left))
-            rows, cols = (min(512, max(1, side)) for side in sides)
+            rows, cols = (min(MOST_SIDE, max(1, side)) for side in sides)
             changes |= {"grid": (rows, cols), "size_deg": cols * check_deg}
         return self._fitted(block, _with(stimulus, changes))
 

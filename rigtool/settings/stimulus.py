@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
 from rigtool.errors import nearest
-from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.limits import MOST_SIDE, USUAL_GRID, USUAL_LAGS, check_analysis
 from rigtool.settings.base import FilePath, Fraction, Positive, Settings, passing
 from stimuli.base import Stimulus, StimulusError
 from stimuli.custom import Custom, installed
@@ -21,7 +21,7 @@ from stimuli.pictures import Photographs, photographs_in
 from stimuli.short_bars import ShortBars
 
 Count = Annotated[int, Field(ge=1)]
-Side = Annotated[Count, passing(lambda side: check_analysis((1, side), USUAL_LAGS))]
+Side = Annotated[int, Field(ge=1, le=MOST_SIDE)]
 Sides = Annotated[tuple[Count, Count], passing(lambda grid: check_analysis(grid, USUAL_LAGS))]
 
 

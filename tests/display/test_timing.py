@@ -45,6 +45,12 @@ class Monitor:
         return self._time_s
 
 
+def when_ready(presenter, images, running=True):
+    """A model monitor takes no time, so it would outrun the thread that makes the images."""
+    wait_until(images.peek, "an image")
+    return presenter.step(running)
+
+
 @pytest.mark.parametrize("hz", [59.94, 144, 240])
 def test_a_monitors_refresh_is_measured(hz):
     monitor = Monitor(hz, missing=[20])
@@ -73,9 +79,8 @@ def test_jitter_and_a_slightly_wrong_period_are_not_drops():
 def test_with_dropped_flips_the_fit_is_given_what_the_monitor_showed(hold):
     stimulus, monitor = GaussianNoise((2, 2), 1), Monitor(100, missing=[7, 8, 22, 40, 41, 42, 43])
     images = prefetching(stimulus)
-    time.sleep(0.1)
     presenter, cutter = Presenter(monitor, images, Refresh(100, True), hold), FrameCutter(hold)
-    flips = [flip for step in range(70) if (flip := presenter.step(running=step > 0))]
+    flips = [flip for step in range(70) if (flip := when_ready(presenter, images, step > 0))]
     images.close()
     shown = [frame for flip in flips for frame in cutter.push(flip) if frame.pixels is not None]
     assert flips[-1].dropped == 7 and len(shown) >= 70 // hold - 1
@@ -109,9 +114,8 @@ def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
 def test_trials_follow_with_no_gap_and_one_that_is_called_off_ends_at_once():
     cues = [cue(1, 10, blank_frames=3), cue(2, 12), cue(3), cue(4, 9)]
     images, monitor = prefetching(GaussianNoise((2, 2), 1), cues=cues), Monitor(100)
-    time.sleep(0.1)
     presenter = Presenter(monitor, images, Refresh(100, True), 1)
-    flips = [presenter.step(True) for _ in range(30)]
+    flips = [when_ready(presenter, images) for _ in range(30)]
     lengths = {1: 13, 2: 12, 3: 5}
     assert [(f.trial, f.step) for f in flips] == [
         (n, s) for n in lengths for s in range(lengths[n])
@@ -136,9 +140,14 @@ def test_images_are_made_only_so_far_ahead():
             return super().image(index)
 
     images = prefetching(Counting((2, 2), 1))
-    wait_until(lambda: len(made) > 100, "images")
+    wait_until(images.peek, "images")
     time.sleep(0.1)
-    assert len(made) <= 130
+    assert len(made) == 8
+    for shown in range(1, 81):
+        images.pop()
+        wait_until(lambda n=shown: len(made) >= min(8 + 3 * n, 128 + n), "more images")
+    time.sleep(0.1)
+    assert len(made) - shown <= 130
     images.close()
 
 
