@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+LIGHT = ("--set", "stimulus.grid=[8,8]", "--set", "analysis.compare=false")
+"""Flags for a simulation whose map is beside the point."""
 
 
 def shared(name):

@@ -12,7 +12,7 @@ from PIL import Image
 import rigtool
 from rigtool.cli.parser import make_parser
 from tests import lab_files
-from tests.helpers import ROOT, code_blocks, shared
+from tests.helpers import LIGHT, ROOT, code_blocks, shared
 from tests.importing.small import COUNTS, ONSETS_S, STIMULUS, TRAINS
 
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
@@ -48,7 +48,7 @@ def test_every_command_parses_and_every_link_leads_somewhere(page):
 
 def test_the_first_run_and_all_that_is_done_with_its_session(cli):
     first, again, others = code_blocks("docs/first-run.md", "sh")
-    small = ("--set", "stimulus.grid=[8,8]", "--set", "neuron.rate_hz=40", "--duration", 20)
+    small = (*LIGHT, "--set", "neuron.rate_hz=40", "--duration", 20)
     run(cli, first + again, *small)
     assert Path("sessions/first/report.html").exists() and Path("first.nwb").exists()
     run(cli, "".join(code_blocks("docs/sessions.md", "sh")))

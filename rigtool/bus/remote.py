@@ -23,12 +23,16 @@ _ASK_AGAIN_S = 1.0
 
 @dataclass(frozen=True)
 class Question:
-    """Attributes: after: the last row that the asker has; -1 asks for the session's start."""
+    """Attributes:
+    after: the last row that the asker has; -1 asks for the session's start.
+    done: it has the whole session, and knows that.
+    """
 
     version: int
     after: int
     ready: bool
     commands: list[dict] = field(default_factory=list)
+    done: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,10 +54,10 @@ class Answer:
 
 
 class Server:
-    """Attributes: ready: the other computer's engine is. served: the last row that it has."""
+    """Attributes: ready: the other computer's engine is. done: it needs nothing more."""
 
     def __init__(self, address: str, keys: Keys) -> None:
-        self.ready, self.served = False, -1
+        self.ready = self.done = False
         self.heard_s = -float("inf")
         self._context = zmq.Context()  # Its own, since an authenticator rules a whole context.
         self._gate = ThreadAuthenticator(self._context)
@@ -89,7 +93,11 @@ class Server:
             except UNPACKING_ERRORS:
                 continue
             if question.version == VERSION:
-                self.ready, self.served, self.heard_s = question.ready, after, time.monotonic()
+                self.ready, self.done, self.heard_s = (
+                    question.ready,
+                    question.done,
+                    time.monotonic(),
+                )
                 commands += asked
             start = session.start() if after < 0 else None
             answer = Answer(VERSION, vars(status), session.header.created, after, start, rows)
@@ -110,12 +118,14 @@ class Client:
         self.socket.connect(address)
         self._asked_s = self.heard_s = -float("inf")
 
-    def ask(self, after: int, ready: bool, commands: list[Command]) -> bool:
+    def ask(self, after: int, ready: bool, commands: list[Command], done: bool) -> bool:
         """Returns whether the question went. It does not while one is still being answered."""
         if self._asked_s > self.heard_s and time.monotonic() - self._asked_s < _ASK_AGAIN_S:
             return False
         try:
-            question = Question(VERSION, after, ready, [vars(command) for command in commands])
+            question = Question(
+                VERSION, after, ready, [vars(command) for command in commands], done
+            )
             self.socket.send(pack(question), zmq.NOBLOCK)
         except zmq.Again:
             return False

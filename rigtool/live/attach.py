@@ -85,7 +85,7 @@ class _Mirror:
         if not status.complete:
             for answer in self._client.answers():
                 self._take(answer)
-            if self._client.ask(self._after, self._analysis.ready, self._commands):
+            if self._client.ask(self._after, self._analysis.ready, self._commands, status.complete):
                 self._commands = []
             if self.writer and self.silent_s > _SILENT_S:
                 status.alarm = "no answer from the rig, which may still be recording"

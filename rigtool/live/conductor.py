@@ -201,10 +201,10 @@ class Conductor:
         self._stage.children.end("display", "neurons", "emulator")
 
     def _serve_the_rest(self, server: Server) -> None:
-        last, began_s = self._served.last_position() if self._served else 0, time.monotonic()
+        """Until the other computer says that it has all. To close sooner can lose an answer."""
         while time.monotonic() - server.heard_s < _REMOTE_SILENT_S and self._interrupts.count < 2:
             self._turn()
-            if server.served >= last and server.heard_s > began_s:
+            if server.done:
                 break
 
     def _on_command(self, command: Command) -> None:

@@ -25,7 +25,8 @@ def test_every_shipped_protocol_simulates(cli, name):
 
 @pytest.mark.parametrize("kind", NEURONS)
 def test_export_holds_plain_arrays_and_replay_repeats_them(cli, kind):
-    assert cli("simulate", *FAST, "--neuron", kind, "--units", 2, "--duration", 20)[0] == 0
+    flags = ("--neuron", kind, "--units", 2, "--duration", 20, "--set", "stimulus.grid=[7,7]")
+    assert cli("simulate", *FAST, *flags)[0] == 0
     assert cli("replay", "s", "--headless", "--export", "b.npz")[0] == 0
     first, second = (dict(np.load(name, allow_pickle=False)) for name in ("a.npz", "b.npz"))
     assert first["unit"].tolist() == ["1", "2"]
@@ -39,7 +40,8 @@ def test_export_holds_plain_arrays_and_replay_repeats_them(cli, kind):
 def test_the_demo_stops_itself_and_seeds_repeat(cli):
     results = []
     for number, seed in enumerate((3, 3, 4)):
-        code, out, _ = cli("simulate", *FAST[:2], "--seed", seed, "--export", f"{number}.npz")
+        flags = ("--seed", seed, "--set", "analysis.compare=false", "--export", f"{number}.npz")
+        code, out, _ = cli("simulate", *FAST[:2], *flags)
         assert code == 0 and "converged at" in out
         results.append(np.load(f"{number}.npz"))
     assert len(list(Path("sessions").iterdir())) == 3

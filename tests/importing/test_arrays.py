@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigtool import RigtoolError, create_session, open_session
+from rigtool.importing.from_arrays import Responses, import_session
 from rigtool.importing.timeline import make_timeline
 from tests.helpers import lagged, shared
 from tests.importing.small import BY_COUNTS, COUNTS, ONSETS_S, STIMULUS, TRAINS, check, refusal
@@ -185,7 +188,9 @@ def test_a_real_lgn_cell_predicts_held_out_frames_and_has_a_surround(cli):
     assert cli("import", *flags)[0] == 0
     whole = open_session("all")
     split = int(0.8 * len(whole.counts))
-    create_session("first", whole.stimulus[:split], counts=whole.counts[:split], frame_rate_hz=64.1)
+    timeline, first = make_timeline(split, 64.1, None), Responses(whole.counts[:split])
+    alone = {"analysis": {"compare": False}}
+    import_session(Path("first"), whole.stimulus[:split], timeline, first, settings=alone)
     code, out, _ = cli("replay", "first", "--headless", "--lags", 12, "--export", "rf.npz")
     assert code == 0 and "converged at" in out
     rf = np.load("rf.npz")["rf"][0]

@@ -13,7 +13,7 @@ from PIL import ImageGrab
 from rigtool import open_session
 from rigtool.bus.messages import PAUSED, READY, STOPPED, Command
 from rigtool.session.store import SessionReader
-from tests.helpers import code_blocks, cosine, free_port
+from tests.helpers import LIGHT, code_blocks, cosine, free_port
 from tests.live.files import FAMILIES, assert_replay_matches, write_protocol, write_rig
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
@@ -21,8 +21,8 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX sign
 
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_each_family_recovers_a_model_cell_and_replays_exactly(screen, launch, cli, tmp_path, kind):
-    write_protocol(tmp_path, kind)
-    run = launch("simulate", "p.toml", "--out", "s", "--duration", 10, "--export", "live.npz")
+    write_protocol(tmp_path, kind, compare="true")
+    run = launch("simulate", "p.toml", "--out", "s", "--duration", 6, "--export", "live.npz")
     run.finish()
     assert run.roles == {"display", "neurons", "engine", "viewer"} and "failed" not in run.stderr
     assert "Session: s" in run.stdout and "result.png" in run.stdout
@@ -157,7 +157,7 @@ def test_the_wrong_screen_size_is_refused(screen, launch, tmp_path):
 
 
 def test_replay_in_the_viewer_pauses_seeks_and_gives_the_same_result(screen, launch, cli):
-    assert cli("simulate", "--headless", "--fast", "--duration", 30, "--out", "s")[0] == 0
+    assert cli("simulate", "--headless", "--fast", "--duration", 30, "--out", "s", *LIGHT)[0] == 0
     run = launch("replay", "s", "--export", "live.npz")
     run.wait_status(lambda status: status.stimulus_s > 0.3)
     run.port.send(Command("pause"))
@@ -174,6 +174,6 @@ def test_replay_in_the_viewer_pauses_seeks_and_gives_the_same_result(screen, lau
 
 
 def test_fast_with_a_viewer(screen, launch):
-    run = launch("simulate", "--fast", "--duration", 20, "--out", "s")
+    run = launch("simulate", "--fast", "--duration", 20, "--out", "s", *LIGHT)
     run.finish()
     assert "20.0 s analysed" in run.stdout and run.roles == {"viewer"}
