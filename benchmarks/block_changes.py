@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.row import Row
 from rigtool.display.timing import Refresh, RefreshCounter
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 _KINDS = ("binary-noise", "natural-images", "grating", "short-bars", "m-sequence", "natural-vision")
 _BLOCKS, _AROUND = 36, 8

@@ -21,7 +21,7 @@ from rigtool.bus.hub import Port
 from rigtool.bus.messages import Addresses, Status
 from rigtool.engine.engine import make_aligner
 from rigtool.events import Spikes
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from rigtool.snapshot import Snapshot
 from rigtool.viewer.process import POLL_MS, Feed
 from rigtool.viewer.window import Viewer

@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks.row import Row
 from rigtool.events import Flip, Spikes
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 DURATION_S = 600
 PROTOCOL = """[stimulus]

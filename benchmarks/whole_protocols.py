@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.cells import cosines
 from benchmarks.row import Row
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from rigtool.settings.protocol import load_protocol, shipped_protocols
 
 

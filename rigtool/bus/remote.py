@@ -15,7 +15,7 @@ from rigtool.bus.keys import Keys
 from rigtool.bus.messages import Command, Status
 from rigtool.errors import RigtoolError
 from rigtool.packing import UNPACKING_ERRORS, pack, unpack, unpack_as
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 VERSION = 1
 _ASK_AGAIN_S = 1.0

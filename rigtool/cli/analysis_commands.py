@@ -19,8 +19,9 @@ from rigtool.offline.saved import last_fit
 from rigtool.readers.arrays import ArrayFile
 from rigtool.readers.location import Location
 from rigtool.session.header import Header
+from rigtool.session.reader import SessionReader
 from rigtool.session.sortings import LIVE
-from rigtool.session.store import SessionReader, session_folder
+from rigtool.session.store import session_folder
 from stimuli.levels import Levels, find_levels
 
 _REPORTED_MODELS = "ln,subunit"

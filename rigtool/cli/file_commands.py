@@ -8,7 +8,7 @@ from rigtool.errors import RigtoolError
 from rigtool.files import check_writable
 from rigtool.importing.from_files import Request, import_files
 from rigtool.readers.trains import Hints
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 
 def import_(options: Namespace) -> None:

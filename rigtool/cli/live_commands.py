@@ -17,7 +17,8 @@ from rigtool.live.conductor import record
 from rigtool.live.fast import simulate_fast
 from rigtool.live.plan import Earlier, Plan
 from rigtool.live.replay import replay_session
-from rigtool.session.store import SessionReader, check_free
+from rigtool.session.reader import SessionReader
+from rigtool.session.store import check_free
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.base import changed, read_toml, validate
 from rigtool.settings.protocol import Protocol, load_protocol

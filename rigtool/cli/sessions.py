@@ -12,8 +12,9 @@ from rigtool.errors import RigtoolError
 from rigtool.offline.playing import played
 from rigtool.results.verdicts import Units, keep_verdicts, kept_verdicts, verdicts_of
 from rigtool.results.words import STATE_WORDS, tally
+from rigtool.session.reader import SessionReader
 from rigtool.session.sortings import sorting_names
-from rigtool.session.store import DATABASE, SessionReader
+from rigtool.session.store import DATABASE
 
 _MOST_UNITS_LISTED = 12
 

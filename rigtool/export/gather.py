@@ -17,7 +17,7 @@ from rigtool.offline.contents import Contents, MapFrames
 from rigtool.offline.playing import played
 from rigtool.results.fields import Fields, collect_fields
 from rigtool.session.header import Header
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 
 @dataclass(frozen=True)

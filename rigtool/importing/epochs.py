@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rigtool.events import LIGHT, PULSE, Action, Binned, Edges, Spikes, SpikeTimes
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from rigtool.sync.clock import SoftwareClock
 from rigtool.sync.code import Times
 

@@ -18,7 +18,8 @@ from rigtool.importing.timeline import Timeline
 from rigtool.limits import check_analysis, check_array
 from rigtool.readers.trains import as_train, finite_numbers
 from rigtool.session.header import Geometry, Header
-from rigtool.session.store import LABELS, SessionWriter, check_free
+from rigtool.session.store import LABELS, check_free
+from rigtool.session.writer import SessionWriter
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.base import validate
 from stimuli.base import StimulusError

@@ -16,8 +16,8 @@ from rigtool.readers.location import Location
 from rigtool.readers.spikes import read_spikes
 from rigtool.readers.time_units import check_span
 from rigtool.readers.trains import Hints, Trains
+from rigtool.session.reader import SessionReader
 from rigtool.session.sortings import free_name, save_sorting, sorting_path
-from rigtool.session.store import SessionReader
 from rigtool.sorting import Sorting, Stretch
 from rigtool.sync.code import Times
 from rigtool.sync.matching import Knots

@@ -15,7 +15,7 @@ from rigtool.live.snapshots import SnapshotPublisher
 from rigtool.results.deliver import PICTURE, deliver
 from rigtool.results.summary import Announcer
 from rigtool.results.verdicts import keep_verdicts
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 _IDLE_S = 0.004
 _EVENTS_AT_ONCE = 64

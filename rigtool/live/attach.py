@@ -12,7 +12,8 @@ from rigtool.errors import RigtoolError, RunError
 from rigtool.live.analysis_side import AnalysisSide
 from rigtool.live.stage import Stage, describe_death
 from rigtool.session.header import Header
-from rigtool.session.store import TRUTH, SessionWriter
+from rigtool.session.store import TRUTH
+from rigtool.session.writer import SessionWriter
 
 _SILENT_S = 3.0
 _OWN = ("session", "unit", "model", "back", "snapshots", "complete")

@@ -21,7 +21,7 @@ from rigtool.live.link import Link
 from rigtool.live.plan import Plan
 from rigtool.live.recorder import Recorder
 from rigtool.live.stage import Stage, describe_death
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from rigtool.settings.rig import Rig
 
 _TURN_S = 0.01

@@ -21,7 +21,9 @@ from rigtool.live.recorder import free_gb, stimulus_refreshes
 from rigtool.neurons.animal import Truth, truths
 from rigtool.neurons.population import unit_names
 from rigtool.session.header import Header, Sensor
-from rigtool.session.store import TRUTH, SessionReader, SessionWriter, check_free
+from rigtool.session.reader import SessionReader
+from rigtool.session.store import TRUTH, check_free
+from rigtool.session.writer import SessionWriter
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
 from rigtool.settings.stimulus import StimulusSettings

@@ -8,7 +8,8 @@ from pathlib import Path
 from rigtool.bus.messages import Status
 from rigtool.errors import RunError
 from rigtool.events import Action, Event, Flip
-from rigtool.session.store import DATABASE, SessionWriter, nearest_existing
+from rigtool.session.store import DATABASE, nearest_existing
+from rigtool.session.writer import SessionWriter
 
 _LOOK_EVERY_S = 0.5
 _LITTLE_GB = 1.0

@@ -7,7 +7,7 @@ from rigtool.console import Interrupts
 from rigtool.live.player import Player, watch
 from rigtool.results.deliver import deliver
 from rigtool.session.header import Header
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 
 def replay_session(

@@ -13,7 +13,7 @@ from rigtool.estimation.base import Floats
 from rigtool.events import LIGHT, MAP, Binned, Edges, Event, Recount, Scene, Spikes, SpikeTimes
 from rigtool.limits import check_array
 from rigtool.session.header import Geometry
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from rigtool.settings.block import ROLES
 from rigtool.sorting import Sorting
 from rigtool.sync.trials import Piece, TrialSorter

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from rigtool.console import ProgressLine
 from rigtool.engine.engine import Engine
 from rigtool.events import Event
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 
 def played(

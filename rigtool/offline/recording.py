@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rigtool.estimation.base import Floats
 from rigtool.offline.contents import Contents
 from rigtool.session.header import Geometry
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from rigtool.offline.playing import played
 from rigtool.results.summary import spikes_remark, timing_remarks
 from rigtool.results.words import STATE_WORDS
 from rigtool.session.header import Header
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from rigtool.snapshot import TrialView
 
 

@@ -9,7 +9,7 @@ from rigtool.engine.engine import Engine
 from rigtool.engine.findings import unit_states
 from rigtool.errors import RigtoolError
 from rigtool.files import replacing
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 
 _FILE = "verdicts.json"
 Units = list[dict[str, Any]]

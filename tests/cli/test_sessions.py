@@ -5,7 +5,7 @@ import numpy as np
 
 import rigtool
 from rigtool.events import Binned
-from rigtool.session.store import SessionWriter
+from rigtool.session.writer import SessionWriter
 from tests.importing.small import COUNTS, STIMULUS
 
 

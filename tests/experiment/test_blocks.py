@@ -11,7 +11,9 @@ from rigtool.engine.engine import Engine
 from rigtool.engine.trial_view import view_of
 from rigtool.events import Action, Trial
 from rigtool.offline.fit import inside
-from rigtool.session.store import TRUTH, SessionReader, SessionWriter
+from rigtool.session.reader import SessionReader
+from rigtool.session.store import TRUTH
+from rigtool.session.writer import SessionWriter
 from rigtool.settings.protocol import load_protocol, shipped_protocols
 from tests.helpers import code_blocks, cosine
 

@@ -10,7 +10,8 @@ import rigtool
 from benchmarks.photodiode import FAULTS, SCAN_DELAY_S, show
 from rigtool.events import PULSE, Action, Edges, Spikes
 from rigtool.session.header import Geometry, Header, Sensor
-from rigtool.session.store import DATABASE, SessionWriter
+from rigtool.session.store import DATABASE
+from rigtool.session.writer import SessionWriter
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.emulator import Emulator
 from tests import lab_files

@@ -12,7 +12,7 @@ from rigtool.bus.hub import bind_loopback
 from rigtool.bus.messages import Command
 from rigtool.events import Action, BlockStart, Flip, Scene, Trial
 from rigtool.experiment.ledger import Ledger
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from tests.helpers import cosine
 from tests.live.files import REHEARSE, assert_replay_matches, write_rehearsal_rig, write_rig
 from tests.processes import wait_until

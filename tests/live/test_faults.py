@@ -12,7 +12,7 @@ import zmq
 from rigtool import open_session
 from rigtool.bus.hub import open_socket, waiting
 from rigtool.live.recorder import free_gb
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from rigtool.snapshot import Snapshot
 from rigtool.viewer.wording import facts
 from tests.helpers import cosine

@@ -12,7 +12,7 @@ from PIL import ImageGrab
 
 from rigtool import open_session
 from rigtool.bus.messages import PAUSED, READY, STOPPED, Command
-from rigtool.session.store import SessionReader
+from rigtool.session.reader import SessionReader
 from tests.helpers import LIGHT, code_blocks, cosine, free_port
 from tests.live.files import FAMILIES, assert_replay_matches, write_protocol, write_rig
 

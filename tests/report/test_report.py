@@ -8,7 +8,7 @@ import numpy as np
 
 import rigtool
 from rigtool.events import Action
-from rigtool.session.store import SessionWriter
+from rigtool.session.writer import SessionWriter
 from tests import cells
 from tests.helpers import noise
 

@@ -9,7 +9,9 @@ from rigtool import RigtoolError, open_session
 from rigtool.events import Action
 from rigtool.packing import pack, unpack
 from rigtool.session.header import Geometry, Header
-from rigtool.session.store import DATABASE, SessionReader, SessionWriter
+from rigtool.session.reader import SessionReader
+from rigtool.session.store import DATABASE
+from rigtool.session.writer import SessionWriter
 
 HEADER = Header(mode="run", geometry=Geometry(rows=2, cols=2), frame_rate_hz=60)
 
