@@ -48,6 +48,11 @@ def check_analysis(grid: tuple[int, int], lags: int, units: int = 1, features: i
             )
 
 
+def check_units(count: int) -> None:
+    """Where the grid is not yet known."""
+    check_analysis(USUAL_GRID, USUAL_LAGS, count)
+
+
 def check_array(what: object, shape: tuple[int, ...], item_bytes: int) -> None:
     if (needed := math.prod(shape) * item_bytes) > MOST_BYTES:
         raise RigtoolError(

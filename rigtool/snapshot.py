@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rigtool.estimation.base import Floats
 from rigtool.packing import unpack_as
+from rigtool.sync.frames import spread_evenly
 
 COMPLEX, LOST = "complex", "lost"
 """States of a unit whose verdict is undecided."""
@@ -77,15 +78,9 @@ class TrialView:
     def spikes(self) -> tuple[NDArray[np.intp], Floats]:
         """Each spike's showing and time. Those of one frame are spread evenly over it."""
         counts = np.rint(np.nan_to_num(np.asarray(self.raster))).astype(int)
-        flat = np.repeat(np.arange(counts.size), counts.ravel())
-        nth = np.arange(len(flat)) - np.searchsorted(flat, flat)
+        flat, share = spread_evenly(counts.ravel())
         rows, frames = np.divmod(flat, counts.shape[1])
-        return rows, (frames + (nth + 0.5) / counts.ravel()[flat]) / self.frame_rate_hz
-
-    @property
-    def psth_hz(self) -> Floats:
-        known = np.isfinite(np.asarray(self.raster))
-        return np.nansum(np.asarray(self.raster), 0) / known.sum(0).clip(1) * self.frame_rate_hz
+        return rows, (frames + share) / self.frame_rate_hz
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from rigtool.export.gather import Gathered, Mapped
 from rigtool.files import replacing_path
 from rigtool.offline.contents import MapFrames
 from rigtool.readers.nwb import COUNTS, PHOTODIODE, STIMULUS, STRETCHES
+from rigtool.sync.frames import spread_evenly
 
 _DURATION = r"P(?=.)(\d+Y)?(\d+M)?(\d+W)?(\d+D)?"
 _ROUNDING_S = 1e-7
@@ -140,9 +141,7 @@ def _units(session: Gathered) -> Any:
 
 def _spread(counts: NDArray, frames: MapFrames) -> Floats:
     whole = np.diff(np.rint(np.cumsum(counts, dtype=float)), prepend=0).astype(int)
-    frame = np.repeat(np.arange(len(whole)), whole)
-    nth = np.arange(len(frame)) - (np.cumsum(whole) - whole)[frame]
-    share = (nth + 0.5) / whole[frame]
+    frame, share = spread_evenly(whole)
     return frames.onset_s[frame] + share * (frames.end_s - frames.onset_s)[frame]
 
 

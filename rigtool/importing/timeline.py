@@ -1,6 +1,5 @@
 """When each imported frame was on the screen."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +13,7 @@ from rigtool.settings.block import ROLES
 
 # An interval of up to this many frames is dropped flips. A longer one is a break in the stimulus.
 _LONGEST_HOLD_FRAMES = 4
+_FASTEST_HZ = 5000
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,10 @@ class Timeline:
 
 def make_timeline(frames: int, rate_hz: float | None, times_s: NDArray | None) -> Timeline:
     if times_s is None:
-        if rate_hz is None or not 0 < rate_hz < math.inf:
-            raise RigtoolError("Give a frame rate above zero, in hertz, or the frames' times.")
+        if rate_hz is None or not 0 < rate_hz <= _FASTEST_HZ:
+            raise RigtoolError(
+                f"Give a frame rate of up to {_FASTEST_HZ} Hz, or the frames' times."
+            )
         edges_s, follows = np.arange(frames + 1) / rate_hz, np.arange(frames) > 0
         return Timeline(edges_s[:-1], edges_s[1:], np.arange(frames), follows, rate_hz)
     if rate_hz is not None:

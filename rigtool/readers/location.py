@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rigtool.errors import RigtoolError
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".asc", ".text")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".asc", ".text", ".dat")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.errors import RigtoolError
-from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.limits import check_units
 from rigtool.readers import kilosort, nwb, open_ephys, text_files, vendors
 from rigtool.readers.arrays import ARRAY_SUFFIXES, USUAL_NAMES, ArrayFile
 from rigtool.readers.location import TEXT_SUFFIXES, Location
@@ -22,7 +22,7 @@ def read_spikes(location: Location, hints: Hints, recorded: Path | None = None) 
     trains = _with_labels(_read(location, hints, recorded), hints.labels, location)
     if not trains.times_s:
         raise RigtoolError(f"{location} holds no units. Give the spike times of at least one.")
-    check_analysis(USUAL_GRID, USUAL_LAGS, len(trains.times_s))
+    check_units(len(trains.times_s))
     return trains
 
 
@@ -91,7 +91,7 @@ def _from_arrays(location: Location, hints: Hints) -> Trains:
     others = not location.name and any(file.usual(role) for role in USUAL_NAMES)
     if file.choose("spikes") is None and file.members() and not others:  # An array for each unit.
         names = file.members()
-        check_analysis(USUAL_GRID, USUAL_LAGS, len(names))
+        check_units(len(names))
         units = [name.rpartition("/")[2] for name in names]
         units = units if len(set(units)) == len(units) else names
         each = {u: as_train(u, file.load(name)) for u, name in zip(units, names, strict=True)}

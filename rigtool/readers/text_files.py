@@ -17,6 +17,7 @@ _TIME = r"^(spike|frame|edge|event)?[ _.-]?(times?|timestamps?|onsets?|samples?|
 _BARE_UNIT = r"^[(\[]?(s|sec|seconds|ms|milliseconds|us)[)\]]?$"
 _UNIT = r"^(spike)?[ _.-]?(unit|cluster|neuron|cell)s?[ _.-]?(id|name|number|no\.?|#)?$|^id$"
 _CHANNEL = r"^(channel|chan|ch|electrode|tetrode)[ _.-]?(id|name|number|no\.?|#)?$"
+_BESIDE_THE_POINT = r"^-?$|^(amp|index|depth|height|width|energy|peak|pc ?\d|comment|note)"
 _NOT_COUNTS = r"^(frames?|index|bins?|times?|onsets?|t)(?![a-z])|^$"
 
 
@@ -24,6 +25,8 @@ def read_spike_table(location: Location, hints: Hints) -> Trains:
     table = read_table(location.path, one_column=len(hints.columns) == 1)
     if not table.lines:
         raise RigtoolError(f"{location.path} holds no spike times. Give it one on each line.")
+    if not hints.columns and (row := _lone_row(table)) is not None:
+        return in_seconds("table", {"1": np.sort(row)}, "", hints)
     names = hints.columns or table.header
     time, units = spike_columns(location, names, len(table.columns))
     times = table.numbers(time, "time")
@@ -37,13 +40,13 @@ def spike_columns(location: Location, names: Sequence[str], count: int) -> tuple
     if names and len(names) != count:
         raise RigtoolError(f"{location} has {count} column(s), but --columns names {len(names)}.")
     if count == 1:
-        if _matching(names, r"count"):
+        if _matching(names, r"^(spike)?[ _]?counts?$"):
             raise RigtoolError(f"{location} is headed {names[0]!r}. Give counts with --counts.")
         return 0, []
     times = _matching(names, _TIME) or _matching(names, _BARE_UNIT)
     units = [_matching(names, _CHANNEL), _matching(names, _UNIT)]
     # A column that is not understood may be the unit, and to ignore it would mix cells.
-    unknown = not any(units) and len([name for name in names if name not in ("", "-")]) > 1
+    unknown = not any(units) and len(_matching(names, _BESIDE_THE_POINT)) < count - 1
     if len(times) != 1 or unknown or len(units[1]) > 1:
         found = f"the columns {', '.join(names)}" if names else f"{count} columns and no header"
         raise RigtoolError(
@@ -62,8 +65,8 @@ def read_time_column(location: Location, flag: str) -> tuple[Times, str]:
         raise RigtoolError(f"{location.path} holds no times. Give it one on each line.")
     found = [0] if len(table.columns) == 1 else _matching(table.header, _TIME)
     found = [_named(table, location.name)] if location.name else found
-    if len(found) != 1 and len(table.lines) == 1 and not table.header:
-        return np.concatenate([table.numbers(n, "time") for n in range(len(table.columns))]), ""
+    if (row := _lone_row(table)) is not None:
+        return row, ""
     if len(found) != 1:
         raise RigtoolError(
             f"{location.path} has {len(table.columns)} columns. Say which holds the times, by its "
@@ -88,6 +91,13 @@ def read_count_table(location: Location) -> tuple[NDArray, list[str]]:
 def joined(names: list[NDArray]) -> NDArray:
     """Where there are channels and units, unit 3 of channel 12 is 12.3."""
     return names[0] if len(names) == 1 else np.char.add(np.char.add(names[0], "."), names[1])
+
+
+def _lone_row(table: Table) -> Times | None:
+    """A list that was saved across, as MATLAB saves a row vector."""
+    if len(table.lines) > 1 or table.header or len(table.columns) < 4:
+        return None
+    return np.concatenate([table.numbers(n, "time") for n in range(len(table.columns))])
 
 
 def _matching(names: Sequence[str], pattern: str) -> list[int]:

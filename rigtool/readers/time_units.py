@@ -20,6 +20,8 @@ _SETTLE_IT = "Say what they are with --time-unit s, --time-unit ms or --sample-r
 
 def unit_named(name: str) -> str | None:
     """The unit in a heading such as "Time (ms)" or "spikeTimesMs"."""
+    if len(name.split()) > 3:  # Above a lone column, a title stands where its heading would.
+        name = " ".join(re.findall(r"[(\[]\w+[)\]]|\bin \w+", name))
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     found = [unit for unit, own in _WORDS.items() if any(re.fullmatch(own, w) for w in words)]
     return found[-1] if found else None
@@ -48,7 +50,7 @@ def in_seconds(kind: str, times: dict[str, Times], name: str, hints: Hints) -> T
     scaled = {name: own / per_second + start_s for name, own in times.items()}
     trains = Trains(kind, scaled, settled=bool(hints.time_unit))
     pooled = np.concatenate([np.empty(0), *times.values()])
-    if unit is None and len(pooled) >= 10 and np.array_equal(pooled, np.rint(pooled)):
+    if unit is None and len(pooled) > 1 and np.array_equal(pooled, np.rint(pooled)):
         raise RigtoolError(
             "The spike times are all whole numbers, so they may be milliseconds, samples, or "
             f"counts (for which there is --counts). {_SETTLE_IT}"

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.errors import RigtoolError
-from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.limits import check_units
 from stimuli.pictures import counting_order
 
 Times = NDArray[np.float64]
@@ -99,7 +99,7 @@ def as_train(unit: str, times: NDArray) -> Times:
 def by_unit(units: NDArray, times: NDArray) -> dict[str, Times]:
     """From a unit for each spike. Units come in counting order."""
     names, index = np.unique(units, return_inverse=True)
-    check_analysis(USUAL_GRID, USUAL_LAGS, len(names))
+    check_units(len(names))
     order = np.argsort(index, kind="stable")
     trains = np.split(times[order], np.cumsum(np.bincount(index))[:-1])
     whole = names.dtype.kind == "f" and np.array_equal(names, np.rint(names))

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.limits import check_units
 from rigtool.settings.base import Positive, Settings, one_of, passing
 
 NEURONS = ("simple", "complex", "centre-surround", "normalised", "ringach", "null")
-Units = Annotated[int, Field(ge=1), passing(lambda n: check_analysis(USUAL_GRID, USUAL_LAGS, n))]
+Units = Annotated[int, Field(ge=1), passing(check_units)]
 
 
 class Neuron(Settings):

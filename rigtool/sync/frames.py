@@ -77,3 +77,10 @@ def _mean(flips: list[Flip]) -> NDArray[np.float32] | None:
     if not images or flips[0].trial != flips[-1].trial:
         return None
     return (np.stack(images).sum(axis=0) / len(flips)).astype(np.float32)
+
+
+def spread_evenly(counts: NDArray) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+    """From whole counts to each spike's frame, and a share of the way through it."""
+    frame = np.repeat(np.arange(len(counts)), counts)
+    nth = np.arange(len(frame)) - np.searchsorted(frame, frame)
+    return frame, (nth + 0.5) / counts[frame]

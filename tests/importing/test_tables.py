@@ -73,10 +73,19 @@ def test_an_ordinary_table_gives_what_a_clean_one_does(cli, head, row):
         ("time\n", "{t}"),
         ("Zelle 3, links\nTime\n", "{c}"),
         ("ms\n", "{ms}"),
+        ("Spike count of 12 May, for 20 ms frames\n", "{t}"),
+        ("Spike times of cell 3 (ms)\n", "{ms}"),
+        ("time,amplitude\n", "{t},{u}"),
+        ("", "{t},"),
     ],
 )
 def test_one_column_is_one_unit(cli, head, row):
     write(head, row)
+    check(cli, *FLAGS, counts=TOGETHER)
+
+
+def test_one_row_is_one_unit(cli):
+    np.savetxt("t.csv", [TIMES_S], delimiter=",")
     check(cli, *FLAGS, counts=TOGETHER)
 
 
