@@ -82,6 +82,11 @@ class TrialView:
         rows, frames = np.divmod(flat, counts.shape[1])
         return rows, (frames + share) / self.frame_rate_hz
 
+    @property
+    def psth_hz(self) -> Floats:
+        known = np.isfinite(np.asarray(self.raster))
+        return np.nansum(np.asarray(self.raster), 0) / known.sum(0).clip(1) * self.frame_rate_hz
+
 
 @dataclass(frozen=True)
 class Extent:

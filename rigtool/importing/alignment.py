@@ -18,10 +18,14 @@ _SAME_S, _FEWEST_PULSES = 2e-5, 6
 
 @dataclass(frozen=True)
 class Alignment:
-    """Attributes: how: what it went by, in words."""
+    """Attributes:
+    how: what it went by, in words.
+    confirmed: the live spikes agree, so the new ones' unit of time is right too.
+    """
 
     stretches: list[Knots]
     how: str
+    confirmed: bool = False
 
 
 def align(
@@ -32,7 +36,11 @@ def align(
     by_edges = (_by_pulses if own_clock else _by_edges)(epoch, lines)
     by_spikes = match_spikes(epoch.live_s, spikes_s)
     if not by_edges:
-        return Alignment(by_spikes, "their coincidence with the live spikes") if by_spikes else None
+        return (
+            Alignment(by_spikes, "their coincidence with the live spikes", True)
+            if by_spikes
+            else None
+        )
     if not by_spikes:
         return Alignment(by_edges.stretches, f"{by_edges.how}; no live spikes confirm it")
     if abs(apart_s := _apart_s(by_spikes, by_edges.stretches)) > _AGREEMENT_S:
@@ -42,7 +50,7 @@ def align(
             "edges do not count from the same moment. If the sorted file began later than the "
             "acquisition, give its first sample with --start-sample N; or set --offset-s."
         )
-    return Alignment(by_edges.stretches, f"{by_edges.how}; the live spikes agree")
+    return Alignment(by_edges.stretches, f"{by_edges.how}; the live spikes agree", True)
 
 
 def with_offset(epoch: Epoch, offset_s: float) -> Knots:

@@ -56,7 +56,7 @@ def add_spikes(
     if offset_s is None:
         found = [align(epoch, pooled_s, trains.lines, own_clock) for epoch in epochs]
     else:
-        found = list(_by_offset(epochs, trains, offset_s))
+        found = [*_by_offset(epochs, trains, offset_s)]
     stretches = [
         Stretch(epoch.messages, knots)
         for epoch, own in zip(epochs, found, strict=True)
@@ -68,10 +68,9 @@ def add_spikes(
     hows = " and ".join(dict.fromkeys(own.how for own in found if own))
     sorting = _sorting(free_name(folder, name, trains.kind), trains, stretches)
     sorting = replace(sorting, origin=f"{source}, aligned by {hows}")
-    if not trains.settled:
-        check_span(
-            trains, *np.sort(np.concatenate([own.knots[:, 1] for own in stretches]))[[0, -1]]
-        )
+    if not (trains.settled or any(own and own.confirmed for own in found)):
+        theirs = np.concatenate([own.knots[:, 1] for own in stretches])
+        check_span(trains, theirs.min(), theirs.max())
     save_sorting(folder, sorting)
     return sorting.name, [*trains.remarks, f"aligned by {hows}", *_remarks(sorting, epochs)]
 
@@ -119,13 +118,11 @@ def _why_not(source: Location, epochs: list[Epoch], trains: Trains, aligned: boo
         edges, remedy = f"none of its {len(trains.lines)} line(s) shows the photodiode's code", ""
     else:
         edges, remedy = "it comes with no photodiode edges", "give those with --edges; or "
-    unit = " Times in other units than seconds need --time-unit or --sample-rate."
+    unit = "" if trains.settled else " Times not in seconds need --time-unit or --sample-rate."
     return (
         f"Cannot align {source} with the session: {edges}, and its spikes do not coincide with the "
         f"live ones. Is it from another recording? If not, {remedy}give --offset-s, the session's "
-        "time at the file's time 0. That is 0 for the same Open Ephys acquisition."
-        + unit
-        * (not trains.settled)
+        "time at the file's time 0. That is 0 for the same Open Ephys acquisition." + unit
     )
 
 

@@ -89,7 +89,7 @@ def arranged(
         levels = movie.levels or find_levels(frames)
         full = frames.reshape(len(frames), -1, frames.shape[-1])
         pictures = _from_pictures("The stimulus", len(full), lambda n: _as_picture(full[n]), grid)
-        return replace(pictures, frames=pictures.frames / 255, levels=levels)
+        return Movie(pictures.frames / 255, levels=levels, remarks=remarks + pictures.remarks)
     return replace(movie, frames=frames, time_first=True, remarks=remarks)
 
 

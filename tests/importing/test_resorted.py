@@ -209,6 +209,16 @@ def test_a_photodiode_on_another_stream_is_vouched_for_by_its_pulse_train(cli, n
     )
 
 
+def test_a_table_is_taken_for_seconds_only_if_something_shows_that_it_is(cli, night):
+    record(night)
+    np.savetxt("edges.txt", night.edges[0])
+    np.savetxt("ms.txt", np.linspace(0.5, 600_000.5, 20_000))
+    assert "milliseconds" in refusal(cli, "ms.txt", "--edges", "edges.txt")
+    later_s = np.random.default_rng(0).uniform(300, 900, 2000)
+    np.savetxt("whole night.txt", np.append(night.trains_s["0"], later_s))
+    assert "2000 spike(s) fell outside" in add(cli, "whole night.txt")[0]
+
+
 def test_an_imported_session_takes_new_spikes_too(cli, night):
     onsets_s, frames = night.showing.onset_s, night.showing.frames
     rigtool.create_session(
