@@ -11,6 +11,7 @@ import zmq
 
 from rigtool import open_session
 from rigtool.bus.hub import open_socket, waiting
+from rigtool.live.plan import Earlier
 from rigtool.live.recorder import free_gb
 from rigtool.session.reader import SessionReader
 from rigtool.snapshot import Snapshot
@@ -137,7 +138,9 @@ def test_an_interrupted_protocol_resumes_where_it_was(launch, cli, tmp_path):
     assert code == 2 and "still being recorded" in error
     again.process.send_signal(signal.SIGINT)
     again.finish()
-    if len(open_session("s").counts) < 7 * 75 - 5:
+    with SessionReader(tmp_path / "s") as reader:
+        is_short = Earlier.of(reader).shown_s < 7 - 0.5 / 75
+    if is_short:
         launch("resume", "s", "--headless").finish()
     with SessionReader(tmp_path / "s") as reader:
         indices = [flip.index for flip in reader.flips() if flip.frame is not None]

@@ -48,7 +48,7 @@ def test_model_cells_are_recovered_with_the_right_latency(screen, launch, cli, t
     source, tables = WIRINGS[wiring]
     write_protocol(tmp_path)
     write_rehearsal_rig(tmp_path, tables + "latency_s = 0.03\n", source, screen="gamma = 2.0")
-    run = launch(*REHEARSE, "--headless", "--units", 3, "--duration", 10)
+    run = launch(*REHEARSE, "--headless", "--units", 3)
     run.wait_status(lambda status: status.stimulus_s > 0.5)
     corner = (639, 479) if "bottom" in tables else (0, 0)
     for level in (0, 255):
@@ -58,6 +58,9 @@ def test_model_cells_are_recovered_with_the_right_latency(screen, launch, cli, t
             5,
         )
     assert ImageGrab.grab((0, 0, 640, 480)).getpixel((5, 240))[0] == 181  # Half the light.
+    # A busy computer drops flips, so the recording is counted in images.
+    run.wait_status(lambda status: 75 * status.stimulus_s - status.dropped > 900)
+    run.port.send(Command("stop"))
     run.finish()
     live = np.load("live.npz")
     assert sorted(live["unit"]) == ["Electrode 1", "Electrode 1.1", "Electrode 2"]
