@@ -30,9 +30,9 @@ def save_picture(path: Path, snapshot: Snapshot) -> None:
     if len(order) > 1:
         heights.append(1.25 * math.ceil(len(order) / 12))
     with style.context(["dark_background", {"text.parse_math": False}]):
-        figure = Figure((13, sum(heights) + 0.6), facecolor=views.BACKGROUND, layout="constrained")
-        rows = figure.add_gridspec(len(heights), height_ratios=heights)
-        parts = [figure.add_subfigure(rows[row]) for row in range(len(heights))]
+        figure = Figure((13, sum(heights) + 0.6), facecolor=views.BACKGROUND)
+        rows = figure.add_gridspec(len(heights) + 1, height_ratios=[0.6, *heights])
+        parts = [figure.add_subfigure(rows[row + 1]) for row in range(len(heights))]
         when = "" if snapshot.verdict_s is None else f" at {snapshot.verdict_s:.0f} s"
         figure.suptitle(
             f"unit {snapshot.units[snapshot.unit]}: "
@@ -40,6 +40,7 @@ def save_picture(path: Path, snapshot: Snapshot) -> None:
             f"{snapshot.spikes:.0f} spikes in {snapshot.time_s:.0f} s\n"
             + "; ".join(tuning_words(snapshot.tuning, snapshot.length_unit)),
             fontsize=11,
+            y=1 - 0.1 / figure.get_figheight(),
         )
         _draw_maps(parts[0], snapshot, shown)
         _draw_curves(parts[1], snapshot)
@@ -47,6 +48,16 @@ def save_picture(path: Path, snapshot: Snapshot) -> None:
             _draw_thumbnails(parts[2], snapshot, order)
         with replacing(path) as file:
             figure.savefig(file, format="png", dpi=100, facecolor=views.BACKGROUND)
+
+
+def _subplots(figure: SubFigure, rows: int, cols: int, labelled: bool = True, **ratios: Any) -> Any:
+    """With fixed margins, since an automatic layout takes longer than all the drawing."""
+    height = figure.bbox.height / figure.dpi
+    above, below = (0.32, 0.5) if labelled else (0.25, 0.05)
+    each = height / rows - above - below
+    margins = {"left": 0.055, "right": 0.99, "top": 1 - above / height, "bottom": below / height}
+    spaces = {"wspace": 0.17, "hspace": (above + below) / each}
+    return figure.subplots(rows, cols, squeeze=False, gridspec_kw=margins | spaces | ratios)
 
 
 def _show(axes: Axes, values: Floats, limit: float, **options: Any) -> None:
@@ -58,12 +69,12 @@ def _draw_maps(figure: SubFigure, snapshot: Snapshot, shown: list[views.Map]) ->
     if snapshot.rf.shape[2] == 1:
         half_ms = 500 / snapshot.frame_rate_hz
         box = (edges.left, edges.right, -half_ms, lags_ms[-1] + half_ms)
-        for axes, item in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+        for axes, item in zip(_subplots(figure, 1, len(shown))[0], shown, strict=True):
             _show(axes, item.values[::-1, 0], item.limit, extent=box, aspect="auto")
             axes.set(title=item.title, xlabel=f"across the bars ({edges.unit})", ylabel="lag (ms)")
         return
     lag = views.peak(snapshot.rf[:, 0])[0]
-    grid = figure.subplots(len(shown), 2, squeeze=False, width_ratios=[1, 5])
+    grid = _subplots(figure, len(shown), 2, width_ratios=[1, 7], wspace=0.05)
     for (large, strip), item in zip(grid, shown, strict=True):
         box = (edges.left, edges.right, edges.bottom, edges.top)
         _show(large, item.values[lag], item.limit, extent=box)
@@ -77,7 +88,7 @@ def _draw_maps(figure: SubFigure, snapshot: Snapshot, shown: list[views.Map]) ->
 
 
 def _draw_curves(figure: SubFigure, snapshot: Snapshot) -> None:
-    course, rate, progress = figure.subplots(1, 3)
+    course, rate, progress = _subplots(figure, 1, 3)[0]
     estimate, truth = views.time_courses(snapshot)
     course.plot(views.lags_ms(snapshot), estimate, "o-", color=views.AMBER)
     if truth is not None:
@@ -95,7 +106,7 @@ def _draw_curves(figure: SubFigure, snapshot: Snapshot) -> None:
 
 
 def _draw_thumbnails(figure: SubFigure, snapshot: Snapshot, order: np.ndarray) -> None:
-    grid = figure.subplots(math.ceil(len(order) / 12), 12, squeeze=False).ravel()
+    grid = _subplots(figure, math.ceil(len(order) / 12), 12, labelled=False).ravel()
     for axes in grid:
         axes.set_axis_off()
     for axes, unit in zip(grid, order, strict=False):

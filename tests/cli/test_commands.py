@@ -18,8 +18,8 @@ FAST = ("--headless", "--fast", "--out", "s", "--export", "a.npz")
 
 @pytest.mark.parametrize("name", [n for n in shipped_protocols() if not load_protocol(n).block])
 def test_every_shipped_protocol_simulates(cli, name):
-    code, out, _ = cli("simulate", name, *FAST, "--duration", 4)
-    assert code == 0 and "4.0 s analysed" in out
+    code, out, _ = cli("simulate", name, *FAST, "--duration", 2)
+    assert code == 0 and "2.0 s analysed" in out
     assert np.load("a.npz")["rf"].shape[2:] == rigtool.open_session("s").stimulus.shape[1:]
 
 
