@@ -87,11 +87,11 @@ class Running:
         if self.block.choices[self.arm].only_complex and news and news.located:
             return None  # The others would be judged by what a simple cell gains from a spike.
         is_complex = any(news.looks_complex for news in advice.maps)
-        arms = [
-            scene
-            for arm, (scene, choice) in enumerate(zip(self.scenes, self.block.choices, strict=True))
-            if arm == self.arm or (arm not in self.barred and is_complex >= choice.only_complex)
-        ]
+        unfit = {
+            n for n, own in enumerate(self.block.choices) if own.only_complex and not is_complex
+        }
+        closed = (self.barred | unfit) - {self.arm}
+        arms = [scene for arm, scene in enumerate(self.scenes) if arm not in closed]
         better = better_arm(arms, self.scenes[self.arm], self._turn_from_s, advice)
         return self.scenes.index(better) if better else None
 

@@ -37,7 +37,6 @@ class Gathered:
         maps: the main one first.
         spikes: says which spikes these are.
         spike_times_s: None if only counts are known.
-        counted_s: (runs, 2), the times for which spikes were counted.
         trials: a table's columns.
         edges: the photodiode's times, and which of them rise.
     """
@@ -48,7 +47,6 @@ class Gathered:
     labels: list[str]
     spikes: str
     spike_times_s: list[Floats] | None
-    counted_s: Floats
     maps: list[Mapped]
     trials: dict[str, NDArray]
     edges: tuple[Floats, NDArray[np.bool_]]
@@ -80,7 +78,6 @@ def gather(reader: SessionReader, block: str | None) -> Gathered:
         labels=[labels.get(unit, "") for unit in contents.units],
         spikes=f"re-sorted, from {sorting.origin}" if sorting else "as recorded or imported",
         spike_times_s=[trains[unit] for unit in contents.units] if trains else None,
-        counted_s=np.array(contents.counted_s),
         maps=maps,
         trials=_trials(contents),
         edges=(times_s[order], rising[order]),

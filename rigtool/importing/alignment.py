@@ -8,7 +8,7 @@ from rigtool.errors import RigtoolError
 from rigtool.importing.epochs import Epoch
 from rigtool.readers.trains import Line
 from rigtool.sync.code import Times
-from rigtool.sync.matching import EDGES, Knots, match_clocks, match_spikes
+from rigtool.sync.matching import EDGES, Knots, are_found, match_clocks, match_spikes
 
 _BOUNCE_S = 0.001
 _AGREEMENT_S = 0.003
@@ -64,8 +64,7 @@ def _by_pulses(epoch: Epoch, lines: dict[str, Line]) -> Alignment | None:
     for name, line in lines.items():
         theirs = line.times_s
         both = ours[(ours >= theirs.min(initial=np.inf)) & (ours <= theirs.max(initial=-np.inf))]
-        first, last = (np.searchsorted(theirs, both + side * _SAME_S) for side in (-1, 1))
-        if len(both) >= _FEWEST_PULSES and np.mean(last > first) > 0.9:
+        if len(both) >= _FEWEST_PULSES and are_found(both, theirs, _SAME_S).mean() > 0.9:
             return Alignment([with_offset(epoch, 0.0)], f"the photodiode's pulse train in {name}")
     return None
 

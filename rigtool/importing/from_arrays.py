@@ -17,7 +17,7 @@ from rigtool.events import Action, Binned, Event, SpikeTimes, Trial
 from rigtool.importing.timeline import Timeline
 from rigtool.limits import check_analysis, check_array
 from rigtool.readers.trains import as_train, finite_numbers
-from rigtool.session.header import Geometry, Header
+from rigtool.session.header import Header
 from rigtool.session.store import LABELS, check_free
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.analysis import Analysis
@@ -70,15 +70,18 @@ def import_session(
         raise RigtoolError(str(error)) from None
     levels = levels or found
 
-    size = size_deg and (size_deg, size_deg * (rows / cols if rows > 1 else 1))
-    geometry = Geometry(rows=rows, cols=cols, size_deg=size or None).model_dump()
-    table = {"mode": "import", "geometry": geometry, "limit_s": len(counts) / timeline.rate_hz}
-    table |= {
+    geometry = settings.get("geometry", {"rows": rows, "cols": cols})
+    if size_deg:
+        height_deg = size_deg * (rows / cols if rows > 1 else 1)
+        geometry = {"rows": rows, "cols": cols, "size_deg": (size_deg, height_deg)}
+    table = {
+        "mode": "import",
+        "limit_s": len(counts) / timeline.rate_hz,
         **settings,
+        "geometry": geometry,
         "frame_rate_hz": timeline.rate_hz,
-        **({"geometry": geometry} if size else {}),
+        "source": {**settings.get("source", {}), "black": levels.black, "white": levels.white},
     }
-    table["source"] = {**settings.get("source", {}), "black": levels.black, "white": levels.white}
     events = itertools.chain(
         (SpikeTimes(unit, times_s) for unit, times_s in trains.items()),
         _frames(stimulus, levels, counts, units, timeline),

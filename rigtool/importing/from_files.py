@@ -7,9 +7,10 @@ from typing import Any
 from rigtool.errors import RigtoolError
 from rigtool.importing.from_arrays import Responses, as_frames, import_session
 from rigtool.importing.timeline import exported_timeline, make_timeline
-from rigtool.readers.lines import holds_frame_times, is_open_ephys, read_frame_times
+from rigtool.readers.lines import holds_frame_times, read_frame_times
 from rigtool.readers.location import Location
 from rigtool.readers.movies import arranged, read_movie, unpacked
+from rigtool.readers.open_ephys import may_be_recording
 from rigtool.readers.spikes import holds_counts, read_counts, read_spikes
 from rigtool.readers.time_units import check_span
 from rigtool.readers.trains import Hints
@@ -59,7 +60,7 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
     else:
         timing = files.get("frame_times")
         trains = read_spikes(files["spikes"], hints, timing.path if timing else None)
-        if not (timing and is_open_ephys(timing)):
+        if not (timing and may_be_recording(timing.path)):
             trains.check_start("frames")
         responses = Responses(times_s=trains.times_s, labels=trains.labels)
         hints = replace(hints, stream=trains.stream or hints.stream)

@@ -11,8 +11,9 @@ from rigtool.importing.alignment import Alignment, align, with_offset
 from rigtool.importing.epochs import Epoch, epochs_of
 from rigtool.importing.from_arrays import silent_remark
 from rigtool.limits import check_analysis
-from rigtool.readers.lines import is_open_ephys, read_edges
+from rigtool.readers.lines import read_edges
 from rigtool.readers.location import Location
+from rigtool.readers.open_ephys import may_be_recording
 from rigtool.readers.spikes import read_spikes
 from rigtool.readers.time_units import check_span
 from rigtool.readers.trains import Hints, Trains
@@ -40,7 +41,7 @@ def add_spikes(
         check_writable(sorting_path(folder, free_name(folder, name, "sorted")), ".npz")
         source, lines_at = Location.of(spikes), Location.of(edges) if edges else None
         trains = read_spikes(source, hints, lines_at.path if lines_at else None)
-        if lines_at and not is_open_ephys(lines_at):
+        if lines_at and not may_be_recording(lines_at.path):
             trains.check_start("edges")
         if lines_at:
             trains.lines = read_edges(lines_at, replace(hints, stream=trains.stream))

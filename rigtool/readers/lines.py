@@ -21,10 +21,6 @@ def read_edges(location: Location, hints: Hints) -> dict[str, Line]:
     return {str(location): Line(times_s)}
 
 
-def is_open_ephys(location: Location) -> bool:
-    return location.path.is_dir() or location.path.name == open_ephys.STRUCTURE
-
-
 def holds_frame_times(location: Location) -> bool:
     """For a file that holds the stimulus too."""
     return location.suffix == ".nwb" or bool(ArrayFile(location).usual("frame-times"))
@@ -61,7 +57,7 @@ def _recorded_lines(location: Location, hints: Hints) -> dict[str, Line] | None:
     """None unless it is an acquisition system's recording."""
     if vendor := vendors.vendor_of(location.path):
         lines = vendors.read_vendor(location.path, vendor).lines
-    elif is_open_ephys(location):
+    elif open_ephys.may_be_recording(location.path):
         lines = open_ephys.OpenEphysRecording(location.path).lines(hints.stream)
     else:
         return None

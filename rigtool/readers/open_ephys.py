@@ -45,6 +45,11 @@ class Part:
         return values.ravel().astype(np.int64, copy=False)
 
 
+def may_be_recording(path: Path) -> bool:
+    """A recording is named by a folder, or by its structure file."""
+    return path.is_dir() or path.name == STRUCTURE
+
+
 def recordings_at(path: Path) -> list[Path]:
     """The folders of the recording that `path` is in, or of those that it holds."""
     inside = [

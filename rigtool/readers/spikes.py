@@ -59,7 +59,7 @@ def _read(location: Location, hints: Hints, recorded: Path | None) -> Trains:
         return kilosort.read_kilosort(path, hints, found)
     if vendor := vendors.vendor_of(path):
         return vendors.read_vendor(path, vendor)
-    if (path.is_dir() or path.name == open_ephys.STRUCTURE) and open_ephys.recordings_at(path):
+    if open_ephys.may_be_recording(path) and open_ephys.recordings_at(path):
         return open_ephys.read_open_ephys(path, hints)
     suffixes = (*TEXT_SUFFIXES[:3], *ARRAY_SUFFIXES[:4], ".nwb", *vendors.VENDOR_SUFFIXES)
     raise RigtoolError(

@@ -7,7 +7,7 @@ import numpy as np
 from rigtool.errors import RigtoolError
 from rigtool.readers.trains import Hints, Times, Trains
 
-_SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
+_PER_SECOND = {"s": 1, "ms": 1000, "us": 1_000_000}
 _WORDS = {
     "s": "s|secs?|seconds?",
     "ms": "ms|msecs?|millisec(ond)?s?",
@@ -29,7 +29,7 @@ def unit_named(name: str) -> str | None:
 
 def _per_second(unit: str, hints: Hints, what: str) -> float:
     if unit != "samples":
-        return round(1 / _SECONDS_IN[unit])
+        return _PER_SECOND[unit]
     if hints.sample_rate is None:
         raise RigtoolError(f"The {what} are in samples. Give their rate with --sample-rate HZ.")
     return hints.sample_rate

@@ -167,8 +167,10 @@ class SessionReader:
 
     def check_block(self, name: str | None) -> None:
         """Refuse the name of a block that made no map."""
+        if name is None:
+            return
         names = dict.fromkeys(scene.block for scene in self.of_kinds(Scene) if scene.use == MAP)
-        if name is not None and name not in names:
+        if name not in names:
             hint = nearest(name, names) if names else "It has no blocks."
             raise RigtoolError(f"{self.folder} has no block {name!r} with a map. {hint}")
 

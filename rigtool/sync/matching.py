@@ -48,6 +48,11 @@ SPIKES = (Rule(400, 10.0, 0.5, 0.05, 9), Rule(4000, 60.0, 0.5, 0.05, 9))
 """One live unit needs the longer windows to be found among a whole probe's."""
 
 
+def are_found(times_s: Times, among: Times, within_s: float) -> NDArray[np.bool_]:
+    """Which of some times have one near them in a sorted list."""
+    return np.searchsorted(among, times_s + within_s) > np.searchsorted(among, times_s - within_s)
+
+
 def match_spikes(ours: Times, theirs: Times) -> list[Knots]:
     """By the shortest windows that cover nearly all of ours, or else by those that cover most."""
     best, most = [], 0
@@ -160,8 +165,7 @@ def _ends(
     events: Times, line: _Line, ours: Times, theirs: Times, rule: Rule
 ) -> tuple[float, float]:
     """Where the events stop being found. If they never do, the stretch reaches on beyond them."""
-    first, last = (np.searchsorted(theirs, line(events) + side * _BIN_S) for side in (-1, 1))
-    hit = last > first
+    hit = are_found(line(events), theirs, _BIN_S)
     usual = np.quantile([own.mean() for own in np.array_split(hit, 2 * len(line.times_s) + 4)], 0.7)
     gain = np.append(0, np.cumsum(hit - rule.most_rival * usual))
     before, after = np.searchsorted(events, line.times_s[[0, -1]])
