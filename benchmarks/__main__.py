@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 
-from rigtool.threads import ONE_THREAD
+from rigtool.core.threads import ONE_THREAD
 
 NAMES = (
     "time_to_map",

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.cells import cosines
-from rigtool.estimation.lags import design
+from rigtool.mapping.estimation.lags import design
 
 _FRAMES_AT_ONCE = 4096
 

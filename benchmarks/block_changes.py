@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.row import Row
-from rigtool.display.timing import Refresh, RefreshCounter
+from rigtool.rig.display.timing import Refresh, RefreshCounter
 from rigtool.session.reader import SessionReader
 
 _KINDS = ("binary-noise", "natural-images", "grating", "short-bars", "m-sequence", "natural-vision")

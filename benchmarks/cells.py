@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.estimation.lags import filter_output
-from rigtool.neurons.filters import blob, gabor
+from rigtool.mapping.estimation.lags import filter_output
 from rigtool.settings.stimulus import KINDS
+from rigtool.simulation.neurons.filters import blob, gabor
 
 RATE_HZ = 75.0
 GRID = (16, 16)

@@ -9,8 +9,8 @@ import rigtool
 from benchmarks import cells
 from benchmarks.arrays import recording_of
 from benchmarks.row import Row
-from rigtool.estimation.lags import filter_output
-from rigtool.neurons.filters import gabor
+from rigtool.mapping.estimation.lags import filter_output
+from rigtool.simulation.neurons.filters import gabor
 
 _CELLS = 5
 

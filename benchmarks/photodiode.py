@@ -8,12 +8,12 @@ import numpy as np
 from benchmarks.cells import GRID, LAGS, RATE_HZ, cosines, make_filters, respond
 from benchmarks.row import Row
 from rigtool import FieldMapper
-from rigtool.emulator.monitor import ModelMonitor
-from rigtool.events import LIGHT, Binned, Edges, Event, Flip, Spikes
+from rigtool.core.events import LIGHT, Binned, Edges, Event, Flip, Spikes
+from rigtool.session.sync.aligner import Aligner
+from rigtool.session.sync.code import patch_code
+from rigtool.session.sync.photodiode import Photodiode
 from rigtool.settings.emulator import Emulator
-from rigtool.sync.aligner import Aligner
-from rigtool.sync.code import patch_code
-from rigtool.sync.photodiode import Photodiode
+from rigtool.simulation.emulator.monitor import ModelMonitor
 
 FAULTS = {"missed_edges": 0.02, "spurious_edges": 0.02, "drift_ppm": 200, "bounce": True}
 SCAN_DELAY_S, BURST_S = 0.006, 1024 / 44100

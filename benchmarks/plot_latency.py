@@ -17,14 +17,14 @@ import psutil
 from PyQt6 import QtCore, QtWidgets
 
 from benchmarks.row import Row
-from rigtool.bus.hub import Port
-from rigtool.bus.messages import Addresses, Status
-from rigtool.engine.engine import make_aligner
-from rigtool.events import Spikes
+from rigtool.core.events import Spikes
+from rigtool.mapping.engine.engine import make_aligner
+from rigtool.rig.bus.hub import Port
+from rigtool.rig.bus.messages import Addresses, Status
 from rigtool.session.reader import SessionReader
-from rigtool.snapshot import Snapshot
-from rigtool.viewer.process import POLL_MS, Feed
-from rigtool.viewer.window import Viewer
+from rigtool.views.snapshot.data import Snapshot
+from rigtool.views.viewer.process import POLL_MS, Feed
+from rigtool.views.viewer.window import Viewer
 
 DURATION_S = 120
 

@@ -9,7 +9,7 @@ from benchmarks.cells import GRID, RATE_HZ, cosines, make_filters, respond
 from benchmarks.pace import Pace
 from benchmarks.row import Row
 from benchmarks.watching import make_mapper
-from rigtool.engine.engine import compile_kernels
+from rigtool.mapping.engine.engine import compile_kernels
 from rigtool.settings.analysis import Analysis
 
 UNITS, MINUTES = 384, 60

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import loadmat
 
-from rigtool.estimation.lags import filter_output
+from rigtool.mapping.estimation.lags import filter_output
 
 LGN_HZ = 1 / 0.0156
 RETINA_HZ = 30.0

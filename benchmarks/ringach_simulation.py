@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from benchmarks.row import Row
 from rigtool import FieldMapper
-from rigtool.estimation.features import contrast
-from rigtool.neurons.population import Population
+from rigtool.mapping.estimation.features import contrast
 from rigtool.settings.neuron import Neuron
+from rigtool.simulation.neurons.grid_population import Population
 from stimuli.photographic import Pans
 from stimuli.pictures import Photographs
 

@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from benchmarks.row import Row
-from rigtool.analysis.grid import Grid
-from rigtool.engine.engine import Engine
-from rigtool.engine.findings import unit_states
-from rigtool.engine.mapper import Mapper
-from rigtool.engine.snapshot import with_lags
-from rigtool.events import Flip
-from rigtool.live.plan import Plan
-from rigtool.live.simulated_rig import SimulatedRig
-from rigtool.neurons.animal import cells_of
-from rigtool.neurons.screen_cells import Cell, ScreenCells, courses_of
+from rigtool.core.events import Flip
+from rigtool.core.grid import Grid
+from rigtool.mapping.engine.engine import Engine
+from rigtool.mapping.engine.mapper import Mapper
+from rigtool.mapping.engine.unit_results import unit_states
+from rigtool.run.plan import Plan
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.protocol import Protocol, load_protocol
 from rigtool.settings.rig import Rig
 from rigtool.settings.screen import Screen
-from rigtool.snapshot import COMPLEX
+from rigtool.simulation.neurons.population import cells_of
+from rigtool.simulation.neurons.screen_population import Cell, ScreenCells, courses_of
+from rigtool.simulation.simulated_rig import SimulatedRig
+from rigtool.views.snapshot.data import COMPLEX
+from rigtool.views.snapshot.take import with_lags
 from stimuli.noise import BinaryNoise
 
 RIG = Rig(screen=Screen(size_px=(640, 480), width_cm=40, distance_cm=math.degrees(1)))

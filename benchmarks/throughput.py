@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from benchmarks.row import Row
-from rigtool.events import Flip, Spikes
+from rigtool.core.events import Flip, Spikes
 from rigtool.session.reader import SessionReader
 
 DURATION_S = 600

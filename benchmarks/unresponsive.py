@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.cells import RATE_HZ, frames_of
 from benchmarks.row import Row
 from benchmarks.watching import make_mapper
-from rigtool.engine.findings import unit_states
-from rigtool.snapshot import COMPLEX
+from rigtool.mapping.engine.unit_results import unit_states
+from rigtool.views.snapshot.data import COMPLEX
 
 LIMIT_S = 900
 UNITS = {"binary-noise": 500}

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.cells import LAGS, RATE_HZ, cosines
-from rigtool.engine.mapper import Mapper
-from rigtool.estimation.stopping import AccuracyRule
+from rigtool.mapping.engine.mapper import Mapper
+from rigtool.mapping.estimation.stopping import AccuracyRule
 from rigtool.settings.analysis import Analysis
 
 

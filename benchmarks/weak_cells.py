@@ -7,9 +7,9 @@ import numpy as np
 from benchmarks.cells import LAGS, RATE_HZ, drive, frames_of, make_filters
 from benchmarks.row import Row
 from benchmarks.watching import make_mapper
-from rigtool.estimation.lags import filter_output
-from rigtool.neurons.population import true_filters
+from rigtool.mapping.estimation.lags import filter_output
 from rigtool.settings.neuron import Neuron
+from rigtool.simulation.neurons.grid_population import true_filters
 
 LIMIT_S = 300
 

@@ -10,7 +10,7 @@ from benchmarks.pace import Pace
 from benchmarks.recordings import RETINA_HZ, retina
 from benchmarks.row import Row
 from rigtool import FieldMapper
-from rigtool.engine.engine import compile_kernels
+from rigtool.mapping.engine.engine import compile_kernels
 from rigtool.settings.analysis import Analysis
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from rigtool.errors import RigtoolError
+from rigtool.core.errors import RigtoolError
 
 __version__ = "0.1.0"
 __all__ = [

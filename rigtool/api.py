@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rigtool.analysis.grid import Grid
-from rigtool.engine.mapper import Mapper
-from rigtool.errors import RigtoolError
-from rigtool.estimation.stopping import AccuracyRule
-from rigtool.importing.from_arrays import Responses, as_counts, as_frames, import_session
-from rigtool.importing.timeline import make_timeline
-from rigtool.limits import check_analysis
-from rigtool.offline.fit import Fit
-from rigtool.offline.fitter import fit_session
-from rigtool.offline.recording import Recording, open_session
-from rigtool.readers.time_units import check_span
-from rigtool.readers.trains import Trains, as_train
-from rigtool.results.fields import Fields, collect_fields
+from rigtool.core.errors import RigtoolError
+from rigtool.core.grid import Grid
+from rigtool.core.limits import check_analysis
+from rigtool.fitting.fit import Fit
+from rigtool.fitting.fitter import fit_session
+from rigtool.io.importing.from_arrays import Responses, as_counts, as_frames, import_session
+from rigtool.io.importing.timeline import make_timeline
+from rigtool.io.readers.time_units import check_span
+from rigtool.io.readers.trains import Trains, as_train
+from rigtool.mapping.engine.fields import Fields, collect_fields
+from rigtool.mapping.engine.mapper import Mapper
+from rigtool.mapping.estimation.stopping import AccuracyRule
+from rigtool.session.recording import Recording, open_session
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import changed, validate
 

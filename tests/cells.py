@@ -3,8 +3,8 @@
 import numpy as np
 
 import rigtool
-from rigtool.estimation.lags import filter_output
-from rigtool.neurons.filters import gabor
+from rigtool.mapping.estimation.lags import filter_output
+from rigtool.simulation.neurons.filters import gabor
 
 RATE_HZ = 60.0
 COURSE = np.array([0.0, 1.0, 0.4, -0.5])

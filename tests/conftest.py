@@ -2,7 +2,7 @@ import os
 import shutil
 import subprocess
 
-from rigtool.threads import ONE_THREAD
+from rigtool.core.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 

@@ -9,8 +9,8 @@ from contextlib import suppress
 
 import psutil
 
-from rigtool.bus.hub import Port
-from rigtool.bus.messages import Status
+from rigtool.rig.bus.hub import Port
+from rigtool.rig.bus.messages import Status
 
 
 def wait_until(condition, what, timeout_s=120):

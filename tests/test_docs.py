@@ -11,9 +11,9 @@ from PIL import Image
 
 import rigtool
 from rigtool.cli.parser import make_parser
-from tests import lab_files
 from tests.helpers import LIGHT, ROOT, code_blocks, shared
-from tests.importing.small import COUNTS, ONSETS_S, STIMULUS, TRAINS
+from tests.io import lab_files
+from tests.io.importing.small import COUNTS, ONSETS_S, STIMULUS, TRAINS
 
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
 

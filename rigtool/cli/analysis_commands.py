@@ -7,21 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.cli.spike_sets import mention_other_spikes
-from rigtool.console import tell
-from rigtool.errors import RigtoolError, TooLittleData
-from rigtool.files import check_writable, replacing
+from rigtool.core.console import tell
+from rigtool.core.errors import RigtoolError, TooLittleData
+from rigtool.core.files import check_writable, replacing
+from rigtool.fitting.fit import Fit, check_stimulus
+from rigtool.fitting.fitter import fit_session
 from rigtool.fitting.models.registry import candidates
-from rigtool.offline import fit_text
-from rigtool.offline.fit import Fit, check_stimulus
-from rigtool.offline.fitter import fit_session
-from rigtool.offline.recording import open_session
-from rigtool.offline.saved import last_fit
-from rigtool.readers.arrays import ArrayFile
-from rigtool.readers.location import Location
+from rigtool.fitting.saved import last_fit
+from rigtool.io.readers.arrays import ArrayFile
+from rigtool.io.readers.location import Location
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
-from rigtool.session.sortings import LIVE
+from rigtool.session.recording import open_session
+from rigtool.session.resorted_files import LIVE
 from rigtool.session.store import session_folder
+from rigtool.views import fit_summary
 from stimuli.levels import Levels, find_levels
 
 _REPORTED_MODELS = "ln,subunit"
@@ -51,13 +51,13 @@ def fit(options: Namespace) -> None:
     other = options.against and _fitted(options, {"model": options.against})
     fit = _fitted(options, {"model": options.model})
     extras: dict[str, Any] = {}
-    print(fit_text.summarise_fit(fit), flush=True)
+    print(fit_summary.summarise_fit(fit), flush=True)
     if other:
-        print(fit_text.summarise_comparison(fit, options.against, found := fit.compare(other)))
+        print(fit_summary.summarise_comparison(fit, options.against, found := fit.compare(other)))
         extras |= {f"against_{name}": values for name, values in found.items()}
     if tested:
         found = fit.test(open_session(tested, options.test_block, spikes=options.spikes))
-        print(fit_text.summarise_test(fit, options.test_block or str(tested), found))
+        print(fit_summary.summarise_test(fit, options.test_block or str(tested), found))
         extras |= {f"test_{name}": values for name, values in found.items()}
     if stimulus is not None:
         extras["prediction"] = fit.predict(stimulus)
@@ -68,7 +68,7 @@ def fit(options: Namespace) -> None:
 
 
 def report(options: Namespace) -> None:
-    from rigtool.report.page import write_report  # Matplotlib is slow to load.
+    from rigtool.views.report.page import write_report  # Matplotlib is slow to load.
 
     folder = session_folder(options.session)
     SessionReader(folder, options.spikes).close()

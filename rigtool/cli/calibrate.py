@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rigtool.calibration.gamma import fit_gamma, table_for_readings
-from rigtool.console import tell
-from rigtool.errors import RigtoolError
-from rigtool.scenery.placement import Placement
+from rigtool.core.console import tell
+from rigtool.core.errors import RigtoolError
+from rigtool.core.text.numbers import as_numbers
+from rigtool.experiment.placement import Placement
+from rigtool.settings.calibration.gamma import fit_gamma, table_for_readings
 from rigtool.settings.screen import Screen
-from rigtool.text.numbers import as_numbers
 
 if TYPE_CHECKING:
-    from rigtool.display.window import Window
+    from rigtool.rig.display.window import Window
 
 
 def take_readings(screen: Screen, out: Path, steps: int) -> None:
     """Each reading is saved as it is typed, so an interruption loses none."""
-    from rigtool.display.window import Window
+    from rigtool.rig.display.window import Window
 
     width, height = screen.size_px
     side = min(width, height) // 2

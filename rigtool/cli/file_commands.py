@@ -4,10 +4,10 @@ import dataclasses
 from argparse import Namespace
 from typing import Any
 
-from rigtool.errors import RigtoolError
-from rigtool.files import check_writable
-from rigtool.importing.from_files import Request, import_files
-from rigtool.readers.trains import Hints
+from rigtool.core.errors import RigtoolError
+from rigtool.core.files import check_writable
+from rigtool.io.importing.from_files import Request, import_files
+from rigtool.io.readers.trains import Hints
 from rigtool.session.reader import SessionReader
 
 
@@ -18,7 +18,7 @@ def import_(options: Namespace) -> None:
 
 
 def add_spikes(options: Namespace) -> None:
-    from rigtool.importing import resorted
+    from rigtool.io.importing import resorted
 
     name, remarks = resorted.add_spikes(
         options.session,
@@ -32,9 +32,9 @@ def add_spikes(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    from rigtool.export.gather import gather
-    from rigtool.export.matlab import write_mat
-    from rigtool.export.nwb import Subject, write_nwb
+    from rigtool.io.export.collect import gather
+    from rigtool.io.export.matlab import write_mat
+    from rigtool.io.export.nwb import Subject, write_nwb
 
     check_writable(out := options.out, ".nwb", ".mat")
     if out.exists() and not options.overwrite:  # It may well be a lab's only copy of something.

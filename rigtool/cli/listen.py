@@ -4,10 +4,10 @@ import json
 import math
 import time
 
-from rigtool.acquisition.registry import open_source
-from rigtool.acquisition.source import Source
-from rigtool.console import Interrupts, ProgressLine, tell
-from rigtool.events import Spikes
+from rigtool.core.console import Interrupts, ProgressLine, tell
+from rigtool.core.events import Spikes
+from rigtool.rig.acquisition.registry import open_source
+from rigtool.rig.acquisition.source import Source
 from rigtool.settings.rig import Acquisition, Photodiode
 
 

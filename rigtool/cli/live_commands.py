@@ -7,16 +7,16 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from rigtool.bus.keys import read_keys
 from rigtool.cli.spike_sets import mention_other_spikes
-from rigtool.errors import RigtoolError
-from rigtool.files import check_writable
-from rigtool.live.attach import mirror_run
-from rigtool.live.children import ON_THE_RIG, need_screen
-from rigtool.live.conductor import record
-from rigtool.live.fast import simulate_fast
-from rigtool.live.plan import Earlier, Plan
-from rigtool.live.replay import replay_session
+from rigtool.core.errors import RigtoolError
+from rigtool.core.files import check_writable
+from rigtool.rig.bus.keys import read_keys
+from rigtool.run.attach import mirror_run
+from rigtool.run.children import ON_THE_RIG, need_screen
+from rigtool.run.controller import record
+from rigtool.run.fast_simulation import simulate_fast
+from rigtool.run.plan import Earlier, Plan
+from rigtool.run.replay import replay_session
 from rigtool.session.reader import SessionReader
 from rigtool.session.store import check_free
 from rigtool.settings.analysis import Analysis
@@ -110,7 +110,7 @@ def replay(options: Namespace) -> None:
 
 
 def preview(options: Namespace) -> None:
-    from rigtool.live.preview import preview_plan
+    from rigtool.run.preview import preview_plan
 
     protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
     rig = read_toml(Rig, options.rig) if options.rig else SIMULATED_RIG

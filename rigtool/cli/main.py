@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from rigtool.cli.parser import make_parser
-from rigtool.errors import RigtoolError, RunError
-from rigtool.threads import ONE_THREAD
+from rigtool.core.errors import RigtoolError, RunError
+from rigtool.core.threads import ONE_THREAD
 
 
 def main(argv: Sequence[str] | None = None) -> int:

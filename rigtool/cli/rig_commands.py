@@ -5,24 +5,24 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
-from rigtool.bus.keys import write_keys
 from rigtool.cli.calibrate import take_readings
 from rigtool.cli.listen import listen_to
-from rigtool.console import Interrupts, tell
-from rigtool.emulator.feeds import Feed, Playback, Spontaneous
-from rigtool.emulator.open_ephys import OpenEphys
-from rigtool.emulator.process import keep_sending
-from rigtool.errors import RigtoolError, RunError
-from rigtool.files import check_writable
-from rigtool.limits import MOST_UNITS
-from rigtool.live.children import ON_THE_RIG, need_screen
-from rigtool.live.plan import Plan
-from rigtool.live.preflight import FAIL, preflight
+from rigtool.core.console import Interrupts, tell
+from rigtool.core.errors import RigtoolError, RunError
+from rigtool.core.files import check_writable
+from rigtool.core.limits import MOST_UNITS
+from rigtool.rig.bus.keys import write_keys
+from rigtool.run.children import ON_THE_RIG, need_screen
+from rigtool.run.plan import Plan
+from rigtool.run.preflight import FAIL, preflight
 from rigtool.settings.base import read_toml, validate
 from rigtool.settings.emulator import Emulator
 from rigtool.settings.protocol import Protocol, shipped_folder
 from rigtool.settings.rig import OPEN_EPHYS, Acquisition, Rig, for_rehearsal
 from rigtool.settings.screen import Screen
+from rigtool.simulation.emulator.feeds import Feed, Playback, Spontaneous
+from rigtool.simulation.emulator.open_ephys import OpenEphys
+from rigtool.simulation.emulator.process import keep_sending
 
 
 def new_rig(options: Namespace) -> None:

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from rigtool.console import tell
-from rigtool.errors import RigtoolError
-from rigtool.offline.playing import played
-from rigtool.results.verdicts import Units, keep_verdicts, kept_verdicts, verdicts_of
-from rigtool.results.words import STATE_WORDS, tally
+from rigtool.core.console import tell
+from rigtool.core.errors import RigtoolError
+from rigtool.mapping.engine.whole_session import played
+from rigtool.run.saved_verdicts import Units, keep_verdicts, kept_verdicts, verdicts_of
 from rigtool.session.reader import SessionReader
-from rigtool.session.sortings import sorting_names
+from rigtool.session.resorted_files import sorting_names
 from rigtool.session.store import DATABASE
+from rigtool.views.words import STATE_WORDS, tally
 
 _MOST_UNITS_LISTED = 12
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from rigtool.console import tell
-from rigtool.session.sortings import sorting_names
+from rigtool.core.console import tell
+from rigtool.session.resorted_files import sorting_names
 
 
 def mention_other_spikes(session: Path, chosen: str | None) -> None:

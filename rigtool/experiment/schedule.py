@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rigtool.events import Scene, Trial
+from rigtool.core.events import Scene, Trial
 from rigtool.settings.block import LONGEST_WHOLE_S, Block
 
 

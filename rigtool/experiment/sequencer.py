@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from rigtool.events import HAND, Action, BlockStart, Event, Flip, Scene, Trial
+from rigtool.core.events import HAND, Action, BlockStart, Event, Flip, Scene, Trial
 from rigtool.experiment.advice import Advice
-from rigtool.experiment.casting import cast
-from rigtool.experiment.ledger import Ledger
-from rigtool.experiment.race import time_on_s
-from rigtool.experiment.running import Running
-from rigtool.experiment.staging import Stager
+from rigtool.experiment.conditions import cast
+from rigtool.experiment.running_block import Running
+from rigtool.experiment.stimulus_choice import time_on_s
+from rigtool.experiment.stimulus_placer import Stager
+from rigtool.experiment.trial_log import Ledger
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import HandBarSettings, StimulusSettings, stimulus_from
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.analysis.grid import Grid
-from rigtool.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
-from rigtool.estimation.base import Floats
-from rigtool.estimation.features import FeatureMap
+from rigtool.core.grid import Grid
 from rigtool.fitting.locate import locate
 from rigtool.fitting.samples import Inputs, Samples
 from rigtool.fitting.space import Space, whole_grid, within_limits
 from rigtool.fitting.split import TRAINING, Split
+from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.block import ROLES
 
 _UNITS_LOCATED_AT_ONCE = 32

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.analysis.gabor import fit_gabor, frequency_profile
-from rigtool.analysis.grid import Grid
-from rigtool.analysis.information import binned_rates
-from rigtool.analysis.prediction_scores import jackknife_error
-from rigtool.estimation.base import Floats
-from rigtool.estimation.patches import Patch
+from rigtool.core.grid import Grid
 from rigtool.fitting.gratings import Probe, predicted_tuning
-from rigtool.fitting.links import fit_half_powers
 from rigtool.fitting.models.base import Fitted
 from rigtool.fitting.samples import Samples
 from rigtool.fitting.space import Space
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.links import fit_half_powers
+from rigtool.mapping.estimation.patches import Patch
+from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
+from rigtool.mapping.measures.information import binned_rates
+from rigtool.mapping.measures.prediction_scores import jackknife_error
 
 _GABOR = ("x_deg", "y_deg", "width_deg", "length_deg", "orientation_deg", "spatial_frequency_cpd")
 _GRATING = ("orientation_deg", "orientation_bias", "direction_deg", "direction_bias")

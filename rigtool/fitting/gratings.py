@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.analysis.grating_curves import biases, fit_bell
-from rigtool.analysis.grid import Grid
-from rigtool.estimation.base import Floats
-from rigtool.estimation.patches import Patch
+from rigtool.core.grid import Grid
 from rigtool.fitting.design import Design
-from rigtool.fitting.links import apply_link
 from rigtool.fitting.models.base import Fitted
 from rigtool.fitting.space import Space
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.links import apply_link
+from rigtool.mapping.estimation.patches import Patch
+from rigtool.mapping.measures.grating_curves import biases, fit_bell
 
 Grating = tuple[float, float, float]
 """Its direction in degrees, its spatial frequency and its temporal frequency."""

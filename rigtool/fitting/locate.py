@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from rigtool.estimation.adaptive.covariance import lag_products, whitened
-from rigtool.estimation.adaptive.scan import strongest_spot
-from rigtool.estimation.adaptive.search import box_of_spot, evened
-from rigtool.estimation.adaptive.window import Box, Window
-from rigtool.estimation.base import Floats
-from rigtool.estimation.features import FeatureMap
 from rigtool.fitting.design import Design
+from rigtool.mapping.estimation.adaptive.covariance import lag_products, whitened
+from rigtool.mapping.estimation.adaptive.scan import strongest_spot
+from rigtool.mapping.estimation.adaptive.search import box_of_spot, evened
+from rigtool.mapping.estimation.adaptive.window import Box, Window
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.features import FeatureMap
 
 # Edges show a complex cell, which luminance does not.
 _FEATURES = "luminance+edge:1+edge:2.5"

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh
 
-from rigtool.estimation.adaptive.covariance import as_toeplitz, lag_products
-from rigtool.estimation.base import Floats
 from rigtool.fitting.design import Design, Singles
+from rigtool.mapping.estimation.adaptive.covariance import as_toeplitz, lag_products
+from rigtool.mapping.estimation.base import Floats
 
 _WEAKEST_VARIANCE = 1e-6
 _FRAMES_FOR_A_COVARIANCE = 20_000

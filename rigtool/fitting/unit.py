@@ -5,9 +5,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.analysis.prediction_scores import correlation, paired_test
-from rigtool.estimation.adaptive.window import Box
-from rigtool.estimation.base import Floats
 from rigtool.fitting import scoring
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import Filters, describe
@@ -16,6 +13,9 @@ from rigtool.fitting.models.base import Fitted
 from rigtool.fitting.models.registry import MODELS
 from rigtool.fitting.space import Space
 from rigtool.fitting.split import VALIDATION
+from rigtool.mapping.estimation.adaptive.window import Box
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.measures.prediction_scores import correlation, paired_test
 
 SIGNIFICANT_P = 0.01
 _PICKING_FOLDS = 6

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import Field
 
 import rigtool
-from rigtool.analysis.grid import Grid
+from rigtool.core.grid import Grid
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import Settings
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from rigtool.errors import RigtoolError, nearest
-from rigtool.events import (
+from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.events import (
     EVENT_KINDS,
     MAP,
     Action,
@@ -22,10 +22,10 @@ from rigtool.events import (
     Scene,
     Spikes,
 )
-from rigtool.limits import check_analysis
-from rigtool.packing import unpack, unpack_as
+from rigtool.core.limits import check_analysis
+from rigtool.core.packing import unpack, unpack_as
 from rigtool.session.header import Header
-from rigtool.session.sortings import load_sorting
+from rigtool.session.resorted_files import load_sorting
 from rigtool.session.store import (
     APPLICATION_ID,
     DATABASE,

@@ -6,8 +6,8 @@ The order of the events is the order in which the engine sees them, live and in 
 import os
 from pathlib import Path
 
-from rigtool.errors import RigtoolError
-from rigtool.events import (
+from rigtool.core.errors import RigtoolError
+from rigtool.core.events import (
     EVENT_KINDS,
 )
 

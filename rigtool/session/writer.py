@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from rigtool.errors import RigtoolError, RunError
-from rigtool.events import (
+from rigtool.core.errors import RigtoolError, RunError
+from rigtool.core.events import (
     BlockStart,
     Edges,
     Event,
@@ -18,7 +18,7 @@ from rigtool.events import (
     Spikes,
     Trial,
 )
-from rigtool.packing import pack
+from rigtool.core.packing import pack
 from rigtool.session.header import Header
 from rigtool.session.store import (
     APPLICATION_ID,

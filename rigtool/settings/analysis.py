@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
-from rigtool.estimation.features import FeatureMap
-from rigtool.estimation.registry import ESTIMATORS
-from rigtool.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.core.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.mapping.estimation.features import FeatureMap
+from rigtool.mapping.estimation.registry import ESTIMATORS
 from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, one_of, passing
 
 Feature = Annotated[str, AfterValidator(str.lower), passing(FeatureMap)]

@@ -8,8 +8,8 @@ from typing import Annotated, Any, TypeVar
 import pydantic
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
-from rigtool.errors import RigtoolError, nearest
-from rigtool.text.toml import read_toml_table
+from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.text.toml import read_toml_table
 
 
 class Settings(BaseModel):

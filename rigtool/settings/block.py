@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rigtool.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, nearest
 from rigtool.settings.base import Positive, Settings, one_of, validate
 from rigtool.settings.stimulus import AnyStimulus, StimulusSettings
 

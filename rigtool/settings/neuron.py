@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from rigtool.limits import check_units
+from rigtool.core.limits import check_units
 from rigtool.settings.base import Positive, Settings, one_of, passing
 
 NEURONS = ("simple", "complex", "centre-surround", "normalised", "ringach", "null")

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from rigtool.errors import RigtoolError, nearest
-from rigtool.text.toml import toml_value
+from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.text.toml import toml_value
 
 
 def override(table: dict[str, Any], assignment: str) -> None:

@@ -7,7 +7,8 @@ from typing import Annotated
 
 from pydantic import Field, model_validator
 
-from rigtool.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.text.toml import read_toml_table
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import Positive, Settings, validate
 from rigtool.settings.block import Block
@@ -15,7 +16,6 @@ from rigtool.settings.neuron import Neuron
 from rigtool.settings.overrides import override
 from rigtool.settings.rig import Name
 from rigtool.settings.stimulus import AnyStimulus, StimulusSettings
-from rigtool.text.toml import read_toml_table
 
 _USUAL_DURATION_S = 600.0
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 from pydantic import Field, ValidationInfo, model_validator
 
-from rigtool.calibration.files import find_profile, read_profile, read_readings
-from rigtool.calibration.gamma import table_for_gamma, table_for_readings
-from rigtool.errors import RigtoolError
+from rigtool.core.errors import RigtoolError
 from rigtool.settings.base import Delay, FilePath, Positive, Settings, path_from
+from rigtool.settings.calibration.files import find_profile, read_profile, read_readings
+from rigtool.settings.calibration.gamma import table_for_gamma, table_for_readings
 
 Pixels = Annotated[int, Field(ge=16, le=16384)]
 Table = Annotated[

@@ -5,8 +5,8 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
-from rigtool.errors import nearest
-from rigtool.limits import MOST_SIDE, USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.core.errors import nearest
+from rigtool.core.limits import MOST_SIDE, USUAL_GRID, USUAL_LAGS, check_analysis
 from rigtool.settings.base import FilePath, Fraction, Positive, Settings, passing
 from stimuli.base import Stimulus, StimulusError
 from stimuli.custom import Custom, installed

@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 
 import rigtool
-from rigtool.events import Binned
+from rigtool.core.events import Binned
 from rigtool.session.writer import SessionWriter
-from tests.importing.small import COUNTS, STIMULUS
+from tests.io.importing.small import COUNTS, STIMULUS
 
 
 def listed(cli, *flags):

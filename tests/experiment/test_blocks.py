@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import rigtool
-from rigtool.engine.engine import Engine
-from rigtool.engine.trial_view import view_of
-from rigtool.events import Action, Trial
-from rigtool.offline.fit import inside
+from rigtool.core.events import Action, Trial
+from rigtool.fitting.fit import inside
+from rigtool.mapping.engine.engine import Engine
 from rigtool.session.reader import SessionReader
 from rigtool.session.store import TRUTH
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.protocol import load_protocol, shipped_protocols
+from rigtool.views.snapshot.trials import view_of
 from tests.helpers import code_blocks, cosine
 
 FAST = ("--headless", "--fast", "--out", "s", "--export", "live.npz")

@@ -2,11 +2,11 @@ from collections import Counter
 
 import pytest
 
-from rigtool.events import Action, BlockStart, Flip, Scene, Trial
+from rigtool.core.events import Action, BlockStart, Flip, Scene, Trial
 from rigtool.experiment.advice import Advice, MapNews
-from rigtool.experiment.ledger import Ledger
 from rigtool.experiment.sequencer import Sequencer
-from rigtool.experiment.staging import Stager
+from rigtool.experiment.stimulus_placer import Stager
+from rigtool.experiment.trial_log import Ledger
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import SIMULATED_RIG, Photodiode
 

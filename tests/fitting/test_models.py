@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import rigtool
+from rigtool.fitting.fit import inside
 from rigtool.fitting.models.registry import MODELS
 from rigtool.fitting.split import VALIDATION, split_recording
-from rigtool.offline.fit import inside
 from tests import cells
 from tests.helpers import cosine, noise
 

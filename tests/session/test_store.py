@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis.extra import numpy as arrays
 
 from rigtool import RigtoolError, open_session
-from rigtool.events import Action
-from rigtool.packing import pack, unpack
+from rigtool.core.events import Action
+from rigtool.core.packing import pack, unpack
 from rigtool.session.header import Geometry, Header
 from rigtool.session.reader import SessionReader
 from rigtool.session.store import DATABASE

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rigtool.errors import RigtoolError
+from rigtool.core.errors import RigtoolError
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import read_toml, validate
 from rigtool.settings.block import Block, Choice, TrialSet
@@ -13,7 +13,7 @@ from rigtool.settings.rig import Acquisition, Disk, Photodiode, Remote, Rig
 from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import KINDS
 from tests.helpers import ROOT, code_blocks
-from tests.live.files import write_rehearsal_rig
+from tests.run.files import write_rehearsal_rig
 
 NOISE = '[stimulus]\nkind = "binary-noise"\n'
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rigtool.experiment.staging import Stager
+from rigtool.experiment.stimulus_placer import Stager
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import SIMULATED_RIG
 from stimuli.base import StimulusError

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from rigtool.estimation.base import Floats
 from rigtool.fitting.design import Design
-from rigtool.fitting.links import Link, apply_link
 from rigtool.fitting.samples import Samples
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.links import Link, apply_link
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rigtool.fitting.links import Link, fit_power
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.samples import Samples
+from rigtool.mapping.estimation.links import Link, fit_power
 
 _MOST_STEPS = 300
 _PATIENCE = 8

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.estimation.adaptive.estimator import Adaptive
-from rigtool.estimation.base import Floats, Layout
-from rigtool.fitting.links import fit_softplus
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.kronecker import Prior, soft_and_slope
 from rigtool.fitting.samples import Samples
+from rigtool.mapping.estimation.adaptive.estimator import Adaptive
+from rigtool.mapping.estimation.base import Floats, Layout
+from rigtool.mapping.estimation.links import fit_softplus
 
 # Real spikes are not quite Poisson, so the prior's weight against them is tried at these values.
 _PRIOR_WEIGHTS = (16.0, 4.0, 1.0, 0.25)

@@ -3,8 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.analysis.information import binned_rates, information_bits
-from rigtool.estimation.base import Floats
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.spike_triggered import (
     FOLDS,
@@ -15,6 +13,8 @@ from rigtool.fitting.models.spike_triggered import (
 )
 from rigtool.fitting.models.stc import covariance_filters
 from rigtool.fitting.samples import Samples
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.measures.information import binned_rates, information_bits
 
 _STARTS = ("the RdSTA", "the STA", "the strongest STC filter")
 _MOST_STEPS, _PATIENCE = 80, 12

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rigtool.analysis.prediction_scores import jackknife_error
-from rigtool.estimation.base import Floats
-from rigtool.fitting.links import fit_threshold
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.decorrelation import Decorrelation
 from rigtool.fitting.samples import Samples
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.links import fit_threshold
+from rigtool.mapping.measures.prediction_scores import jackknife_error
 
 _FOLDS = 20
 _TOLERANCES = np.geomspace(0.1, 1e-5, 30)

@@ -1,6 +1,6 @@
 """The models, by name."""
 
-from rigtool.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, nearest
 from rigtool.fitting.models.base import Model
 from rigtool.fitting.models.early_stopping import EARLY_STOPPING
 from rigtool.fitting.models.ln import LN

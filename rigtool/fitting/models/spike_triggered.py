@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rigtool.analysis.information import information_bits
-from rigtool.estimation.base import Floats
-from rigtool.fitting.links import fit_table
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.decorrelation import Decorrelation
 from rigtool.fitting.samples import Samples
+from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.links import fit_table
+from rigtool.mapping.measures.information import information_bits
 
 FOLDS = 8
 _CUTOFFS = 40

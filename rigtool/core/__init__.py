@@ -1,0 +1,1 @@
+"""What every package shares: errors, events, limits, arrays and reading messy text."""

@@ -1,0 +1,77 @@
+"""Finished fits, kept in a session's folder so that an interrupted fit goes on where it was.
+
+A file is named by a digest of all that its fit depends on, so a stale one is never found.
+"""
+
+import hashlib
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+import rigtool
+from rigtool.core.console import tell
+from rigtool.core.errors import RigtoolError
+from rigtool.core.files import replacing
+from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack
+from rigtool.fitting.description import Filters
+from rigtool.fitting.models.base import Fitted
+from rigtool.fitting.space import Space
+from rigtool.fitting.unit import Result, UnitFit
+from rigtool.settings.fit import FitSettings
+
+FOLDER = "fits"
+_LAST = "last.json"
+
+
+class SavedFits:
+    """With no session's folder, nothing is kept."""
+
+    def __init__(self, session: Path | None, settings: FitSettings, data_key: str) -> None:
+        self._folder, self._settings = session and session / FOLDER, settings
+        self._key = f"{rigtool.__version__} {settings.model_dump_json()} {data_key}".encode()
+        self._writable = True
+
+    def load(self, counts: NDArray) -> UnitFit | None:
+        with suppress(OSError, KeyError, AttributeError, *UNPACKING_ERRORS):
+            if self._folder:
+                return _unit_fit(unpack((self._folder / self._name(counts)).read_bytes()))
+        return None
+
+    def save(self, counts: NDArray, fit: UnitFit) -> None:
+        self._write(self._name(counts), pack(fit, compress=True))
+
+    def note_as_last(self, block: str | None, spikes: str | None, units: list[str] | None) -> None:
+        chosen = {"block": block, "spikes": spikes, "units": units}
+        self._write(_LAST, json.dumps(self._settings.model_dump() | chosen).encode())
+
+    def _name(self, counts: NDArray) -> str:
+        return hashlib.sha256(self._key + counts.tobytes()).hexdigest()[:24] + ".fit"
+
+    def _write(self, name: str, body: bytes) -> None:
+        try:
+            if self._folder and self._writable:
+                with replacing(self._folder / name) as file:
+                    file.write(body)
+        except RigtoolError:
+            self._writable = False
+            tell(f"Cannot write in {self._folder}, so this fit will not be kept or resumed.")
+
+
+def last_fit(session: Path) -> dict[str, Any]:
+    """The arguments of the session's latest `rigtool fit`; none if there was none."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        found = json.loads((session / FOLDER / _LAST).read_bytes())
+        return {key: found[key] for key in (*FitSettings.model_fields, "block", "spikes", "units")}
+    return {}
+
+
+def _unit_fit(plain: dict[str, Any]) -> UnitFit:
+    if result := plain["result"]:
+        space: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in result["space"].items()}
+        parts: dict[str, Any] = {name: Fitted(**result[name]) for name in ("tested", "final")}
+        parts |= {"space": Space(**space), "filters": Filters(**result["filters"])}
+        result = Result(result["model"], **parts)
+    return UnitFit(**{**plain, "result": result})

@@ -1,0 +1,88 @@
+"""Fitting many units at once: in this process, in several, or on a Dask cluster."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+
+import joblib
+import psutil
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from rigtool.core.errors import RigtoolError, RunError
+from rigtool.core.parent import end_with_parent
+from rigtool.fitting.dataset import Dataset, release_memory
+from rigtool.fitting.unit import UnitFit, fit_unit
+from rigtool.mapping.estimation.adaptive.window import Box
+
+_CONNECT_S = 10
+_BYTES_FOR_A_WORKER = 1.2e9
+_KEPT = "The units that were finished are kept."
+
+
+@dataclass(frozen=True)
+class Task:
+    unit: int
+    counts: NDArray
+    box: Box
+    models: list[str]
+    resamplings: int
+
+
+def run_task(data: Dataset, task: Task) -> tuple[int, UnitFit]:
+    """On one BLAS thread, so that a result does not depend on where it was fitted."""
+    with threadpool_limits(1):
+        return task.unit, fit_unit(data, task.counts, task.box, task.models, task.resamplings)
+
+
+def on_this_computer(
+    data: Dataset, tasks: list[Task], jobs: int | None
+) -> Iterator[tuple[int, UnitFit]]:
+    """By default, one process for each core, as far as the memory goes."""
+    each = _BYTES_FOR_A_WORKER + 2 * data.frames.nbytes
+    jobs = jobs or min(joblib.cpu_count(), int(psutil.virtual_memory().available / each))
+    parallel = joblib.Parallel(
+        max(1, min(jobs, len(tasks))),
+        return_as="generator_unordered",
+        batch_size=1,
+        initializer=end_with_parent,
+        initargs=(os.getpid(),),
+    )
+    try:
+        yield from parallel(joblib.delayed(run_task)(data, task) for task in tasks)
+    except (BrokenProcessPool, MemoryError):
+        raise RunError(
+            f"A fit ended abruptly, most likely for lack of memory. {_KEPT} "
+            "Run it again with fewer --jobs."
+        ) from None
+    finally:
+        release_memory()
+
+
+def on_a_cluster(data: Dataset, tasks: list[Task], address: str) -> Iterator[tuple[int, UnitFit]]:
+    """The cluster needs this version of rigtool, but not the session's files."""
+    try:
+        from distributed import Client, KilledWorker, as_completed
+    except ImportError:
+        raise RigtoolError("--dask needs Dask. Install it: pip install distributed") from None
+    try:
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise RigtoolError(
+            f"No Dask scheduler answers at {address}: {str(error).splitlines()[0]}. "
+            "Give the address that `dask scheduler` prints."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=6 * _CONNECT_S)
+            [shared] = client.scatter([data], hash=False)
+            futures = [client.submit(run_task, shared, task, pure=False) for task in tasks]
+            for future in as_completed(futures, loop=client.loop):
+                yield future.result()
+        except (OSError, ImportError, KilledWorker, CancelledError, TimeoutError) as error:
+            raise RunError(
+                f"The cluster at {address} failed: {error!r}. {_KEPT} Check that it has workers, "
+                "each with this version of rigtool and enough memory, and run the fit again."
+            ) from None

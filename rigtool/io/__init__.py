@@ -1,0 +1,1 @@
+"""Other programs' files: reading them, importing them as sessions, and exporting sessions."""

@@ -1,0 +1,1 @@
+"""The live analysis: estimators, the engine that runs them, and measures of tuning."""

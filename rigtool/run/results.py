@@ -1,0 +1,39 @@
+"""Finishing an analysis: the files that were asked for, and the text that tells of them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rigtool.mapping.engine.engine import Engine
+from rigtool.mapping.engine.fields import collect_fields, export_fields
+from rigtool.simulation.neurons.population import Truth, truth_on
+from rigtool.views.snapshot.population import take_population
+from rigtool.views.snapshot.take import take_snapshot
+from rigtool.views.summary import block_lines, summarise
+
+PICTURE = "result.png"
+
+
+def deliver(engine: Engine, truth: Truth | None, picture: Path | None, export: Path | None) -> str:
+    engine.finish()
+    fields = collect_fields(engine.mapper, engine.units, engine.grid)
+    known = truth and engine.units and set(engine.units) <= set(truth)
+    true_rf = None
+    if truth and known:
+        true_rf = np.array(
+            [truth_on(truth[u], engine.grid, engine.map.rate_hz) for u in engine.units]
+        )
+    lines = [*block_lines(engine), summarise(engine, fields, true_rf)]
+    if export:
+        export_fields(export, fields, true_rf)
+        lines.append(f"Arrays:  {export}")
+    if picture and engine.units and engine.mapper.frames:
+        from rigtool.views.picture import save_picture
+
+        unit = int(np.argmax(engine.mapper.progress.accuracy.max(axis=0)))
+        tuning = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
+        save_picture(
+            picture, take_snapshot(engine, unit, truth, -1, tuning, take_population(engine))
+        )
+        lines.append(f"Picture: {picture}")
+    return "\n".join(lines)

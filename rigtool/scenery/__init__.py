@@ -1,1 +1,0 @@
-"""Stimuli in their places on the screen, with no window."""

@@ -1,0 +1,1 @@
+"""Model neurons, and emulators of the hardware that records them."""

@@ -1,0 +1,64 @@
+"""A methods paragraph, from the settings that were used."""
+
+import numpy as np
+
+import rigtool
+from rigtool.fitting.fit import Fit, inside
+from rigtool.fitting.models.registry import MODELS
+from rigtool.session.header import Geometry
+from rigtool.views.fit_summary import sets_line
+from rigtool.views.report.recorded import Recorded
+
+_ORIGINS = {
+    "run": "Spikes were recorded",
+    "rehearse": "Model neurons were recorded through an emulated acquisition system",
+    "simulate": "Model neurons were simulated",
+    "import": "Imported spikes had been recorded",
+}
+
+
+def methods_paragraph(fit: Fit, recorded: Recorded) -> str:
+    (settings, _, data), header = inside(fit), recorded.header
+    geometry, names = Geometry.model_validate(recorded.scene.geometry), settings.model.split(",")
+    kind = recorded.scene.stimulus.get("kind", "a stimulus")
+    size = "" if geometry.size_deg is None else " ({:.3g}° × {:.3g}°)".format(*geometry.size_deg)
+    checks = (
+        f"{geometry.cols} bars"
+        if geometry.rows == 1
+        else f"{geometry.cols} × {geometry.rows} checks"
+    )
+    sentences = [
+        f"{_ORIGINS[header.mode]} during {recorded.analysed_s:.0f} s of {kind}, analysed as "
+        f"{checks}{size} at {data.frame_rate_hz:.4g} frames/s, and counted in each frame.",
+        f"Models were fitted with rigtool {rigtool.__version__} to {settings.lags} lags "
+        f"(0 to {1000 * fit.lag_s[-1]:.0f} ms) of the {settings.feature} feature.",
+        "The data were split by stimulus, so that all the showings of a frame fell in one set: "
+        f"{sets_line(fit)}.",
+    ]
+    if len(names) > 1:
+        sentences.append(
+            f"For each unit, the model with the highest validation r was taken from "
+            f"{', '.join(names)}; "
+            "for its score, each sixth of the validation set was predicted by the model that was "
+            "best on the rest."
+        )
+    sentences += [
+        f"The {name} model was {MODELS[name].method}." for name in names if name in fit.model
+    ]
+    sentences.append(
+        "Prediction was scored by Pearson's r between predicted and mean observed counts, frame by "
+        "frame and unsmoothed, on the validation set, with errors from a block jackknife; VAF is "
+        "100 r²."
+    )
+    if np.isfinite(fit.scores["explainable_vaf"]).any():
+        sentences.append(
+            "Explainable VAF was extrapolated to endless validation repeats and training data "
+            f"(David & Gallant 2005), from {settings.resamplings} resampling(s) of the "
+            "training set."
+        )
+    sentences.append(
+        "Information and variance along the model's output were corrected for bias by "
+        "extrapolation in the inverse of the amount of data (Sharpee et al. 2008). The filters and "
+        "tuning that are shown come from fitting the same model again to all the data."
+    )
+    return " ".join(sentences)

@@ -1,0 +1,201 @@
+"""Each parser, on the layouts that the vendors document and on whatever else may arrive."""
+
+import json
+import struct
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack_as
+from rigtool.rig.acquisition.analog import Comparator
+from rigtool.rig.acquisition.intan_wire import SpikeParser, WaveParser
+from rigtool.rig.acquisition.open_ephys_wire import Spike, Ttl, parse_broadcast, parse_interface
+from rigtool.rig.acquisition.source import Malformed, Tally
+from rigtool.rig.bus.messages import Command
+
+WHERE = {"stream": "Probe", "source_node": 100, "sample_num": 777}
+SPIKE = {
+    "message_num": 5,
+    "type": "spike",
+    "spike": {**WHERE, "electrode": "Tétrode 2", "sorted_id": 12, "threshold": [-50.0]},
+    "timestamp": 1750000000146,
+}
+TTL = {"message_num": 6, "type": "event", "content": WHERE, "data_size": 10}
+DATA = {
+    "message_num": 7,
+    "type": "data",
+    "content": {**WHERE, "channel_num": 0, "num_samples": 2, "sample_rate": 30000},
+}
+SHARED = {"stream": "Probe", "sample_rate": 30000.0, "sample_number": 777}
+BROADCASTS = [
+    {"event_type": "ttl", **SHARED, "channel_name": "TTL Input", "line": 2, "state": True},
+    {"event_type": "spike", **SHARED, "electrode": "E", "sorted_id": 0},
+]
+values = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
+    st.lists,
+    max_leaves=3,
+)
+
+
+def text(table):
+    return json.dumps(table, indent=2, ensure_ascii=False).replace("\n", "\r\n").encode()
+
+
+def test_the_zmq_interface():
+    assert parse_interface([b"EVENT\0", text(SPIKE), bytes(160)]) == (
+        5,
+        Spike("Probe", 777, "Tétrode 2.12"),
+    )
+    payload = bytes.fromhex("02010400000000000000")
+    assert parse_interface([b"EVENT\0", text(TTL), payload]) == (
+        6,
+        Ttl("Probe", 777, 3, True, "100"),
+    )
+    _, block = parse_interface([b"DATA\0", text(DATA), struct.pack("<2f", 1, -2)])
+    assert (block.rate_hz, block.channel[0], block.values.tolist()) == (30000, "1", [1, -2])
+
+
+def test_a_header_cut_short_is_read_rightly_or_refused():
+    whole, read = text(SPIKE), []
+    for length in range(len(whole)):
+        with suppress(Malformed):
+            read.append(parse_interface([b"EVENT\0", whole[:length], b""]))
+    assert set(read) == {(5, Spike("Probe", 777, "Tétrode 2.12"))} and len(read) > 40
+
+
+def test_the_event_broadcaster():
+    raw = bytes.fromhex("01036400112700003075000000000000000000000000f0bf02010400000000000000")
+    assert parse_broadcast([b"\0\0", raw + b"metadata"]) == (
+        None,
+        Ttl("10001", 30000, 3, True, "100"),
+    )
+    raw = struct.pack("<BBHHHqdH", 2, 3, 104, 10001, 4, 99, -1, 300) + bytes(656)
+    assert parse_broadcast([b"\1\0", raw]) == (None, Spike("10001", 99, "Electrode 5.300"))
+    assert [parse_broadcast([b"\0\0", text(table)]) for table in BROADCASTS] == [
+        (30000, Ttl("Probe", 777, 3, True, "TTL Input")),
+        (30000, Spike("Probe", 777, "E")),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("parse", "parts", "words"),
+    [
+        (parse_interface, [b"EVENT\0", b'{"message_no": 1}'], "upgrade"),
+        (parse_interface, [b"\1\0", b"{}"], "open-ephys-broadcaster"),
+        (parse_broadcast, [b"DATA\0", b"{}", b""], "source open-ephys"),
+    ],
+)
+def test_the_wrong_plugin_is_named(parse, parts, words):
+    with pytest.raises(Malformed, match=words):
+        parse(parts)
+
+
+@settings(max_examples=300)
+@given(st.data(), st.sampled_from([SPIKE, TTL, DATA, *BROADCASTS]), st.binary(max_size=12))
+def test_a_spoiled_header_is_read_or_refused(data, table, payload):
+    table = json.loads(json.dumps(table))
+    inner = data.draw(st.sampled_from([table, table.get("spike") or table.get("content") or table]))
+    inner[data.draw(st.sampled_from(sorted(inner)))] = data.draw(values)
+    for parse, parts in (
+        (parse_interface, [b"EVENT\0", text(table), payload]),
+        (parse_broadcast, [b"\0\0", text(table)]),
+    ):
+        with suppress(Malformed):
+            item = parse(parts)[1]
+            assert (
+                type(item.sample) is int
+                and abs(item.sample) <= 2**53
+                and item.stream.encode() is not None
+            )
+
+
+@settings(max_examples=200)
+@given(
+    st.sampled_from([b"", b"EVENT\0", b"DATA\0", b"\0\0"]),
+    st.lists(st.binary(max_size=60), max_size=3),
+    st.sampled_from([b"", b"{", b"\1", b"\2"]),
+)
+def test_any_bytes_are_read_or_refused(first, rest, start):
+    for parse in (parse_interface, parse_broadcast):
+        with suppress(Malformed):
+            assert abs(parse([first, *(start + part for part in rest)])[1].sample) <= 2**53
+
+
+def intan_spike(name, sample, kind=1):
+    return struct.pack("<I5sIB", 0x3AE2710F, name, sample, kind)
+
+
+def intan_block(first, *signals):
+    frames = (
+        struct.pack(f"<I{len(row)}H", (first + n) % 2**32, *row)
+        for n, row in enumerate(zip(*signals, strict=True))
+    )
+    return struct.pack("<I", 0x2EF07A08) + b"".join(frames)
+
+
+def in_pieces(parser, data, cuts):
+    cuts = sorted(cut % (len(data) + 1) for cut in cuts)
+    return [
+        found
+        for a, b in zip([0, *cuts], [*cuts, len(data)], strict=True)
+        for found in parser.feed(data[a:b])
+    ]
+
+
+@given(st.lists(st.integers(0, 10_000), max_size=10), st.binary(max_size=40))
+def test_intan_spikes_survive_any_cuts_and_rubbish_between(cuts, rubbish):
+    data = (
+        intan_spike(b"A-000", 5)
+        + rubbish
+        + intan_spike(b"A-001", 6, 128)
+        + intan_spike(b"B-031", 2**32 - 1)
+    )
+    tally = Tally()
+    assert in_pieces(SpikeParser(tally), data, cuts) == [("A-000", 5), ("B-031", 2**32 - 1)]
+    assert bool(tally.malformed) == bool(rubbish)
+
+
+@given(
+    st.lists(st.integers(0, 10_000), max_size=10),
+    st.binary(max_size=40),
+    st.integers(1, 5),
+    st.sampled_from([0, 7, 2**32 - 128]),
+)
+def test_intan_blocks_reveal_their_layout_through_any_cuts_and_rubbish(
+    cuts, rubbish, signals, first
+):
+    sent = np.random.default_rng(signals).integers(0, 3, (3, signals, 128))
+    data = rubbish + b"".join(intan_block(first + 128 * n, *block) for n, block in enumerate(sent))
+    found = in_pieces(WaveParser(Tally()), data, cuts)
+    assert [sample for sample, _ in found] == [(first + 128 * n) % 2**32 for n in range(3)]
+    assert np.array_equal([block.T for _, block in found], sent)
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 100), st.binary(max_size=20), st.integers(0, 3))
+def test_a_spoiled_internal_message_raises_only_what_is_caught(at, rubbish, replaced):
+    data = pack(Command("seek", "text", 3.0))
+    at %= len(data)
+    with suppress(*UNPACKING_ERRORS):
+        assert (
+            -1
+            <= unpack_as(Command, data[:at] + rubbish + data[at + replaced :]).checked().value
+            < 1e12
+        )
+
+
+def test_an_analog_photodiode_gives_its_edges_across_blocks_and_noise_gives_none():
+    random, light = np.random.default_rng(0), np.arange(30_000) // 400 % 2
+    for signal, expected in ((3 - 0.5 * light, np.arange(400, 30_000, 400)), (0 * light, [])):
+        comparator, noisy = Comparator(None), signal + random.normal(0, 0.01, 30_000)
+        edges = [
+            e
+            for at in range(0, 30_000, 700)
+            for e in comparator.edges(noisy[at : at + 700], at, 30_000)
+        ]
+        assert [time_s * 30_000 for time_s, _ in edges] == pytest.approx(expected, abs=1)
+        assert [rising for _, rising in edges] == [n % 2 == 1 for n in range(len(expected))]

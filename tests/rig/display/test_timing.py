@@ -1,0 +1,164 @@
+import threading
+import time
+
+import numpy as np
+import pytest
+
+from rigtool.core.errors import RigtoolError
+from rigtool.experiment.placement import place
+from rigtool.rig.display.presenter import Presenter
+from rigtool.rig.display.timing import Refresh, RefreshCounter, measure_refresh
+from rigtool.session.sync.frames import FrameCutter
+from rigtool.settings.rig import SIMULATED_RIG
+from rigtool.settings.stimulus import KINDS
+from stimuli.noise import GaussianNoise
+from tests.processes import wait_until
+from tests.rig.display.trials import cue, prefetching
+
+
+class Monitor:
+    """A model of a monitor on simulated time. It remembers what each refresh showed."""
+
+    closed = False
+
+    def __init__(self, hz, work_s=0.001, missing=()):
+        self._hz, self._work_s, self._missing = hz, work_s, set(missing)
+        self._time_s, self._loaded = 0.0, None
+        self.seen = [None]
+
+    def wait(self, seconds):
+        self._time_s += seconds
+
+    def load(self, image, placement):
+        self._loaded = image
+
+    def draw(self, patch):
+        pass
+
+    def flip(self):
+        self._time_s += self._work_s
+        if self._hz:
+            while len(self.seen) in self._missing or len(self.seen) < self._time_s * self._hz:
+                self.seen.append(self.seen[-1])
+            self._time_s = len(self.seen) / self._hz
+            self.seen.append(self._loaded)
+        return self._time_s
+
+
+def when_ready(presenter, images, running=True):
+    """A model monitor takes no time, so it would outrun the thread that makes the images."""
+    wait_until(images.peek, "an image")
+    return presenter.step(running)
+
+
+@pytest.mark.parametrize("hz", [59.94, 144, 240])
+def test_a_monitors_refresh_is_measured(hz):
+    monitor = Monitor(hz, missing=[20])
+    assert measure_refresh(monitor.flip, None, monitor.wait) == Refresh(pytest.approx(hz), True)
+
+
+@pytest.mark.parametrize("work_s", [0.0005, 0.0167])
+def test_no_vsync_is_noticed_even_when_drawing_is_slow(work_s):
+    monitor = Monitor(None, work_s)
+    assert measure_refresh(monitor.flip, 100, monitor.wait) == Refresh(100, False)
+
+
+def test_the_wrong_refresh_is_refused():
+    monitor = Monitor(60)
+    with pytest.raises(RigtoolError, match=r"60\.00 Hz.*120"):
+        measure_refresh(monitor.flip, 120, monitor.wait)
+
+
+def test_jitter_and_a_slightly_wrong_period_are_not_drops():
+    counter, random = RefreshCounter(Refresh(60, True), 0.0), np.random.default_rng(0)
+    times_s = np.arange(1, 5000) / 59.8 + random.uniform(0, 0.005, 4999)
+    assert sum(counter.count(time_s) for time_s in times_s) == 0
+
+
+@pytest.mark.parametrize("hold", [1, 3])
+def test_with_dropped_flips_the_fit_is_given_what_the_monitor_showed(hold):
+    stimulus, monitor = GaussianNoise((2, 2), 1), Monitor(100, missing=[7, 8, 22, 40, 41, 42, 43])
+    images = prefetching(stimulus)
+    presenter, cutter = Presenter(monitor, images, Refresh(100, True), hold), FrameCutter(hold)
+    flips = [flip for step in range(70) if (flip := when_ready(presenter, images, step > 0))]
+    images.close()
+    shown = [frame for flip in flips for frame in cutter.push(flip) if frame.pixels is not None]
+    assert flips[-1].dropped == 7 and len(shown) >= 70 // hold - 1
+    indices = [flip.index for flip in flips if flip.index >= 0]
+    assert indices == list(range(len(indices)))
+    for frame in shown:
+        seen = monitor.seen[round(frame.start_s * 100) : round(frame.end_s * 100)]
+        assert len(seen) == hold and np.allclose(frame.pixels, np.mean(seen, axis=0) / 127)
+
+
+def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
+    release = threading.Event()
+
+    class Stalling(GaussianNoise):
+        def image(self, index):
+            if index == 9:
+                release.wait()
+                raise OSError("unplugged")
+            return super().image(index)
+
+    images = prefetching(Stalling((2, 2), 1))
+    presenter, flips = Presenter(Monitor(100), images, Refresh(100, True), 1), []
+    wait_until(lambda: flips.append(presenter.step(True)) or sum(map(bool, flips)) == 9, "flips")
+    assert [presenter.step(True) for _ in range(5)] == [None] * 5
+    assert presenter.step(False).dropped >= 5
+    release.set()
+    with pytest.raises(OSError, match="unplugged"):
+        wait_until(lambda: presenter.step(True) and False, "the error", 10)
+
+
+def test_trials_follow_with_no_gap_and_one_that_is_called_off_ends_at_once():
+    cues = [cue(1, 10, blank_frames=3), cue(2, 12), cue(3), cue(4, 9)]
+    images, monitor = prefetching(GaussianNoise((2, 2), 1), cues=cues), Monitor(100)
+    presenter = Presenter(monitor, images, Refresh(100, True), 1)
+    flips = [when_ready(presenter, images) for _ in range(30)]
+    lengths = {1: 13, 2: 12, 3: 5}
+    assert [(f.trial, f.step) for f in flips] == [
+        (n, s) for n in lengths for s in range(lengths[n])
+    ]
+    assert [flip.index for flip in flips[:5]] == [-1, -1, -1, 0, 1]
+    assert not flips[0].frame.any()
+    images.cue(cues[3:])
+    later = []
+    wait_until(lambda: later.append(presenter.step(True)) or later[-1].step == 8, "the next trial")
+    later.append(presenter.step(True))
+    images.close()
+    assert {flip.trial for flip in later} == {0, 4}
+    assert (later[-1].frame, later[-1].dropped) == (None, 0)
+
+
+def test_images_are_made_only_so_far_ahead():
+    made = []
+
+    class Counting(GaussianNoise):
+        def image(self, index):
+            made.append(index)
+            return super().image(index)
+
+    images = prefetching(Counting((2, 2), 1))
+    wait_until(images.peek, "images")
+    time.sleep(0.1)
+    assert len(made) == 8
+    for shown in range(1, 81):
+        images.pop()
+        wait_until(lambda n=shown: len(made) >= min(8 + 3 * n, 128 + n), "more images")
+    time.sleep(0.1)
+    assert len(made) - shown <= 130
+    images.close()
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"size_deg": 30}, "runs off"),
+        ({"centre_deg": (9, 0)}, "runs off"),
+        ({"size_deg": 0.1}, "pix"),
+    ],
+)
+def test_a_stimulus_that_cannot_be_drawn_is_refused(settings, words):
+    with pytest.raises(RigtoolError, match=words):
+        place(KINDS["binary-noise"](kind="binary-noise", **settings), SIMULATED_RIG.screen)

@@ -1,0 +1,151 @@
+"""Whatever fails during a recording, what was recorded is kept."""
+
+import os
+import signal
+import sys
+
+import numpy as np
+import psutil
+import pytest
+import zmq
+
+from rigtool import open_session
+from rigtool.rig.bus.hub import open_socket, waiting
+from rigtool.run.plan import Earlier
+from rigtool.run.recorder import free_gb
+from rigtool.session.reader import SessionReader
+from rigtool.views.snapshot.data import Snapshot
+from rigtool.views.viewer.wording import facts
+from tests.helpers import cosine
+from tests.processes import wait_until
+from tests.run.files import REHEARSE, assert_replay_matches, write_protocol, write_rehearsal_rig
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
+
+
+@pytest.mark.parametrize("victim", ["leader", "display", "neurons", "all"])
+def test_kill_9_leaves_a_session_up_to_the_last_second_and_no_process(launch, tmp_path, victim):
+    write_protocol(tmp_path)
+    run = launch("simulate", "p.toml", "--out", "s", "--headless")
+    shown_s = run.wait_status(lambda status: status.stimulus_s > 2).stimulus_s
+    processes = {"leader": run.process, **run.children()}
+    assert len(processes) == 4
+    for name, process in processes.items():
+        if victim in (name, "all"):
+            process.kill()
+    if victim in ("display", "neurons"):
+        run.finish(code=1)
+        assert "rigtool resume s" in run.stderr
+    wait_until(lambda: not run.survivors(), "the children to leave", 20)
+    assert len(open_session(tmp_path / "s").counts) / 75 > shown_s - 1
+
+
+def test_a_dead_viewer_and_engine_come_back_while_the_stimulus_goes_on(
+    screen, launch, cli, tmp_path
+):
+    write_protocol(tmp_path)
+    run = launch("simulate", "p.toml", "--out", "s", "--duration", 8, "--export", "live.npz")
+    first = run.wait_status(lambda status: status.stimulus_s > 1).snapshots
+    dead = {run.children()[role] for role in ("viewer", "engine")}
+    for process in dead:
+        process.kill()
+    run.wait_status(lambda status: status.snapshots != first)
+    assert {run.children()[role] for role in ("viewer", "engine")}.isdisjoint(dead)
+    run.finish()
+    recording = open_session("s")
+    assert len(recording.counts) >= 8 * 75 - 1 and recording.follows[1:].all()
+    assert_replay_matches(cli, np.load("live.npz"))
+
+
+def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(launch, cli, tmp_path):
+    write_protocol(tmp_path)
+    flags = ("--headless", "--units", 3, "--duration", 12, "--out", "s", "--export", "live.npz")
+    run = launch("simulate", "p.toml", *flags)
+    with open_socket(zmq.SUB) as snapshots:
+        snapshots.subscribe(b"")
+        snapshots.connect(run.wait_status(lambda status: status.stimulus_s > 1).snapshots)
+        shown = []
+
+        def is_behind(status):
+            shown.extend(Snapshot.unpacked(parts[0]) for parts in waiting(snapshots))
+            return any("behind" in text for text, _ in facts(status, shown[-1], False))
+
+        wait_until(lambda: snapshots.poll(0), "a snapshot")
+        engine = run.children()["engine"]
+        engine.suspend()  # As if it had no processor time at all.
+        run.wait_status(is_behind)
+        engine.resume()
+        run.wait_status(lambda status: not is_behind(status))
+    run.finish()
+    recording = open_session("s")
+    assert len(recording.counts) >= 12 * 75 - 1 and recording.follows[1:].all()
+    assert_replay_matches(cli, np.load("live.npz"))
+
+
+def test_a_silent_and_restarted_acquisition_raises_the_alarm_and_is_left_out(
+    screen, launch, cli, tmp_path
+):
+    write_protocol(tmp_path)
+    write_rehearsal_rig(
+        tmp_path, "[photodiode]\nline = 1\n[emulator]\nrestart_every_s = 8\nsilent_s = 3\n"
+    )
+    run = launch(*REHEARSE, "--headless", "--duration", 22)
+    run.finish()
+    for words in ("ALARM: no spike messages", "ALARM: the acquisition restarted", "All is well"):
+        assert words in run.stderr
+    live, recording = np.load("live.npz"), open_session("s")
+    assert 22 - 10 < len(recording.counts) / 75 < 22 - 3 and "clock restarts" in run.stdout
+    assert np.convolve(recording.counts[:, 0], np.ones(40), "valid").min() > 0
+    assert cosine(live["rf"], live["true_rf"]) > 0.95
+
+
+def test_a_filling_disk_warns_and_then_stops_cleanly(screen, launch, tmp_path):
+    if (free := free_gb(tmp_path)) < 3:
+        pytest.skip("needs 3 GB free")
+    write_protocol(tmp_path)
+    write_rehearsal_rig(tmp_path, f"[disk]\nreserve_gb = {free - 0.5}\n")
+    run = launch(*REHEARSE, "--headless")
+    run.wait_status(lambda status: status.stimulus_s > 1 and "nearly full" in str(status.warnings))
+    try:
+        with (tmp_path / "filler").open("wb") as filler:
+            os.posix_fallocate(filler.fileno(), 0, 1 << 30)
+        run.finish(code=1)
+    finally:
+        (tmp_path / "filler").unlink()
+    assert "disk is full" in run.stderr and "analysed" in run.stdout
+    with SessionReader(tmp_path / "s") as reader:
+        assert reader.actions()[-1].name == "stop"
+
+
+def test_a_write_that_fails_stops_cleanly_and_keeps_what_was_written(launch, tmp_path):
+    write_protocol(tmp_path)
+    run = launch("simulate", "p.toml", "--out", "s", "--headless")
+    shown_s = run.wait_status(lambda status: status.stimulus_s > 2).stimulus_s
+    psutil.Process(run.process.pid).rlimit(psutil.RLIMIT_FSIZE, (30_000, 30_000))
+    run.finish(code=1)
+    assert "Cannot write the session" in run.stderr
+    assert len(open_session(tmp_path / "s").counts) / 75 > shown_s - 1
+
+
+def test_an_interrupted_protocol_resumes_where_it_was(launch, cli, tmp_path):
+    write_protocol(tmp_path)
+    run = launch("simulate", "p.toml", "--out", "s", "--headless", "--duration", 7)
+    run.wait_status(lambda status: status.stimulus_s > 1.5)
+    run.process.kill()
+    again = launch("resume", "s", "--headless")
+    again.wait_status(lambda status: status.stimulus_s > 3)
+    code, _, error = cli("resume", "s", "--headless")
+    assert code == 2 and "still being recorded" in error
+    again.process.send_signal(signal.SIGINT)
+    again.finish()
+    with SessionReader(tmp_path / "s") as reader:
+        is_short = Earlier.of(reader).shown_s < 7 - 0.5 / 75
+    if is_short:
+        launch("resume", "s", "--headless").finish()
+    with SessionReader(tmp_path / "s") as reader:
+        indices = [flip.index for flip in reader.flips() if flip.frame is not None]
+    assert indices == list(range(len(indices)))
+    assert len(open_session("s").counts) / 75 == pytest.approx(7, abs=0.3)
+    assert cli("replay", "s", "--headless", "--export", "all.npz")[0] == 0
+    assert cosine(*(np.load("all.npz")[name] for name in ("rf", "true_rf"))) > 0.95
+    assert "ran to its end" in cli("resume", "s", "--headless")[2]

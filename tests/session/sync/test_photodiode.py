@@ -1,0 +1,135 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.photodiode import FAULTS, align, judge, show
+from rigtool.core.events import LIGHT, OTHER_PULSE, PULSE, Binned, Edges, Spikes
+from rigtool.mapping.engine.engine import Engine
+from rigtool.session.header import Geometry, Header
+from rigtool.session.sync.pulses import PulseMap
+from rigtool.settings.analysis import Analysis
+from rigtool.settings.emulator import Emulator
+from tests.helpers import noise
+
+
+def edited(events, edit):
+    """With the light's edges changed by `edit(times_s, rising)`."""
+    return [
+        Edges(LIGHT, e.received_s, *edit(e.times_s, e.rising)) if isinstance(e, Edges) else e
+        for e in events
+    ]
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+@pytest.mark.parametrize("monitor", ["crt", "lcd"])
+def test_a_faulty_photodiode_times_the_right_frames(monitor, inverted):
+    settings = Emulator(monitor=monitor, inverted=inverted, latency_s=0.045, **FAULTS)
+    showing = show(settings, 40, dropped=0.01, seed=inverted)
+    binned, aligner = align(showing.events)
+    right, used = judge(showing, binned)
+    assert right >= 0.999 and used >= 0.95
+    match = aligner.photodiode.match
+    assert (match.pulsed, match.rising) == (monitor == "crt", not inverted)
+    assert aligner.photodiode.latency_s == pytest.approx(0.045 + 0.004, abs=0.002)
+
+
+@pytest.mark.parametrize("monitor", ["crt", "lcd"])
+def test_drops_that_the_display_learns_of_late_are_found_or_left_out(monitor):
+    showing = show(Emulator(monitor=monitor), 40, dropped=0.01, noticed=False)
+    right, used = judge(showing, align(showing.events)[0])
+    assert right > 0.99 and used > 0.9
+
+
+def test_a_late_join_needs_no_first_edge():
+    showing = show(Emulator(), 12, 0.0)
+    events = [e for e in showing.events if not isinstance(e, Spikes | Edges) or e.received_s > 5]
+    right, used = judge(showing, align(events)[0])
+    assert right == 1 and 0.5 < used < 0.6
+
+
+def test_while_it_is_unplugged_software_clocks_take_over_with_its_latency():
+    showing = show(Emulator(latency_s=0.05), 20, 0.0)
+    events = edited(showing.events, lambda t, up: (t[abs(t - 260) > 3], up[abs(t - 260) > 3]))
+    binned, aligner = align(events)
+    assert 400 < aligner.health.frames_timed_without_the_photodiode < 520
+    assert aligner.photodiode.match and len(binned) > 0.96 * 1500
+    for part in binned:
+        slot = np.abs(showing.onset_s - part.onset_s).argmin()
+        assert (
+            abs(showing.onset_s[slot] - part.onset_s) < 0.003
+            and (part.frames == showing.frames[slot]).all()
+        )
+
+
+@pytest.mark.parametrize("signal", ["random", "vsync", "another run"])
+def test_a_line_that_does_not_carry_the_code_never_times_a_frame(signal):
+    showing, random = show(Emulator(monitor="crt"), 30, 0.0), np.random.default_rng(0)
+    others = iter(
+        e for e in show(Emulator(monitor="crt"), 30, 0.0, seed=9).events if isinstance(e, Edges)
+    )
+    ends_s = iter(e.now_s for e in showing.events if isinstance(e, Spikes))
+
+    def wrong(_times_s, _rising):
+        end_s, other = next(ends_s), next(others)
+        if signal == "another run":
+            return other.times_s, other.rising
+        times_s = end_s - random.uniform(0, 0.023, 2)
+        if signal == "vsync":
+            times_s = showing.onset_s[
+                (showing.onset_s < end_s) & (showing.onset_s > end_s - 0.0232)
+            ]
+        return times_s, np.ones(len(times_s), bool)
+
+    assert align(edited(showing.events, wrong))[0] == []
+
+
+def test_it_locks_again_after_the_acquisition_restarts():
+    showing = show(Emulator(), 16, 0.0)
+
+    def restarted(event):
+        if isinstance(event, Edges) and event.received_s > 8:
+            return replace(event, times_s=event.times_s - 200)
+        if isinstance(event, Spikes) and event.received_s > 8:
+            return replace(event, now_s=event.now_s - 200, complete_s=event.complete_s - 200)
+        return event
+
+    binned, aligner = align([restarted(event) for event in showing.events])
+    binned = [replace(p, onset_s=p.onset_s + 200 * (p.onset_s < 100)) for p in binned]
+    right, used = judge(showing, binned)
+    assert aligner.health.clock_restarts == 1 and right > 0.98 and used > 0.9
+
+
+def test_a_pulse_train_maps_two_clocks_through_misses_and_a_jump():
+    pulses, random = PulseMap(), np.random.default_rng(0)
+
+    def other(time_s):
+        return (time_s + (70 if time_s < 30.2 else -25)) * (1 + 300e-6)
+
+    for second in range(50):
+        for line, time_s in ((PULSE, second), (OTHER_PULSE, other(second))):
+            if (line, second % 7) != (PULSE, 5):
+                pulses.add(
+                    Edges(
+                        line, second + random.uniform(0, 0.05), np.array([time_s]), np.array([True])
+                    )
+                )
+        mapped_s = pulses.convert(np.array([other(second + 0.1)]))[0]
+        if second == 0:
+            assert np.isnan(mapped_s)
+        elif not 30 < second < 35:
+            assert mapped_s == pytest.approx(second + 0.1, abs=1e-4)
+    assert np.isnan(pulses.convert(np.array([other(70)]))).all()
+
+
+@pytest.mark.parametrize(("shift", "warned"), [(0, False), (-1, True)])
+def test_weight_before_the_stimulus_is_noticed(shift, warned):
+    frames = noise(3000, (4, 4))
+    drive = sum(
+        np.roll(frames[:, 1, 1], lag + shift) * weight for lag, weight in enumerate([0.5, 1, 0.4])
+    )
+    counts = np.random.default_rng(0).poisson(2 + drive)[:, np.newaxis]
+    analysis, geometry = Analysis(lags=3, compare=False), Geometry(rows=4, cols=4)
+    engine = Engine(Header(mode="run", geometry=geometry, frame_rate_hz=50, analysis=analysis))
+    engine.push(Binned(np.arange(3000) / 50, frames, counts, ["a"], False))
+    assert ("BEFORE the stimulus" in str(engine.problems())) == warned
