@@ -18,10 +18,10 @@ from PyQt6 import QtCore, QtWidgets
 
 from benchmarks.row import Row
 from rigtool.core.events import Spikes
-from rigtool.mapping.engine.engine import make_aligner
 from rigtool.rig.bus.hub import Port
 from rigtool.rig.bus.messages import Addresses, Status
 from rigtool.session.reader import SessionReader
+from rigtool.session.sync.aligner import make_aligner
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer.process import POLL_MS, Feed
 from rigtool.views.viewer.window import Viewer

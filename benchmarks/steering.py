@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from benchmarks.row import Row
+from rigtool.core.arrays import with_lags
 from rigtool.core.events import Flip
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.unit_results import unit_states
+from rigtool.mapping.estimation.stopping import COMPLEX
 from rigtool.run.plan import Plan
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.protocol import Protocol, load_protocol
@@ -21,9 +23,6 @@ from rigtool.settings.rig import Rig
 from rigtool.settings.screen import Screen
 from rigtool.simulation.neurons.population import cells_of
 from rigtool.simulation.neurons.screen_population import Cell, ScreenCells, courses_of
-from rigtool.simulation.simulated_rig import SimulatedRig
-from rigtool.views.snapshot.data import COMPLEX
-from rigtool.views.snapshot.take import with_lags
 from stimuli.noise import BinaryNoise
 
 RIG = Rig(screen=Screen(size_px=(640, 480), width_cm=40, distance_cm=math.degrees(1)))
@@ -85,7 +84,7 @@ def steered_s(protocol: Protocol) -> float:
     plan = Plan(protocol, RIG, Path(), mode="simulate")
     header, judge = plan.header(plan.expected_refresh), Judge(cells_of(protocol, RIG.screen)[0])
     engine = Engine(header)
-    for event in SimulatedRig(plan, header).events(engine):
+    for event in plan.simulated_rig(header).events(engine):
         engine.push(event)
         due = isinstance(event, Flip) and event.seq % 25 == 0 and engine.mapper.frames
         if due and is_mapped(judge, protocol.neuron.kind, engine.mapper, 0, engine.grid):

@@ -8,7 +8,7 @@ from benchmarks.cells import RATE_HZ, frames_of
 from benchmarks.row import Row
 from benchmarks.watching import make_mapper
 from rigtool.mapping.engine.unit_results import unit_states
-from rigtool.views.snapshot.data import COMPLEX
+from rigtool.mapping.estimation.stopping import COMPLEX
 
 LIMIT_S = 900
 UNITS = {"binary-noise": 500}

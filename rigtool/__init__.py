@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from rigtool.core.errors import RigtoolError
+from rigtool.core.version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "FieldMapper",
     "Fields",

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rigtool.core.arrays import as_counts, as_frames
 from rigtool.core.errors import RigtoolError
 from rigtool.core.grid import Grid
 from rigtool.core.limits import check_analysis
 from rigtool.fitting.fit import Fit
 from rigtool.fitting.fitter import fit_session
-from rigtool.io.importing.from_arrays import Responses, as_counts, as_frames, import_session
+from rigtool.io.importing.from_arrays import Responses, import_session
 from rigtool.io.importing.timeline import make_timeline
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import Trains, as_train

@@ -2,8 +2,8 @@
 
 import argparse
 
-import rigtool
 from rigtool.cli.flags import rig, sessions
+from rigtool.core.version import __version__
 
 # A function is named, and not imported, so that a command loads only what it needs.
 _COMMANDS = {
@@ -65,7 +65,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rigtool", description="Map visual receptive fields while you record."
     )
-    parser.add_argument("--version", action="version", version=f"rigtool {rigtool.__version__}")
+    parser.add_argument("--version", action="version", version=f"rigtool {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, add_flags, function) in _COMMANDS.items():
         # No abbreviations: a later flag must not change what a script's short form means.

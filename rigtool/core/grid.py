@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.patches import Patch
+from rigtool.core.arrays import Floats
+from rigtool.core.patch import Patch
 
 _MOST_PROBES = 12
 

@@ -7,9 +7,9 @@ from typing import Any
 from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import MOST_SIDE
 from rigtool.experiment.placement import Placement, place, place_patch, scan_delay_s
-from rigtool.session.header import Geometry
 from rigtool.settings.base import validate
 from rigtool.settings.block import CHECK, Block, Choice, parse_rule
+from rigtool.settings.geometry import Geometry
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
 from rigtool.settings.stimulus import StimulusSettings

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.fitting.locate import locate
 from rigtool.fitting.samples import Inputs, Samples
 from rigtool.fitting.space import Space, whole_grid, within_limits
 from rigtool.fitting.split import TRAINING, Split
 from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.block import ROLES
 

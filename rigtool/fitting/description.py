@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
+from rigtool.core.patch import Patch
 from rigtool.fitting.gratings import Probe, predicted_tuning
 from rigtool.fitting.models.base import Fitted
 from rigtool.fitting.samples import Samples
 from rigtool.fitting.space import Space
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.links import fit_half_powers
-from rigtool.mapping.estimation.patches import Patch
 from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
 from rigtool.mapping.measures.information import binned_rates
 from rigtool.mapping.measures.prediction_scores import jackknife_error

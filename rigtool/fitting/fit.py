@@ -7,15 +7,14 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rigtool.core.arrays import Floats, as_frames
 from rigtool.core.errors import RigtoolError
+from rigtool.core.patch import Patch
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import MEASURES
 from rigtool.fitting.scoring import SCORES, Trials, score_prediction
 from rigtool.fitting.split import VALIDATION, split_recording
 from rigtool.fitting.unit import Result, UnitFit
-from rigtool.io.importing.from_arrays import as_frames
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.patches import Patch
 from rigtool.mapping.measures.prediction_scores import paired_test
 from rigtool.session.header import Header
 from rigtool.session.recording import Recording, open_session

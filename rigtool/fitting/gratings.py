@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
+from rigtool.core.patch import Patch
 from rigtool.fitting.design import Design
 from rigtool.fitting.models.base import Fitted
 from rigtool.fitting.space import Space
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.links import apply_link
-from rigtool.mapping.estimation.patches import Patch
 from rigtool.mapping.measures.grating_curves import biases, fit_bell
 
 Grating = tuple[float, float, float]

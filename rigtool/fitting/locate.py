@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.design import Design
 from rigtool.mapping.estimation.adaptive.covariance import lag_products, whitened
 from rigtool.mapping.estimation.adaptive.scan import strongest_spot
 from rigtool.mapping.estimation.adaptive.search import box_of_spot, evened
 from rigtool.mapping.estimation.adaptive.window import Box, Window
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.features import FeatureMap
 
 # Edges show a complex cell, which luminance does not.

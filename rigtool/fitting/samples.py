@@ -1,16 +1,15 @@
 """One set of a unit's data, as every model is given it."""
 
-import itertools
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.design import Design, Singles
 from rigtool.mapping.estimation.adaptive.covariance import as_toeplitz, lag_products
-from rigtool.mapping.estimation.base import Floats
+from rigtool.mapping.estimation.response import Response
 
 _WEAKEST_VARIANCE = 1e-6
 _FRAMES_FOR_A_COVARIANCE = 20_000
@@ -63,42 +62,6 @@ class Inputs(Design):
         products = np.array(parts, np.float64).sum(axis=0) + 1e-30
         in_time = as_toeplitz(products / products[0] * (1 - np.arange(self.lags) / 1000))
         return in_time, (some.T @ some).astype(np.float64) / len(some)
-
-
-@dataclass
-class Response:
-    """Attributes: rate, weight: (samples,), each one's mean count, and how often it was shown."""
-
-    rate: Floats
-    weight: Floats
-
-    def __len__(self) -> int:
-        return len(self.rate)
-
-    @cached_property
-    def spikes(self) -> Floats:
-        return self.rate * self.weight
-
-    @cached_property
-    def mean_rate(self) -> float:
-        return float(self.spikes.sum() / self.weight.sum())
-
-    @cached_property
-    def excess(self) -> Floats:
-        """Spikes beyond those that the mean rate gives."""
-        return self.spikes - self.mean_rate * self.weight
-
-    def folds(self, count: int) -> list[slice]:
-        edges = np.linspace(0, len(self), count + 1).astype(int).tolist()
-        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
-
-    def squared_error(self, predicted: NDArray) -> Floats:
-        """The mean, for (..., samples)."""
-        return np.square(predicted - self.rate) @ self.weight / self.weight.sum()
-
-    def log_likelihood(self, predicted: NDArray) -> float:
-        """Poisson's, less what no model can change."""
-        return float(self.spikes @ np.log(predicted + 1e-9) - self.weight @ predicted)
 
 
 class Samples(Response):

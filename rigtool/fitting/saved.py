@@ -11,11 +11,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-import rigtool
 from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import replacing
 from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack
+from rigtool.core.version import __version__
 from rigtool.fitting.description import Filters
 from rigtool.fitting.models.base import Fitted
 from rigtool.fitting.space import Space
@@ -31,7 +31,7 @@ class SavedFits:
 
     def __init__(self, session: Path | None, settings: FitSettings, data_key: str) -> None:
         self._folder, self._settings = session and session / FOLDER, settings
-        self._key = f"{rigtool.__version__} {settings.model_dump_json()} {data_key}".encode()
+        self._key = f"{__version__} {settings.model_dump_json()} {data_key}".encode()
         self._writable = True
 
     def load(self, counts: NDArray) -> UnitFit | None:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.dataset import Sets
 from rigtool.fitting.models.base import Fitted, Model
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.measures import ceilings, information
 from rigtool.mapping.measures.prediction_scores import coherence, correlation_test
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
+from rigtool.core.patch import Patch
 from rigtool.fitting.design import Singles
 from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.features import FOURIER_POWER, FeatureMap
-from rigtool.mapping.estimation.patches import Patch
+from rigtool.mapping.estimation.features import FeatureMap
+from rigtool.settings.features import FOURIER_POWER
 
 MOST_WEIGHTS = 5000
 """A larger filter loses its finest spatial frequencies, so that its covariance can be inverted."""

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.errors import TooLittleData
 from rigtool.fitting.repeats import Keys, find_places, frame_keys, history_keys
-from rigtool.mapping.estimation.base import Floats
 from rigtool.settings.block import ROLES
 
 TRAINING, REGULARISATION, VALIDATION = range(3)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting import scoring
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import Filters, describe
@@ -14,7 +15,6 @@ from rigtool.fitting.models.registry import MODELS
 from rigtool.fitting.space import Space
 from rigtool.fitting.split import VALIDATION
 from rigtool.mapping.estimation.adaptive.window import Box
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.measures.prediction_scores import correlation, paired_test
 
 SIGNIFICANT_P = 0.01

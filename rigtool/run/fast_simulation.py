@@ -10,7 +10,6 @@ from rigtool.run.plan import Plan
 from rigtool.run.player import Player, watch
 from rigtool.run.results import PICTURE, deliver
 from rigtool.run.saved_verdicts import keep_verdicts
-from rigtool.simulation.simulated_rig import SimulatedRig
 
 _FRAMES_IN_A_COMMIT = 512
 _VIEWER_SPEED = 1e6
@@ -21,7 +20,7 @@ def simulate_fast(plan: Plan) -> None:
     truth, duration_s = plan.truth(header), plan.protocol.longest_s
     with Interrupts() as interrupts, plan.create_session(header) as writer:
         delivered = closed = False
-        rig = SimulatedRig(plan, header, lambda: bool(interrupts.count or closed))
+        rig = plan.simulated_rig(header, lambda: bool(interrupts.count or closed))
 
         def record(engine: Engine) -> Iterator[Event]:
             for event in rig.events(engine):

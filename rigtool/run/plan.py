@@ -27,6 +27,7 @@ from rigtool.settings.stimulus import StimulusSettings
 from rigtool.simulation.emulator.feeds import electrode_and_id
 from rigtool.simulation.neurons.grid_population import unit_names
 from rigtool.simulation.neurons.population import Truth, truths
+from rigtool.simulation.simulated_rig import SimulatedRig
 from stimuli.base import StimulusError
 
 _LAST_WORD_S = 4.0
@@ -128,6 +129,12 @@ class Plan:
         )
         last_word_s = _LAST_WORD_S * (self.viewer or self.remote)
         return Sequencer(self.protocol, stager, header.frame_rate_hz, record, ledger, last_word_s)
+
+    def simulated_rig(
+        self, header: Header, is_interrupted: Callable[[], bool] = lambda: False
+    ) -> SimulatedRig:
+        """Make the rig that runs this plan on simulated time."""
+        return SimulatedRig(self.protocol, self.rig.screen, header, self.sequencer, is_interrupted)
 
     def written(self, stager: Stager) -> list[StimulusSettings]:
         """Each stimulus' first condition, as it is written. All of them are checked."""

@@ -4,14 +4,23 @@ from pathlib import Path
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
+from rigtool.io.export.npz import export_fields
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.fields import collect_fields, export_fields
+from rigtool.mapping.engine.fields import collect_fields
 from rigtool.simulation.neurons.population import Truth, truth_on
 from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
 from rigtool.views.summary import block_lines, summarise
 
 PICTURE = "result.png"
+
+
+def unit_true_filter(engine: Engine, unit: int, truth: Truth | None) -> Floats | None:
+    """Return a model unit's true (lags, rows, cols) filter on the engine's grid, or None."""
+    if not truth or engine.units[unit] not in truth:
+        return None
+    return truth_on(truth[engine.units[unit]], engine.grid, engine.map.rate_hz)
 
 
 def deliver(engine: Engine, truth: Truth | None, picture: Path | None, export: Path | None) -> str:
@@ -32,8 +41,8 @@ def deliver(engine: Engine, truth: Truth | None, picture: Path | None, export: P
 
         unit = int(np.argmax(engine.mapper.progress.accuracy.max(axis=0)))
         tuning = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
-        save_picture(
-            picture, take_snapshot(engine, unit, truth, -1, tuning, take_population(engine))
-        )
+        true_filter = unit_true_filter(engine, unit, truth)
+        snapshot = take_snapshot(engine, unit, true_filter, -1, tuning, take_population(engine))
+        save_picture(picture, snapshot)
         lines.append(f"Picture: {picture}")
     return "\n".join(lines)

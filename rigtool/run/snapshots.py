@@ -12,6 +12,7 @@ from rigtool.mapping.engine.groups import Group
 from rigtool.mapping.engine.unit_results import unit_tuning
 from rigtool.rig.bus.hub import bind_loopback
 from rigtool.rig.bus.messages import Status
+from rigtool.run.results import unit_true_filter
 from rigtool.simulation.neurons.population import Truth
 from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
@@ -74,8 +75,9 @@ class SnapshotPublisher:
         group = self._chosen(engine, status)
         trials = self._trials.get((id(group), unit), moment, lambda: view_of(engine, group, unit))
         began_s = time.monotonic()
+        true_filter = unit_true_filter(engine, unit, self._truth)
         snapshot = take_snapshot(
-            engine, unit, self._truth, status.model, tuning, population, trials
+            engine, unit, true_filter, status.model, tuning, population, trials
         )
         self._socket.send(pack(snapshot))
         self._sent, self._sent_s, self._cost_s = state, began_s, time.monotonic() - began_s

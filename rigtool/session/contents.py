@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.events import LIGHT, MAP, Binned, Edges, Event, Recount, Scene, Spikes, SpikeTimes
 from rigtool.core.limits import check_array
 from rigtool.core.resorted_spikes import Sorting
-from rigtool.mapping.engine.engine import make_aligner
-from rigtool.mapping.estimation.base import Floats
-from rigtool.session.header import Geometry
 from rigtool.session.reader import SessionReader
+from rigtool.session.sync.aligner import make_aligner
 from rigtool.session.sync.trials import Piece, TrialSorter
 from rigtool.settings.block import ROLES
+from rigtool.settings.geometry import Geometry
 
 _PARTS_JOINED = 2048
 _BETWEEN_CLOCKS_S = 1.0

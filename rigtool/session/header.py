@@ -7,17 +7,17 @@ from typing import Any
 
 from pydantic import Field
 
-import rigtool
-from rigtool.core.grid import Grid
+from rigtool.core.version import __version__
 from rigtool.settings.analysis import Analysis, Stop
 from rigtool.settings.base import Settings
+from rigtool.settings.geometry import Geometry
 
 _LIBRARIES = ("numpy", "scipy", "numba", "psychopy-lib", "pyzmq", "av", "pillow", "scikit-image")
 
 
 def _software() -> dict[str, str]:
     versions = {
-        "rigtool": rigtool.__version__,
+        "rigtool": __version__,
         "python": platform.python_version(),
         "system": platform.platform(),
     }
@@ -27,28 +27,6 @@ def _software() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[name] = "absent"
     return versions
-
-
-class Geometry(Settings):
-    """The grid as it was drawn, after rounding to pixels.
-
-    Attributes:
-        size_deg: (width, height) before rotation; None if unknown, as for an import.
-        centre_deg: (right, up) of the screen's centre.
-    """
-
-    rows: int
-    cols: int
-    size_deg: tuple[float, float] | None = None
-    centre_deg: tuple[float, float] = (0.0, 0.0)
-    rotation_deg: float = 0.0
-
-    @property
-    def grid(self) -> Grid:
-        if self.size_deg is None:
-            return Grid.in_checks(self.rows, self.cols)
-        check = (self.size_deg[0] / self.cols, self.size_deg[1] / self.rows)
-        return Grid(self.rows, self.cols, check, self.centre_deg, self.rotation_deg)
 
 
 class Sensor(Settings):

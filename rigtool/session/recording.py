@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.session.contents import Contents
-from rigtool.session.header import Geometry
 from rigtool.session.reader import SessionReader
+from rigtool.settings.geometry import Geometry
 
 
 @dataclass(frozen=True)

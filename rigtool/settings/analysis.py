@@ -6,11 +6,12 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
 from rigtool.core.limits import USUAL_GRID, USUAL_LAGS, check_analysis
-from rigtool.mapping.estimation.features import FeatureMap
-from rigtool.mapping.estimation.registry import ESTIMATORS
 from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, one_of, passing
+from rigtool.settings.features import parse_features
 
-Feature = Annotated[str, AfterValidator(str.lower), passing(FeatureMap)]
+ESTIMATORS = ("adaptive", "rls", "ringach")
+
+Feature = Annotated[str, AfterValidator(str.lower), passing(parse_features)]
 Lags = Annotated[int, Field(ge=1), passing(lambda lags: check_analysis(USUAL_GRID, lags))]
 
 
@@ -25,7 +26,7 @@ class Analysis(Settings):
 
     @property
     def features(self) -> int:
-        return len(FeatureMap(self.feature).names)
+        return len(parse_features(self.feature))
 
 
 def _which_units(value: Any) -> str | tuple[str, ...]:

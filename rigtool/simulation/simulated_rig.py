@@ -11,8 +11,9 @@ from rigtool.experiment.sequencer import Sequencer
 from rigtool.experiment.stimulus_cache import Studio
 from rigtool.mapping.engine.adviser import Adviser
 from rigtool.mapping.engine.engine import Engine
-from rigtool.run.plan import Plan
 from rigtool.session.header import Header
+from rigtool.settings.protocol import Protocol
+from rigtool.settings.screen import Screen
 from rigtool.simulation.neurons.amplifier import ModelAmplifier
 from rigtool.simulation.neurons.population import Animal
 from stimuli.base import Frame
@@ -24,23 +25,25 @@ _MOST_KEPT_BYTES = 100 << 20
 
 @dataclass
 class SimulatedRig:
-    plan: Plan
+    protocol: Protocol
+    screen: Screen
     header: Header
+    make_sequencer: Callable[[Header, Callable[[Event], None]], Sequencer]
     is_interrupted: Callable[[], bool] = lambda: False
 
     def events(self, engine: Engine) -> Iterator[Event]:
         """Each must be pushed to `engine`, whose results steer the rest."""
         protocol, rate_hz, hold = (
-            self.plan.protocol,
+            self.protocol,
             self.header.frame_rate_hz,
             self.header.hold_refreshes,
         )
         made: list[Event] = []
-        sequencer, adviser = self.plan.sequencer(self.header, made.append), Adviser(engine)
-        animal = Animal(protocol, self.plan.rig.screen, rate_hz)
+        sequencer, adviser = self.make_sequencer(self.header, made.append), Adviser(engine)
+        animal = Animal(protocol, self.screen, rate_hz)
         amplifier, frames = (
             ModelAmplifier(animal, hold),
-            _Frames(Studio(self.plan.rig.screen, rate_hz * hold)),
+            _Frames(Studio(self.screen, rate_hz * hold)),
         )
         seq = shown = 0
 
@@ -77,7 +80,7 @@ class SimulatedRig:
     def _reason_to_stop(self, engine: Engine, sequencer: Sequencer, shown: int) -> str:
         if self.is_interrupted():
             return "interrupted"
-        if shown + 0.5 >= self.plan.protocol.limit_s * self.header.frame_rate_hz:
+        if shown + 0.5 >= self.protocol.limit_s * self.header.frame_rate_hz:
             return "the time was up"
         return sequencer.finished or (
             "" if shown % _FRAMES_IN_A_MESSAGE else engine.reason_to_stop()

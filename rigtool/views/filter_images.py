@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.stopping import CONVERGED, NO_RF, UNDECIDED
-from rigtool.views.snapshot.data import COMPLEX, LOST, Snapshot, brightness
+from rigtool.core.arrays import Floats
+from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, NO_RF, UNDECIDED
+from rigtool.views.snapshot.data import Snapshot, brightness
 
 # From the most negative to the most positive. Zero is dark, to spare dark-adapted eyes.
 DIVERGING = ("#b8f0ff", "#2b7bff", "#101014", "#f0402a", "#ffe9a0")

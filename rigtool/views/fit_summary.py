@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import stats
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.fit import Fit, inside
-from rigtool.mapping.estimation.base import Floats
 from rigtool.settings.block import ROLES
 
 _FEWEST_FOR_A_RANK_TEST = 6

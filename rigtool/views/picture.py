@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure, SubFigure
 
+from rigtool.core.arrays import Floats
 from rigtool.core.files import replacing
-from rigtool.mapping.estimation.base import Floats
 from rigtool.views import filter_images
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.words import STATE_WORDS, tuning_words

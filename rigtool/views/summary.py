@@ -2,14 +2,12 @@
 
 import numpy as np
 
+from rigtool.core.arrays import Floats, cosine, with_lags
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.fields import Fields
 from rigtool.mapping.engine.groups import Map
 from rigtool.mapping.engine.unit_results import unit_states
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.stopping import UNDECIDED
-from rigtool.views.snapshot.data import COMPLEX
-from rigtool.views.snapshot.take import cosine, with_lags
+from rigtool.mapping.estimation.stopping import COMPLEX, UNDECIDED
 from rigtool.views.snapshot.trials import view_of
 from rigtool.views.words import STATE_WORDS, tally, tuning_words
 

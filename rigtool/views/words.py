@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.stopping import CONVERGED, NO_RF, UNDECIDED
+from rigtool.core.arrays import Floats
+from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, NO_RF, UNDECIDED
 from rigtool.mapping.measures.tuning import MEASURES
-from rigtool.views.snapshot.data import COMPLEX, LOST
 
 STATE_WORDS = {
     CONVERGED: "converged",

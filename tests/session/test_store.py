@@ -8,10 +8,11 @@ from hypothesis.extra import numpy as arrays
 from rigtool import RigtoolError, open_session
 from rigtool.core.events import Action
 from rigtool.core.packing import pack, unpack
-from rigtool.session.header import Geometry, Header
+from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 from rigtool.session.store import DATABASE
 from rigtool.session.writer import SessionWriter
+from rigtool.settings.geometry import Geometry
 
 HEADER = Header(mode="run", geometry=Geometry(rows=2, cols=2), frame_rate_hz=60)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.design import Design
 from rigtool.fitting.samples import Samples
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.links import Link, apply_link
 
 

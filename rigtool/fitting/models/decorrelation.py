@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.samples import Samples
-from rigtool.mapping.estimation.base import Floats
 
 _MOST_ITERATIONS = 12
 _CLOSE_ENOUGH = 1e-4

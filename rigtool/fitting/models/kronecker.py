@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.samples import Inputs
 from rigtool.mapping.estimation.adaptive.evidence import diagonalise
-from rigtool.mapping.estimation.base import Floats
 
 Likelihood = Callable[[NDArray, float], tuple[float, NDArray, float]]
 """From (filters, samples) outputs and an offset, to the log likelihood and its slope by each."""

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.kronecker import Prior, soft_and_slope
 from rigtool.fitting.samples import Samples
 from rigtool.mapping.estimation.adaptive.estimator import Adaptive
-from rigtool.mapping.estimation.base import Floats, Layout
+from rigtool.mapping.estimation.base import Layout
 from rigtool.mapping.estimation.links import fit_softplus
 
 # Real spikes are not quite Poisson, so the prior's weight against them is tried at these values.

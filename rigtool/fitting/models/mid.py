@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.spike_triggered import (
     FOLDS,
@@ -13,7 +14,6 @@ from rigtool.fitting.models.spike_triggered import (
 )
 from rigtool.fitting.models.stc import covariance_filters
 from rigtool.fitting.samples import Samples
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.measures.information import binned_rates, information_bits
 
 _STARTS = ("the RdSTA", "the STA", "the strongest STC filter")

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.design import Design
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.kronecker import smooth_in_space
 from rigtool.fitting.samples import Inputs, Samples
-from rigtool.mapping.estimation.base import Floats
 
 _HIDDEN, _RESTARTS, _MOMENTUM = 4, 5, 0.7
 _DECAYS = np.geomspace(5e-4, 5e-3, _RESTARTS)  # One for each restart.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.decorrelation import Decorrelation
 from rigtool.fitting.samples import Samples
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.links import fit_threshold
 from rigtool.mapping.measures.prediction_scores import jackknife_error
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.kronecker import Prior
 from rigtool.fitting.samples import Samples
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.links import fit_softplus
 
 _SHIFTS = 39  # Chance passes them all, in one direction or the other, one time in twenty.

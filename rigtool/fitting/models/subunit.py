@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.fitting.models.base import Fitted, Model
 from rigtool.fitting.models.kronecker import Prior, smooth_in_space, smooth_in_time, soft_and_slope
 from rigtool.fitting.samples import Inputs, Samples
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.links import fit_softplus
 
 _MOST_EXCITATORY, _MOST_SUPPRESSIVE = 8, 5

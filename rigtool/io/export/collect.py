@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Action
 from rigtool.mapping.engine.fields import Fields, collect_fields
 from rigtool.mapping.engine.groups import Map
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.engine.whole_session import played
-from rigtool.mapping.estimation.base import Floats
 from rigtool.session.contents import Contents, MapFrames
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-import rigtool
+from rigtool.core.arrays import Floats
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import replacing_path
+from rigtool.core.version import __version__
 from rigtool.io.export.collect import Gathered, Mapped
 from rigtool.io.readers.nwb import COUNTS, PHOTODIODE, STIMULUS, STRETCHES
-from rigtool.mapping.estimation.base import Floats
 from rigtool.session.contents import MapFrames
 from rigtool.session.sync.frames import spread_evenly
 
@@ -99,7 +99,7 @@ def _empty_file(session: Gathered, subject: Subject) -> Any:
         keywords=["vision", "receptive field", "extracellular electrophysiology"],
         notes="\n".join(f"{a.name} at {a.line}" for a in session.actions).replace("\0", "") or None,
         data_collection=json.dumps(header.model_dump()),
-        was_generated_by=[["rigtool", rigtool.__version__]],
+        was_generated_by=[["rigtool", __version__]],
         subject=NwbSubject(
             subject_id=subject.name or name,
             species=subject.species,
@@ -151,7 +151,7 @@ def _add_map(file: Any, session: Gathered, mapped: Mapped, suffix: str) -> None:
 
     frames, fields, header = mapped.frames, mapped.fields, session.header
     settings = {
-        "rigtool": rigtool.__version__,
+        "rigtool": __version__,
         "geometry": frames.scene.geometry,
         "frame_rate_hz": frames.rate_hz,
         "limit_s": frames.scene.limit_s,

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats, as_counts
 from rigtool.core.console import ProgressLine
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Action, Binned, Event, SpikeTimes, Trial
 from rigtool.core.limits import check_analysis, check_array
 from rigtool.io.importing.timeline import Timeline
-from rigtool.io.readers.trains import as_train, finite_numbers
-from rigtool.mapping.estimation.base import Floats
+from rigtool.io.readers.trains import as_train
 from rigtool.session.header import Header
 from rigtool.session.store import LABELS, check_free
 from rigtool.session.writer import SessionWriter
@@ -93,34 +93,6 @@ def import_session(
         f"{levels.black:g} read as black and {levels.white:g} as white",
         *_remarks(timeline, len(stimulus), units, counts, sum(map(len, trains.values()))),
     ]
-
-
-def as_frames(stimulus: NDArray) -> NDArray:
-    """(frames, rows, cols), from that or from (frames, bars)."""
-    if stimulus.ndim not in (2, 3) or stimulus.size == 0:
-        raise RigtoolError(
-            f"The stimulus has shape {stimulus.shape}. It must be (frames, rows, cols), or "
-            "(frames, bars). Average any colour axis first."
-        )
-    return stimulus[:, np.newaxis] if stimulus.ndim == 2 else stimulus
-
-
-def as_counts(counts: NDArray, frames: int) -> Floats:
-    """(frames, units), from that, its transpose or (frames,)."""
-    if counts.ndim == 1:
-        counts = counts[:, np.newaxis]
-    if counts.ndim == 2 and len(counts) != frames == counts.shape[1]:
-        counts = counts.T
-    if counts.ndim != 2 or len(counts) != frames or not counts.size:
-        raise RigtoolError(
-            f"The stimulus has {frames} frames, but the counts have shape {counts.shape}. They "
-            "must be (frames,) or (frames, units). If they are spike times, give them as such."
-        )
-    check_array("The counts", counts.shape, 8)
-    values = finite_numbers(counts, "The counts")
-    if values.min() < 0:
-        raise RigtoolError("Some counts are negative. Give the number of spikes in each frame.")
-    return values
 
 
 def silent_remark(units: Sequence[str], spikes: NDArray) -> list[str]:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from rigtool.core.arrays import as_frames
 from rigtool.core.errors import RigtoolError
-from rigtool.io.importing.from_arrays import Responses, as_frames, import_session
+from rigtool.io.importing.from_arrays import Responses, import_session
 from rigtool.io.importing.timeline import exported_timeline, make_timeline
 from rigtool.io.readers.lines import holds_frame_times, read_frame_times
 from rigtool.io.readers.location import Location

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats, finite_numbers
 from rigtool.core.errors import RigtoolError
 from rigtool.io.readers.nwb import Exported
-from rigtool.io.readers.trains import finite_numbers
-from rigtool.mapping.estimation.base import Floats
 from rigtool.settings.block import ROLES
 
 # An interval of up to this many frames is dropped flips. A longer one is a break in the stimulus.

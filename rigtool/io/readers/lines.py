@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
 from rigtool.io.readers import nwb, open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.time_units import edges_in_seconds, frames_in_seconds
-from rigtool.io.readers.trains import Hints, Line, Times, finite_numbers
+from rigtool.io.readers.trains import Hints, Line, Times
 
 
 def read_edges(location: Location, hints: Hints) -> dict[str, Line]:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError, nearest
 from rigtool.core.files import reading
 from rigtool.core.limits import check_array
 from rigtool.io.readers.location import Location
-from rigtool.io.readers.trains import Line, Times, Trains, as_train, finite_numbers
+from rigtool.io.readers.trains import Line, Times, Trains, as_train
 
 STIMULUS, COUNTS, STRETCHES, PHOTODIODE = "stimulus", "spike_counts", "_stretches", "photodiode"
 """The names of what rigtool writes."""

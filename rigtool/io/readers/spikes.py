@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import check_units
 from rigtool.io.readers import kilosort, nwb, open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ARRAY_SUFFIXES, USUAL_NAMES, ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.time_units import in_seconds
-from rigtool.io.readers.trains import Hints, Times, Trains, as_train, by_unit, finite_numbers
+from rigtool.io.readers.trains import Hints, Times, Trains, as_train, by_unit
 
 _LEFT_OUT = "noise"
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import check_units
 from stimuli.pictures import counting_order
@@ -71,18 +72,6 @@ class Trains:
 
     def pooled(self) -> Times:
         return np.sort(np.concatenate([np.empty(0), *self.times_s.values()]))
-
-
-def finite_numbers(values: NDArray, name: str) -> Times:
-    if values.dtype.kind not in "biuf":
-        raise RigtoolError(f"{name} are not plain numbers ({values.dtype}). Save them as numbers.")
-    bad = ~np.isfinite(values)
-    if bad.any():
-        raise RigtoolError(
-            f"{name} hold {bad.sum()} NaN or infinite value(s), the first at index "
-            f"{np.argwhere(bad)[0].tolist()}. Remove or replace them."
-        )
-    return np.array(values, np.float64)
 
 
 def as_train(unit: str, times: NDArray) -> Times:

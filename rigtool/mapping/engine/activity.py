@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Floats, with_more_rows
+from rigtool.core.arrays import Floats, with_more_rows
 
 _RECENT_S = 5.0
 _LOST_BELOW = 0.04

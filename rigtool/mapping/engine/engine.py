@@ -11,17 +11,9 @@ from rigtool.mapping.engine.groups import Group, HandMap, Map
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.stop_condition import reason_to_stop
 from rigtool.session.header import Header
-from rigtool.session.sync.aligner import Aligner
-from rigtool.session.sync.photodiode import Photodiode
+from rigtool.session.sync.aligner import make_aligner
 from rigtool.session.sync.trials import Piece, TrialSorter
 from rigtool.settings.analysis import Analysis
-
-
-def make_aligner(header: Header) -> Aligner:
-    sensor, hold, photodiode = header.photodiode, header.hold_refreshes, None
-    if sensor:
-        photodiode = Photodiode(header.frame_rate_hz * hold, sensor.scan_delay_s, sensor.own_clock)
-    return Aligner(hold, header.latency_s, header.settle_s, photodiode)
 
 
 class Engine:

@@ -1,18 +1,15 @@
 """Every unit's result as plain arrays: what the Python API returns and --export writes."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.files import replacing
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.unit_results import unit_tuning
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.measures.tuning import MEASURES
-from rigtool.views.snapshot.take import with_lags
 
 
 @dataclass(frozen=True)
@@ -82,11 +79,3 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         tuning=tables[:, :, 0],
         tuning_se=tables[:, :, 1],
     )
-
-
-def export_fields(path: Path, fields: Fields, truth: Floats | None) -> None:
-    arrays = vars(fields).copy()
-    if truth is not None:
-        arrays["true_rf"] = with_lags(truth, len(fields.lag_s))
-    with replacing(path) as file:
-        np.savez_compressed(file, **arrays)

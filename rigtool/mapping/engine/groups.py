@@ -7,19 +7,20 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.events import Scene
-from rigtool.fitting.samples import Response
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.trial_responses import Showings
 from rigtool.mapping.engine.unit_results import leading_tracks
-from rigtool.mapping.estimation.base import Floats, with_more_rows
 from rigtool.mapping.estimation.links import apply_link, fit_power
 from rigtool.mapping.estimation.patches import Patches
+from rigtool.mapping.estimation.response import Response
 from rigtool.mapping.estimation.stopping import AccuracyRule
 from rigtool.mapping.measures.ceilings import validation_ceiling
 from rigtool.mapping.measures.prediction_scores import jackknife_error
-from rigtool.session.header import Geometry, Header
+from rigtool.session.header import Header
 from rigtool.session.sync.trials import Piece
+from rigtool.settings.geometry import Geometry
 
 _RECENT_FRAMES, _RECENT_VALUES = 6000, 1 << 25
 _FEWEST_REPEATS, _WHOLE_SHARE = 4, 0.95

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.limits import check_analysis
+from rigtool.core.patch import Patch
 from rigtool.mapping.engine.activity import Activity
 from rigtool.mapping.engine.online_model import Track, side_tracks
 from rigtool.mapping.engine.progress_history import Curves
-from rigtool.mapping.estimation.base import Floats, Layout
+from rigtool.mapping.estimation.base import Layout
 from rigtool.mapping.estimation.causality import EarlyWeight
 from rigtool.mapping.estimation.features import FeatureMap
-from rigtool.mapping.estimation.patches import Patch, Patches
+from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.registry import make_estimator
 from rigtool.mapping.estimation.stopping import UNDECIDED, AccuracyRule, Progress, StopRule
 from rigtool.settings.analysis import Analysis

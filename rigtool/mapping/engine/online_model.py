@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.base import Floats, Layout, Model, Predictor, with_more_rows
+from rigtool.core.arrays import Floats, with_more_rows
+from rigtool.mapping.estimation.base import Layout, Model, Predictor
 from rigtool.mapping.estimation.causality import EarlyWeight
-from rigtool.mapping.estimation.features import FOURIER_POWER, FeatureMap
+from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.prediction import PredictionScore
 from rigtool.settings.analysis import Analysis
+from rigtool.settings.features import FOURIER_POWER
 
 STC = "stc"
 

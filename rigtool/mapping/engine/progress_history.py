@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.stopping import Progress
 
 CURVES = ("rate_hz", "change", "r", "accuracy")

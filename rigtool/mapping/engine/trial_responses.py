@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.events import TUNING, Scene, Trial
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.measures.measured_tuning import Tuning, measure_tuning, modulation
 from rigtool.session.sync.trials import Piece
 

@@ -2,15 +2,14 @@
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
+from rigtool.core.patch import Patch
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.online_model import STC, Track
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.features import FOURIER_POWER
-from rigtool.mapping.estimation.patches import Patch
-from rigtool.mapping.estimation.stopping import UNDECIDED
+from rigtool.mapping.estimation.stopping import COMPLEX, LOST, UNDECIDED
 from rigtool.mapping.measures import tuning
-from rigtool.views.snapshot.data import COMPLEX, LOST
+from rigtool.settings.features import FOURIER_POWER
 
 _DRAWS = 24
 _MEASURERS: dict[str, tuning.Measurer] = {

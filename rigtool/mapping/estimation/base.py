@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.patches import Patch, Patches
-
-Floats = NDArray[np.float64]
+from rigtool.core.arrays import Floats
+from rigtool.core.patch import Patch
+from rigtool.mapping.estimation.patches import Patches
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,3 @@ class Estimator(Model, Protocol):
 
     def finish(self) -> None:
         """Do any work that was waiting its turn, for the best result from the frames so far."""
-
-
-def with_more_rows(array: NDArray, count: int, fill: float = 0.0) -> NDArray:
-    """`array` with `count` rows added at the end, for new units."""
-    return np.concatenate([array, np.full((count, *array.shape[1:]), fill, array.dtype)])

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.base import Floats, with_more_rows
-from rigtool.mapping.estimation.patches import Patch, Patches
+from rigtool.core.arrays import Floats, with_more_rows
+from rigtool.core.patch import Patch
+from rigtool.mapping.estimation.patches import Patches
 
 _SURE_Z = 6.0
 _SMALLEST_SHARE = 0.2

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.settings.features import FOURIER_POWER, parse_features
 
 Maps = NDArray[np.float64]
 
@@ -63,12 +63,11 @@ def _mirrored(spectra: NDArray) -> NDArray:
     return np.roll(spectra[..., ::-1, ::-1], (1 - rows % 2, 1 - cols % 2), (-2, -1))
 
 
-FOURIER_POWER = "fourier-power"
-
-_PLAIN: dict[str, Callable[[Maps], Maps]] = {
+_FUNCTIONS: dict[str, Callable[..., Maps]] = {
     "luminance": luminance,
     "contrast": contrast,
     "edge": edge,
+    "oriented-edge": oriented_edge,
     FOURIER_POWER: fourier_power,
 }
 
@@ -77,13 +76,14 @@ class FeatureMap:
     """One feature, or several joined by "+", such as "luminance+oriented-edge:45"."""
 
     def __init__(self, name: str) -> None:
-        self.names = [part.strip() for part in name.split("+")]
-        self._parts = [_parse(part) for part in self.names]
+        self._features = parse_features(name)
+        self.names = [feature.text for feature in self._features]
 
     def __call__(self, frames: NDArray[np.floating]) -> Maps:
         """(frames, rows, cols) to (frames, features, rows, cols)."""
         exact = np.asarray(frames, np.float64)
-        return np.stack([part(exact) for part in self._parts], axis=1)
+        maps = [_FUNCTIONS[kind](exact, *parameters) for _, kind, parameters in self._features]
+        return np.stack(maps, axis=1)
 
     def unfold(self, filters: Maps) -> Maps:
         """(..., features, rows, cols), with a Fourier weight shared between its mirrored pair."""
@@ -91,26 +91,6 @@ class FeatureMap:
             return filters
         spectral = np.equal(self.names, FOURIER_POWER)[:, np.newaxis, np.newaxis]
         return np.where(spectral, (filters + _mirrored(filters)) / 2, filters)
-
-
-def _parse(name: str) -> Callable[[Maps], Maps]:
-    if name in _PLAIN:
-        return _PLAIN[name]
-    kind, _, text = name.partition(":")
-    if kind not in ("edge", "oriented-edge"):
-        choices = [*_PLAIN, "edge:BLUR", "oriented-edge:DEGREES"]
-        raise RigtoolError(f"There is no feature {name!r}. {nearest(name, choices)}")
-    try:
-        number = float(text)
-    except ValueError:
-        number = math.nan
-    if kind == "edge":
-        if not 0 <= number < math.inf:
-            raise RigtoolError(f"{name!r} needs a blur in checks, as in edge:1.5.")
-        return partial(edge, blur=number)
-    if not math.isfinite(number):
-        raise RigtoolError(f"{name!r} needs an orientation in degrees, as in oriented-edge:90.")
-    return partial(oriented_edge, orientation_deg=number)
 
 
 @lru_cache(16)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from rigtool.fitting.samples import Response
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
+from rigtool.mapping.estimation.response import Response
 from rigtool.mapping.measures.information import binned_rates
 
 Link = dict[str, Any]

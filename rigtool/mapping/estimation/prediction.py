@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Floats, with_more_rows
+from rigtool.core.arrays import Floats, with_more_rows
 
 _SEGMENT_S = 0.15
 _FEWEST_SEGMENT_FRAMES = 8

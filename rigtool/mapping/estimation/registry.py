@@ -2,8 +2,6 @@
 
 from rigtool.mapping.estimation.base import Estimator, Layout
 
-ESTIMATORS = ("adaptive", "rls", "ringach")
-
 
 def make_estimator(
     name: str, layout: Layout, ridge: float | None, drift_s: float, forgetting_s: float

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.errors import RigtoolError
-from rigtool.mapping.estimation.base import Floats, with_more_rows
 from rigtool.mapping.estimation.kernels import rls_update, squared_norm
 
 MOST_WEIGHTS = 20_000

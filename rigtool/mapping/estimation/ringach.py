@@ -3,9 +3,11 @@
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from rigtool.mapping.estimation.base import Estimator, Floats, Layout, with_more_rows
+from rigtool.core.arrays import Floats, with_more_rows
+from rigtool.core.patch import Patch
+from rigtool.mapping.estimation.base import Estimator, Layout
 from rigtool.mapping.estimation.lags import design
-from rigtool.mapping.estimation.patches import Patch, Patches
+from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.ridge import RecursiveRidge
 
 DELTA = 1e-5

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Estimator, Floats, Layout, with_more_rows
+from rigtool.core.arrays import Floats, with_more_rows
+from rigtool.core.patch import Patch
+from rigtool.mapping.estimation.base import Estimator, Layout
 from rigtool.mapping.estimation.kernels import remove_running_mean
 from rigtool.mapping.estimation.lags import design
-from rigtool.mapping.estimation.patches import Patch, Patches
+from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.ridge import RecursiveRidge
 
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.mapping.estimation.adaptive.covariance import cosine_basis
-from rigtool.mapping.estimation.base import Floats, Layout, Model, with_more_rows
+from rigtool.mapping.estimation.base import Layout, Model
 from rigtool.mapping.estimation.lags import design
 
 MOST_FILTERS = 6

@@ -7,11 +7,13 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 
 UNDECIDED = "undecided"
 CONVERGED = "converged"
 NO_RF = "no_rf"
+COMPLEX, LOST = "complex", "lost"
+"""States of a unit whose verdict is undecided."""
 
 # A z-score that chance passes, at any of an hour's looks, in about 1 unit of 1,000.
 ENOUGH_EVIDENCE = 4.0

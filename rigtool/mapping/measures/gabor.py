@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.patches import Patch
+from rigtool.core.patch import Patch
 from rigtool.mapping.measures.tuning import FWHM_PER_SD, measure
 
 _PROFILE_POINTS = 17

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 
 _BANDWIDTH_PER_WIDTH = 1.65
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, xlogy
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 
 # Bins have the shares that equal steps of a normal distribution have, so the tails are seen too.
 _EDGES = ndtr(np.linspace(-2.8, 2.8, 17))

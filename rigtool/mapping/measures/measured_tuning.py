@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.mapping.measures.grating_curves import biases, fit_bell
 
 TUNED_P = 0.01

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 
 _BLOCKS = 12
 _SEGMENT_S, _FEWEST_SEGMENTS = 0.8, 8

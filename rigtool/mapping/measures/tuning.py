@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.patches import Patch
+from rigtool.core.patch import Patch
 
 # Each measure, with the period of those that are angles.
 MEASURES = {

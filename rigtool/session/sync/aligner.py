@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rigtool.core.events import Action, Binned, Edges, Event, Flip, Recount, Scene, Spikes, Trial
 from rigtool.core.resorted_spikes import Sorting
+from rigtool.session.header import Header
 from rigtool.session.sync.clock import SoftwareClock
 from rigtool.session.sync.frames import FrameCutter, Shown
 from rigtool.session.sync.photodiode import Photodiode
@@ -219,3 +220,10 @@ class Aligner:
         if len(self._times_s):
             kept = self._times_s >= time_s
             self._times_s, self._spike_columns = self._times_s[kept], self._spike_columns[kept]
+
+
+def make_aligner(header: Header) -> Aligner:
+    sensor, hold, photodiode = header.photodiode, header.hold_refreshes, None
+    if sensor:
+        photodiode = Photodiode(header.frame_rate_hz * hold, sensor.scan_delay_s, sensor.own_clock)
+    return Aligner(hold, header.latency_s, header.settle_s, photodiode)

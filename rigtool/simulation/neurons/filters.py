@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 
 _PEAK_SD_S = 0.010
 _REBOUND_S, _REBOUND_SD_S, _REBOUND_SIZE = 0.028, 0.013, 0.45

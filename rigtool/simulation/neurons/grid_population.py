@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.lags import filter_output
 from rigtool.settings.neuron import Neuron
 from rigtool.simulation.neurons.filters import random_filters

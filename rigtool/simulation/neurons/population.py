@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.events import Scene, Trial
 from rigtool.core.grid import Grid
 from rigtool.experiment.stimulus_cache import Studio
-from rigtool.mapping.estimation.base import Floats
-from rigtool.session.header import Geometry
 from rigtool.session.sync.frames import Shown
+from rigtool.settings.geometry import Geometry
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.screen import Screen
 from rigtool.simulation.neurons.grid_population import Population, true_filters

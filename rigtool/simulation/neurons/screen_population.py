@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
-from rigtool.mapping.estimation.base import Floats
 from rigtool.settings.neuron import Neuron
 from rigtool.simulation.neurons.filters import time_course
 from rigtool.simulation.neurons.spike_generator import Spiker

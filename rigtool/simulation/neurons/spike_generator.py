@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.settings.neuron import Neuron
 
 _BURST_EXTRA_SPIKES = (1, 4)

@@ -10,12 +10,12 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import PROFILE_HZ
 from rigtool.fitting.unit import Result, UnitFit
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.features import FOURIER_POWER
+from rigtool.settings.features import FOURIER_POWER
 from rigtool.views.filter_images import tiled
 from rigtool.views.report.recorded import Live, Recorded
 from rigtool.views.snapshot.data import Plotted, TrialView

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-import rigtool
+from rigtool.core.version import __version__
 from rigtool.fitting.fit import Fit, inside
 from rigtool.fitting.models.registry import MODELS
-from rigtool.session.header import Geometry
+from rigtool.settings.geometry import Geometry
 from rigtool.views.fit_summary import sets_line
 from rigtool.views.report.recorded import Recorded
 
@@ -30,7 +30,7 @@ def methods_paragraph(fit: Fit, recorded: Recorded) -> str:
     sentences = [
         f"{_ORIGINS[header.mode]} during {recorded.analysed_s:.0f} s of {kind}, analysed as "
         f"{checks}{size} at {data.frame_rate_hz:.4g} frames/s, and counted in each frame.",
-        f"Models were fitted with rigtool {rigtool.__version__} to {settings.lags} lags "
+        f"Models were fitted with rigtool {__version__} to {settings.lags} lags "
         f"(0 to {1000 * fit.lag_s[-1]:.0f} ms) of the {settings.feature} feature.",
         "The data were split by stimulus, so that all the showings of a frame fell in one set: "
         f"{sets_line(fit)}.",

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
 from rigtool.core.events import Action, Binned, Event, Flip, Scene
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.engine.whole_session import played
-from rigtool.mapping.estimation.base import Floats
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 from rigtool.views.snapshot.data import TrialView

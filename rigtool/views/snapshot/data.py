@@ -6,12 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.packing import unpack_as
-from rigtool.mapping.estimation.base import Floats
 from rigtool.session.sync.frames import spread_evenly
-
-COMPLEX, LOST = "complex", "lost"
-"""States of a unit whose verdict is undecided."""
 
 
 def brightness(predicts: bool, accuracy: float) -> float:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.unit_results import first_map, leading_tracks
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.features import FOURIER_POWER
 from rigtool.mapping.measures.tuning import outline
+from rigtool.settings.features import FOURIER_POWER
 from rigtool.settings.screen import Screen
 from rigtool.views.snapshot.data import Population, brightness
 

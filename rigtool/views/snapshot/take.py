@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from rigtool.core.arrays import Floats, cosine, with_lags
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.unit_results import leading_tracks, unit_states
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.features import FOURIER_POWER
-from rigtool.simulation.neurons.population import Truth, truth_on
+from rigtool.settings.features import FOURIER_POWER
 from rigtool.views.snapshot.data import Extent, Population, Snapshot, TrialView
 
 _DECISIONS_SHOWN = 8
@@ -16,7 +15,7 @@ _DECISIONS_SHOWN = 8
 def take_snapshot(
     engine: Engine,
     unit: int,
-    truth: Truth | None,
+    true_filter: Floats | None,
     model: int,
     tuning: Floats,
     population: Population,
@@ -34,9 +33,8 @@ def take_snapshot(
         top, bottom, left, right = box = (0, grid.rows, 0, grid.cols)
     rf, error = rf[..., top:bottom, left:right], error[..., top:bottom, left:right]
     true_rf = true_cosine = None
-    if truth and engine.units[unit] in truth:
-        whole = truth_on(truth[engine.units[unit]], grid, mapper.layout.frame_rate_hz)
-        true_rf = with_lags(whole[np.newaxis], len(rf))[0]
+    if true_filter is not None:
+        true_rf = with_lags(true_filter[np.newaxis], len(rf))[0]
         if true_rf.any():
             true_cosine = cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], true_rf)
     left_out_s = engine.aligner.health.frames_left_out / engine.header.frame_rate_hz
@@ -73,16 +71,6 @@ def take_snapshot(
         block=engine.scene.block * engine.header.has_blocks,
         decisions=[action.line for action in engine.decisions[-_DECISIONS_SHOWN:]],
     )
-
-
-def with_lags(filters: Floats, lags: int) -> Floats:
-    """(units, any lags, rows, cols), cut or padded with zeros to `lags`."""
-    return np.pad(filters[:, :lags], ((0, 0), (0, max(0, lags - filters.shape[1])), (0, 0), (0, 0)))
-
-
-def cosine(first: Floats, second: Floats) -> float:
-    norms = np.linalg.norm(first) * np.linalg.norm(second)
-    return float((first * second).sum() / norms) if norms else 0.0
 
 
 def box_extent(grid: Grid, top: int, bottom: int, left: int, right: int) -> Extent:

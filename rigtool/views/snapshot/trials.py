@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.core.events import TUNING
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.groups import Group, HandMap, Map
 from rigtool.mapping.engine.trial_responses import Repeated
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.measures.measured_tuning import TUNED_P, Curve, Tuning
-from rigtool.session.header import Geometry
+from rigtool.settings.geometry import Geometry
 from rigtool.views.snapshot.data import Plotted, TrialView
 
 _WORDS = {

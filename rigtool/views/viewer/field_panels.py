@@ -3,7 +3,7 @@
 import numpy as np
 import pyqtgraph as pg
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.views import filter_images
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer.theme import LOOKUP, make_plot, set_title

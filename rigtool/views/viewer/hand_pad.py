@@ -8,9 +8,9 @@ import pyqtgraph as pg
 from PyQt6 import QtCore, QtGui
 from PyQt6.QtCore import Qt
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.rig.bus.messages import Command, Status
-from rigtool.session.header import Geometry
+from rigtool.settings.geometry import Geometry
 from rigtool.views import filter_images
 from rigtool.views.viewer.theme import LOOKUP, make_plot
 from stimuli.hand_bar import Pose

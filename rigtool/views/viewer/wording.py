@@ -2,10 +2,10 @@
 
 import math
 
-from rigtool.mapping.estimation.stopping import CONVERGED, UNDECIDED
+from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, UNDECIDED
 from rigtool.rig.bus.messages import PAUSED, READY, STARTING, STOPPED, Status
 from rigtool.views import filter_images
-from rigtool.views.snapshot.data import COMPLEX, LOST, Snapshot
+from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.words import STATE_WORDS, tally
 
 _BEHIND_S = 3.0

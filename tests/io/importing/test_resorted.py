@@ -9,11 +9,12 @@ import pytest
 import rigtool
 from benchmarks.photodiode import FAULTS, SCAN_DELAY_S, show
 from rigtool.core.events import PULSE, Action, Edges, Spikes
-from rigtool.session.header import Geometry, Header, Sensor
+from rigtool.session.header import Header, Sensor
 from rigtool.session.store import DATABASE
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.emulator import Emulator
+from rigtool.settings.geometry import Geometry
 from tests.helpers import cosine
 from tests.io import lab_files
 

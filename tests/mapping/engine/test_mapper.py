@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 
 from rigtool import FieldMapper, RigtoolError
 from rigtool.mapping.engine.mapper import Mapper
-from rigtool.mapping.estimation.registry import ESTIMATORS
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import ESTIMATORS, Analysis
 from tests.helpers import noise
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from rigtool.core.arrays import with_lags
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.estimation.stopping import ENOUGH_EVIDENCE, AccuracyRule
@@ -8,7 +9,6 @@ from rigtool.settings.analysis import Analysis
 from rigtool.settings.neuron import Neuron
 from rigtool.settings.stimulus import KINDS
 from rigtool.simulation.neurons.grid_population import Population
-from rigtool.views.snapshot.take import with_lags
 from tests.helpers import cosine, noise
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from rigtool.core.grid import Grid
-from rigtool.mapping.estimation.patches import Patch
+from rigtool.core.patch import Patch
 from rigtool.mapping.measures import ceilings, information
 from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
 from rigtool.mapping.measures.grating_curves import Bell, biases, fit_bell

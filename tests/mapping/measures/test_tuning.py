@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from benchmarks.cells import respond
 from rigtool import FieldMapper
 from rigtool.core.grid import Grid
+from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.mapping.estimation.lags import filter_output
-from rigtool.mapping.estimation.patches import Patch
 from rigtool.mapping.measures.tuning import measure, measure_spectrum, outline
 from rigtool.simulation.neurons.filters import blob, gabor
 from stimuli.short_bars import ShortBars

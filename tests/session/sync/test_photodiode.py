@@ -6,10 +6,11 @@ import pytest
 from benchmarks.photodiode import FAULTS, align, judge, show
 from rigtool.core.events import LIGHT, OTHER_PULSE, PULSE, Binned, Edges, Spikes
 from rigtool.mapping.engine.engine import Engine
-from rigtool.session.header import Geometry, Header
+from rigtool.session.header import Header
 from rigtool.session.sync.pulses import PulseMap
 from rigtool.settings.analysis import Analysis
 from rigtool.settings.emulator import Emulator
+from rigtool.settings.geometry import Geometry
 from tests.helpers import noise
 
 

@@ -1,8 +1,9 @@
 import numpy as np
 
 from rigtool.core.events import MAP, Action, Binned, Scene, Trial
-from rigtool.session.header import Geometry, Header
+from rigtool.session.header import Header
 from rigtool.session.sync.trials import TrialSorter
+from rigtool.settings.geometry import Geometry
 
 
 def sorted_out(steps, hold=1, aborted=()):

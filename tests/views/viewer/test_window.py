@@ -11,8 +11,9 @@ from rigtool.core.packing import pack
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.unit_results import unit_tuning
 from rigtool.rig.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Status
-from rigtool.session.header import Geometry, Header
+from rigtool.session.header import Header
 from rigtool.settings.analysis import Analysis
+from rigtool.settings.geometry import Geometry
 from rigtool.views import filter_images
 from rigtool.views.snapshot.data import Plotted, Snapshot, TrialView
 from rigtool.views.snapshot.population import take_population

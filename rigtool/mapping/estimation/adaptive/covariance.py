@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.blas import add_product
 from rigtool.mapping.estimation.lags import at_lag
 

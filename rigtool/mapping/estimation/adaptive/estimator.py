@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
+from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.errors import RigtoolError
+from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.adaptive.posterior import Posterior
 from rigtool.mapping.estimation.adaptive.repeats import Repeats
 from rigtool.mapping.estimation.adaptive.statistics import Statistics
 from rigtool.mapping.estimation.adaptive.unit import Unit
 from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Window
-from rigtool.mapping.estimation.base import Estimator, Floats, Layout, with_more_rows
+from rigtool.mapping.estimation.base import Estimator, Layout
 from rigtool.mapping.estimation.kernels import remove_running_mean
-from rigtool.mapping.estimation.patches import Patch, Patches
+from rigtool.mapping.estimation.patches import Patches
 
 # A unit is refitted when its recording or its spikes have grown by this share: the first, or twice
 # that on the side, or the second once it is accurate.

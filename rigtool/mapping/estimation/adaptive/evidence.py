@@ -11,8 +11,8 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive import hermite as h
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.kernels import invert_positive
 
 _HIGHEST_ORDER = 14

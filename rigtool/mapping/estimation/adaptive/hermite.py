@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 
 LOG_POWER, ROW, COL, LOG_WIDTH_U, LOG_WIDTH_V, ANGLE, LOGIT_RATIO_U, LOGIT_RATIO_V = range(8)
 PARAMETERS = 8

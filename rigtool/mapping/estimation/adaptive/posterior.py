@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve, lapack
 
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive.covariance import as_toeplitz, self_overlaps
 from rigtool.mapping.estimation.adaptive.evidence import Modes
 from rigtool.mapping.estimation.adaptive.prior import Prior, Problem
-from rigtool.mapping.estimation.base import Floats
 
 _MOST_SOLVED = 320
 _FAINTEST = 0.02

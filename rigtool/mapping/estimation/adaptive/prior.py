@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, as_toeplitz, whitened
 from rigtool.mapping.estimation.adaptive.evidence import (
     Lobe,
@@ -16,7 +17,6 @@ from rigtool.mapping.estimation.adaptive.evidence import (
     round_lobe,
 )
 from rigtool.mapping.estimation.adaptive.scan import Spot, strongest_spot
-from rigtool.mapping.estimation.base import Floats
 
 MOST_LOBES = 4
 # In log evidence: what a further lobe must earn, and what a spot must show for one to be tried.

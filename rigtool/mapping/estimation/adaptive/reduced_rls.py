@@ -4,8 +4,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive.posterior import Posterior
-from rigtool.mapping.estimation.base import Floats
 from rigtool.mapping.estimation.kernels import invert_positive, rls_update
 
 _MOST_MODES = 48

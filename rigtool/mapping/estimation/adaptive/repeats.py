@@ -5,7 +5,8 @@ from collections import deque
 
 import numpy as np
 
-from rigtool.mapping.estimation.base import Floats, Layout, with_more_rows
+from rigtool.core.arrays import Floats, with_more_rows
+from rigtool.mapping.estimation.base import Layout
 
 _MOST_KEPT = 2048
 # On a tiny grid short histories recur by chance, so at least this many checks must match.

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import block_diag
 
-from rigtool.mapping.estimation.base import Floats
+from rigtool.core.arrays import Floats
 
 # (blur, pool): a map is blurred, squared and pooled under a Gaussian. Both are in checks or lags.
 _TIME_SCALES = ((0.0, 0.4), (0.7, 1.3), (1.5, 2.5), (4.0, 6.0), (10.0, 15.0))

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
+from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.adaptive.covariance import cosine_basis
 from rigtool.mapping.estimation.adaptive.scan import Spot, strongest_spot
 from rigtool.mapping.estimation.adaptive.statistics import Statistics
 from rigtool.mapping.estimation.adaptive.window import Box, Window
-from rigtool.mapping.estimation.base import Floats
-from rigtool.mapping.estimation.patches import Patch
 
 # What lies outside a window must be this sure, and this large a share of the field, to widen it.
 _SURE_SCORE = 20.0

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.mapping.estimation.adaptive.covariance import (
     LagCovariance,
     cosine_basis,
@@ -14,7 +15,7 @@ from rigtool.mapping.estimation.adaptive.covariance import (
     whitened,
 )
 from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
-from rigtool.mapping.estimation.base import Floats, Layout, with_more_rows
+from rigtool.mapping.estimation.base import Layout
 from rigtool.mapping.estimation.blas import add_product
 from rigtool.mapping.estimation.lags import at_lag
 

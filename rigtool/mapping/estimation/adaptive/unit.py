@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rigtool.core.arrays import Floats
+from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.adaptive.covariance import self_overlaps
 from rigtool.mapping.estimation.adaptive.posterior import solve
 from rigtool.mapping.estimation.adaptive.prior import Learner, Prior, Problem
@@ -14,8 +16,7 @@ from rigtool.mapping.estimation.adaptive.scan import strongest_spot
 from rigtool.mapping.estimation.adaptive.search import Seeker
 from rigtool.mapping.estimation.adaptive.statistics import Sources, Statistics
 from rigtool.mapping.estimation.adaptive.window import Window
-from rigtool.mapping.estimation.base import Floats, Layout
-from rigtool.mapping.estimation.patches import Patch
+from rigtool.mapping.estimation.base import Layout
 
 # The log evidence that noise gives about as often as a field does, on a 16 x 16 x 8 grid. A larger
 # search adds the log of its size.

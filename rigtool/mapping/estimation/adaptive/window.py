@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive.covariance import cosine_basis
-from rigtool.mapping.estimation.base import Floats
 
 LARGEST_WHOLE_GRID = 576
 """Up to this many checks, every unit is fitted on the whole grid."""

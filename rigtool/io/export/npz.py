@@ -1,0 +1,17 @@
+"""Writing receptive fields as a NumPy archive, for --export."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rigtool.core.arrays import Floats, with_lags
+from rigtool.core.files import replacing
+from rigtool.mapping.engine.fields import Fields
+
+
+def export_fields(path: Path, fields: Fields, truth: Floats | None) -> None:
+    arrays = vars(fields).copy()
+    if truth is not None:
+        arrays["true_rf"] = with_lags(truth, len(fields.lag_s))
+    with replacing(path) as file:
+        np.savez_compressed(file, **arrays)

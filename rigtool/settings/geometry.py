@@ -1,0 +1,26 @@
+"""Where a stimulus was drawn, as sessions store it."""
+
+from rigtool.core.grid import Grid
+from rigtool.settings.base import Settings
+
+
+class Geometry(Settings):
+    """The grid as it was drawn, after rounding to pixels.
+
+    Attributes:
+        size_deg: (width, height) before rotation; None if unknown, as for an import.
+        centre_deg: (right, up) of the screen's centre.
+    """
+
+    rows: int
+    cols: int
+    size_deg: tuple[float, float] | None = None
+    centre_deg: tuple[float, float] = (0.0, 0.0)
+    rotation_deg: float = 0.0
+
+    @property
+    def grid(self) -> Grid:
+        if self.size_deg is None:
+            return Grid.in_checks(self.rows, self.cols)
+        check = (self.size_deg[0] / self.cols, self.size_deg[1] / self.rows)
+        return Grid(self.rows, self.cols, check, self.centre_deg, self.rotation_deg)
