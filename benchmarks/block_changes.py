@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.row import Row
-from rigtool.rig.display.timing import Refresh, RefreshCounter
+from rigtool.rig.display.timing import RefreshCounter, RefreshRate
 from rigtool.session.reader import SessionReader
 
 _KINDS = ("binary-noise", "natural-images", "grating", "short-bars", "m-sequence", "natural-vision")
@@ -53,7 +53,7 @@ def measure() -> Iterator[Row]:
 
 
 def _overslept(count: int = 1800) -> float:
-    counter = RefreshCounter(Refresh(60.0, vsync=False), time.perf_counter())
+    counter = RefreshCounter(RefreshRate(60.0, vsync=False), time.perf_counter())
     for _ in range(count):
         time.sleep(max(0.0, counter.next_s - time.perf_counter()))
         counter.count(time.perf_counter())

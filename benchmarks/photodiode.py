@@ -8,11 +8,11 @@ import numpy as np
 from benchmarks.cells import GRID, LAGS, RATE_HZ, cosines, make_filters, respond
 from benchmarks.row import Row
 from rigtool import FieldMapper
-from rigtool.core.events import LIGHT, Binned, Edges, Event, Flip, Spikes
+from rigtool.core.events import LIGHT, BinnedFrames, Edges, Event, Flip, Spikes
 from rigtool.session.sync.aligner import Aligner
 from rigtool.session.sync.code import patch_code
-from rigtool.session.sync.photodiode import Photodiode
-from rigtool.settings.emulator import Emulator
+from rigtool.session.sync.photodiode import PhotodiodeDecoder
+from rigtool.settings.emulator import EmulatorSettings
 from rigtool.simulation.emulator.monitor import ModelMonitor
 
 FAULTS = {"missed_edges": 0.02, "spurious_edges": 0.02, "drift_ppm": 200, "bounce": True}
@@ -34,7 +34,7 @@ class Showing:
 
 
 def show(
-    settings: Emulator,
+    settings: EmulatorSettings,
     seconds: float,
     dropped: float,
     noticed: bool = True,
@@ -103,12 +103,12 @@ def show(
     )
 
 
-def align(events: list[Event]) -> tuple[list[Binned], Aligner]:
-    aligner = Aligner(1, photodiode=Photodiode(RATE_HZ, SCAN_DELAY_S))
+def align(events: list[Event]) -> tuple[list[BinnedFrames], Aligner]:
+    aligner = Aligner(1, photodiode=PhotodiodeDecoder(RATE_HZ, SCAN_DELAY_S))
     return [part for event in events for part in aligner.push(event)], aligner
 
 
-def judge(showing: Showing, binned: list[Binned]) -> tuple[float, float]:
+def judge(showing: Showing, binned: list[BinnedFrames]) -> tuple[float, float]:
     """The share of the frames used that are right and within 0.5 ms; and the share that is used."""
     onset_s = np.concatenate([part.onset_s for part in binned])
     slot = np.searchsorted(showing.onset_s, onset_s - 0.5 / RATE_HZ).clip(
@@ -124,22 +124,22 @@ def judge(showing: Showing, binned: list[Binned]) -> tuple[float, float]:
 
 def measure() -> Iterator[Row]:
     clean = _accuracy(
-        showing := show(Emulator(drift_ppm=0), 120, 0.0, cells=5), align(showing.events)[0]
+        showing := show(EmulatorSettings(drift_ppm=0), 120, 0.0, cells=5), align(showing.events)[0]
     )
     for monitor in ("crt", "lcd"):
-        showing = show(Emulator(monitor=monitor, **FAULTS), 120, 0.01, cells=5)
+        showing = show(EmulatorSettings(monitor=monitor, **FAULTS), 120, 0.01, cells=5)
         binned = align(showing.events)[0]
         (right, used), loss = judge(showing, binned), clean - _accuracy(showing, binned)
         name = f"faulty photodiode, {monitor.upper()}"
         yield Row(f"{name}: frames right, within 0.5 ms", f"{right:.2%}", "≥ 99.9%", right >= 0.999)
         yield Row("… frames used", f"{used:.1%}", "≥ 95%", used >= 0.95)
         yield Row("… cosine below a clean run's", f"{loss:.3f}", "≤ 0.02", loss <= 0.02)
-        showing = show(Emulator(monitor=monitor, **FAULTS), 300, 0.01, noticed=False)
+        showing = show(EmulatorSettings(monitor=monitor, **FAULTS), 300, 0.01, noticed=False)
         right, used = judge(showing, align(showing.events)[0])
         yield Row("… if the driver reports each drop late: right; used", f"{right:.2%}; {used:.1%}")
 
 
-def _accuracy(showing: Showing, binned: list[Binned]) -> float:
+def _accuracy(showing: Showing, binned: list[BinnedFrames]) -> float:
     frames, counts = (
         np.concatenate([getattr(p, name) for p in binned]) for name in ("frames", "counts")
     )

@@ -18,12 +18,12 @@ from PyQt6 import QtCore, QtWidgets
 
 from benchmarks.row import Row
 from rigtool.core.events import Spikes
-from rigtool.rig.bus.hub import Port
+from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import Addresses, Status
 from rigtool.session.reader import SessionReader
 from rigtool.session.sync.aligner import make_aligner
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.viewer.process import POLL_MS, Feed
+from rigtool.views.viewer.process import POLL_MS, ViewerConnection
 from rigtool.views.viewer.window import Viewer
 
 DURATION_S = 120
@@ -46,9 +46,9 @@ def measure() -> Iterator[Row]:
         flags = ["--headless", "--duration", str(DURATION_S), "--out", str(session)]
         command = [sys.executable, "-m", "rigtool", "simulate", "white-noise", *flags]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
-            port = Port(_addresses(run.pid), Status)
+            port = HubClient(_addresses(run.pid), Status)
             viewer = _TimedViewer(port.send)
-            viewer.painted, feed, timer = [], Feed(port, viewer), QtCore.QTimer()
+            viewer.painted, feed, timer = [], ViewerConnection(port, viewer), QtCore.QTimer()
             viewer.show()
             timer.timeout.connect(lambda: feed.poll() if run.poll() is None else application.exit())
             timer.start(POLL_MS)

@@ -10,7 +10,7 @@ from benchmarks.pace import Pace
 from benchmarks.row import Row
 from benchmarks.watching import make_mapper
 from rigtool.mapping.engine.engine import compile_kernels
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import AnalysisSettings
 
 UNITS, MINUTES = 384, 60
 
@@ -19,7 +19,7 @@ def measure() -> Iterator[Row]:
     random, filters = np.random.default_rng(500), make_filters(UNITS, 500)
     rates_hz = np.exp(random.uniform(0, np.log(30), UNITS))
     mapper, pace, memory_gb = make_mapper(np.zeros((1, *GRID)), 60 * MINUTES), Pace(), []
-    compile_kernels(Analysis())
+    compile_kernels(AnalysisSettings())
     for minute in range(MINUTES):
         frames = random.choice(np.float32([-1, 1]), (round(60 * RATE_HZ), *GRID))
         counts = respond(frames, filters, rates_hz, minute)

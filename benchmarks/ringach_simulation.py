@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from benchmarks.row import Row
 from rigtool import FieldMapper
 from rigtool.mapping.estimation.features import contrast
-from rigtool.settings.neuron import Neuron
-from rigtool.simulation.neurons.grid_population import Population
+from rigtool.settings.neuron import NeuronSettings
+from rigtool.simulation.neurons.grid_population import GridPopulation
 from stimuli.photographic import Pans
 from stimuli.pictures import Photographs
 
@@ -24,7 +24,9 @@ def movie() -> NDArray:
 def recovery(frames: NDArray, estimator: str, cells: int) -> NDArray:
     """Each cell's correlation between estimated and true weights. The cells see contrast."""
     seen = contrast(frames.astype(float))
-    population = Population(Neuron(kind="ringach", units=cells, latency_s=0), seen, RATE_HZ)
+    population = GridPopulation(
+        NeuronSettings(kind="ringach", units=cells, latency_s=0), seen, RATE_HZ
+    )
     edges_s = np.arange(len(frames) + 1) / RATE_HZ
     units, times_s = population.fire(seen, edges_s)
     counts = np.histogram2d(times_s, units, [edges_s, np.arange(cells + 1)])[0]

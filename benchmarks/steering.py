@@ -16,13 +16,13 @@ from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.estimation.stopping import COMPLEX
-from rigtool.run.plan import Plan
-from rigtool.settings.analysis import Analysis
+from rigtool.run.plan import RunPlan
+from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.protocol import Protocol, load_protocol
 from rigtool.settings.rig import Rig
 from rigtool.settings.screen import Screen
-from rigtool.simulation.neurons.population import cells_of
-from rigtool.simulation.neurons.screen_population import Cell, ScreenCells, courses_of
+from rigtool.simulation.neurons.population import screen_cells
+from rigtool.simulation.neurons.screen_population import ScreenCell, ScreenPopulation, time_courses
 from stimuli.noise import BinaryNoise
 
 RIG = Rig(screen=Screen(size_px=(640, 480), width_cm=40, distance_cm=math.degrees(1)))
@@ -43,11 +43,11 @@ def auto_for(kind: str, seed: int, limit_s: float) -> Protocol:
 class Judge:
     """The cosine to a cell's filter on the screen's pixels, of a map that a spline has smoothed."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: ScreenCell) -> None:
         right, up = SCREEN.centres() - np.array([[[cell.x_deg]], [[cell.y_deg]]])
         waves, courses = (
             cell.waves(right, up),
-            with_lags(courses_of(cell, RATE_HZ)[..., None, None], LAGS),
+            with_lags(time_courses(cell, RATE_HZ)[..., None, None], LAGS),
         )
         self._maps, self._courses = np.stack([waves.real, waves.imag]), courses[..., 0, 0]
         products = np.tensordot(self._maps, self._maps, ((1, 2), (1, 2)))
@@ -81,8 +81,8 @@ def is_mapped(judge: Judge, kind: str, mapper: Mapper, unit: int, grid: Grid) ->
 
 def steered_s(protocol: Protocol) -> float:
     """From the start to the first good map on view, with the grey between blocks."""
-    plan = Plan(protocol, RIG, Path(), mode="simulate")
-    header, judge = plan.header(plan.expected_refresh), Judge(cells_of(protocol, RIG.screen)[0])
+    plan = RunPlan(protocol, RIG, Path(), mode="simulate")
+    header, judge = plan.header(plan.expected_refresh), Judge(screen_cells(protocol, RIG.screen)[0])
     engine = Engine(header)
     for event in plan.simulated_rig(header).events(engine):
         engine.push(event)
@@ -94,14 +94,14 @@ def steered_s(protocol: Protocol) -> float:
 
 def fixed_s(protocols: list[Protocol], cols: int, square: int, limit_s: float) -> list[float]:
     grid, neuron = Grid(cols * 3 // 4, cols, (40 / cols,) * 2, (0.0, 0.0)), protocols[0].neuron
-    cells = [cells_of(own, RIG.screen)[0] for own in protocols]
-    animal, judges = ScreenCells(neuron, cells, RATE_HZ), [Judge(cell) for cell in cells]
-    mapper = Mapper((grid.rows, cols), RATE_HZ, Analysis(compare=neuron.kind == "complex"))
+    cells = [screen_cells(own, RIG.screen)[0] for own in protocols]
+    population, judges = ScreenPopulation(neuron, cells, RATE_HZ), [Judge(cell) for cell in cells]
+    mapper = Mapper((grid.rows, cols), RATE_HZ, AnalysisSettings(compare=neuron.kind == "complex"))
     noise, shown = BinaryNoise((grid.rows, cols), neuron.seed, 1.0, square), 0
     times_s, edges_s = [math.inf] * len(cells), np.arange(26) / RATE_HZ
     while mapper.time_s < limit_s and math.inf in times_s:
         frames, shown = noise.frames(shown, shown + 25), shown + 25
-        units, spikes_s = animal.fire([(frame, grid) for frame in frames], edges_s)
+        units, spikes_s = population.fire([(frame, grid) for frame in frames], edges_s)
         mapper.push(frames, np.histogram2d(spikes_s, units, [edges_s, range(len(cells) + 1)])[0])
         for unit, judge in enumerate(judges):
             if times_s[unit] == math.inf and is_mapped(judge, neuron.kind, mapper, unit, grid):

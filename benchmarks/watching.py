@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from benchmarks.cells import LAGS, RATE_HZ, cosines
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.estimation.stopping import AccuracyRule
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import AnalysisSettings
 
 
 def make_mapper(frames: NDArray, limit_s: float = math.inf, **analysis: Any) -> Mapper:
-    settings = Analysis(lags=LAGS, **analysis)
+    settings = AnalysisSettings(lags=LAGS, **analysis)
     return Mapper(frames.shape[1:], RATE_HZ, settings, AccuracyRule(0.9, limit_s))
 
 

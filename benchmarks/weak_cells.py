@@ -8,7 +8,7 @@ from benchmarks.cells import LAGS, RATE_HZ, drive, frames_of, make_filters
 from benchmarks.row import Row
 from benchmarks.watching import make_mapper
 from rigtool.mapping.estimation.lags import filter_output
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.neuron import NeuronSettings
 from rigtool.simulation.neurons.grid_population import true_filters
 
 LIMIT_S = 300
@@ -29,7 +29,9 @@ def measure() -> Iterator[Row]:
         bool(share <= 0.02),
     )
 
-    pairs = true_filters(Neuron(kind="complex", units=60, seed=400), (16, 16), RATE_HZ)[:, :, :LAGS]
+    pairs = true_filters(NeuronSettings(kind="complex", units=60, seed=400), (16, 16), RATE_HZ)[
+        :, :, :LAGS
+    ]
     history = np.concatenate([np.zeros_like(frames[: LAGS - 1]), frames])
     energy = sum(filter_output(history, pairs[:, phase]) ** 2 for phase in (0, 1))
     rates = energy / np.mean(energy, axis=0) * np.geomspace(1, 30, 60) / RATE_HZ

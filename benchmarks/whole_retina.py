@@ -11,12 +11,12 @@ from benchmarks.recordings import RETINA_HZ, retina
 from benchmarks.row import Row
 from rigtool import FieldMapper
 from rigtool.mapping.engine.engine import compile_kernels
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import AnalysisSettings
 
 
 def measure() -> Iterator[Row]:
     frames, counts, centres = retina()
-    compile_kernels(Analysis())
+    compile_kernels(AnalysisSettings())
     mapper, pace = FieldMapper(RETINA_HZ, lags=8, duration_s=len(frames) / RETINA_HZ), Pace()
     for start in range(0, len(frames), 30):
         with pace.over(30 / RETINA_HZ):

@@ -18,13 +18,13 @@ from rigtool.fitting.fitter import fit_session
 from rigtool.io.importing.from_arrays import Responses, import_session
 from rigtool.io.importing.timeline import make_timeline
 from rigtool.io.readers.time_units import check_span
-from rigtool.io.readers.trains import Trains, as_train
+from rigtool.io.readers.trains import SpikeTrains, as_train
 from rigtool.mapping.engine.fields import Fields, collect_fields
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.estimation.stopping import AccuracyRule
 from rigtool.session.recording import Recording, open_session
-from rigtool.settings.analysis import Analysis, Stop
-from rigtool.settings.base import changed, validate
+from rigtool.settings.analysis import AnalysisSettings, StopSettings
+from rigtool.settings.base import validate, with_changes
 
 __all__ = [
     "FieldMapper",
@@ -59,7 +59,9 @@ def create_session(
     if spike_times_s is not None:
         trains = {str(u): as_train(u, np.asarray(own)) for u, own in spike_times_s.items()}
         remedy = "Convert them to seconds on the frames' clock, and leave out any far from them."
-        check_span(Trains("arrays", trains, False), timeline.start_s[0], timeline.end_s[-1], remedy)
+        check_span(
+            SpikeTrains("arrays", trains, False), timeline.start_s[0], timeline.end_s[-1], remedy
+        )
     counted, names = None if counts is None else np.asarray(counts), list(map(str, units))
     if names and (counted is None or as_counts(counted, len(frames)).shape[1] != len(set(names))):
         raise RigtoolError("units must hold a different name for each column of counts.")
@@ -89,8 +91,10 @@ class FieldMapper:
         if not duration_s > 0:
             raise RigtoolError(f"duration_s is {duration_s}. Give a time above zero.")
         self._rate_hz = frame_rate_hz
-        self._analysis = validate(Analysis, analysis, "FieldMapper")
-        self._rule = AccuracyRule(changed(Stop(), accuracy=accuracy).accuracy, duration_s)
+        self._analysis = validate(AnalysisSettings, analysis, "FieldMapper")
+        self._rule = AccuracyRule(
+            with_changes(StopSettings(), accuracy=accuracy).accuracy, duration_s
+        )
         self._mapper: Mapper | None = None
 
     def update(

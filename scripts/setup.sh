@@ -71,7 +71,7 @@ packages() {
     .venv/bin/python -m pip install -q -e '.[dev]' >&2
     say "compiling the estimator"
     .venv/bin/python -m compileall -q rigtool stimuli
-    .venv/bin/python -c 'from rigtool.mapping.engine import engine; engine.compile_kernels(engine.Analysis())'
+    .venv/bin/python -c 'from rigtool.mapping.engine import engine; engine.compile_kernels(engine.AnalysisSettings())'
     echo "$stamp" >.venv/rigtool-stamp
 }
 

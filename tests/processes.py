@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import psutil
 
-from rigtool.rig.bus.hub import Port
+from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import Status
 
 
@@ -71,7 +71,7 @@ class Launched:
         """A place on the run's own bus, like the viewer's."""
         if self._port is None:
             child = next(iter(wait_until(self.children, "a child").values()))
-            self._port = Port(json.loads(child.cmdline()[-1])["addresses"], Status)
+            self._port = HubClient(json.loads(child.cmdline()[-1])["addresses"], Status)
         return self._port
 
     def wait_status(self, condition, what="a status"):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rigtool.cli.spike_sets import mention_other_spikes
 from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError, TooLittleData
-from rigtool.core.files import check_writable, replacing
+from rigtool.core.files import atomic_write, check_writable
 from rigtool.fitting.fit import Fit, check_stimulus
 from rigtool.fitting.fitter import fit_session
 from rigtool.fitting.models.registry import candidates
@@ -62,7 +62,7 @@ def fit(options: Namespace) -> None:
     if stimulus is not None:
         extras["prediction"] = fit.predict(stimulus)
     if options.export:
-        with replacing(options.export) as file:
+        with atomic_write(options.export) as file:
             np.savez_compressed(file, **_arrays(fit), **extras)
         print(f"Arrays:  {options.export}")
 

@@ -17,16 +17,16 @@ from rigtool.settings.calibration.gamma import fit_gamma, table_for_readings
 from rigtool.settings.screen import Screen
 
 if TYPE_CHECKING:
-    from rigtool.rig.display.window import Window
+    from rigtool.rig.display.window import StimulusWindow
 
 
 def take_readings(screen: Screen, out: Path, steps: int) -> None:
     """Each reading is saved as it is typed, so an interruption loses none."""
-    from rigtool.rig.display.window import Window
+    from rigtool.rig.display.window import StimulusWindow
 
     width, height = screen.size_px
     side = min(width, height) // 2
-    window = Window(
+    window = StimulusWindow(
         screen, Placement((width - side) // 2, (height - side) // 2, side, side, 0.0, 1)
     )
     prompter, readings = _Prompter(window), []
@@ -55,7 +55,7 @@ def take_readings(screen: Screen, out: Path, steps: int) -> None:
 class _Prompter:
     """Reads the terminal in a thread, so that the window stays drawn."""
 
-    def __init__(self, window: "Window") -> None:
+    def __init__(self, window: "StimulusWindow") -> None:
         self._window = window
         self._lines: queue.Queue[str | None] = queue.Queue()
         threading.Thread(target=self._read, daemon=True).start()

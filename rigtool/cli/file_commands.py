@@ -6,14 +6,16 @@ from typing import Any
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import check_writable
-from rigtool.io.importing.from_files import Request, import_files
-from rigtool.io.readers.trains import Hints
+from rigtool.io.importing.from_files import ImportRequest, import_files
+from rigtool.io.readers.trains import ReadOptions
 from rigtool.session.reader import SessionReader
 
 
 def import_(options: Namespace) -> None:
     analysis = {key: getattr(options, key) for key in ("lags", "estimator", "feature")}
-    remarks = import_files(options.out, _flags(Request, options), _flags(Hints, options), analysis)
+    remarks = import_files(
+        options.out, _flags(ImportRequest, options), _flags(ReadOptions, options), analysis
+    )
     print("\n".join([*remarks, f"Session: {options.out}"]))
 
 
@@ -26,13 +28,13 @@ def add_spikes(options: Namespace) -> None:
         options.name,
         options.edges,
         options.offset_s,
-        _flags(Hints, options),
+        _flags(ReadOptions, options),
     )
     print("\n".join([*remarks, f"Use them with: rigtool replay {options.session} --spikes {name}"]))
 
 
 def export(options: Namespace) -> None:
-    from rigtool.io.export.collect import gather
+    from rigtool.io.export.collect import collect_export
     from rigtool.io.export.matlab import write_mat
     from rigtool.io.export.nwb import Subject, write_nwb
 
@@ -41,7 +43,7 @@ def export(options: Namespace) -> None:
         raise RigtoolError(f"{out} already exists. Choose another --out, or add --overwrite.")
     subject = Subject(options.subject, options.species, options.sex, options.age)
     with SessionReader(options.session, options.spikes) as reader:
-        session = gather(reader, options.block)
+        session = collect_export(reader, options.block)
     if out.suffix.lower() == ".mat":
         write_mat(out, session)
     else:

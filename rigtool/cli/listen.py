@@ -8,11 +8,14 @@ from rigtool.core.console import Interrupts, ProgressLine, tell
 from rigtool.core.events import Spikes
 from rigtool.rig.acquisition.registry import open_source
 from rigtool.rig.acquisition.source import Source
-from rigtool.settings.rig import Acquisition, Photodiode
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
 
 
 def listen_to(
-    settings: Acquisition, photodiode: Photodiode | None, seconds: float | None, as_json: bool
+    settings: AcquisitionSettings,
+    photodiode: PhotodiodeSettings | None,
+    seconds: float | None,
+    as_json: bool,
 ) -> None:
     source, progress, began_s, usable = (
         open_source(settings, photodiode),
@@ -35,41 +38,41 @@ def listen_to(
 
 
 def _totals(source: Source) -> str:
-    tally = source.tally
-    lost = "loss cannot be told" if tally.lost is None else f"{tally.lost} messages lost"
+    stats = source.stats
+    lost = "loss cannot be told" if stats.lost is None else f"{stats.lost} messages lost"
     return (
-        f"{tally.spikes.total()} spikes from {len(tally.spikes)} unit(s), {tally.edges.total()} "
-        f"edges; {lost}, {tally.malformed} malformed, {tally.restarts} restart(s)"
+        f"{stats.spikes.total()} spikes from {len(stats.spikes)} unit(s), {stats.edges.total()} "
+        f"edges; {lost}, {stats.malformed} malformed, {stats.restarts} restart(s)"
     )
 
 
 def _diagnosis(source: Source, usable: bool) -> str:
-    tally = source.tally
-    if tally.malformed > tally.messages / 2:
-        return f"Messages arrive, but cannot be read: {tally.last_problem}."
+    stats = source.stats
+    if stats.malformed > stats.messages / 2:
+        return f"Messages arrive, but cannot be read: {stats.last_problem}."
     if not usable:
         return source.explain_silence()
-    if not tally.spikes.total():
+    if not stats.spikes.total():
         return (
             "The link works, but there are no spikes. Check the spike detector and its thresholds."
         )
-    return tally.advice
+    return stats.advice
 
 
 def _print(source: Source, listened_s: float, diagnosis: str, as_json: bool) -> None:
-    tally = source.tally
+    stats = source.stats
     if as_json:
-        totals = {"spikes": dict(tally.spikes), "edges": tally.edges.total(), "lost": tally.lost}
+        totals = {"spikes": dict(stats.spikes), "edges": stats.edges.total(), "lost": stats.lost}
         more = {
-            "lines": dict(tally.edges),
-            "malformed": tally.malformed,
-            "restarts": tally.restarts,
+            "lines": dict(stats.edges),
+            "malformed": stats.malformed,
+            "restarts": stats.restarts,
         }
         print(json.dumps({**totals, **more, "seconds": listened_s, "diagnosis": diagnosis}))
         if diagnosis:
             tell(diagnosis)
         return
-    for kind, counts in (("spikes", tally.spikes), ("edges", tally.edges)):
+    for kind, counts in (("spikes", stats.spikes), ("edges", stats.edges)):
         for name, count in sorted(counts.items()):
             print(f"{name:40} {count:8} {kind} {count / listened_s:9.1f}/s")
     print("\n".join(filter(None, [f"In {listened_s:.1f} s: {_totals(source)}", diagnosis])))

@@ -15,20 +15,20 @@ from rigtool.run.attach import mirror_run
 from rigtool.run.children import ON_THE_RIG, need_screen
 from rigtool.run.controller import record
 from rigtool.run.fast_simulation import simulate_fast
-from rigtool.run.plan import Earlier, Plan
+from rigtool.run.plan import InterruptedSession, RunPlan
 from rigtool.run.replay import replay_session
 from rigtool.session.reader import SessionReader
-from rigtool.session.store import check_free
-from rigtool.settings.analysis import Analysis
-from rigtool.settings.base import changed, read_toml, validate
+from rigtool.session.store import check_folder_is_empty
+from rigtool.settings.analysis import AnalysisSettings
+from rigtool.settings.base import read_toml, validate, with_changes
 from rigtool.settings.protocol import Protocol, load_protocol
-from rigtool.settings.rig import SIMULATED_RIG, Remote, Rig, for_rehearsal
+from rigtool.settings.rig import SIMULATED_RIG, RemoteSettings, Rig, for_rehearsal
 
 
 def simulate(options: Namespace) -> None:
     rig = SIMULATED_RIG
     if options.rig:  # Model neurons see each flip at once, whatever the real monitor's delay.
-        rig = Rig(screen=changed(read_toml(Rig, options.rig).screen, latency_s=0.0))
+        rig = Rig(screen=with_changes(read_toml(Rig, options.rig).screen, latency_s=0.0))
     plan = _plan(options, _protocol(options), rig, "simulate")
     if plan.viewer:
         need_screen("Add --headless, or put xvfb-run before the command for a virtual screen.")
@@ -47,7 +47,7 @@ def run(options: Namespace) -> None:
 
 def resume(options: Namespace) -> None:
     with SessionReader(options.session) as reader:
-        earlier, options.out = Earlier.of(reader), reader.folder
+        earlier, options.out = InterruptedSession.of(reader), reader.folder
     header = earlier.header
     if header.protocol is None or header.rig is None:
         raise RigtoolError(
@@ -66,10 +66,12 @@ def resume(options: Namespace) -> None:
 
 def attach(options: Namespace) -> None:
     remote = validate(
-        Remote, {"address": options.address, "keys": str(options.keys)}, "An option is wrong"
+        RemoteSettings,
+        {"address": options.address, "keys": str(options.keys)},
+        "An option is wrong",
     )
     keys, out = read_keys(options.keys), options.out or _fresh_folder("attached")
-    check_free(out)
+    check_folder_is_empty(out)
     if options.export:
         check_writable(options.export, ".npz")
     if not options.headless:
@@ -119,15 +121,15 @@ def preview(options: Namespace) -> None:
     elif not options.headless:
         need_screen("Add --headless, or --picture F.png.")
     preview_plan(
-        Plan(protocol, rig, Path()),
+        RunPlan(protocol, rig, Path()),
         options.block,
         options.picture,
         0 if options.headless or options.picture else options.seconds,
     )
 
 
-def _analysis(recorded: Analysis, options: Namespace) -> Analysis:
-    return changed(
+def _analysis(recorded: AnalysisSettings, options: Namespace) -> AnalysisSettings:
+    return with_changes(
         recorded, lags=options.lags, estimator=options.estimator, feature=options.feature
     )
 
@@ -136,21 +138,25 @@ def _protocol(options: Namespace) -> Protocol:
     protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
     changes: dict[str, Any] = {
         "analysis": _analysis(protocol.analysis, options),
-        "neuron": changed(
+        "neuron": with_changes(
             protocol.neuron, kind=options.neuron, units=options.units, seed=options.seed
         ),
     }
     if options.duration:
         changes["duration_s"] = options.duration
-        changes["stop"] = changed(protocol.stop, when_converged="tell")
+        changes["stop"] = with_changes(protocol.stop, when_converged="tell")
     return validate(
         Protocol, protocol.model_copy(update=changes).model_dump(), "An option is wrong"
     )
 
 
 def _plan(
-    options: Namespace, protocol: Protocol, rig: Rig, mode: str, earlier: Earlier | None = None
-) -> Plan:
+    options: Namespace,
+    protocol: Protocol,
+    rig: Rig,
+    mode: str,
+    earlier: InterruptedSession | None = None,
+) -> RunPlan:
     remote = getattr(options, "remote", False)
     if remote and options.export:
         raise RigtoolError("With --remote the analysis is elsewhere. Give --export to attach.")
@@ -158,7 +164,7 @@ def _plan(
         raise RigtoolError("--wait needs the Start button: leave out --headless and --fast.")
     if options.export:
         check_writable(options.export, ".npz")
-    plan = Plan(
+    plan = RunPlan(
         protocol,
         rig,
         out=options.out or _fresh_folder(Path(options.protocol).stem),

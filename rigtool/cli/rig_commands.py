@@ -13,21 +13,21 @@ from rigtool.core.files import check_writable
 from rigtool.core.limits import MOST_UNITS
 from rigtool.rig.bus.keys import write_keys
 from rigtool.run.children import ON_THE_RIG, need_screen
-from rigtool.run.plan import Plan
+from rigtool.run.plan import RunPlan
 from rigtool.run.preflight import FAIL, preflight
 from rigtool.settings.base import read_toml, validate
-from rigtool.settings.emulator import Emulator
+from rigtool.settings.emulator import EmulatorSettings
 from rigtool.settings.protocol import Protocol, shipped_folder
-from rigtool.settings.rig import OPEN_EPHYS, Acquisition, Rig, for_rehearsal
+from rigtool.settings.rig import OPEN_EPHYS, AcquisitionSettings, Rig, for_rehearsal
 from rigtool.settings.screen import Screen
-from rigtool.simulation.emulator.feeds import Feed, Playback, Spontaneous
-from rigtool.simulation.emulator.open_ephys import OpenEphys
-from rigtool.simulation.emulator.process import keep_sending
+from rigtool.simulation.emulator.feeds import Feed, PlaybackFeed, SpontaneousFeed
+from rigtool.simulation.emulator.open_ephys import OpenEphysEmulator
+from rigtool.simulation.emulator.process import run_emulator
 
 
 def new_rig(options: Namespace) -> None:
     text = (shipped_folder() / "rigs" / "example.toml").read_text("utf-8")
-    source = validate(Acquisition, {"source": options.source}, "An option is wrong").source
+    source = validate(AcquisitionSettings, {"source": options.source}, "An option is wrong").source
     try:
         with options.file.open("x", encoding="utf-8") as file:
             file.write(text.replace('source = "open-ephys"', f'source = "{source}"'))
@@ -43,7 +43,7 @@ def keys(options: Namespace) -> None:
     print(f"Wrote {options.file}. Copy it to the other computer, and keep it secret.")
 
 
-def _source(options: Namespace) -> tuple[Acquisition, Rig | None]:
+def _source(options: Namespace) -> tuple[AcquisitionSettings, Rig | None]:
     """The rig file's source, if there is one, as changed by the flags."""
     rig = read_toml(Rig, options.rig) if options.rig else None
     table = (
@@ -59,7 +59,7 @@ def _source(options: Namespace) -> tuple[Acquisition, Rig | None]:
     table |= {key: str(value) for key, value in flags.items() if value is not None}
     if "source" not in table:
         raise RigtoolError("Give --source, or a rig file with --rig.")
-    return validate(Acquisition, table, "An option is wrong"), rig
+    return validate(AcquisitionSettings, table, "An option is wrong"), rig
 
 
 def listen(options: Namespace) -> None:
@@ -75,15 +75,15 @@ def emulate(options: Namespace) -> None:
         raise RigtoolError(
             f"The emulator can be {' or '.join(OPEN_EPHYS)}, but not {settings.source}."
         )
-    playback = Playback(options.recording) if options.recording else None
-    feed: Feed = playback or Spontaneous(math.ceil(min(options.units, MOST_UNITS)))
-    faults, photodiode = (rig.emulator, rig.photodiode) if rig else (Emulator(), None)
-    emulator = OpenEphys(settings, photodiode, faults, feed, chatter=not playback)
+    playback = PlaybackFeed(options.recording) if options.recording else None
+    feed: Feed = playback or SpontaneousFeed(math.ceil(min(options.units, MOST_UNITS)))
+    faults, photodiode = (rig.emulator, rig.photodiode) if rig else (EmulatorSettings(), None)
+    emulator = OpenEphysEmulator(settings, photodiode, faults, feed, chatter=not playback)
     tell(f"Emulating {settings.source} at {emulator.acquisition.address}. Ctrl-C stops.")
     origin_s = time.perf_counter()
     end_s = origin_s + (options.seconds or (playback.end_s + 1 if playback else math.inf))
     with Interrupts() as interrupts:
-        keep_sending(
+        run_emulator(
             emulator, origin_s, lambda: not interrupts.count and time.perf_counter() < end_s
         )
     emulator.close()
@@ -97,7 +97,7 @@ def check(options: Namespace) -> None:
     protocol = Protocol.model_validate({"stimulus": stimulus, "neuron": {"units": 2}})
     rig, mode = (for_rehearsal(rig), "rehearse") if options.rehearse else (rig, "run")
     tell(f"Showing noise for {options.seconds:g} s ...")
-    findings = preflight(Plan(protocol, rig, options.out, mode=mode), options.seconds)
+    findings = preflight(RunPlan(protocol, rig, options.out, mode=mode), options.seconds)
     print(*findings, sep="\n", flush=True)
     if failed := [finding.subject for finding in findings if finding.grade == FAIL]:
         raise RunError(f"Not ready to record: {', '.join(failed)}.")

@@ -9,12 +9,12 @@ from typing import Any
 
 from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError
-from rigtool.mapping.engine.whole_session import played
-from rigtool.run.saved_verdicts import Units, keep_verdicts, kept_verdicts, verdicts_of
+from rigtool.mapping.engine.whole_session import analyse_session
+from rigtool.run.saved_verdicts import Units, load_verdicts, save_verdicts, unit_verdicts
 from rigtool.session.reader import SessionReader
-from rigtool.session.resorted_files import sorting_names
+from rigtool.session.resorted_files import resorted_names
 from rigtool.session.store import DATABASE
-from rigtool.views.words import STATE_WORDS, tally
+from rigtool.views.words import STATE_WORDS, count_states
 
 _MOST_UNITS_LISTED = 12
 
@@ -46,7 +46,7 @@ def _describe(session: Path, quick: bool) -> dict[str, Any]:
     try:
         with SessionReader(session) as reader:
             header, recording = reader.header, reader.is_being_recorded()
-            units = kept_verdicts(reader)
+            units = load_verdicts(reader)
             if units is None and not (quick or recording):
                 units = _analysed(reader)
             protocol = header.protocol or {}
@@ -59,7 +59,7 @@ def _describe(session: Path, quick: bool) -> dict[str, Any]:
                 "stimuli": list(dict.fromkeys(filter(None, kinds))),
                 "duration_s": reader.duration_s(),
                 "recording": recording,
-                "spikes": sorting_names(session),
+                "spikes": resorted_names(session),
                 "notes": [action.text for action in reader.actions() if action.name == "note"],
                 "units": units,
             }
@@ -69,10 +69,10 @@ def _describe(session: Path, quick: bool) -> dict[str, Any]:
 
 def _analysed(reader: SessionReader) -> Units:
     tell(f"Analysing {reader.folder}, once (--quick skips this) ...")
-    position, engine = reader.last_position(), played(reader)
+    position, engine = reader.last_position(), analyse_session(reader)
     if reader.is_unchanged_since(position):
-        keep_verdicts(reader.folder, engine)
-    return verdicts_of(engine)
+        save_verdicts(reader.folder, engine)
+    return unit_verdicts(engine)
 
 
 def _lines(row: dict[str, Any], every_unit: bool) -> Iterator[str]:
@@ -85,7 +85,9 @@ def _lines(row: dict[str, Any], every_unit: bool) -> Iterator[str]:
     if row["units"] is None:
         yield "  still being recorded" if row["recording"] else "  not analysed yet"
     elif len(units) != 1:
-        yield f"  {len(units)} units: " + ", ".join(tally([unit["verdict"] for unit in units]))
+        yield f"  {len(units)} units: " + ", ".join(
+            count_states([unit["verdict"] for unit in units])
+        )
     for unit in units if every_unit or len(units) <= _MOST_UNITS_LISTED else ():
         words = STATE_WORDS.get(unit["verdict"], unit["verdict"])
         words += f" at {unit['verdict_s']:.1f} s" if unit["verdict_s"] else ""

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from rigtool.core.console import tell
-from rigtool.session.resorted_files import sorting_names
+from rigtool.session.resorted_files import resorted_names
 
 
 def mention_other_spikes(session: Path, chosen: str | None) -> None:
-    if chosen is None and (names := sorting_names(session)):
+    if chosen is None and (names := resorted_names(session)):
         tell(f"Using the live spikes. For re-sorted ones, add --spikes {' or '.join(names)}.")

@@ -16,7 +16,7 @@ class TooLittleData(RigtoolError):
     """There is not enough of a map's stimulus to fit and to test a model."""
 
 
-def nearest(typed: str, choices: Iterable[str]) -> str:
+def suggest_name(typed: str, choices: Iterable[str]) -> str:
     """A sentence that suggests what a mistyped name was meant to be."""
     names = list(choices)
     close = difflib.get_close_matches(typed.lower(), names, n=1, cutoff=0.55)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.resorted_spikes import Sorting
+from rigtool.core.resorted_spikes import ResortedSpikes
 
 BLANK = -1
 LIGHT, PULSE, OTHER_PULSE = "light", "pulse", "other_pulse"
@@ -86,7 +86,7 @@ class Edges:
 
 
 @dataclass(frozen=True)
-class Binned:
+class BinnedFrames:
     """Consecutive frames with their spike counts: what alignment gives, and what is imported.
 
     Attributes:
@@ -113,12 +113,12 @@ class Binned:
         """(frames + 1,)."""
         return np.append(self.onset_s, self.end_s)
 
-    def later_by(self, shift_s: float) -> "Binned":
+    def later_by(self, shift_s: float) -> "BinnedFrames":
         if not shift_s:
             return self
         return replace(self, onset_s=self.onset_s + shift_s, end_s=self.end_s + shift_s)
 
-    def part(self, start: int, stop: int) -> "Binned":
+    def part(self, start: int, stop: int) -> "BinnedFrames":
         """Some of the frames."""
         return replace(
             self,
@@ -248,19 +248,30 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Recount:
+class UseResortedSpikes:
     """Never stored: a reader puts it first, to have other spikes counted than the recorded ones."""
 
-    sorting: Sorting
+    resorted: ResortedSpikes
 
 
-Event = Recount | Flip | Spikes | Edges | Binned | SpikeTimes | Action | BlockStart | Scene | Trial
+Event = (
+    UseResortedSpikes
+    | Flip
+    | Spikes
+    | Edges
+    | BinnedFrames
+    | SpikeTimes
+    | Action
+    | BlockStart
+    | Scene
+    | Trial
+)
 
 EVENT_KINDS: dict[str, type[Event]] = {
     "flip": Flip,
     "spikes": Spikes,
     "edges": Edges,
-    "binned": Binned,
+    "binned": BinnedFrames,
     "spike_times": SpikeTimes,
     "action": Action,
     "block": BlockStart,

@@ -22,7 +22,7 @@ def check_writable(path: Path, *suffixes: str) -> None:
 
 
 @contextmanager
-def replacing_path(path: Path) -> Iterator[Path]:
+def atomic_path(path: Path) -> Iterator[Path]:
     """Somewhere to write, which becomes `path` if all goes well."""
     partial = path.with_name(f".{path.stem}.partial{path.suffix}")
     try:
@@ -39,13 +39,13 @@ def replacing_path(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    with replacing_path(path) as partial, partial.open("wb") as file:
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    with atomic_path(path) as partial, partial.open("wb") as file:
         yield file
 
 
 @contextmanager
-def reading(path: Path, remedy: str) -> Iterator[None]:
+def explain_read_errors(path: Path, remedy: str) -> Iterator[None]:
     """Other people's readers raise anything at all on a damaged file, and warn of much else."""
     try:
         with warnings.catch_warnings():

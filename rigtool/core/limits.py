@@ -17,7 +17,7 @@ USUAL_GRID, USUAL_LAGS = (16, 16), 8
 _BYTES_PER_TEXT_BYTE = 15
 
 
-def in_words(size: float) -> str:
+def format_bytes(size: float) -> str:
     """A number of bytes."""
     return f"{size / 1e9:,.{0 if size >= 1e11 else 1}f} GB"
 
@@ -39,12 +39,16 @@ def check_analysis(grid: tuple[int, int], lags: int, units: int = 1, features: i
         ),
         (lags > MOST_LAGS, f"{MOST_LAGS} lags", "Use fewer lags, or longer frames."),
         (units > MOST_UNITS, f"{MOST_UNITS} units", "Use fewer units at a time."),
-        (needed > MOST_BYTES, in_words(MOST_BYTES), "Use fewer lags or units, or a coarser grid."),
+        (
+            needed > MOST_BYTES,
+            format_bytes(MOST_BYTES),
+            "Use fewer lags or units, or a coarser grid.",
+        ),
     ):
         if over:
             raise RigtoolError(
                 f"The limit is {limit}: {units} unit(s) with {lags} lag(s) on {grid[0]} x "
-                f"{grid[1]} checks would take about {in_words(needed)} of memory. {remedy}"
+                f"{grid[1]} checks would take about {format_bytes(needed)} of memory. {remedy}"
             )
 
 
@@ -56,14 +60,16 @@ def check_units(count: int) -> None:
 def check_array(what: object, shape: tuple[int, ...], item_bytes: int) -> None:
     if (needed := math.prod(shape) * item_bytes) > MOST_BYTES:
         raise RigtoolError(
-            f"{what}, of shape {shape}, would take {in_words(needed)} of memory, and the limit is "
-            f"{in_words(MOST_BYTES)}. Use a part of the recording, or a coarser grid."
+            f"{what}, of shape {shape}, would take {format_bytes(needed)} of memory, "
+            f"and the limit is {format_bytes(MOST_BYTES)}. "
+            "Use a part of the recording, or a coarser grid."
         )
 
 
 def check_text(name: str, size: int) -> None:
     if size > MOST_TEXT_BYTES:
         raise RigtoolError(
-            f"{name} is {in_words(size)} of text, and the limit is {in_words(MOST_TEXT_BYTES)}. It "
-            f"would take about {in_words(_BYTES_PER_TEXT_BYTE * size)} of memory. Save it as .npz."
+            f"{name} is {format_bytes(size)} of text, and the limit is "
+            f"{format_bytes(MOST_TEXT_BYTES)}. It would take about "
+            f"{format_bytes(_BYTES_PER_TEXT_BYTE * size)} of memory. Save it as .npz."
         )

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
-class Stretch:
+class AlignedInterval:
     """A time for which the sorted spikes are known, and their clock is tied to the session's.
 
     Attributes:
@@ -21,7 +21,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Sorting:
+class ResortedSpikes:
     """Attributes:
     labels: one for each unit, such as "good"; empty if there is none.
     times_s, unit_index: (spikes,), in order of time, on the clock of the files they came from.
@@ -33,7 +33,7 @@ class Sorting:
     labels: list[str]
     times_s: NDArray[np.float64]
     unit_index: NDArray[np.int32]
-    stretches: list[Stretch]
+    stretches: list[AlignedInterval]
     origin: str
 
     def counts(self, message: int, edges_s: NDArray[np.float64]) -> NDArray[np.float32]:
@@ -48,7 +48,7 @@ class Sorting:
                     counts[frame] = np.bincount(own, minlength=len(self.units))
         return counts
 
-    def within(self, stretch: Stretch) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
+    def within(self, stretch: AlignedInterval) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
         """The unit of each spike in a stretch, and its time on the session's clock."""
         ours, theirs = stretch.knots.T
         own = slice(*np.searchsorted(self.times_s, theirs[[0, -1]]))

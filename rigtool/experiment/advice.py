@@ -5,7 +5,7 @@ from pydantic import Field
 from rigtool.settings.base import Settings
 
 
-class MapNews(Settings):
+class MapStatus(Settings):
     """How one map stands.
 
     Attributes:
@@ -31,7 +31,7 @@ class MapNews(Settings):
         return next((own[1:] for own in self.scenes if own[0] == scene), (0.0, 0.0))
 
 
-class Advice(Settings):
+class SteeringAdvice(Settings):
     """Attributes:
     trial: the last one that the engine has taken in.
     measures: by the names that rules use; the centre is "x" and "y".
@@ -40,7 +40,7 @@ class Advice(Settings):
     trial: int = 0
     unit: str = ""
     measures: dict[str, float] = Field(default_factory=dict)
-    maps: tuple[MapNews, ...] = ()
+    maps: tuple[MapStatus, ...] = ()
 
-    def of(self, group: int) -> MapNews | None:
+    def of(self, group: int) -> MapStatus | None:
         return next((news for news in self.maps if news.group == group), None)

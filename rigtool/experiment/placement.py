@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from rigtool.core.errors import RigtoolError
-from rigtool.settings.rig import Photodiode
+from rigtool.settings.rig import PhotodiodeSettings
 from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import StimulusSettings
 
@@ -79,7 +79,7 @@ def place(stimulus: StimulusSettings, screen: Screen) -> Placement:
     return placement
 
 
-def place_patch(photodiode: Photodiode, screen: Screen, stimulus: Placement) -> Placement:
+def place_patch(photodiode: PhotodiodeSettings, screen: Screen, stimulus: Placement) -> Placement:
     """The photodiode's square, in its corner and clear of the stimulus."""
     side, (width, height) = photodiode.size_px, screen.size_px
     left = 0 if "left" in photodiode.corner else width - side

@@ -4,14 +4,14 @@ from collections import Counter
 from dataclasses import replace
 
 from rigtool.core.events import BlockStart, Scene, Trial
-from rigtool.experiment.advice import Advice
+from rigtool.experiment.advice import SteeringAdvice
 from rigtool.experiment.schedule import plan_trials, usual_trial
-from rigtool.experiment.stimulus_choice import better_arm, time_on_s
-from rigtool.experiment.trial_log import Ledger
+from rigtool.experiment.stimulus_choice import better_stimulus, time_on_s
+from rigtool.experiment.trial_log import TrialLog
 from rigtool.settings.block import Block
 
 
-class Running:
+class RunningBlock:
     """What is left to show always follows from the ledger.
 
     Attributes:
@@ -25,12 +25,12 @@ class Running:
         block: Block,
         start: BlockStart,
         scenes: list[Scene],
-        ledger: Ledger,
+        trial_log: TrialLog,
         frame_rate_hz: float,
         seed: int,
     ) -> None:
         self.block, self.start, self.scenes = block, start, scenes
-        self._ledger, self._rate_hz, self._plan = ledger, frame_rate_hz, list[Trial]()
+        self._trial_log, self._rate_hz, self._plan = trial_log, frame_rate_hz, list[Trial]()
         if block.trial_s:
             self._plan = plan_trials(
                 block, scenes, start.first_image, frame_rate_hz, [seed, start.index]
@@ -50,25 +50,25 @@ class Running:
         """Those that were aborted or cut off come again after all the others."""
         begun = self._begun()
         if self._plan:
-            done = {trial.slot for trial in begun if self._ledger.is_done(trial)}
+            done = {trial.slot for trial in begun if self._trial_log.is_done(trial)}
             self._done, taken = len(done), done | {trial.slot for trial in cued}
             tries = Counter(trial.slot for trial in begun)
             left = (trial for trial in self._plan if trial.slot not in taken)
             return min(left, key=lambda trial: tries[trial.slot], default=None)
         scene = self.scenes[self.arm]
-        shown = sum(max(0, self._ledger.shown[t.number] - t.blank_frames) for t in begun)
+        shown = sum(max(0, self._trial_log.shown[t.number] - t.blank_frames) for t in begun)
         left_s = (self.block.duration_s or 0) - shown / self._rate_hz
         if cued or left_s * self._rate_hz < scene.hold / 2:
             return None
         trial = usual_trial(self.block, scene, left_s, self._rate_hz)
-        return replace(trial, first=self._ledger.next_image)
+        return replace(trial, first=self._trial_log.next_image)
 
     def describe(self) -> str:
         if not self._plan:
             return self.block.name
         return f"{self.block.name}, {self._done} of {len(self._plan)} trials"
 
-    def reason_to_end(self, advice: Advice) -> str:
+    def reason_to_end(self, advice: SteeringAdvice) -> str:
         news, until = advice.of(self.scenes[self.arm].group), self.start.until
         if news is None or advice.trial < self.start.since:
             return ""
@@ -80,7 +80,7 @@ class Running:
             )
         return news.finished * (until == "converged")
 
-    def better_arm(self, advice: Advice) -> int | None:
+    def better_stimulus(self, advice: SteeringAdvice) -> int | None:
         if not self.block.alternatives:
             return None
         news = advice.of(self.scenes[self.arm].group)
@@ -92,11 +92,11 @@ class Running:
         }
         closed = (self.barred | unfit) - {self.arm}
         arms = [scene for arm, scene in enumerate(self.scenes) if arm not in closed]
-        better = better_arm(arms, self.scenes[self.arm], self._turn_from_s, advice)
+        better = better_stimulus(arms, self.scenes[self.arm], self._turn_from_s, advice)
         return self.scenes.index(better) if better else None
 
-    def move_to(self, arm: int, advice: Advice) -> None:
+    def move_to(self, arm: int, advice: SteeringAdvice) -> None:
         self.arm, self._turn_from_s = arm, time_on_s(self.scenes[arm], advice)
 
     def _begun(self) -> list[Trial]:
-        return self._ledger.begun_in(self.block.name, self.start.since)
+        return self._trial_log.begun_in(self.block.name, self.start.since)

@@ -11,7 +11,7 @@ from stimuli.base import Stimulus
 _MOST_KEPT = 32
 
 
-class Studio:
+class StimulusCache:
     def __init__(self, screen: Screen, refresh_hz: float) -> None:
         self._screen, self._refresh_hz = screen, refresh_hz
         self._built: OrderedDict[str, tuple[Stimulus, Placement]] = OrderedDict()

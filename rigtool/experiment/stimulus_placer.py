@@ -22,7 +22,7 @@ _SHRINKING, _MOST_SHRINKS = 0.94, 60
 
 
 @dataclass(frozen=True)
-class Steered:
+class SteeredStimulus:
     """Attributes: changes: in words. unknown: the measures that were wanted but not there."""
 
     stimulus: StimulusSettings
@@ -30,7 +30,7 @@ class Steered:
     unknown: list[str]
 
 
-class Stager:
+class StimulusPlacer:
     """Knows the screen. `frame_rate_hz` is the session's."""
 
     def __init__(self, protocol: Protocol, rig: Rig, frame_rate_hz: float) -> None:
@@ -93,7 +93,7 @@ class Stager:
             changes |= {"grid": (rows, cols), "size_deg": cols * check_deg}
         return self._fitted(block, _with(stimulus, changes))
 
-    def steered(self, block: Block, choice: Choice, measures: dict[str, float]) -> Steered:
+    def steered(self, block: Block, choice: Choice, measures: dict[str, float]) -> SteeredStimulus:
         written, changes, unknown = self.as_written(block, choice), dict[str, Any](), []
         for key, rule in choice.steer.items():
             factor, name = parse_rule(rule)
@@ -104,16 +104,18 @@ class Stager:
                     (measures["x"], measures["y"]) if name == "centre" else factor * measures[name]
                 )
         if not changes:
-            return Steered(written, [], unknown)
+            return SteeredStimulus(written, [], unknown)
         try:
             stimulus = self._fitted(
                 block, _with(written, _with_checks(written, changes)), CHECK in changes
             )
             self.try_out(block, stimulus)
         except (RigtoolError, StimulusError):
-            return Steered(written, [], ["tuning that can be drawn"])
+            return SteeredStimulus(written, [], ["tuning that can be drawn"])
         values = {**stimulus.model_dump(), CHECK: stimulus.size_deg / stimulus.shape[1]}
-        return Steered(stimulus, [f"{key} {_number(values[key])}" for key in changes], unknown)
+        return SteeredStimulus(
+            stimulus, [f"{key} {_number(values[key])}" for key in changes], unknown
+        )
 
     def try_out(self, block: Block, stimulus: StimulusSettings) -> None:
         """Raise whatever would stop its conditions from being shown."""

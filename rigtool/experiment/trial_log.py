@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from rigtool.core.events import Action, BlockStart, Event, Flip, Scene, Trial
 
 
-class Ledger:
+class TrialLog:
     """Attributes:
     shown: for each trial that has begun, how many of its frames have been on the screen.
     next_image: the first that no trial has shown or been promised.

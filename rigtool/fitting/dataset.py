@@ -10,9 +10,9 @@ from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.fitting.locate import locate
 from rigtool.fitting.samples import Inputs, Samples
-from rigtool.fitting.space import Space, whole_grid, within_limits
+from rigtool.fitting.space import InputSpace, whole_grid, within_limits
 from rigtool.fitting.split import TRAINING, Split
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
+from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.block import ROLES
 
@@ -20,10 +20,10 @@ _UNITS_LOCATED_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
-class Sets:
+class SampleSets:
     """One unit's data in one space. `everything` holds the other three."""
 
-    space: Space
+    space: InputSpace
     training: Samples
     regularisation: Samples
     validation: Samples
@@ -61,28 +61,30 @@ class Dataset:
             boxes += locate(self.frames, self.split.at[training], self.lags, rates)
         return boxes
 
-    def sets(self, rate: Floats, box: Box | None) -> Sets:
+    def sets(self, rate: Floats, box: Box | None) -> SampleSets:
         """`rate` is one unit's mean count for each sample. With no box, all checks are used."""
         window = whole_grid(self.frames.shape[1:])
         if box:
             window = within_limits(box, self.lags, len(FeatureMap(self.feature).names))
         space, inputs = self._inputs(window)
         rates = [*(rate[self.split.role == role] for role in range(len(ROLES))), rate]
-        return Sets(space, *map(Samples, inputs, rates))
+        return SampleSets(space, *map(Samples, inputs, rates))
 
-    def _inputs(self, window: Window) -> tuple[Space, list[Inputs]]:
+    def _inputs(self, window: FitWindow) -> tuple[InputSpace, list[Inputs]]:
         """Each process keeps the last, since units on a small grid can share its covariance."""
         if (self.key, window) not in _LAST:
             _LAST.clear()
-            split, (space, points) = self.split, Space.learn(self.frames, self.feature, window)
-            showings = split.showings.astype(np.float64)
-            whole = Inputs(points, split.at, self.lags, showings, space.shape, self.frame_rate_hz)
+            split, (space, points) = self.split, InputSpace.learn(self.frames, self.feature, window)
+            trial_responses = split.trial_responses.astype(np.float64)
+            whole = Inputs(
+                points, split.at, self.lags, trial_responses, space.shape, self.frame_rate_hz
+            )
             parts = [whole.take(split.role == role) for role in range(len(ROLES))]
             _LAST[self.key, window] = space, [*parts, whole]
         return _LAST[self.key, window]
 
 
-_LAST: dict[tuple[str, Window], tuple[Space, list[Inputs]]] = {}
+_LAST: dict[tuple[str, FitWindow], tuple[InputSpace, list[Inputs]]] = {}
 
 
 def release_memory() -> None:

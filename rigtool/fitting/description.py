@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
-from rigtool.fitting.gratings import Probe, predicted_tuning
-from rigtool.fitting.models.base import Fitted
+from rigtool.fitting.gratings import GratingTest, predicted_tuning
+from rigtool.fitting.models.base import FittedModel
 from rigtool.fitting.samples import Samples
-from rigtool.fitting.space import Space
+from rigtool.fitting.space import InputSpace
 from rigtool.mapping.estimation.links import fit_half_powers
 from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
 from rigtool.mapping.measures.information import binned_rates
@@ -39,7 +39,7 @@ _WORST_GABOR_R2 = 0.5
 
 
 @dataclass(frozen=True)
-class Filters:
+class FilterSet:
     """A model's filters as they are shown, the strongest first, in the unit's box.
 
     Each is scaled so that its output varies as much as the rate that it accounts for, and is
@@ -57,8 +57,8 @@ class Filters:
 
 
 def describe(
-    fitted: Fitted, space: Space, samples: Samples, grid: Grid
-) -> tuple[Filters, dict[str, float], dict[str, Floats]]:
+    fitted: FittedModel, space: InputSpace, samples: Samples, grid: Grid
+) -> tuple[FilterSet, dict[str, float], dict[str, Floats]]:
     """The filters, the measures and the curves of a model that was fitted to `samples`."""
     components = fitted.filters if fitted.components is None else fitted.components
     outputs, predicted = samples.inputs.project(components), fitted.predict(samples.inputs)
@@ -89,12 +89,12 @@ def describe(
             measures[name] = halves["exponents"][side, 0]
     if len(fitted.filters) > 1:
         units = components / (outputs.std(axis=1)[:, np.newaxis, np.newaxis] + 1e-30)
-        by_subunits = predicted_tuning(_probe(Fitted(units, halves), space, samples, grid))[0]
+        by_subunits = predicted_tuning(_probe(FittedModel(units, halves), space, samples, grid))[0]
         measures["subunit_direction_index"] = by_subunits.get("direction_index", np.nan)
     if space.features.names[0] in _LINEAR_IN_LIGHT and field.weights[0, :, 0].any():
         shape, curves["profile"] = _shape(field, others, grid, rate_hz)
         measures |= shape
-    filters = Filters(field.weights, error, [kinds[index] for index in order])
+    filters = FilterSet(field.weights, error, [kinds[index] for index in order])
     return filters, measures, curves | tuning_curves
 
 
@@ -128,10 +128,10 @@ def _strongest_first(strengths: Floats, kinds: list[str]) -> list[int]:
     return sorted(range(len(kinds)), key=lambda i: (kinds[i] == "suppressive", -strengths[i]))
 
 
-def _probe(fitted: Fitted, space: Space, samples: Samples, grid: Grid) -> Probe:
+def _probe(fitted: FittedModel, space: InputSpace, samples: Samples, grid: Grid) -> GratingTest:
     spreads = samples.inputs.project(fitted.filters).std(axis=1).astype(np.float64)
     spreads[spreads <= 1e-3 * spreads.max()] = np.inf
-    return Probe(fitted, space, grid, samples.inputs.frame_rate_hz, spreads)
+    return GratingTest(fitted, space, grid, samples.inputs.frame_rate_hz, spreads)
 
 
 def _shape(

@@ -12,9 +12,9 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.patch import Patch
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import MEASURES
-from rigtool.fitting.scoring import SCORES, Trials, score_prediction
+from rigtool.fitting.scoring import SCORES, ValidationRepeats, score_prediction
 from rigtool.fitting.split import VALIDATION, split_recording
-from rigtool.fitting.unit import Result, UnitFit
+from rigtool.fitting.unit import UnitFit, UnitModel
 from rigtool.mapping.measures.prediction_scores import paired_test
 from rigtool.session.header import Header
 from rigtool.session.recording import Recording, open_session
@@ -144,7 +144,10 @@ class Fit:
             if self.unit[unit] in names:
                 counts = other.counts[:, names.index(self.unit[unit])]
                 predicted = result.predict(frames, split.at[chosen], tested=True)
-                trials, observed = Trials(*split.trials(counts, chosen)), split.mean(counts)[chosen]
+                trials, observed = (
+                    ValidationRepeats(*split.trials(counts, chosen)),
+                    split.mean(counts)[chosen],
+                )
                 rows[unit] = score_prediction(predicted, observed, trials, data.frame_rate_hz)
         return _columns(_TEST_SCORES, rows)
 
@@ -159,11 +162,11 @@ class Fit:
             return ours.resampler(theirs)(other.stimulus)
         return check_stimulus(other.stimulus, (ours.rows, ours.cols))
 
-    def _results(self) -> Iterator[tuple[int, Result]]:
+    def _results(self) -> Iterator[tuple[int, UnitModel]]:
         return ((unit, fit.result) for unit, fit in enumerate(self._fits) if fit.result)
 
 
-def inside(fit: Fit) -> tuple[FitSettings, list[UnitFit], Dataset]:
+def fit_internals(fit: Fit) -> tuple[FitSettings, list[UnitFit], Dataset]:
     """What rigtool's own reports need of a fit, beyond its public face."""
     return fit._settings, fit._fits, fit._data
 
@@ -180,7 +183,7 @@ def check_stimulus(stimulus: ArrayLike, grid: tuple[int, ...]) -> NDArray[np.flo
     return frames.astype(np.float32, copy=False)
 
 
-def _on_grid(result: Result, weights: Floats) -> Floats:
+def _on_grid(result: UnitModel, weights: Floats) -> Floats:
     return result.space.on_grid(Patch(weights, result.space.box[0], result.space.box[2]))
 
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from rigtool.core.errors import RigtoolError, TooLittleData, nearest
+from rigtool.core.errors import RigtoolError, TooLittleData, suggest_name
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.fit import Fit
 from rigtool.fitting.models.registry import candidates
 from rigtool.fitting.saved import SavedFits
 from rigtool.fitting.split import split_recording
-from rigtool.fitting.workers import Task, on_a_cluster, on_this_computer
+from rigtool.fitting.workers import FitTask, fit_locally, fit_on_cluster
 from rigtool.session.header import Header
 from rigtool.session.recording import Recording, open_session
 from rigtool.session.store import session_folder
@@ -69,10 +69,10 @@ def fit_session(
     if todo := [unit for unit in columns if unit not in fits]:
         say(f"Fitting {len(todo)} unit(s)" + f"; {len(fits)} are done already" * bool(fits))
         tasks = [
-            Task(unit, counts[:, unit], box, names, settings.resamplings)
+            FitTask(unit, counts[:, unit], box, names, settings.resamplings)
             for unit, box in zip(todo, data.boxes(counts[:, todo]), strict=True)
         ]
-        results = on_a_cluster(data, tasks, dask) if dask else on_this_computer(data, tasks, jobs)
+        results = fit_on_cluster(data, tasks, dask) if dask else fit_locally(data, tasks, jobs)
         began_s = time.monotonic()
         for done, (unit, fit) in enumerate(results, 1):
             saved.save(counts[:, unit], fits.setdefault(unit, fit))
@@ -98,7 +98,7 @@ def _columns(recording: Recording, units: Sequence[str] | None) -> list[int]:
     columns = []
     for name in dict.fromkeys(wanted):
         if name not in known:
-            raise RigtoolError(f"There is no unit {name!r}. {nearest(name, known[:40])}")
+            raise RigtoolError(f"There is no unit {name!r}. {suggest_name(name, known[:40])}")
         columns.append(known.index(name))
     if not columns:
         raise RigtoolError("No unit was chosen. Name at least one, or leave the choice out.")

@@ -11,10 +11,10 @@ from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
 from rigtool.fitting.design import Design
-from rigtool.fitting.models.base import Fitted
-from rigtool.fitting.space import Space
+from rigtool.fitting.models.base import FittedModel
+from rigtool.fitting.space import InputSpace
 from rigtool.mapping.estimation.links import apply_link
-from rigtool.mapping.measures.grating_curves import biases, fit_bell
+from rigtool.mapping.measures.grating_curves import direction_measures, fit_gaussian_tuning
 
 Grating = tuple[float, float, float]
 """Its direction in degrees, its spatial frequency and its temporal frequency."""
@@ -29,15 +29,15 @@ _CONTRASTS = 0.8 ** np.arange(22)
 
 
 @dataclass(frozen=True)
-class Probe:
+class GratingTest:
     """A model, with what it needs to be shown a grating.
 
     Attributes:
         spreads: (filters,), the standard deviation of each one's output in the recording.
     """
 
-    fitted: Fitted
-    space: Space
+    fitted: FittedModel
+    space: InputSpace
     grid: Grid
     frame_rate_hz: float
     spreads: Floats
@@ -69,7 +69,7 @@ class Probe:
         return self.outputs(_ANY, 0.0)[:, :1]
 
 
-def predicted_tuning(probe: Probe) -> tuple[dict[str, float], dict[str, Floats]]:
+def predicted_tuning(probe: GratingTest) -> tuple[dict[str, float], dict[str, Floats]]:
     """Measures and curves, each at the best values of the other two of direction, spatial
     frequency and temporal frequency."""
     grid, sides = probe.grid, probe.space.window.box.sides
@@ -90,9 +90,9 @@ def predicted_tuning(probe: Probe) -> tuple[dict[str, float], dict[str, Floats]]
         direction = directions[by_direction.argmax()]
 
     blank_hz = probe.rate_hz(_ANY, 0.0)
-    measures = biases(directions, by_direction - blank_hz)
+    measures = direction_measures(directions, by_direction - blank_hz)
     if measures:
-        bell = fit_bell(frequencies, by_frequency)
+        bell = fit_gaussian_tuning(frequencies, by_frequency)
         measures |= {
             "spatial_frequency_cpd": bell.best,
             "bandwidth_octaves": bell.bandwidth_octaves,

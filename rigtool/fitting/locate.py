@@ -8,8 +8,8 @@ from rigtool.core.arrays import Floats
 from rigtool.fitting.design import Design
 from rigtool.mapping.estimation.adaptive.covariance import lag_products, whitened
 from rigtool.mapping.estimation.adaptive.scan import strongest_spot
-from rigtool.mapping.estimation.adaptive.search import box_of_spot, evened
-from rigtool.mapping.estimation.adaptive.window import Box, Window
+from rigtool.mapping.estimation.adaptive.search import box_around_spot, equalised
+from rigtool.mapping.estimation.adaptive.window import Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 
 # Edges show a complex cell, which luminance does not.
@@ -50,6 +50,6 @@ def _box(cross: NDArray, products: Floats) -> Box:
         white = fft.idctn(white, axes=(-2, -1), norm="ortho")
         # Its noise is measured: blurred edges hold too few independent values for it to be known.
         white *= 10 / (np.abs(white).mean() + 1e-300)
-        spots.append(strongest_spot(*evened(white)))
+        spots.append(strongest_spot(*equalised(white)))
     spot, grid = max(spots, key=lambda each: each.score), Box(0, rows, 0, cols)
-    return Window.holding(box_of_spot(spot, grid), grid, False).box
+    return FitWindow.holding(box_around_spot(spot, grid), grid, False).box

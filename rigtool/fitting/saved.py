@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError
-from rigtool.core.files import replacing
+from rigtool.core.files import atomic_write
 from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack
 from rigtool.core.version import __version__
-from rigtool.fitting.description import Filters
-from rigtool.fitting.models.base import Fitted
-from rigtool.fitting.space import Space
-from rigtool.fitting.unit import Result, UnitFit
+from rigtool.fitting.description import FilterSet
+from rigtool.fitting.models.base import FittedModel
+from rigtool.fitting.space import InputSpace
+from rigtool.fitting.unit import UnitFit, UnitModel
 from rigtool.settings.fit import FitSettings
 
 FOLDER = "fits"
@@ -53,7 +53,7 @@ class SavedFits:
     def _write(self, name: str, body: bytes) -> None:
         try:
             if self._folder and self._writable:
-                with replacing(self._folder / name) as file:
+                with atomic_write(self._folder / name) as file:
                     file.write(body)
         except RigtoolError:
             self._writable = False
@@ -71,7 +71,7 @@ def last_fit(session: Path) -> dict[str, Any]:
 def _unit_fit(plain: dict[str, Any]) -> UnitFit:
     if result := plain["result"]:
         space: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in result["space"].items()}
-        parts: dict[str, Any] = {name: Fitted(**result[name]) for name in ("tested", "final")}
-        parts |= {"space": Space(**space), "filters": Filters(**result["filters"])}
-        result = Result(result["model"], **parts)
+        parts: dict[str, Any] = {name: FittedModel(**result[name]) for name in ("tested", "final")}
+        parts |= {"space": InputSpace(**space), "filters": FilterSet(**result["filters"])}
+        result = UnitModel(result["model"], **parts)
     return UnitFit(**{**plain, "result": result})

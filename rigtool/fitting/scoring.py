@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.fitting.dataset import Sets
-from rigtool.fitting.models.base import Fitted, Model
+from rigtool.fitting.dataset import SampleSets
+from rigtool.fitting.models.base import FittedModel, OfflineModel
 from rigtool.mapping.measures import ceilings, information
 from rigtool.mapping.measures.prediction_scores import coherence, correlation_test
 
@@ -34,7 +34,7 @@ _REPEATS_FOR_INFORMATION = 10
 
 
 @dataclass(frozen=True)
-class Trials:
+class ValidationRepeats:
     """The validation set's repeats: `counts` is (repeats, samples), for the samples in `full`."""
 
     full: NDArray[np.bool_]
@@ -45,12 +45,12 @@ class Trials:
         """Why they cannot give a noise ceiling; empty if they can."""
         if len(self.counts) < 2:
             return f"{_NO_CEILINGS}: they need repeats"
-        reliable = ceilings.are_reliable(self.counts)
+        reliable = ceilings.repeats_are_reliable(self.counts)
         return "" if reliable else f"{_NO_CEILINGS}: the repeats are too noisy, so more are needed"
 
 
 def score_prediction(
-    predicted: Floats, observed: Floats, trials: Trials, frame_rate_hz: float
+    predicted: Floats, observed: Floats, trials: ValidationRepeats, frame_rate_hz: float
 ) -> dict[str, float]:
     """The scores that need nothing but a prediction. VAF is in percent."""
     r, error, p = correlation_test(predicted, observed)
@@ -72,14 +72,14 @@ def score_prediction(
 
 
 def score_information(
-    output: NDArray, observed: Floats, showings: Floats, trials: Trials
+    output: NDArray, observed: Floats, trial_responses: Floats, trials: ValidationRepeats
 ) -> tuple[dict[str, float], list[str]]:
     """Sharpee's measures along `output`, with remarks on those that cannot be given."""
-    bits, variance = information.along_a_filter(output, observed, showings)
+    bits, variance = information.filter_information(output, observed, trial_responses)
     scores, repeats = {"information_bits": bits, "variance": variance}, len(trials.counts)
     if trials.shortcoming:
         return scores, [trials.shortcoming]
-    most_bits, most_variance = information.in_the_response(trials.counts)
+    most_bits, most_variance = information.response_information(trials.counts)
     if min(most_bits, most_variance) <= 0:
         return scores, ["the repeats have nothing in common, so there is nothing to explain"]
     scores["variance_explained"] = 100 * variance / most_variance
@@ -90,14 +90,18 @@ def score_information(
 
 
 def explainable(
-    model: Model, fitted: Fitted, sets: Sets, trials: Trials, resamplings: int
+    model: OfflineModel,
+    fitted: FittedModel,
+    sets: SampleSets,
+    trials: ValidationRepeats,
+    resamplings: int,
 ) -> tuple[float, Floats]:
     """Equation 9, in percent; and its points, as shares of the training set and their VAFs.
 
     It is NaN if the points are still rising too steeply for their plateau to be told.
     """
 
-    def corrected_r(each: Fitted) -> float:
+    def corrected_r(each: FittedModel) -> float:
         predicted = each.predict(sets.validation.inputs)[trials.full]
         return float(np.sqrt(ceilings.validation_ceiling(predicted, trials.counts)))
 
@@ -109,6 +113,6 @@ def explainable(
                 row[index] = corrected_r(model.fit(part, sets.regularisation))
     shares = np.array([*ceilings.ESTIMATION_SHARES, 1.0])
     r = np.append(found.mean(axis=0), corrected_r(fitted))
-    ideal = ceilings.plateau(shares, r)
+    ideal = ceilings.extrapolate_r_squared(shares, r)
     ideal = min(ideal, 1.0) if ideal <= _LONGEST_EXTRAPOLATION * r[-1] ** 2 else np.nan
     return 100 * ideal, np.stack([shares, 100 * r**2])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
 from rigtool.fitting.design import Singles
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
+from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.features import FOURIER_POWER
 
@@ -20,7 +20,7 @@ _CHUNK_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
-class Space:
+class InputSpace:
     """Turns frames into *points*, and filters on points back into filters on the grid.
 
     Attributes:
@@ -38,7 +38,9 @@ class Space:
     scale: Floats
 
     @classmethod
-    def learn(cls, frames: NDArray, feature: str, window: Window) -> tuple["Space", Singles]:
+    def learn(
+        cls, frames: NDArray, feature: str, window: FitWindow
+    ) -> tuple["InputSpace", Singles]:
         """The space in which these frames have no mean and unit variance; and them, in it."""
         box, sides = window.box, (window.rows, window.cols)
         edges, grid = (box.top, box.bottom, box.left, box.right), frames.shape[1:]
@@ -61,8 +63,8 @@ class Space:
         return len(self.features.names), self.sides[0], self.sides[1]
 
     @property
-    def window(self) -> Window:
-        return Window(Box(*self.box), *self.sides)
+    def window(self) -> FitWindow:
+        return FitWindow(Box(*self.box), *self.sides)
 
     def points(self, frames: NDArray) -> Singles:
         """From (frames, rows, cols) on the grid to (frames, points)."""
@@ -92,17 +94,17 @@ class Space:
         return whole
 
 
-def whole_grid(grid: tuple[int, int]) -> Window:
-    return Window(Box(0, grid[0], 0, grid[1]), *grid)
+def whole_grid(grid: tuple[int, int]) -> FitWindow:
+    return FitWindow(Box(0, grid[0], 0, grid[1]), *grid)
 
 
-def within_limits(box: Box, lags: int, features: int) -> Window:
+def within_limits(box: Box, lags: int, features: int) -> FitWindow:
     """The box, sampled as finely as the models can bear."""
     (rows, cols), most = box.sides, min(LARGEST_WHOLE_GRID, MOST_WEIGHTS // (lags * features))
     if rows * cols > most:
         rows = int(np.clip(round(rows * math.sqrt(most / (rows * cols))), 1, most))
         cols = min(cols, most // rows)
-    return Window(box, rows, cols)
+    return FitWindow(box, rows, cols)
 
 
 def _nearest_frequencies(wanted: int, held: int) -> NDArray[np.intp]:

@@ -41,22 +41,22 @@ class Split:
     role: NDArray[np.intp]
     key: Keys
     sample: NDArray[np.intp]
-    showings: NDArray[np.intp]
+    trial_responses: NDArray[np.intp]
 
     def mean(self, counts: NDArray) -> Floats:
         """One unit's (frames,) counts, averaged over each sample's showings."""
         used = self.sample >= 0
-        return np.bincount(self.sample[used], counts[used], len(self.at)) / self.showings
+        return np.bincount(self.sample[used], counts[used], len(self.at)) / self.trial_responses
 
     def trials(
         self, counts: NDArray, chosen: NDArray[np.bool_]
     ) -> tuple[NDArray[np.bool_], Floats]:
         """Those of the chosen samples that were shown as often as half of them were, as a mask
         on the chosen, and their counts as (showings, samples)."""
-        repeats = int(np.quantile(self.showings[chosen], 0.5, method="lower"))
-        full = self.showings[chosen] >= repeats
+        repeats = int(np.quantile(self.trial_responses[chosen], 0.5, method="lower"))
+        full = self.trial_responses[chosen] >= repeats
         frames = np.argsort(self.sample, kind="stable")[(self.sample < 0).sum() :]
-        first = (np.cumsum(self.showings) - self.showings)[chosen][full]
+        first = (np.cumsum(self.trial_responses) - self.trial_responses)[chosen][full]
         return full, counts[frames[first + np.arange(repeats)[:, np.newaxis]]].astype(np.float64)
 
 
@@ -80,7 +80,7 @@ def split_recording(
     ends = ends[gaps[ends] == gaps[ends - lags + 1]]
     ends = ends[given[ends] != NO_ROLE]
     history = history_keys(keys, lags)
-    _, first, which, showings = np.unique(
+    _, first, which, trial_responses = np.unique(
         history[ends] + place[ends].astype(np.uint64),
         return_index=True,
         return_inverse=True,
@@ -94,7 +94,7 @@ def split_recording(
     agrees = sliding_window_view(role, lags) == role[lags - 1 :, np.newaxis]
     unmixed = (agrees | sliding_window_view(given == NO_ROLE, lags)).all(axis=1)[at - lags + 1]
     key = np.minimum(history, history_keys(inverted, lags))[at]
-    split = Split(at, np.where(unmixed, role[at], NO_ROLE), key, sample, showings[order])
+    split = Split(at, np.where(unmixed, role[at], NO_ROLE), key, sample, trial_responses[order])
     for index, fewest in _FEWEST_SAMPLES.items():
         if (count := int((split.role == index).sum())) < fewest:
             raise _too_short(f"{count} distinct frames for {ROLES[index]}, with {lags} lags")
@@ -106,8 +106,10 @@ def _roles_of_places(place: NDArray[np.intp], given: NDArray) -> NDArray[np.intp
     role = np.full(place.max() + 1, NO_ROLE)
     np.maximum.at(role, place, given)
     if not (role == VALIDATION).any():
-        showings = np.bincount(place)
-        frozen = (showings >= _FROZEN_SHOWINGS * np.median(showings)) & (role == TRAINING)
+        trial_responses = np.bincount(place)
+        frozen = (trial_responses >= _FROZEN_SHOWINGS * np.median(trial_responses)) & (
+            role == TRAINING
+        )
         if _FEWEST_FROZEN_FRAMES <= frozen.sum() <= _LARGEST_FROZEN_SHARE * len(role):
             role[frozen] = VALIDATION
     free = np.flatnonzero(role == TRAINING)

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.fitting import scoring
 from rigtool.fitting.dataset import Dataset
-from rigtool.fitting.description import Filters, describe
+from rigtool.fitting.description import FilterSet, describe
 from rigtool.fitting.design import Design
-from rigtool.fitting.models.base import Fitted
+from rigtool.fitting.models.base import FittedModel
 from rigtool.fitting.models.registry import MODELS
-from rigtool.fitting.space import Space
+from rigtool.fitting.space import InputSpace
 from rigtool.fitting.split import VALIDATION
 from rigtool.mapping.estimation.adaptive.window import Box
 from rigtool.mapping.measures.prediction_scores import correlation, paired_test
@@ -22,7 +22,7 @@ _PICKING_FOLDS = 6
 
 
 @dataclass(frozen=True)
-class Result:
+class UnitModel:
     """One unit's model.
 
     Attributes:
@@ -31,10 +31,10 @@ class Result:
     """
 
     model: str
-    space: Space
-    tested: Fitted
-    final: Fitted
-    filters: Filters
+    space: InputSpace
+    tested: FittedModel
+    final: FittedModel
+    filters: FilterSet
 
     def predict(self, frames: NDArray, at: NDArray[np.intp], tested: bool = False) -> Floats:
         """Spikes per frame, at frames that have their whole history."""
@@ -51,7 +51,7 @@ class UnitFit:
     """
 
     spikes: float
-    result: Result | None = None
+    result: UnitModel | None = None
     scores: dict[str, float] = field(default_factory=dict)
     measures: dict[str, float] = field(default_factory=dict)
     curves: dict[str, Floats] = field(default_factory=dict)
@@ -71,7 +71,7 @@ def fit_unit(
     """`counts` is (frames,). `resamplings` of the training set go into the explainable VAF."""
     split, spikes = data.split, float(counts.sum())
     rate = split.mean(counts)
-    by_set = np.bincount(split.role + 1, rate * split.showings, 4)[1:]
+    by_set = np.bincount(split.role + 1, rate * split.trial_responses, 4)[1:]
     if by_set[0] < scoring.FEWEST_SPIKES or by_set.min() <= 0:
         found = "{:.0f} training, {:.0f} regularisation and {:.0f} validation".format(*by_set)
         return UnitFit(spikes, remarks=[f"too few spikes to fit: {found}"])
@@ -99,7 +99,7 @@ def fit_unit(
     model, tested = MODELS[name], fits[name]
     sets = data.sets(rate, None if model.whole_grid else box)
 
-    trials = scoring.Trials(*split.trials(counts, split.role == VALIDATION))
+    trials = scoring.ValidationRepeats(*split.trials(counts, split.role == VALIDATION))
     predicted = _cross_picked(predictions, observed)
     scores = scoring.score_prediction(predicted, observed, trials, data.frame_rate_hz)
     lone = len(tested.filters) == len(predictions) == 1
@@ -123,7 +123,7 @@ def fit_unit(
                 "no explainable VAF: the score is still rising steeply with the data"
             )
     lean = (replace(each, jackknives=None, components=None) for each in (tested, final))
-    result = Result(name, sets.space, next(lean), next(lean), filters)
+    result = UnitModel(name, sets.space, next(lean), next(lean), filters)
     return replace(fit, result=result, measures=measures, curves=curves)
 
 

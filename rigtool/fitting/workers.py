@@ -23,7 +23,7 @@ _KEPT = "The units that were finished are kept."
 
 
 @dataclass(frozen=True)
-class Task:
+class FitTask:
     unit: int
     counts: NDArray
     box: Box
@@ -31,14 +31,14 @@ class Task:
     resamplings: int
 
 
-def run_task(data: Dataset, task: Task) -> tuple[int, UnitFit]:
+def run_task(data: Dataset, task: FitTask) -> tuple[int, UnitFit]:
     """On one BLAS thread, so that a result does not depend on where it was fitted."""
     with threadpool_limits(1):
         return task.unit, fit_unit(data, task.counts, task.box, task.models, task.resamplings)
 
 
-def on_this_computer(
-    data: Dataset, tasks: list[Task], jobs: int | None
+def fit_locally(
+    data: Dataset, tasks: list[FitTask], jobs: int | None
 ) -> Iterator[tuple[int, UnitFit]]:
     """By default, one process for each core, as far as the memory goes."""
     each = _BYTES_FOR_A_WORKER + 2 * data.frames.nbytes
@@ -61,7 +61,9 @@ def on_this_computer(
         release_memory()
 
 
-def on_a_cluster(data: Dataset, tasks: list[Task], address: str) -> Iterator[tuple[int, UnitFit]]:
+def fit_on_cluster(
+    data: Dataset, tasks: list[FitTask], address: str
+) -> Iterator[tuple[int, UnitFit]]:
     """The cluster needs this version of rigtool, but not the session's files."""
     try:
         from distributed import Client, KilledWorker, as_completed

@@ -7,19 +7,21 @@ from pathlib import Path
 
 from rigtool.core.console import Interrupts, ProgressLine, tell
 from rigtool.rig.bus.messages import Report
-from rigtool.run.process_group import CLOSING_PAUSE_S, Stage
+from rigtool.run.process_group import CLOSING_PAUSE_S, ProcessGroup
 
 ROLES = ("engine", "viewer")
 # A process that keeps dying is given up on. One that ran for a while starts with a clean record.
 _MOST_RESTARTS, _FORGIVEN_AFTER_S = 3, 60.0
 
 
-class AnalysisSide:
+class AnalysisProcesses:
     """Attributes: result: the engine's summary, once it has finished."""
 
-    def __init__(self, stage: Stage, session: Path, export: Path | None, viewer: bool) -> None:
+    def __init__(
+        self, processes: ProcessGroup, session: Path, export: Path | None, viewer: bool
+    ) -> None:
         self.result = ""
-        self._stage, self._session, self._export = stage, session, export
+        self._processes, self._session, self._export = processes, session, export
         self._waiting = {"engine", "viewer"} if viewer else {"engine"}
         self._deaths: Counter[str] = Counter()
         self._started_s: dict[str, float] = {}
@@ -31,14 +33,14 @@ class AnalysisSide:
 
     def start(self, role: str) -> None:
         arguments = {"session": str(self._session), "export": self._export and str(self._export)}
-        self._stage.children.start(role, **(arguments if role == "engine" else {}))
+        self._processes.children.start(role, **(arguments if role == "engine" else {}))
         self._started_s[role] = time.monotonic()
 
     def on_report(self, report: Report) -> None:
         if report.name == "ready":
             self._waiting.discard(report.sender)
             if report.sender == "engine":
-                self._stage.status.snapshots = report.text
+                self._processes.status.snapshots = report.text
         elif report.name == "verdict" and report.text not in self._told:
             self._told.add(report.text)  # An engine that has come back reaches them all again.
             tell(report.text)
@@ -57,14 +59,16 @@ class AnalysisSide:
 
     def await_result(self, turn: Callable[[], None], interrupts: Interrupts) -> None:
         allowed, progress = max(1, interrupts.count), ProgressLine()
-        while not self.result and "engine" in self._stage.children and interrupts.count <= allowed:
+        while (
+            not self.result and "engine" in self._processes.children and interrupts.count <= allowed
+        ):
             turn()
             progress.show("The recording is saved. Analysing the rest (Ctrl-C twice skips) ...")
         progress.clear()
         print(self.result or f"Not analysed. Use: rigtool replay {self._session}")
 
     def linger(self, turn: Callable[[], None], interrupts: Interrupts, until_closed: bool) -> None:
-        children, until_s = self._stage.children, time.monotonic() + CLOSING_PAUSE_S
+        children, until_s = self._processes.children, time.monotonic() + CLOSING_PAUSE_S
         if until_closed and "viewer" in children and not interrupts.count:
             tell("Close the viewer, or press Ctrl-C, to finish.")
         while "viewer" in children and not interrupts.count:

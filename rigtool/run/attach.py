@@ -8,9 +8,9 @@ from rigtool.core.console import Interrupts, ProgressLine, tell
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.rig.bus.keys import Keys
 from rigtool.rig.bus.messages import STOPPED, Command, Report, Status
-from rigtool.rig.bus.remote import Answer, Client
-from rigtool.run.analysis_processes import AnalysisSide
-from rigtool.run.process_group import Stage, describe_death
+from rigtool.rig.bus.remote import RemoteClient, RemoteReply
+from rigtool.run.analysis_processes import AnalysisProcesses
+from rigtool.run.process_group import ProcessGroup, error_for_exit
 from rigtool.session.header import Header
 from rigtool.session.store import TRUTH
 from rigtool.session.writer import SessionWriter
@@ -30,10 +30,10 @@ def mirror_run(
 ) -> None:
     """Leaving, by Ctrl-C or by closing the viewer, does not stop the rig."""
     status = Status("run", str(out), 0.0, notice=f"looking for the rig at {address}")
-    with Interrupts() as interrupts, ExitStack() as clean_up, Stage(status) as stage:
-        analysis, progress = AnalysisSide(stage, out, export, viewer), ProgressLine()
+    with Interrupts() as interrupts, ExitStack() as clean_up, ProcessGroup(status) as processes:
+        analysis, progress = AnalysisProcesses(processes, out, export, viewer), ProgressLine()
         mirror, began_s = (
-            _Mirror(Client(address, keys), stage, analysis, clean_up),
+            _Mirror(RemoteClient(address, keys), processes, analysis, clean_up),
             time.monotonic(),
         )
         if viewer:
@@ -63,13 +63,17 @@ def mirror_run(
 
 class _Mirror:
     def __init__(
-        self, client: Client, stage: Stage, analysis: AnalysisSide, clean_up: ExitStack
+        self,
+        client: RemoteClient,
+        processes: ProcessGroup,
+        analysis: AnalysisProcesses,
+        clean_up: ExitStack,
     ) -> None:
         self.writer: SessionWriter | None = None
         self.left = False
-        self._client, self._stage, self._analysis, self._clean_up = (
+        self._client, self._processes, self._analysis, self._clean_up = (
             client,
-            stage,
+            processes,
             analysis,
             clean_up,
         )
@@ -79,10 +83,10 @@ class _Mirror:
 
     @property
     def silent_s(self) -> float:
-        return time.monotonic() - self._client.heard_s
+        return time.monotonic() - self._client.last_message_s
 
     def turn(self) -> None:
-        status = self._stage.status
+        status = self._processes.status
         if not status.complete:
             for answer in self._client.answers():
                 self._take(answer)
@@ -90,19 +94,19 @@ class _Mirror:
                 self._commands = []
             if self.writer and self.silent_s > _SILENT_S:
                 status.alarm = "no answer from the rig, which may still be recording"
-        for message in self._stage.receive(timeout_s=0.01):
+        for message in self._processes.receive(timeout_s=0.01):
             if isinstance(message, Command):
                 status.choose(message)
                 self._commands.append(message)
-            elif isinstance(message, Report) and message.is_death:
+            elif isinstance(message, Report) and message.is_failure:
                 self._on_death(message)
             elif isinstance(message, Report):
                 self.left |= message.name == "closed"
                 self._analysis.on_report(message)
-        self._stage.publish()
+        self._processes.publish()
 
-    def _take(self, answer: Answer) -> None:
-        status = self._stage.status
+    def _take(self, answer: RemoteReply) -> None:
+        status = self._processes.status
         if answer.after != self._after:  # It was asked twice.
             return
         if answer.start is not None:
@@ -125,7 +129,7 @@ class _Mirror:
             status.complete = answer.status["complete"] and not answer.rows
 
     def _on_death(self, report: Report) -> None:
-        error = describe_death(report)
+        error = error_for_exit(report)
         if not (self._analysis.ready and isinstance(error, RunError)):
             raise error
         self._analysis.revive(report.sender, str(error))

@@ -10,7 +10,7 @@ import psutil
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.parent import end_with_parent
-from rigtool.rig.bus.hub import Port
+from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import Report
 from stimuli.base import StimulusError
 
@@ -37,7 +37,7 @@ def main(role: str, parent: str, job: str) -> None:
     except Exception as error:
         summary = f"{type(error).__name__}: {error}"
         report = Report(role, "failed", summary, {"traceback": traceback.format_exc()})
-    port = Port(arguments["addresses"])  # Named, because a collected socket drops its queue.
+    port = HubClient(arguments["addresses"])  # Named, because a collected socket drops its queue.
     port.send(report)
     time.sleep(5)  # The leader ends us once it has read the report.
     os._exit(1)

@@ -22,13 +22,13 @@ from rigtool.rig.bus.messages import (
     Report,
     Status,
 )
-from rigtool.rig.bus.remote import Server
-from rigtool.rig.display.timing import Refresh
+from rigtool.rig.bus.remote import RemoteServer
+from rigtool.rig.display.timing import RefreshRate
 from rigtool.run import sequencer_commands
-from rigtool.run.analysis_processes import ROLES, AnalysisSide
-from rigtool.run.link import Link
-from rigtool.run.plan import Plan
-from rigtool.run.process_group import Stage, describe_death
+from rigtool.run.analysis_processes import ROLES, AnalysisProcesses
+from rigtool.run.link import AcquisitionLink
+from rigtool.run.plan import RunPlan
+from rigtool.run.process_group import ProcessGroup, error_for_exit
 from rigtool.run.recorder import Recorder
 from rigtool.session.reader import SessionReader
 from rigtool.settings.rig import Rig
@@ -38,19 +38,19 @@ _LAST_SPIKES_WAIT_S = 3.0
 _REMOTE_SILENT_S = 3.0
 
 
-def record(plan: Plan) -> None:
+def record(plan: RunPlan) -> None:
     """Run a plan to its end, and print the result."""
     status = Status(
         "simulate" if plan.mode == "simulate" else "run", str(plan.out), plan.protocol.longest_s
     )
-    with Interrupts() as interrupts, Stage(status) as stage, ExitStack() as clean_up:
-        conductor = Conductor(plan, stage, interrupts, clean_up)
-        conductor.conduct()
-    if conductor.failure:
-        raise conductor.failure
+    with Interrupts() as interrupts, ProcessGroup(status) as processes, ExitStack() as clean_up:
+        controller = RunController(plan, processes, interrupts, clean_up)
+        controller.run()
+    if controller.failure:
+        raise controller.failure
 
 
-class Conductor:
+class RunController:
     """Takes a recording from start-up to its result.
 
     Attributes:
@@ -58,30 +58,30 @@ class Conductor:
     """
 
     def __init__(
-        self, plan: Plan, stage: Stage, interrupts: Interrupts, clean_up: ExitStack
+        self, plan: RunPlan, processes: ProcessGroup, interrupts: Interrupts, clean_up: ExitStack
     ) -> None:
         self.failure: RigtoolError | None = None
-        self._plan, self._stage, self._status = plan, stage, stage.status
+        self._plan, self._processes, self._status = plan, processes, processes.status
         self._interrupts, self._clean_up = interrupts, clean_up
         self._progress, self._poller = ProgressLine(), zmq.Poller()
-        self._poller.register(stage.hub.incoming, zmq.POLLIN)
-        self._analysis = AnalysisSide(stage, plan.out, plan.export, plan.viewer)
+        self._poller.register(processes.hub.incoming, zmq.POLLIN)
+        self._analysis = AnalysisProcesses(processes, plan.out, plan.export, plan.viewer)
         self._recorder: Recorder | None = None
         self._sequencer: Sequencer | None = None
-        self._link: Link | None = None
+        self._link: AcquisitionLink | None = None
         self._control: RecordControl | None = None
-        self._server: Server | None = None
+        self._server: RemoteServer | None = None
         self._served: SessionReader | None = None
         self._refresh_hz, self._started = 0.0, False
 
-    def conduct(self) -> None:
+    def run(self) -> None:
         plan, status = self._plan, self._status
         if plan.remote and (remote := plan.rig.remote):
-            self._server = Server(remote.address, read_keys(Path(remote.keys)))
+            self._server = RemoteServer(remote.address, read_keys(Path(remote.keys)))
             self._clean_up.callback(self._server.close)
             self._poller.register(self._server.socket, zmq.POLLIN)
         tell("Starting the display and compiling the estimator ...")
-        plan.start_display(self._stage.children)
+        plan.start_display(self._processes.children)
         if plan.viewer:
             self._analysis.start("viewer")
         while status.state != STOPPED:
@@ -108,7 +108,7 @@ class Conductor:
             if link and sequencer and isinstance(event, Edges) and event.line == ABORT:
                 for time_s, rising in zip(event.times_s, event.rising.tolist(), strict=True):
                     sequencer.hold(rising, link.flip_time(time_s))
-        for message in self._stage.receive():
+        for message in self._processes.receive():
             if isinstance(message, Flip) and recorder:
                 recorder.append(message)
                 if link:
@@ -116,7 +116,7 @@ class Conductor:
                 if sequencer and self._status.state != STOPPED:
                     sequencer.watch(message)
                 if self._plan.mode != "run":
-                    self._stage.hub.send(message)
+                    self._processes.hub.send(message)
             elif isinstance(message, Command):
                 self._on_command(message)
             elif isinstance(message, Report):
@@ -131,8 +131,10 @@ class Conductor:
         self._publish()
 
     def _publish(self, now: bool = False) -> None:
-        changed = self._sequencer and sequencer_commands.show(self._sequencer, self._status)
-        self._stage.publish(now or bool(changed))
+        changed = self._sequencer and sequencer_commands.update_status(
+            self._sequencer, self._status
+        )
+        self._processes.publish(now or bool(changed))
 
     def _supervise(self) -> None:
         """Start when everything is ready, raise the alarm, and stop when the time is up."""
@@ -149,10 +151,10 @@ class Conductor:
             self._stop(self._sequencer.finished)
         elif status.state != STOPPED and link:
             alarm = ""
-            if trouble := link.trouble():
-                alarm = f"{trouble}. This time is left out"
-            elif trouble := link.photodiode_trouble():
-                alarm = f"{trouble}. Software clocks are timing the frames"
+            if problem := link.problem():
+                alarm = f"{problem}. This time is left out"
+            elif problem := link.photodiode_problem():
+                alarm = f"{problem}. Software clocks are timing the frames"
             if alarm != status.alarm:
                 tell(f"\aALARM: {alarm}." if alarm else "All is well again.")
             status.alarm = alarm
@@ -168,7 +170,7 @@ class Conductor:
         if self._recorder and self._recorder.disk_warning:
             warnings.append(self._recorder.disk_warning)
         server = self._server
-        if server and self._started and time.monotonic() - server.heard_s > _REMOTE_SILENT_S:
+        if server and self._started and time.monotonic() - server.last_message_s > _REMOTE_SILENT_S:
             warnings.append("the other computer is not attached")
         for warning in warnings:
             if warning not in self._status.warnings:
@@ -179,12 +181,12 @@ class Conductor:
         status, link = self._status, self._link
         if link is None or not (self._server or self._analysis.ready):
             status.notice = "starting the display and compiling the estimator"
-        elif trouble := link.trouble() or link.photodiode_trouble():
-            status.notice = trouble
-            remedy = link.remedy() if link.trouble() else ""
-            self._progress.show(f"Waiting: {trouble}. {remedy}")
+        elif problem := link.problem() or link.photodiode_problem():
+            status.notice = problem
+            remedy = link.remedy() if link.problem() else ""
+            self._progress.show(f"Waiting: {problem}. {remedy}")
             if time.perf_counter() - link.opened_s > self._plan.rig.acquisition.wait_s:
-                self._fail(RigtoolError(f"Nothing was shown: {trouble}. {remedy}"))
+                self._fail(RigtoolError(f"Nothing was shown: {problem}. {remedy}"))
         elif self._server and not self._server.ready:
             status.notice = "waiting for `rigtool attach` on the other computer"
             self._progress.show(status.notice)
@@ -207,11 +209,14 @@ class Conductor:
         self._turn()
         self._status.complete = True
         self._stop_open_ephys()
-        self._stage.children.end("display", "neurons", "emulator")
+        self._processes.children.end("display", "neurons", "emulator")
 
-    def _serve_the_rest(self, server: Server) -> None:
+    def _serve_the_rest(self, server: RemoteServer) -> None:
         """Until the other computer says that it has all. To close sooner can lose an answer."""
-        while time.monotonic() - server.heard_s < _REMOTE_SILENT_S and self._interrupts.count < 2:
+        while (
+            time.monotonic() - server.last_message_s < _REMOTE_SILENT_S
+            and self._interrupts.count < 2
+        ):
             self._turn()
             if server.done:
                 break
@@ -233,29 +238,31 @@ class Conductor:
         elif command.name == "note" and self._recorder:
             status.notes.append(self._recorder.log("note", command.text).line)
         if self._sequencer and status.state in (RUNNING, PAUSED):
-            sequencer_commands.obey(self._sequencer, command)
+            sequencer_commands.apply_command(self._sequencer, command)
         status.choose(command)
         self._publish(now=True)
 
     def _on_report(self, report: Report) -> None:
-        if report.is_death:
+        if report.is_failure:
             self._on_death(report)
         elif report.name == "closed":
             self._stop("the viewer was closed")
         elif report.sender in ROLES:
             self._analysis.on_report(report)
         elif report.sender == "display":
-            self._open_session(Refresh(**report.values))
+            self._open_session(RefreshRate(**report.values))
         else:
             self._open_link(Rig.model_validate(report.values))
 
-    def _open_session(self, refresh: Refresh) -> None:
+    def _open_session(self, refresh: RefreshRate) -> None:
         plan, header = self._plan, self._plan.header(refresh)
         writer, self._refresh_hz = plan.create_session(header), refresh.hz
         self._recorder = Recorder(writer, self._status, refresh.hz, plan.rig.disk.reserve_gb)
         self._sequencer = plan.sequencer(header, self._recorder.append)
         self._clean_up.callback(self._recorder.close)
-        self._clean_up.callback(self._stage.children.end)  # First, so that none is still reading.
+        self._clean_up.callback(
+            self._processes.children.end
+        )  # First, so that none is still reading.
         if plan.earlier:
             self._status.stimulus_s, self._status.notes = plan.earlier.shown_s, plan.earlier.notes
             self._log("resume")
@@ -266,11 +273,11 @@ class Conductor:
             self._served = self._clean_up.enter_context(SessionReader(plan.out))
         else:
             self._analysis.start("engine")
-        if not plan.start_models(self._stage.children, header):
+        if not plan.start_models(self._processes.children, header):
             self._open_link(plan.rig)
 
     def _open_link(self, rig: Rig) -> None:
-        self._link = Link(rig, self._refresh_hz)
+        self._link = AcquisitionLink(rig, self._refresh_hz)
         self._clean_up.callback(self._link.source.close)
         for socket in self._link.source.sockets:
             self._poller.register(socket, zmq.POLLIN)
@@ -296,7 +303,7 @@ class Conductor:
 
     def _on_death(self, report: Report) -> None:
         """Once the stimulus has started, only the loss of the display or the spikes ends it."""
-        error = describe_death(report)
+        error = error_for_exit(report)
         if self._started:
             self._log("fault", f"{error}\n{report.values.get('traceback', '')}".strip())
         if self._started and report.sender in ROLES and isinstance(error, RunError):
@@ -313,7 +320,7 @@ class Conductor:
     def _stop(self, reason: str) -> None:
         if self._status.state != STOPPED:
             self._status.state, self._status.notice, self._status.alarm = STOPPED, reason, ""
-            self._stage.publish(now=True)
+            self._processes.publish(now=True)
             if not self.failure:
                 tell(f"Stopping: {reason}.")
 

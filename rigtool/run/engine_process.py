@@ -7,12 +7,12 @@ behind or be restarted without losing an event, and can never hold up the record
 import time
 from pathlib import Path
 
-from rigtool.mapping.engine.adviser import Adviser
+from rigtool.mapping.engine.adviser import SteeringAdviser
 from rigtool.mapping.engine.engine import Engine, compile_kernels
-from rigtool.rig.bus.hub import Port
+from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import Addresses, Command, Report, Status
-from rigtool.run.results import PICTURE, deliver
-from rigtool.run.saved_verdicts import keep_verdicts
+from rigtool.run.results import PICTURE, write_results
+from rigtool.run.saved_verdicts import save_verdicts
 from rigtool.run.snapshots import SnapshotPublisher
 from rigtool.session.reader import SessionReader
 from rigtool.views.summary import Announcer
@@ -22,12 +22,12 @@ _EVENTS_AT_ONCE = 64
 
 
 def main(addresses: Addresses, session: str, export: str | None) -> None:
-    port, announcer = Port(addresses, Status), Announcer()
+    port, announcer = HubClient(addresses, Status), Announcer()
     status, asked_to_stop = Status("run", session, 0.0), False
     with SessionReader(Path(session)) as reader:
         compile_kernels(reader.header.analysis)
         engine, truth = Engine(reader.header), reader.truth()
-        adviser = Adviser(engine)
+        adviser = SteeringAdviser(engine)
         snapshots = SnapshotPublisher(truth)
         port.send(Report("engine", "ready", snapshots.address))
         while True:
@@ -50,8 +50,8 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
                 time.sleep(_IDLE_S)
 
     snapshots.offer(engine, status, urgent=True)  # The last refits and the picture take a while.
-    text = deliver(engine, truth, Path(session) / PICTURE, Path(export) if export else None)
-    keep_verdicts(Path(session), engine)
+    text = write_results(engine, truth, Path(session) / PICTURE, Path(export) if export else None)
+    save_verdicts(Path(session), engine)
     port.send(Report("engine", "finished", text))
     while True:  # The viewer may still ask for other units.
         status = [status, *port.receive(timeout_s=0.05)][-1]

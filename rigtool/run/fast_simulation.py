@@ -6,16 +6,16 @@ from rigtool.core.console import Interrupts
 from rigtool.core.events import Event, Flip
 from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.bus.messages import Status
-from rigtool.run.plan import Plan
+from rigtool.run.plan import RunPlan
 from rigtool.run.player import Player, watch
-from rigtool.run.results import PICTURE, deliver
-from rigtool.run.saved_verdicts import keep_verdicts
+from rigtool.run.results import PICTURE, write_results
+from rigtool.run.saved_verdicts import save_verdicts
 
 _FRAMES_IN_A_COMMIT = 512
 _VIEWER_SPEED = 1e6
 
 
-def simulate_fast(plan: Plan) -> None:
+def simulate_fast(plan: RunPlan) -> None:
     header = plan.header(plan.expected_refresh).model_copy(update={"vsync": None})
     truth, duration_s = plan.truth(header), plan.protocol.longest_s
     with Interrupts() as interrupts, plan.create_session(header) as writer:
@@ -36,8 +36,8 @@ def simulate_fast(plan: Plan) -> None:
             writer.commit()
             delivered = True
             try:
-                print(deliver(player.engine, truth, plan.out / PICTURE, plan.export))
-                keep_verdicts(plan.out, player.engine)
+                print(write_results(player.engine, truth, plan.out / PICTURE, plan.export))
+                save_verdicts(plan.out, player.engine)
             finally:
                 print(f"Session: {plan.out}", flush=True)
 

@@ -6,7 +6,7 @@ import time
 from rigtool.core.events import Edges, Flip, Spikes
 from rigtool.rig.acquisition.registry import open_source
 from rigtool.session.sync.clock import SoftwareClock
-from rigtool.session.sync.photodiode import Photodiode
+from rigtool.session.sync.photodiode import PhotodiodeDecoder
 from rigtool.settings.rig import Rig
 
 _SILENT_AFTER_S = 2.0
@@ -16,13 +16,13 @@ _RESTART_SHOWN_S = 3.0
 _UNLOCKED_AFTER_S = 2.5
 
 
-class Link:
+class AcquisitionLink:
     """Attributes: photodiode: follows the code as the engine's does, but is never behind."""
 
     def __init__(self, rig: Rig, refresh_hz: float) -> None:
         self.source, self._rig = open_source(rig.acquisition, rig.photodiode), rig
         diode = rig.photodiode
-        self.photodiode = Photodiode(refresh_hz, 0.0, diode.own_clock) if diode else None
+        self.photodiode = PhotodiodeDecoder(refresh_hz, 0.0, diode.own_clock) if diode else None
         self._clock = SoftwareClock()
         self._steady_since_s = self.opened_s = time.perf_counter()
         self._restarted_s = self._locked_s = -math.inf
@@ -55,12 +55,12 @@ class Link:
         latency_s = self._rig.screen.latency_s if math.isnan(measured_s) else measured_s
         return time_s - self._clock.acquisition_time(0.0) - latency_s
 
-    def trouble(self) -> str:
+    def problem(self) -> str:
         """Why spikes cannot be used just now; empty if they can."""
-        last, tally, address = self._clock.last, self.source.tally, self._rig.acquisition.address
+        last, stats, address = self._clock.last, self.source.stats, self._rig.acquisition.address
         if last is None or time.perf_counter() - last.received_s > _SILENT_AFTER_S:
-            if tally.malformed > tally.messages / 2:
-                return f"only malformed messages from {address} ({tally.last_problem})"
+            if stats.malformed > stats.messages / 2:
+                return f"only malformed messages from {address} ({stats.last_problem})"
             return f"no spike messages from {address}"
         if time.perf_counter() - self._restarted_s < _RESTART_SHOWN_S:
             return "the acquisition restarted, or its clock jumped"
@@ -74,7 +74,7 @@ class Link:
             return "Check the sample rate. A bridge's seq must count up, and its times be seconds."
         return self.source.explain_silence()
 
-    def photodiode_trouble(self) -> str:
+    def photodiode_problem(self) -> str:
         """Why frames cannot be timed by their light, with the remedy; empty if they can."""
         diode, settings = self.photodiode, self._rig.photodiode
         if not diode or not settings or time.perf_counter() - self._locked_s < _UNLOCKED_AFTER_S:
@@ -85,20 +85,20 @@ class Link:
                 "and that pulses come about once a second"
             )
         if diode.edges == self._edges_at_lock:
-            others = ", ".join(name for name, _ in self.source.tally.edges.most_common(3))
+            others = ", ".join(name for name, _ in self.source.stats.edges.most_common(3))
             hint = f"; edges do come on {others}" * bool(others and not diode.edges)
             return f"no edges from the photodiode. Check its place, its cable and its line{hint}"
         return "the photodiode does not show the patch's code. Check its place and its threshold"
 
     def describe(self) -> str:
-        if self.trouble():
+        if self.problem():
             return "link DOWN"
         return "link ok" + ", photodiode locked" * bool(self.photodiode and self.photodiode.match)
 
     def warnings(self) -> list[str]:
-        tally = self.source.tally
+        stats = self.source.stats
         return [
-            *filter(None, ["some messages were malformed" * bool(tally.malformed), tally.advice])
+            *filter(None, ["some messages were malformed" * bool(stats.malformed), stats.advice])
         ]
 
     def _follow(self, message: Spikes) -> None:

@@ -7,26 +7,26 @@ from pathlib import Path
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import MAP, Action, BlockStart, Event, Flip, Scene, Trial
 from rigtool.core.limits import check_analysis
-from rigtool.experiment.conditions import first_stimulus, use_of
+from rigtool.experiment.conditions import block_use, first_stimulus
 from rigtool.experiment.sequencer import FINISHED, Sequencer
-from rigtool.experiment.stimulus_placer import Stager
-from rigtool.experiment.trial_log import Ledger
+from rigtool.experiment.stimulus_placer import StimulusPlacer
+from rigtool.experiment.trial_log import TrialLog
 from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.acquisition.open_ephys_wire import unit_name
 from rigtool.rig.bus.keys import read_keys
-from rigtool.rig.display.timing import UNSYNCED_HZ, Refresh
+from rigtool.rig.display.timing import UNSYNCED_HZ, RefreshRate
 from rigtool.run.children import Children
 from rigtool.run.recorder import free_gb, stimulus_refreshes
-from rigtool.session.header import Header, Sensor
+from rigtool.session.header import Header, PhotodiodeTiming
 from rigtool.session.reader import SessionReader
-from rigtool.session.store import TRUTH, check_free
+from rigtool.session.store import TRUTH, check_folder_is_empty
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
 from rigtool.settings.stimulus import StimulusSettings
 from rigtool.simulation.emulator.feeds import electrode_and_id
 from rigtool.simulation.neurons.grid_population import unit_names
-from rigtool.simulation.neurons.population import Truth, truths
+from rigtool.simulation.neurons.population import GroundTruth, ground_truth
 from rigtool.simulation.simulated_rig import SimulatedRig
 from stimuli.base import StimulusError
 
@@ -34,20 +34,20 @@ _LAST_WORD_S = 4.0
 
 
 @dataclass(frozen=True)
-class Earlier:
+class InterruptedSession:
     """How far an interrupted session had come."""
 
     header: Header
     shown_s: float
-    ledger: Ledger
+    trial_log: TrialLog
     notes: list[str]
     finished: bool
 
     @classmethod
-    def of(cls, session: SessionReader) -> "Earlier":
-        header, ledger, refreshes, last = session.header, Ledger(), 0, None
+    def of(cls, session: SessionReader) -> "InterruptedSession":
+        header, trial_log, refreshes, last = session.header, TrialLog(), 0, None
         for event in session.of_kinds(Flip, Trial, Scene, BlockStart, Action):
-            ledger.push(event)
+            trial_log.push(event)
             if isinstance(event, Flip):
                 refreshes, last = refreshes + stimulus_refreshes(last, event), event
         actions, shown_s = (
@@ -56,11 +56,11 @@ class Earlier:
         )
         notes = [action.line for action in actions if action.name == "note"]
         finished = any(action.name == "stop" and action.text == FINISHED for action in actions)
-        return cls(header, shown_s, ledger, notes, finished)
+        return cls(header, shown_s, trial_log, notes, finished)
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """A protocol, a rig and the command line's choices.
 
     Attributes:
@@ -81,24 +81,24 @@ class Plan:
     wait: bool = False
     linger: bool = False
     remote: bool = False
-    earlier: Earlier | None = None
+    earlier: InterruptedSession | None = None
 
     @property
     def windowed(self) -> bool:
         return self.viewer or self.mode != "simulate"
 
     @property
-    def expected_refresh(self) -> Refresh:
+    def expected_refresh(self) -> RefreshRate:
         if self.earlier:
-            return Refresh(
+            return RefreshRate(
                 self.earlier.header.frame_rate_hz * self.earlier.header.hold_refreshes, False
             )
-        return Refresh(self.rig.screen.refresh_hz or UNSYNCED_HZ, False)
+        return RefreshRate(self.rig.screen.refresh_hz or UNSYNCED_HZ, False)
 
     def check(self) -> None:
         """Raise whatever can be foreseen, before any window opens."""
         if not self.earlier:
-            check_free(self.out)
+            check_folder_is_empty(self.out)
         if (free := free_gb(self.out)) < self.rig.disk.reserve_gb:
             raise RigtoolError(
                 f"The disk of {self.out} has only {free:.2f} GB free. Make room first."
@@ -107,28 +107,30 @@ class Plan:
             raise RigtoolError("--remote needs a [remote] table in the rig file. See docs/rig.md.")
         if self.mode == "run" and self.rig.acquisition.keys:
             read_keys(Path(self.rig.acquisition.keys))
-        stager = self.stager(self.expected_refresh.hz)
-        for stimulus in self.written(stager):
-            stimulus.build(stager.placement(stimulus).detail, stager.rate_hz(stimulus)).image(0)
+        placer = self.placer(self.expected_refresh.hz)
+        for stimulus in self.written(placer):
+            stimulus.build(placer.placement(stimulus).detail, placer.rate_hz(stimulus)).image(0)
         header = self.header(self.expected_refresh)
         for block in self.protocol.blocks:
-            for choice in block.choices if use_of(block) == MAP and not block.like else ():
-                geometry = stager.geometry(stager.as_written(block, choice))
+            for choice in block.choices if block_use(block) == MAP and not block.like else ():
+                geometry = placer.geometry(placer.as_written(block, choice))
                 units = 1 if self.mode == "run" else self.protocol.neuron.units
                 grid, analysis = (geometry.rows, geometry.cols), header.analysis
                 check_analysis(grid, analysis.lags, units, analysis.features)
                 Engine(header.model_copy(update={"geometry": geometry}))
 
-    def stager(self, refresh_hz: float) -> Stager:
-        return Stager(self.protocol, self.rig, refresh_hz / self.protocol.hold_refreshes)
+    def placer(self, refresh_hz: float) -> StimulusPlacer:
+        return StimulusPlacer(self.protocol, self.rig, refresh_hz / self.protocol.hold_refreshes)
 
     def sequencer(self, header: Header, record: Callable[[Event], None]) -> Sequencer:
-        stager, ledger = (
-            Stager(self.protocol, self.rig, header.frame_rate_hz),
-            self.earlier.ledger if self.earlier else None,
+        placer, trial_log = (
+            StimulusPlacer(self.protocol, self.rig, header.frame_rate_hz),
+            self.earlier.trial_log if self.earlier else None,
         )
         last_word_s = _LAST_WORD_S * (self.viewer or self.remote)
-        return Sequencer(self.protocol, stager, header.frame_rate_hz, record, ledger, last_word_s)
+        return Sequencer(
+            self.protocol, placer, header.frame_rate_hz, record, trial_log, last_word_s
+        )
 
     def simulated_rig(
         self, header: Header, is_interrupted: Callable[[], bool] = lambda: False
@@ -136,13 +138,13 @@ class Plan:
         """Make the rig that runs this plan on simulated time."""
         return SimulatedRig(self.protocol, self.rig.screen, header, self.sequencer, is_interrupted)
 
-    def written(self, stager: Stager) -> list[StimulusSettings]:
+    def written(self, placer: StimulusPlacer) -> list[StimulusSettings]:
         """Each stimulus' first condition, as it is written. All of them are checked."""
         found = []
         for block in self.protocol.blocks:
             for choice in (own for own in block.choices if own.stimulus):
                 try:
-                    stager.try_out(block, stimulus := stager.as_written(block, choice))
+                    placer.try_out(block, stimulus := placer.as_written(block, choice))
                 except (RigtoolError, StimulusError) as error:
                     raise RigtoolError(
                         f"{block.name}: " * bool(self.protocol.block) + str(error)
@@ -150,18 +152,20 @@ class Plan:
                 found.append(block.conditions(stimulus)[0][1])
         return found
 
-    def header(self, refresh: Refresh) -> Header:
+    def header(self, refresh: RefreshRate) -> Header:
         if self.earlier:
             return self.earlier.header
         protocol, screen = self.protocol, self.rig.screen
         frame_rate_hz = refresh.hz / protocol.hold_refreshes
-        stager = self.stager(refresh.hz)
-        stimulus, sensor = first_stimulus(protocol, stager), None
+        placer = self.placer(refresh.hz)
+        stimulus, sensor = first_stimulus(protocol, placer), None
         if diode := self.rig.photodiode:
-            sensor = Sensor(scan_delay_s=stager.scan_delay_s(stimulus), own_clock=diode.own_clock)
+            sensor = PhotodiodeTiming(
+                scan_delay_s=placer.scan_delay_s(stimulus), own_clock=diode.own_clock
+            )
         return Header(
             mode=self.mode,
-            geometry=stager.geometry(stimulus),
+            geometry=placer.geometry(stimulus),
             frame_rate_hz=frame_rate_hz,
             limit_s=protocol.longest_s,
             hold_refreshes=protocol.hold_refreshes,
@@ -175,9 +179,9 @@ class Plan:
             rig=self.rig.model_dump(),
         )
 
-    def truth(self, header: Header) -> Truth:
+    def truth(self, header: Header) -> GroundTruth:
         neuron = self.protocol.neuron
-        filters = truths(self.protocol, self.rig.screen, header.frame_rate_hz)
+        filters = ground_truth(self.protocol, self.rig.screen, header.frame_rate_hz)
         names = unit_names(neuron.units)
         if self.mode == "rehearse":
             names = [unit_name(*electrode_and_id(unit)) for unit in range(neuron.units)]
@@ -194,8 +198,8 @@ class Plan:
         if self.earlier:  # The rest must be shown at the same rate.
             rig["screen"]["refresh_hz"] = self.expected_refresh.hz
         hold = self.protocol.hold_refreshes
-        stager = self.stager(self.expected_refresh.hz)
-        stimuli = [stimulus.model_dump(mode="json") for stimulus in self.written(stager)]
+        placer = self.placer(self.expected_refresh.hz)
+        stimuli = [stimulus.model_dump(mode="json") for stimulus in self.written(placer)]
         children.start("display", stimuli=stimuli, rig=rig, windowed=self.windowed, hold=hold)
 
     def start_models(self, children: Children, header: Header) -> bool:

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Iterator
 
 from rigtool.core.console import Interrupts, ProgressLine, tell
-from rigtool.core.events import Binned, Event
+from rigtool.core.events import BinnedFrames, Event
 from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
-from rigtool.run.process_group import CLOSING_PAUSE_S, Stage, describe_death
+from rigtool.run.process_group import CLOSING_PAUSE_S, ProcessGroup, error_for_exit
 from rigtool.run.snapshots import SnapshotPublisher
 from rigtool.session.header import Header
-from rigtool.simulation.neurons.population import Truth
+from rigtool.simulation.neurons.population import GroundTruth
 from rigtool.views.summary import Announcer
 
 _SLICE_S = 0.05
@@ -67,7 +67,7 @@ class Player:
 def watch(
     player: Player,
     status: Status,
-    truth: Truth | None,
+    truth: GroundTruth | None,
     interrupts: Interrupts,
     on_end: Callable[[], None],
     linger: bool,
@@ -75,19 +75,19 @@ def watch(
     """Play in the viewer until it is closed. `on_end` is called on first reaching the end."""
     snapshots = SnapshotPublisher(truth)
     status.snapshots = snapshots.address
-    with Stage(status) as stage:
-        stage.children.start("viewer")
+    with ProcessGroup(status) as processes:
+        processes.children.start("viewer")
         wanted_s, last_s, leave_s = 0.0, time.monotonic(), None
         while not interrupts.count and (leave_s is None or time.monotonic() < leave_s):
             idle = player.ended or player.position_s >= wanted_s
-            for message in stage.receive(timeout_s=0.01 * idle):
+            for message in processes.receive(timeout_s=0.01 * idle):
                 if isinstance(message, Command):
                     wanted_s = _on_command(message, status, player, wanted_s)
-                elif isinstance(message, Report) and message.is_death:
-                    raise describe_death(message)
+                elif isinstance(message, Report) and message.is_failure:
+                    raise error_for_exit(message)
                 elif isinstance(message, Report) and message.name == "ready":
                     status.state = RUNNING
-            if "viewer" not in stage.children:
+            if "viewer" not in processes.children:
                 break
             now_s = time.monotonic()
             if status.state == RUNNING and player.position_s >= wanted_s - status.speed:
@@ -101,8 +101,8 @@ def watch(
                     on_end()
                     leave_s = math.inf if linger else time.monotonic() + CLOSING_PAUSE_S
             status.stimulus_s = player.position_s
-            status.dropped = player.engine.aligner.health.dropped_refreshes
-            stage.publish()
+            status.dropped = player.engine.aligner.faults.dropped_refreshes
+            processes.publish()
             snapshots.offer(player.engine, status)
     snapshots.close()
 
@@ -130,7 +130,7 @@ def _on_command(command: Command, status: Status, player: Player, wanted_s: floa
 def _in_small_pieces(events: Iterator[Event]) -> Iterator[Event]:
     """Imported frames are stored in long runs, too long to pause in."""
     for event in events:
-        if not isinstance(event, Binned):
+        if not isinstance(event, BinnedFrames):
             yield event
             continue
         for start in range(0, len(event.frames), _FRAMES_AT_ONCE):

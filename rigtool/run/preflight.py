@@ -10,11 +10,11 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Flip
 from rigtool.rig.acquisition.open_ephys_control import RecordControl
 from rigtool.rig.bus.messages import RUNNING, Report, Status
-from rigtool.rig.display.timing import Refresh
+from rigtool.rig.display.timing import RefreshRate
 from rigtool.run import sequencer_commands
-from rigtool.run.link import Link
-from rigtool.run.plan import Plan
-from rigtool.run.process_group import Stage, describe_death
+from rigtool.run.link import AcquisitionLink
+from rigtool.run.plan import RunPlan
+from rigtool.run.process_group import ProcessGroup, error_for_exit
 from rigtool.run.recorder import free_gb
 from rigtool.settings.rig import Rig
 from rigtool.views.summary import SOFTWARE_CLOCKS
@@ -36,9 +36,9 @@ class Finding:
         return f"{self.grade:5}{self.subject:12}{self.text}"
 
 
-def preflight(plan: Plan, seconds: float) -> list[Finding]:
-    with Stage(Status("run", "", seconds)) as stage:
-        trial = _Trial(plan, stage)
+def preflight(plan: RunPlan, seconds: float) -> list[Finding]:
+    with ProcessGroup(Status("run", "", seconds)) as processes:
+        trial = _Trial(plan, processes)
         try:
             trial.run(seconds)
             return [*trial.screen(), *trial.acquisition(seconds), *_settings(plan)]
@@ -48,34 +48,34 @@ def preflight(plan: Plan, seconds: float) -> list[Finding]:
 
 
 class _Trial:
-    def __init__(self, plan: Plan, stage: Stage) -> None:
-        self.link: Link | None = None
-        self._plan, self._stage, self._rig = plan, stage, plan.rig
-        self._refresh: Refresh | None = None
+    def __init__(self, plan: RunPlan, processes: ProcessGroup) -> None:
+        self.link: AcquisitionLink | None = None
+        self._plan, self._processes, self._rig = plan, processes, plan.rig
+        self._refresh: RefreshRate | None = None
         self._screens = self._failure = ""
         self._flips: list[Flip] = []
 
     def run(self, seconds: float) -> None:
-        stage, end_s = self._stage, time.monotonic() + _START_UP_S
-        self._plan.start_display(stage.children)
+        processes, end_s = self._processes, time.monotonic() + _START_UP_S
+        self._plan.start_display(processes.children)
         while time.monotonic() < end_s:
-            for message in stage.receive(timeout_s=0.005):
+            for message in processes.receive(timeout_s=0.005):
                 if isinstance(message, Report):
                     self._on_report(message)
                 elif isinstance(message, Flip) and self.link:
                     self._flips.append(message)
                     self.link.watch(message)
-                    stage.hub.send(message)
+                    processes.hub.send(message)
             if self.link:
                 self.link.read()
-                if stage.status.state != RUNNING:
-                    stage.status.state, end_s = RUNNING, time.monotonic() + seconds
+                if processes.status.state != RUNNING:
+                    processes.status.state, end_s = RUNNING, time.monotonic() + seconds
                     header = self._plan.header(self._refresh or self._plan.expected_refresh)
                     (sequencer := self._plan.sequencer(header, lambda _: None)).start()
-                    sequencer_commands.show(sequencer, stage.status)
+                    sequencer_commands.update_status(sequencer, processes.status)
             elif self._failure and self._plan.mode != "run":
                 return
-            stage.publish()
+            processes.publish()
 
     def screen(self) -> Iterator[Finding]:
         screen, refresh = self._rig.screen, self._refresh
@@ -120,19 +120,19 @@ class _Trial:
     def acquisition(self, seconds: float) -> Iterator[Finding]:
         if (link := self.link) is None:
             return
-        tally = link.source.tally
-        text = f"{tally.spikes.total() / seconds:.0f} spikes/s from {len(tally.spikes)} unit(s)."
-        if trouble := link.trouble():
-            yield Finding(FAIL, "link", f"{trouble}. {link.remedy()}")
-        elif tally.lost or tally.malformed:
-            faults = f"{tally.lost or 0} messages lost, {tally.malformed} malformed."
+        stats = link.source.stats
+        text = f"{stats.spikes.total() / seconds:.0f} spikes/s from {len(stats.spikes)} unit(s)."
+        if problem := link.problem():
+            yield Finding(FAIL, "link", f"{problem}. {link.remedy()}")
+        elif stats.lost or stats.malformed:
+            faults = f"{stats.lost or 0} messages lost, {stats.malformed} malformed."
             yield Finding(
                 WARN,
                 "link",
-                f"{text} {faults} {tally.last_problem or 'Send less, or check the network.'}",
+                f"{text} {faults} {stats.last_problem or 'Send less, or check the network.'}",
             )
-        elif tally.advice or not tally.spikes.total():
-            yield Finding(WARN, "link", f"{text} {tally.advice or 'Check the spike thresholds.'}")
+        elif stats.advice or not stats.spikes.total():
+            yield Finding(WARN, "link", f"{text} {stats.advice or 'Check the spike thresholds.'}")
         else:
             yield Finding(OK, "link", text)
         yield self._photodiode(link)
@@ -146,16 +146,16 @@ class _Trial:
             except RigtoolError as error:
                 yield Finding(FAIL, "recording", str(error))
 
-    def _photodiode(self, link: Link) -> Finding:
+    def _photodiode(self, link: AcquisitionLink) -> Finding:
         if link.photodiode is None:
             return Finding(WARN, "photodiode", f"{SOFTWARE_CLOCKS} Add a [photodiode] table.")
-        if link.trouble() or self._failure:
+        if link.problem() or self._failure:
             return Finding(
                 FAIL, "photodiode", "not tested. Put the screen and the link right first."
             )
         if (match := link.photodiode.match) is None:
-            trouble = link.photodiode_trouble() or "it keeps losing the code. Check its threshold"
-            return Finding(FAIL, "photodiode", f"{trouble}.")
+            problem = link.photodiode_problem() or "it keeps losing the code. Check its threshold"
+            return Finding(FAIL, "photodiode", f"{problem}.")
         kind = "pulses, as on a CRT" if match.pulsed else "a held level, as on an LCD"
         latency = f"{1000 * link.photodiode.latency_s:.1f} ms from flip to light, with the link"
         return Finding(
@@ -163,18 +163,20 @@ class _Trial:
         )
 
     def _on_report(self, report: Report) -> None:
-        if report.is_death:
-            self._failure = str(describe_death(report))
+        if report.is_failure:
+            self._failure = str(error_for_exit(report))
         elif report.sender == "display":
-            self._refresh, self._screens = Refresh(**report.values), report.text
-            self._plan.start_models(self._stage.children, self._plan.header(self._refresh))
+            self._refresh, self._screens = RefreshRate(**report.values), report.text
+            self._plan.start_models(self._processes.children, self._plan.header(self._refresh))
         else:
             self._rig = Rig.model_validate(report.values)
         if self.link is None and (self._plan.mode == "run" or self._rig is not self._plan.rig):
-            self.link = Link(self._rig, (self._refresh or self._plan.expected_refresh).hz)
+            self.link = AcquisitionLink(
+                self._rig, (self._refresh or self._plan.expected_refresh).hz
+            )
 
 
-def _settings(plan: Plan) -> Iterator[Finding]:
+def _settings(plan: RunPlan) -> Iterator[Finding]:
     if plan.rig.screen.levels:
         yield Finding(
             OK, "gamma", f"corrected; {len(set(plan.rig.screen.levels))} distinct levels."

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from rigtool.core.console import Interrupts, tell
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.events import BlockStart, Event, Flip
-from rigtool.core.files import replacing
+from rigtool.core.files import atomic_write
 from rigtool.core.grid import Grid
-from rigtool.experiment.stimulus_cache import Studio
+from rigtool.experiment.stimulus_cache import StimulusCache
 from rigtool.rig.bus.messages import RUNNING, Command, Report, Status
-from rigtool.rig.display.timing import Refresh
+from rigtool.rig.display.timing import RefreshRate
 from rigtool.run import sequencer_commands
-from rigtool.run.plan import Plan
-from rigtool.run.process_group import Stage, describe_death
+from rigtool.run.plan import RunPlan
+from rigtool.run.process_group import ProcessGroup, error_for_exit
 from rigtool.settings.block import Block
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import StimulusSettings
@@ -26,17 +26,17 @@ _STILLS = 4
 _STILL_COLS = 320
 
 
-def preview_plan(plan: Plan, only: str | None, picture: Path | None, seconds: float) -> None:
+def preview_plan(plan: RunPlan, only: str | None, picture: Path | None, seconds: float) -> None:
     """List the blocks; then draw them in `picture`, or show `seconds` of each on the screen."""
     protocol = plan.protocol
     if only and only not in (names := [block.name for block in protocol.blocks]):
-        raise RigtoolError(f"There is no block {only!r}. {nearest(only, names)}")
-    stager = plan.stager(plan.expected_refresh.hz)
-    plan.written(stager)
+        raise RigtoolError(f"There is no block {only!r}. {suggest_name(only, names)}")
+    placer = plan.placer(plan.expected_refresh.hz)
+    plan.written(placer)
     shown = []
     for block in (each for each in protocol.blocks if only in (None, each.name)):
         source = next(each for each in protocol.blocks if each.name == (block.like or block.name))
-        stimuli = [stager.as_written(source, choice) for choice in source.choices]
+        stimuli = [placer.as_written(source, choice) for choice in source.choices]
         print(_describe(block, stimuli), flush=True)
         shown += [(block, stimulus) for stimulus in stimuli[: 1 if block.like else None]]
     print(f"At most {protocol.longest_s / 60:.1f} minutes in all.", flush=True)
@@ -73,22 +73,29 @@ def _shortened(
     return Protocol(block=tuple(blocks))
 
 
-def _show(plan: Plan) -> None:
-    with Interrupts() as interrupts, Stage(Status("run", "", 0.0, state=RUNNING)) as stage:
-        plan.start_display(stage.children)
+def _show(plan: RunPlan) -> None:
+    with (
+        Interrupts() as interrupts,
+        ProcessGroup(Status("run", "", 0.0, state=RUNNING)) as processes,
+    ):
+        plan.start_display(processes.children)
         sequencer = None
         while not interrupts.count and not (sequencer and sequencer.finished):
-            for message in stage.receive(timeout_s=0.01):
+            for message in processes.receive(timeout_s=0.01):
                 if isinstance(message, Command):  # The window was closed.
                     return
                 if isinstance(message, Flip) and sequencer:
                     sequencer.watch(message)
-                elif isinstance(message, Report) and message.is_death:
-                    raise describe_death(message)
+                elif isinstance(message, Report) and message.is_failure:
+                    raise error_for_exit(message)
                 elif isinstance(message, Report):
-                    sequencer = plan.sequencer(plan.header(Refresh(**message.values)), _announce)
+                    sequencer = plan.sequencer(
+                        plan.header(RefreshRate(**message.values)), _announce
+                    )
                     sequencer.start()
-            stage.publish(bool(sequencer and sequencer_commands.show(sequencer, stage.status)))
+            processes.publish(
+                bool(sequencer and sequencer_commands.update_status(sequencer, processes.status))
+            )
 
 
 def _announce(event: Event) -> None:
@@ -96,11 +103,14 @@ def _announce(event: Event) -> None:
         tell(f"Showing {event.name.rpartition('-')[0]} ...")
 
 
-def _draw(plan: Plan, shown: list[tuple[Block, StimulusSettings]], path: Path) -> None:
+def _draw(plan: RunPlan, shown: list[tuple[Block, StimulusSettings]], path: Path) -> None:
     """Each stimulus in its place on the screen."""
     from matplotlib.figure import Figure
 
-    screen, studio = plan.rig.screen, Studio(plan.rig.screen, plan.expected_refresh.hz)
+    screen, stimulus_cache = (
+        plan.rig.screen,
+        StimulusCache(plan.rig.screen, plan.expected_refresh.hz),
+    )
     (width, height), step = screen.size_px, screen.size_px[0] / _STILL_COLS
     canvas = Grid(round(height / step), _STILL_COLS, (step, step), (width / 2, height / 2))
     centres = canvas.centres()
@@ -110,7 +120,7 @@ def _draw(plan: Plan, shown: list[tuple[Block, StimulusSettings]], path: Path) -
     ):
         conditions = block.conditions(stimulus)
         for number, axes in enumerate(row):
-            built, drawn = studio.build(
+            built, drawn = stimulus_cache.build(
                 conditions[number * len(conditions) // _STILLS][1].model_dump()
             )
             image = built.image(100 * number)
@@ -121,5 +131,5 @@ def _draw(plan: Plan, shown: list[tuple[Block, StimulusSettings]], path: Path) -
             still = np.where(at < 0, 0, image.ravel()[at])
             axes.imshow(still, "gray", vmin=-WHITE, vmax=WHITE)
             axes.set(xticks=[], yticks=[], title=f"{block.name}: {stimulus.kind}" * (not number))
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=90)

@@ -13,7 +13,7 @@ CLOSING_PAUSE_S = 2.0
 """How long the result stays on view when nobody is there to close the window."""
 
 
-def describe_death(report: Report) -> RigtoolError:
+def error_for_exit(report: Report) -> RigtoolError:
     """A child's refusal is bad input. Any other end is a RunError."""
     if report.name == "refused":
         return RigtoolError(report.text)
@@ -22,14 +22,14 @@ def describe_death(report: Report) -> RigtoolError:
     return RunError(f"The {report.sender} process failed: {report.text}.{hint}")
 
 
-class Stage:
+class ProcessGroup:
     def __init__(self, status: Status) -> None:
         self.status = status
         self.hub = Hub(Flip, Command, Report)
         self.children = Children(self.hub.addresses)
         self._published_s = 0.0
 
-    def __enter__(self) -> "Stage":
+    def __enter__(self) -> "ProcessGroup":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -40,7 +40,7 @@ class Stage:
         """What the children have said. One that has died, or been closed, is reported once."""
         messages = self.hub.receive(timeout_s)
         for report in messages:
-            if isinstance(report, Report) and report.is_death:
+            if isinstance(report, Report) and report.is_failure:
                 self.children.end(report.sender)
         for role, code in self.children.ended().items():
             closed = role == "viewer" and code == 0

@@ -5,7 +5,7 @@ from pathlib import Path
 from rigtool.core.console import Interrupts
 from rigtool.rig.bus.messages import Status
 from rigtool.run.player import Player, watch
-from rigtool.run.results import deliver
+from rigtool.run.results import write_results
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 
@@ -25,7 +25,7 @@ def replay_session(
 
     def finish() -> None:
         nonlocal delivered
-        print(deliver(player.engine, truth, picture, export), flush=True)
+        print(write_results(player.engine, truth, picture, export), flush=True)
         delivered = True
 
     if viewer:

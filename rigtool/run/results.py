@@ -8,7 +8,7 @@ from rigtool.core.arrays import Floats
 from rigtool.io.export.npz import export_fields
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.fields import collect_fields
-from rigtool.simulation.neurons.population import Truth, truth_on
+from rigtool.simulation.neurons.population import GroundTruth, true_filter_on_grid
 from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
 from rigtool.views.summary import block_lines, summarise
@@ -16,21 +16,23 @@ from rigtool.views.summary import block_lines, summarise
 PICTURE = "result.png"
 
 
-def unit_true_filter(engine: Engine, unit: int, truth: Truth | None) -> Floats | None:
+def unit_true_filter(engine: Engine, unit: int, truth: GroundTruth | None) -> Floats | None:
     """Return a model unit's true (lags, rows, cols) filter on the engine's grid, or None."""
     if not truth or engine.units[unit] not in truth:
         return None
-    return truth_on(truth[engine.units[unit]], engine.grid, engine.map.rate_hz)
+    return true_filter_on_grid(truth[engine.units[unit]], engine.grid, engine.map.rate_hz)
 
 
-def deliver(engine: Engine, truth: Truth | None, picture: Path | None, export: Path | None) -> str:
+def write_results(
+    engine: Engine, truth: GroundTruth | None, picture: Path | None, export: Path | None
+) -> str:
     engine.finish()
     fields = collect_fields(engine.mapper, engine.units, engine.grid)
     known = truth and engine.units and set(engine.units) <= set(truth)
     true_rf = None
     if truth and known:
         true_rf = np.array(
-            [truth_on(truth[u], engine.grid, engine.map.rate_hz) for u in engine.units]
+            [true_filter_on_grid(truth[u], engine.grid, engine.map.rate_hz) for u in engine.units]
         )
     lines = [*block_lines(engine), summarise(engine, fields, true_rf)]
     if export:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rigtool.core.errors import RigtoolError
-from rigtool.core.files import replacing
+from rigtool.core.files import atomic_write
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.session.reader import SessionReader
@@ -15,7 +15,7 @@ _FILE = "verdicts.json"
 Units = list[dict[str, Any]]
 
 
-def verdicts_of(engine: Engine) -> Units:
+def unit_verdicts(engine: Engine) -> Units:
     mapper = engine.mapper
     return [
         {
@@ -36,15 +36,15 @@ def verdicts_of(engine: Engine) -> Units:
     ]
 
 
-def keep_verdicts(folder: Path, engine: Engine) -> None:
+def save_verdicts(folder: Path, engine: Engine) -> None:
     """`engine` has been through the whole session. It is no matter if they cannot be kept."""
     with suppress(RigtoolError), SessionReader(folder) as reader:
         kept = {"session": reader.header.created, "position": reader.last_position()}
-        with replacing(folder / _FILE) as file:
-            file.write(json.dumps({**kept, "units": verdicts_of(engine)}).encode())
+        with atomic_write(folder / _FILE) as file:
+            file.write(json.dumps({**kept, "units": unit_verdicts(engine)}).encode())
 
 
-def kept_verdicts(reader: SessionReader) -> Units | None:
+def load_verdicts(reader: SessionReader) -> Units | None:
     """None if there are none, or the session has grown since."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         kept = json.loads((reader.folder / _FILE).read_bytes())

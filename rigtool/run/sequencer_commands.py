@@ -5,17 +5,17 @@ from contextlib import suppress
 
 import pydantic
 
-from rigtool.experiment.advice import Advice
+from rigtool.experiment.advice import SteeringAdvice
 from rigtool.experiment.sequencer import Sequencer
 from rigtool.rig.bus.messages import Command, Status
 from stimuli.hand_bar import Pose
 
 
-def obey(sequencer: Sequencer, command: Command) -> None:
+def apply_command(sequencer: Sequencer, command: Command) -> None:
     """Ignores any command that is not for the blocks, or makes no sense."""
     with suppress(pydantic.ValidationError):
         if command.name == "advice":
-            sequencer.hear(Advice.model_validate(command.values))
+            sequencer.apply_advice(SteeringAdvice.model_validate(command.values))
         elif command.name == "bar" and sequencer.bar:
             pose = _POSE.validate_python(command.values)
             sequencer.bar = list(pose) if all(map(math.isfinite, pose)) else sequencer.bar
@@ -27,12 +27,16 @@ def obey(sequencer: Sequencer, command: Command) -> None:
         sequencer.veto()
 
 
-def show(sequencer: Sequencer, status: Status) -> bool:
+def update_status(sequencer: Sequencer, status: Status) -> bool:
     """Returns whether the display must be told at once."""
-    cues = [[vars(trial), vars(scene)] for trial, scene in sequencer.cues]
-    changed = [cue[0] for cue in cues] != [cue[0] for cue in status.cues]
+    queued_trials = [[vars(trial), vars(scene)] for trial, scene in sequencer.queued_trials]
+    changed = [cue[0] for cue in queued_trials] != [cue[0] for cue in status.queued_trials]
     status.block = sequencer.describe()
-    status.cues, status.vetoable, status.bar = cues, sequencer.vetoable, sequencer.bar
+    status.queued_trials, status.vetoable, status.bar = (
+        queued_trials,
+        sequencer.vetoable,
+        sequencer.bar,
+    )
     return changed
 
 

@@ -8,15 +8,15 @@ import zmq
 
 from rigtool.core.packing import pack
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.groups import Group
+from rigtool.mapping.engine.groups import ResponseGroup
 from rigtool.mapping.engine.unit_results import unit_tuning
 from rigtool.rig.bus.hub import bind_loopback
 from rigtool.rig.bus.messages import Status
 from rigtool.run.results import unit_true_filter
-from rigtool.simulation.neurons.population import Truth
+from rigtool.simulation.neurons.population import GroundTruth
 from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
-from rigtool.views.snapshot.trials import view_of
+from rigtool.views.snapshot.trials import take_trials
 
 _FASTEST_S = 0.02
 _REPEAT_S = 0.5
@@ -44,7 +44,7 @@ class _Seldom:
 class SnapshotPublisher:
     """Sends what is new, within a share of the engine's time. A slow viewer just misses some."""
 
-    def __init__(self, truth: Truth | None) -> None:
+    def __init__(self, truth: GroundTruth | None) -> None:
         self._socket, self.address = bind_loopback(zmq.PUB, queue=2)
         self._truth = truth
         self._sent: object = None
@@ -73,7 +73,9 @@ class SnapshotPublisher:
             (id(engine.map), len(engine.units)), moment, lambda: take_population(engine)
         )
         group = self._chosen(engine, status)
-        trials = self._trials.get((id(group), unit), moment, lambda: view_of(engine, group, unit))
+        trials = self._trials.get(
+            (id(group), unit), moment, lambda: take_trials(engine, group, unit)
+        )
         began_s = time.monotonic()
         true_filter = unit_true_filter(engine, unit, self._truth)
         snapshot = take_snapshot(
@@ -83,10 +85,12 @@ class SnapshotPublisher:
         self._sent, self._sent_s, self._cost_s = state, began_s, time.monotonic() - began_s
 
     @staticmethod
-    def _chosen(engine: Engine, status: Status) -> Group:
+    def _chosen(engine: Engine, status: Status) -> ResponseGroup:
         """The block that is on, or an earlier one with trials."""
         earlier = [
-            g for g in engine.groups.values() if g.showings.repeated and g is not engine.current
+            g
+            for g in engine.groups.values()
+            if g.trial_responses.repeated and g is not engine.current
         ]
         groups = [engine.current, *earlier[::-1]]
         return groups[status.back % len(groups)]

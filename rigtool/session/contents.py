@@ -9,12 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.core.events import LIGHT, MAP, Binned, Edges, Event, Recount, Scene, Spikes, SpikeTimes
+from rigtool.core.events import (
+    LIGHT,
+    MAP,
+    BinnedFrames,
+    Edges,
+    Event,
+    Scene,
+    Spikes,
+    SpikeTimes,
+    UseResortedSpikes,
+)
 from rigtool.core.limits import check_array
-from rigtool.core.resorted_spikes import Sorting
+from rigtool.core.resorted_spikes import ResortedSpikes
 from rigtool.session.reader import SessionReader
 from rigtool.session.sync.aligner import make_aligner
-from rigtool.session.sync.trials import Piece, TrialSorter
+from rigtool.session.sync.trials import TrialSegment, TrialSplitter
 from rigtool.settings.block import ROLES
 from rigtool.settings.geometry import Geometry
 
@@ -36,7 +46,7 @@ class MapFrames:
     counts: NDArray[np.float32]
 
 
-class Contents:
+class SessionContents:
     """Where the acquisition's clock went back, later times are moved on, so that they keep rising.
 
     Attributes:
@@ -46,7 +56,7 @@ class Contents:
     """
 
     def __init__(self, reader: SessionReader) -> None:
-        self.header, self.sorter = reader.header, TrialSorter(reader.header)
+        self.header, self.splitter = reader.header, TrialSplitter(reader.header)
         self.units: list[str] = []
         self.trial_times_s: dict[int, list[float]] = {}
         self.counted_s: list[list[float]] = []
@@ -58,7 +68,7 @@ class Contents:
         sensor, waiting = self.header.photodiode, list[Edges]()
         for event in reader.events():
             self._trains.add(event)
-            self.sorter.note(event)
+            self.splitter.note(event)
             if isinstance(event, Edges) and event.line == LIGHT and sensor and not sensor.own_clock:
                 waiting.append(event)
             elif isinstance(event, Spikes):  # Only now is it known which clock they were on.
@@ -66,7 +76,7 @@ class Contents:
                 waiting = []
             for binned in aligner.push(event):
                 self._add(binned.later_by(self._trains.shift_s))
-        self._keep(self.sorter.flush())
+        self._keep(self.splitter.flush())
 
     @property
     def groups(self) -> list[int]:
@@ -79,7 +89,7 @@ class Contents:
     def take(self, group: int) -> MapFrames:
         """A map's frames, which are then no longer kept here."""
         frames = self._maps.pop(group, _Frames())
-        scene = frames.scene or self.sorter.untold
+        scene = frames.scene or self.splitter.default_scene
         geometry = Geometry.model_validate(scene.geometry)
         *timed, role, stimulus, counts = frames.arrays(
             (geometry.rows, geometry.cols), len(self.units)
@@ -88,7 +98,7 @@ class Contents:
         onset_s, end_s, follows = timed
         return MapFrames(scene, rate_hz, onset_s, end_s, follows, roles[role], stimulus, counts)
 
-    def _add(self, binned: Binned) -> None:
+    def _add(self, binned: BinnedFrames) -> None:
         self.units, start_s = binned.units, float(binned.onset_s[0])
         if not (binned.follows and self.counted_s):
             self.counted_s.append([start_s, start_s])
@@ -96,11 +106,13 @@ class Contents:
         if binned.trial:
             times_s = self.trial_times_s.setdefault(binned.trial, [start_s, np.nan, np.nan])
             times_s[2] = binned.end_s
-            if binned.step == self.sorter.trial(binned.trial).blank_frames and np.isnan(times_s[1]):
+            if binned.step == self.splitter.trial(binned.trial).blank_frames and np.isnan(
+                times_s[1]
+            ):
                 times_s[1] = start_s
-        self._keep(self.sorter.push(binned))
+        self._keep(self.splitter.push(binned))
 
-    def _keep(self, trials: list[list[Piece]]) -> None:
+    def _keep(self, trials: list[list[TrialSegment]]) -> None:
         maps = self._maps
         for piece in itertools.chain.from_iterable(trials):
             if (scene := piece.scene).use == MAP:
@@ -117,7 +129,7 @@ class _Frames:
         self._parts: list[tuple[NDArray, ...]] = []
         self._joined: list[tuple[NDArray, ...]] = []
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: TrialSegment) -> None:
         own, self.scene = piece.frames, piece.scene
         if self._parts and (
             len(self._parts) >= _PARTS_JOINED or own.counts.shape[1] != self._parts[0][-1].shape[1]
@@ -165,28 +177,28 @@ class _Trains:
     def __init__(self) -> None:
         self.shift_s = 0.0
         self._times_s: dict[str, array[float]] = defaultdict(lambda: array("d"))
-        self._sorting: Sorting | None = None
+        self._resorted: ResortedSpikes | None = None
         self._last: Spikes | None = None
         self._shifts_s = array("d")  # At each message.
 
     def add(self, event: Event) -> None:
-        if isinstance(event, Recount):
-            self._sorting = event.sorting
-        elif isinstance(event, SpikeTimes) and not self._sorting:
+        if isinstance(event, UseResortedSpikes):
+            self._resorted = event.resorted
+        elif isinstance(event, SpikeTimes) and not self._resorted:
             self._times_s[event.unit].extend(event.times_s.tolist())
         elif isinstance(event, Spikes):
             last, self._last = self._last, event
             if last and event.complete_s < last.complete_s:
                 self.shift_s += max(0.0, last.now_s - event.now_s) + _BETWEEN_CLOCKS_S
             self._shifts_s.append(self.shift_s)
-            if not self._sorting:
+            if not self._resorted:
                 named = [self._times_s[unit] for unit in event.units]
                 times_s = (event.times_s + self.shift_s).tolist()
                 for unit, time_s in zip(event.unit_index.tolist(), times_s, strict=True):
                     named[unit].append(time_s)
 
     def by_unit(self) -> dict[str, Floats]:
-        if not (sorting := self._sorting):
+        if not (sorting := self._resorted):
             return {unit: np.sort(times_s) for unit, times_s in self._times_s.items()}
         indices, times = [], []
         for stretch in sorting.stretches:

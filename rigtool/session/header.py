@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from rigtool.core.version import __version__
-from rigtool.settings.analysis import Analysis, Stop
+from rigtool.settings.analysis import AnalysisSettings, StopSettings
 from rigtool.settings.base import Settings
 from rigtool.settings.geometry import Geometry
 
@@ -29,7 +29,7 @@ def _software() -> dict[str, str]:
     return versions
 
 
-class Sensor(Settings):
+class PhotodiodeTiming(Settings):
     """What the analysis needs to know of a photodiode.
 
     Attributes:
@@ -55,11 +55,11 @@ class Header(Settings):
     frame_rate_hz: float
     limit_s: float | None = None
     hold_refreshes: int = 1
-    photodiode: Sensor | None = None
+    photodiode: PhotodiodeTiming | None = None
     latency_s: float = 0.0
     settle_s: float = 0.0
-    analysis: Analysis = Analysis()
-    stop: Stop = Stop()
+    analysis: AnalysisSettings = AnalysisSettings()
+    stop: StopSettings = StopSettings()
 
     vsync: bool | None = None
     protocol: dict[str, Any] | None = None

@@ -10,22 +10,22 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.events import (
     EVENT_KINDS,
     MAP,
     Action,
-    Binned,
+    BinnedFrames,
     Event,
     Flip,
-    Recount,
     Scene,
     Spikes,
+    UseResortedSpikes,
 )
 from rigtool.core.limits import check_analysis
 from rigtool.core.packing import unpack, unpack_as
 from rigtool.session.header import Header
-from rigtool.session.resorted_files import load_sorting
+from rigtool.session.resorted_files import load_resorted
 from rigtool.session.store import (
     APPLICATION_ID,
     DATABASE,
@@ -36,7 +36,7 @@ from rigtool.session.store import (
     TRUTH,
     session_folder,
 )
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import AnalysisSettings
 
 _FRESH_S = 10.0
 _READ_BYTES = 1 << 20
@@ -57,7 +57,7 @@ class SessionReader:
                 f"{folder} is not a session: there is no {DATABASE} in it. "
                 "Give a folder made by rigtool run, simulate or import."
             )
-        self.sorting = load_sorting(self.folder, spikes)
+        self.resorted = load_resorted(self.folder, spikes)
         with self._reading():
             self._db = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
             if self._one("PRAGMA application_id") != APPLICATION_ID:
@@ -127,25 +127,25 @@ class SessionReader:
     def events(self) -> Iterator[Event]:
         """Every event so far, from the first."""
         self._position = 0
-        if self.sorting:
-            yield Recount(self.sorting)
+        if self.resorted:
+            yield UseResortedSpikes(self.resorted)
         while batch := self.read():
             yield from batch
 
     def labels(self) -> dict[str, str]:
         """What a sorter called the units, such as "good"."""
-        if self.sorting:
-            return dict(zip(self.sorting.units, self.sorting.labels, strict=True))
+        if self.resorted:
+            return dict(zip(self.resorted.units, self.resorted.labels, strict=True))
         return self.attachment(LABELS) or {}
 
     def truth(self) -> dict[str, Any] | None:
         """A simulation's true filters. Re-sorted units may share names with others."""
-        return None if self.sorting else self.attachment(TRUTH)
+        return None if self.resorted else self.attachment(TRUTH)
 
-    def check_size(self, analysis: Analysis) -> None:
+    def check_size(self, analysis: AnalysisSettings) -> None:
         """Refuse at once an analysis too large for the units that the session began with."""
-        first = itertools.islice(self.of_kinds(Spikes, Binned), 100)
-        units = self.sorting.units if self.sorting else {u for own in first for u in own.units}
+        first = itertools.islice(self.of_kinds(Spikes, BinnedFrames), 100)
+        units = self.resorted.units if self.resorted else {u for own in first for u in own.units}
         grid = self.header.geometry.rows, self.header.geometry.cols
         check_analysis(grid, analysis.lags, len(units), analysis.features)
 
@@ -171,7 +171,7 @@ class SessionReader:
             return
         names = dict.fromkeys(scene.block for scene in self.of_kinds(Scene) if scene.use == MAP)
         if name not in names:
-            hint = nearest(name, names) if names else "It has no blocks."
+            hint = suggest_name(name, names) if names else "It has no blocks."
             raise RigtoolError(f"{self.folder} has no block {name!r} with a map. {hint}")
 
     def duration_s(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.session.contents import Contents
+from rigtool.session.contents import SessionContents
 from rigtool.session.reader import SessionReader
 from rigtool.settings.geometry import Geometry
 
@@ -55,9 +55,9 @@ def open_session(
     """
     with SessionReader(Path(folder), spikes) as reader:
         reader.check_block(block)
-        contents = Contents(reader)
+        contents = SessionContents(reader)
         notes = [(a.stimulus_s, a.text) for a in reader.actions() if a.name == "note"]
-    frames = contents.take(contents.sorter.main_map(block) or 0)
+    frames = contents.take(contents.splitter.main_map(block) or 0)
     geometry = Geometry.model_validate(frames.scene.geometry)
     return Recording(
         stimulus=frames.stimulus,
@@ -70,5 +70,5 @@ def open_session(
         notes=notes,
         header=contents.header.model_copy(update={"geometry": geometry}).model_dump(),
         role=frames.role,
-        blocks=contents.sorter.blocks_with_maps(),
+        blocks=contents.splitter.blocks_with_maps(),
     )

@@ -33,7 +33,7 @@ def nearest_existing(folder: Path) -> Path:
     return next(path for path in (folder, *folder.resolve().parents) if path.exists())
 
 
-def check_free(folder: Path) -> None:
+def check_folder_is_empty(folder: Path) -> None:
     """Refuse, before anything starts, a folder that cannot take a new session."""
     try:
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):

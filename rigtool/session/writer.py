@@ -26,7 +26,7 @@ from rigtool.session.store import (
     FORMAT_VERSION,
     KIND_NAMES,
     LOCK,
-    check_free,
+    check_folder_is_empty,
 )
 
 _SYNC_EVERY_S = 1.0
@@ -63,7 +63,7 @@ class SessionWriter:
     def __init__(self, folder: Path, header: Header | None) -> None:
         self.folder, self._empty, self._synced_s = folder, header is not None, time.monotonic()
         if header:
-            check_free(folder)
+            check_folder_is_empty(folder)
         with self._writing():
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = _lock(folder)

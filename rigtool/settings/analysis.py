@@ -6,16 +6,16 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
 from rigtool.core.limits import USUAL_GRID, USUAL_LAGS, check_analysis
-from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, one_of, passing
+from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, checked_by, one_of
 from rigtool.settings.features import parse_features
 
 ESTIMATORS = ("adaptive", "rls", "ringach")
 
-Feature = Annotated[str, AfterValidator(str.lower), passing(parse_features)]
-Lags = Annotated[int, Field(ge=1), passing(lambda lags: check_analysis(USUAL_GRID, lags))]
+Feature = Annotated[str, AfterValidator(str.lower), checked_by(parse_features)]
+Lags = Annotated[int, Field(ge=1), checked_by(lambda lags: check_analysis(USUAL_GRID, lags))]
 
 
-class Analysis(Settings):
+class AnalysisSettings(Settings):
     lags: Lags = USUAL_LAGS
     estimator: Annotated[str, one_of(*ESTIMATORS)] = ESTIMATORS[0]
     feature: Feature = "luminance"
@@ -37,7 +37,7 @@ def _which_units(value: Any) -> str | tuple[str, ...]:
     return tuple(str(name) for name in value)
 
 
-class Stop(Settings):
+class StopSettings(Settings):
     when_converged: Annotated[str, one_of("tell", "stop")] = "tell"
     accuracy: Annotated[float, Field(ge=0.5, lt=1)] = 0.9
     units: Annotated[str | tuple[str, ...], PlainValidator(_which_units), SerializeAsAny()] = "all"
@@ -45,7 +45,7 @@ class Stop(Settings):
     earliest_s: Annotated[float, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
-    def _one_way_to_choose(self) -> "Stop":
+    def _one_way_to_choose(self) -> "StopSettings":
         if self.fraction is not None and self.units != "all":
             raise ValueError("units and fraction both say when to stop. Give only one.")
         return self

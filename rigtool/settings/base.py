@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 import pydantic
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.text.toml import read_toml_table
 
 
@@ -22,7 +22,7 @@ class Settings(BaseModel):
     def _name_unknown_keys(cls, table: Any) -> Any:
         for key in table if isinstance(table, dict) else ():
             if key not in cls.model_fields:
-                raise ValueError(f"there is no key {key!r}. {nearest(key, cls.model_fields)}")
+                raise ValueError(f"there is no key {key!r}. {suggest_name(key, cls.model_fields)}")
         return table
 
 
@@ -32,13 +32,13 @@ S = TypeVar("S", bound=Settings)
 def one_of(*choices: str) -> AfterValidator:
     def check(value: str) -> str:
         if value.lower() not in choices:
-            raise ValueError(f"{value!r} is not known. {nearest(value, choices)}")
+            raise ValueError(f"{value!r} is not known. {suggest_name(value, choices)}")
         return value.lower()
 
     return AfterValidator(check)
 
 
-def passing(check: Callable[[Any], object]) -> AfterValidator:
+def checked_by(check: Callable[[Any], object]) -> AfterValidator:
     """For a value that `check` may refuse with a RigtoolError."""
 
     def checked(value: Any) -> Any:
@@ -88,7 +88,7 @@ def read_toml(cls: type[S], path: Path) -> S:
     return validate(cls, read_toml_table(path, cls.model_fields), str(path), path.resolve().parent)
 
 
-def changed(settings: S, **values: Any) -> S:
+def with_changes(settings: S, **values: Any) -> S:
     """A validated copy with those of `values` that are not None: what flags do to a file."""
     given = {key: value for key, value in values.items() if value is not None}
     return validate(type(settings), {**settings.model_dump(), **given}, "An option is wrong")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.settings.base import Positive, Settings, one_of, validate
 from rigtool.settings.stimulus import AnyStimulus, StimulusSettings
 
@@ -38,7 +38,7 @@ def parse_rule(rule: str) -> tuple[float, str]:
     if not match or (match[1] and not float(match[1])):
         raise ValueError(f'{rule!r} should be a measure, or a multiple, like "0.25 * period".')
     if match[2] not in STEERED_BY:
-        raise ValueError(f"there is no measure {match[2]!r}. {nearest(match[2], STEERED_BY)}")
+        raise ValueError(f"there is no measure {match[2]!r}. {suggest_name(match[2], STEERED_BY)}")
     return float(match[1] or 1), match[2]
 
 
@@ -73,7 +73,7 @@ class Choice(Settings):
                 raise ValueError("only a block with a stimulus of its own can steer it.")
             if key not in numeric:
                 raise ValueError(
-                    f"steer: {self.stimulus.kind} has no {key!r}. {nearest(key, numeric)}"
+                    f"steer: {self.stimulus.kind} has no {key!r}. {suggest_name(key, numeric)}"
                 )
             if (key == "centre_deg") != (parse_rule(rule)[1] == "centre"):
                 raise ValueError('steer: centre_deg and "centre" go only with each other.')

@@ -9,7 +9,7 @@ from rigtool.settings.base import Positive, Settings, one_of
 Chance = Annotated[float, Field(ge=0, le=1)]
 
 
-class Emulator(Settings):
+class EmulatorSettings(Settings):
     monitor: Annotated[str, one_of("lcd", "crt")] = "lcd"
     latency_s: Annotated[float, Field(ge=0, le=0.2)] = 0.02
     inverted: bool = False

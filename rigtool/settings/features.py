@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 
 FOURIER_POWER = "fourier-power"
 _WITHOUT_A_PARAMETER = ("luminance", "contrast", "edge", FOURIER_POWER)
@@ -34,7 +34,7 @@ def _parse(name: str) -> FeatureName:
     kind, _, text = name.partition(":")
     if kind not in ("edge", "oriented-edge"):
         choices = [*_WITHOUT_A_PARAMETER, "edge:BLUR", "oriented-edge:DEGREES"]
-        raise RigtoolError(f"There is no feature {name!r}. {nearest(name, choices)}")
+        raise RigtoolError(f"There is no feature {name!r}. {suggest_name(name, choices)}")
     try:
         number = float(text)
     except ValueError:

@@ -5,13 +5,13 @@ from typing import Annotated
 from pydantic import Field
 
 from rigtool.core.limits import check_units
-from rigtool.settings.base import Positive, Settings, one_of, passing
+from rigtool.settings.base import Positive, Settings, checked_by, one_of
 
 NEURONS = ("simple", "complex", "centre-surround", "normalised", "ringach", "null")
-Units = Annotated[int, Field(ge=1), passing(check_units)]
+Units = Annotated[int, Field(ge=1), checked_by(check_units)]
 
 
-class Neuron(Settings):
+class NeuronSettings(Settings):
     kind: Annotated[str, one_of(*NEURONS)] = "simple"
     units: Units = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.text.toml import toml_value
 
 
@@ -23,7 +23,7 @@ def override(table: dict[str, Any], assignment: str) -> None:
     if parents and parents[0] in blocks:
         table = blocks[parents.pop(0)]
     elif blocks and parents and parents[0] not in ("analysis", "stop", "neuron"):
-        hint = nearest(parents[0], map(str, blocks))
+        hint = suggest_name(parents[0], map(str, blocks))
         raise RigtoolError(f"--set {assignment}: there is no block {parents[0]!r}. {hint}")
     for key in parents:
         if not isinstance(table := table.setdefault(key, {}), dict):

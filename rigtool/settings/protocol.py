@@ -7,12 +7,12 @@ from typing import Annotated
 
 from pydantic import Field, model_validator
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.text.toml import read_toml_table
-from rigtool.settings.analysis import Analysis, Stop
+from rigtool.settings.analysis import AnalysisSettings, StopSettings
 from rigtool.settings.base import Positive, Settings, validate
 from rigtool.settings.block import Block
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.neuron import NeuronSettings
 from rigtool.settings.overrides import override
 from rigtool.settings.rig import Name
 from rigtool.settings.stimulus import AnyStimulus, StimulusSettings
@@ -27,9 +27,9 @@ class Protocol(Settings):
     lead_unit: Name | None = None
     stimulus: AnyStimulus | None = None
     block: tuple[Block, ...] = ()
-    analysis: Analysis = Analysis()
-    stop: Stop = Stop()
-    neuron: Neuron = Neuron()
+    analysis: AnalysisSettings = AnalysisSettings()
+    stop: StopSettings = StopSettings()
+    neuron: NeuronSettings = NeuronSettings()
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -96,7 +96,7 @@ class Protocol(Settings):
                 if other and other not in known:
                     raise ValueError(
                         f"{block.name} refers to {other!r}, which is not a block with one "
-                        f"stimulus, or comes too late. {nearest(other, known)}"
+                        f"stimulus, or comes too late. {suggest_name(other, known)}"
                     )
         return self
 
@@ -117,7 +117,7 @@ def load_protocol(name_or_path: str, assignments: Sequence[str] = ()) -> Protoco
     if not (path.is_file() or path.suffix or len(path.parts) > 1):
         if name_or_path.lower() not in shipped:
             raise RigtoolError(
-                f"There is no protocol {name_or_path!r}. {nearest(name_or_path, shipped)}"
+                f"There is no protocol {name_or_path!r}. {suggest_name(name_or_path, shipped)}"
             )
         path = shipped[name_or_path.lower()]
     table = read_toml_table(path, Protocol.model_fields)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rigtool.settings.base import Delay, FilePath, Positive, Settings, one_of
-from rigtool.settings.emulator import Emulator
+from rigtool.settings.emulator import EmulatorSettings
 from rigtool.settings.screen import Screen
 
 DEFAULT_ADDRESSES = {
@@ -46,7 +46,7 @@ Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is
 Line = Annotated[int, Field(ge=1, le=256)]
 
 
-class Acquisition(Settings):
+class AcquisitionSettings(Settings):
     source: Annotated[str, one_of(*DEFAULT_ADDRESSES)] = "rigtool"
     address: str = ""
     stream: Name | None = None
@@ -68,7 +68,7 @@ class Acquisition(Settings):
         return {**table, "address": _tcp(address) if address and source != "lsl" else address}
 
     @model_validator(mode="after")
-    def _fits_the_source(self) -> "Acquisition":
+    def _fits_the_source(self) -> "AcquisitionSettings":
         if self.record and self.source not in OPEN_EPHYS:
             raise ValueError("only Open Ephys can be told to record. Remove record.")
         if self.abort_line and self.source == "rigtool":
@@ -83,7 +83,7 @@ class Acquisition(Settings):
         return self
 
 
-class Photodiode(Settings):
+class PhotodiodeSettings(Settings):
     line: Line | None = None
     ttl_source: Name | None = None
     channel: Name | None = None
@@ -99,22 +99,22 @@ class Photodiode(Settings):
         return self.pulse_lines is not None
 
 
-class Remote(Settings):
+class RemoteSettings(Settings):
     address: Address = "tcp://127.0.0.1:5580"
     keys: FilePath
 
 
-class Disk(Settings):
+class DiskSettings(Settings):
     reserve_gb: Annotated[float, Field(ge=0)] = 0.1
 
 
 class Rig(Settings):
     screen: Screen
-    acquisition: Acquisition = Acquisition()
-    photodiode: Photodiode | None = None
-    remote: Remote | None = None
-    disk: Disk = Disk()
-    emulator: Emulator = Emulator()
+    acquisition: AcquisitionSettings = AcquisitionSettings()
+    photodiode: PhotodiodeSettings | None = None
+    remote: RemoteSettings | None = None
+    disk: DiskSettings = DiskSettings()
+    emulator: EmulatorSettings = EmulatorSettings()
 
     @model_validator(mode="after")
     def _photodiode_fits_the_source(self) -> "Rig":
@@ -128,7 +128,7 @@ class Rig(Settings):
         return self
 
 
-def photodiode_problem(diode: Photodiode, acquisition: Acquisition) -> str:
+def photodiode_problem(diode: PhotodiodeSettings, acquisition: AcquisitionSettings) -> str:
     """Why a photodiode cannot be used with a source; empty if it can."""
     source = acquisition.source
     if source != "rigtool" and (diode.line is None) == (diode.channel is None):
@@ -159,7 +159,7 @@ def for_rehearsal(rig: Rig) -> Rig:
         return rig
     diode = rig.photodiode and rig.photodiode.model_copy(update={"line": 1, "channel": None})
     return rig.model_copy(
-        update={"acquisition": Acquisition(source=OPEN_EPHYS[0]), "photodiode": diode}
+        update={"acquisition": AcquisitionSettings(source=OPEN_EPHYS[0]), "photodiode": diode}
     )
 
 

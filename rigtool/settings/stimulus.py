@@ -5,9 +5,9 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
-from rigtool.core.errors import nearest
+from rigtool.core.errors import suggest_name
 from rigtool.core.limits import MOST_SIDE, USUAL_GRID, USUAL_LAGS, check_analysis
-from rigtool.settings.base import FilePath, Fraction, Positive, Settings, passing
+from rigtool.settings.base import FilePath, Fraction, Positive, Settings, checked_by
 from stimuli.base import Stimulus, StimulusError
 from stimuli.custom import Custom, installed
 from stimuli.grating import Grating
@@ -22,7 +22,7 @@ from stimuli.short_bars import ShortBars
 
 Count = Annotated[int, Field(ge=1)]
 Side = Annotated[int, Field(ge=1, le=MOST_SIDE)]
-Sides = Annotated[tuple[Count, Count], passing(lambda grid: check_analysis(grid, USUAL_LAGS))]
+Sides = Annotated[tuple[Count, Count], checked_by(lambda grid: check_analysis(grid, USUAL_LAGS))]
 
 
 class StimulusSettings(Settings):
@@ -293,7 +293,7 @@ def _by_kind(table: Any, info: ValidationInfo) -> Any:
     kind = str(table["kind"])
     kind = kind.lower() if kind.lower() in KINDS else kind
     if kind not in KINDS and kind not in installed():
-        raise ValueError(f"there is no kind {kind!r}. {nearest(kind, [*KINDS, *installed()])}")
+        raise ValueError(f"there is no kind {kind!r}. {suggest_name(kind, [*KINDS, *installed()])}")
     return KINDS.get(kind, CustomSettings).model_validate(
         {**table, "kind": kind}, context=info.context
     )

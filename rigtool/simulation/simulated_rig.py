@@ -8,14 +8,14 @@ import numpy as np
 
 from rigtool.core.events import BLANK, Action, Event, Flip, Scene, Trial
 from rigtool.experiment.sequencer import Sequencer
-from rigtool.experiment.stimulus_cache import Studio
-from rigtool.mapping.engine.adviser import Adviser
+from rigtool.experiment.stimulus_cache import StimulusCache
+from rigtool.mapping.engine.adviser import SteeringAdviser
 from rigtool.mapping.engine.engine import Engine
 from rigtool.session.header import Header
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.screen import Screen
 from rigtool.simulation.neurons.amplifier import ModelAmplifier
-from rigtool.simulation.neurons.population import Animal
+from rigtool.simulation.neurons.population import SimulatedPopulation
 from stimuli.base import Frame
 
 _FRAMES_IN_A_MESSAGE = 8
@@ -39,11 +39,11 @@ class SimulatedRig:
             self.header.hold_refreshes,
         )
         made: list[Event] = []
-        sequencer, adviser = self.make_sequencer(self.header, made.append), Adviser(engine)
-        animal = Animal(protocol, self.screen, rate_hz)
+        sequencer, adviser = self.make_sequencer(self.header, made.append), SteeringAdviser(engine)
+        population = SimulatedPopulation(protocol, self.screen, rate_hz)
         amplifier, frames = (
-            ModelAmplifier(animal, hold),
-            _Frames(Studio(self.screen, rate_hz * hold)),
+            ModelAmplifier(population, hold),
+            _Frames(StimulusCache(self.screen, rate_hz * hold)),
         )
         seq = shown = 0
 
@@ -51,7 +51,7 @@ class SimulatedRig:
             nonlocal seq
             flip = Flip(seq, seq / rate_hz, seq * hold, 0, BLANK, None)
             if cue:
-                animal.expect([cue])
+                population.expect([cue])
                 flip = replace(flip, **frames.next_of(*cue))
             seq += 1
             amplifier.watch(flip)
@@ -61,7 +61,7 @@ class SimulatedRig:
                 yield spikes
             sequencer.watch(flip)
             if due and (advice := adviser.news()):
-                sequencer.hear(advice)
+                sequencer.apply_advice(advice)
 
         for _ in range(_GREY_FRAMES + 1):
             yield from show(None)
@@ -70,8 +70,8 @@ class SimulatedRig:
         while not (reason := self._reason_to_stop(engine, sequencer, shown)):
             yield from made
             made.clear()
-            shown += bool(sequencer.cues)
-            yield from show(sequencer.cues[0] if sequencer.cues else None)
+            shown += bool(sequencer.queued_trials)
+            yield from show(sequencer.queued_trials[0] if sequencer.queued_trials else None)
         yield from made
         for _ in range(_GREY_FRAMES):
             yield from show(None)
@@ -90,8 +90,8 @@ class SimulatedRig:
 class _Frames:
     """Stands in for the display. A trial that is repeated is drawn only once."""
 
-    def __init__(self, studio: Studio) -> None:
-        self._studio, self._trial, self._step = studio, 0, 0
+    def __init__(self, stimulus_cache: StimulusCache) -> None:
+        self._stimulus_cache, self._trial, self._step = stimulus_cache, 0, 0
         self._kept: dict[tuple[int, int], Frame] = {}
         self._bytes = 0
 
@@ -100,7 +100,7 @@ class _Frames:
         self._step = self._step + 1 if trial.number == self._trial else 0
         self._trial, index = trial.number, trial.image_at(self._step, scene.hold)
         if (frame := self._kept.get((scene.number, index))) is None:
-            stimulus = self._studio(scene)[0]
+            stimulus = self._stimulus_cache(scene)[0]
             frame = np.zeros(stimulus.grid, np.float32) if index == BLANK else stimulus.frame(index)
             if self._bytes > _MOST_KEPT_BYTES:
                 self._kept, self._bytes = {}, 0

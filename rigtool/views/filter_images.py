@@ -21,7 +21,7 @@ _SMALLEST_Z_LIMIT = 6.0
 
 
 @dataclass(frozen=True)
-class Map:
+class FilterImage:
     """One titled filter, (lags, rows, cols), with the value at the ends of its colour scale."""
 
     title: str
@@ -29,15 +29,19 @@ class Map:
     limit: float
 
 
-def maps(snapshot: Snapshot, as_z: bool) -> list[Map]:
+def maps(snapshot: Snapshot, as_z: bool) -> list[FilterImage]:
     """The model's maps, all on one scale, and then the truth if it is known."""
     values, sure = snapshot.z if as_z else snapshot.rf, snapshot.predicts[snapshot.model]
     limit = max(float(np.abs(values).max()), _SMALLEST_Z_LIMIT * as_z) or 1.0
     limit /= 1.0 if as_z else brightness(sure, snapshot.accuracy)
     ending = ", z" * as_z + ("" if sure else " (may be noise)")
-    found = [Map(name + ending, values[:, i], limit) for i, name in enumerate(snapshot.maps)]
+    found = [
+        FilterImage(name + ending, values[:, i], limit) for i, name in enumerate(snapshot.maps)
+    ]
     if snapshot.truth is not None:
-        found.append(Map("true filter", snapshot.truth, max(np.abs(snapshot.truth).max(), 1e-12)))
+        found.append(
+            FilterImage("true filter", snapshot.truth, max(np.abs(snapshot.truth).max(), 1e-12))
+        )
     return found
 
 

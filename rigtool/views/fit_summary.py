@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from rigtool.core.arrays import Floats
-from rigtool.fitting.fit import Fit, inside
+from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.settings.block import ROLES
 
 _FEWEST_FOR_A_RANK_TEST = 6
@@ -17,17 +17,17 @@ _SHOWN = (
 
 
 def sets_line(fit: Fit) -> str:
-    _, _, data = inside(fit)
+    _, _, data = fit_internals(fit)
     parts = []
     for index, role in enumerate(ROLES):
-        showings = data.split.showings[data.split.role == index]
-        times = f" shown {showings.mean():.3g} times" * bool(showings.mean() > 1.05)
-        parts.append(f"{role} {len(showings) / data.frame_rate_hz:.0f} s{times}")
+        trial_responses = data.split.trial_responses[data.split.role == index]
+        times = f" shown {trial_responses.mean():.3g} times" * bool(trial_responses.mean() > 1.05)
+        parts.append(f"{role} {len(trial_responses) / data.frame_rate_hz:.0f} s{times}")
     return ", ".join(parts)
 
 
 def summarise_fit(fit: Fit) -> str:
-    settings, units, _ = inside(fit)
+    settings, units, _ = fit_internals(fit)
     lines = [f"{settings.lags} lags of {settings.feature}; {sets_line(fit)}"]
     fitted = [unit.remarks for unit in units if unit.result]
     common = [remark for remark in (fitted or [[]])[0] if all(remark in own for own in fitted)]

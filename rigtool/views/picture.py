@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure, SubFigure
 
 from rigtool.core.arrays import Floats
-from rigtool.core.files import replacing
+from rigtool.core.files import atomic_write
 from rigtool.views import filter_images
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.words import STATE_WORDS, tuning_words
@@ -46,7 +46,7 @@ def save_picture(path: Path, snapshot: Snapshot) -> None:
         _draw_curves(parts[1], snapshot)
         if len(order) > 1:
             _draw_thumbnails(parts[2], snapshot, order)
-        with replacing(path) as file:
+        with atomic_write(path) as file:
             figure.savefig(file, format="png", dpi=100, facecolor=filter_images.BACKGROUND)
 
 
@@ -64,7 +64,9 @@ def _show(axes: Axes, values: Floats, limit: float, **options: Any) -> None:
     axes.imshow(values, _COLOURS, vmin=-limit, vmax=limit, interpolation="nearest", **options)
 
 
-def _draw_maps(figure: SubFigure, snapshot: Snapshot, shown: list[filter_images.Map]) -> None:
+def _draw_maps(
+    figure: SubFigure, snapshot: Snapshot, shown: list[filter_images.FilterImage]
+) -> None:
     edges, lags_ms = snapshot.extent, filter_images.lags_ms(snapshot)
     if snapshot.rf.shape[2] == 1:
         half_ms = 500 / snapshot.frame_rate_hz

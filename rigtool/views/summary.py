@@ -5,11 +5,11 @@ import numpy as np
 from rigtool.core.arrays import Floats, cosine, with_lags
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.fields import Fields
-from rigtool.mapping.engine.groups import Map
+from rigtool.mapping.engine.groups import MapGroup
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.estimation.stopping import COMPLEX, UNDECIDED
-from rigtool.views.snapshot.trials import view_of
-from rigtool.views.words import STATE_WORDS, tally, tuning_words
+from rigtool.views.snapshot.trials import take_trials
+from rigtool.views.words import STATE_WORDS, count_states, tuning_words
 
 SOFTWARE_CLOCKS = (
     "With no photodiode, latencies include the monitor's and the link's delays, less "
@@ -23,7 +23,7 @@ def state_line(engine: Engine, unit: int, state: str) -> str:
     if verdict := mapper.verdicts[unit]:
         words += f" at {verdict.frame / engine.map.rate_hz:.1f} s (frame {verdict.frame})"
     elif mapper.progress.nonlinear[unit]:
-        best, main = mapper.tracks[mapper.progress.best[unit]].name, mapper.tracks[0].name
+        best, main = mapper.models[mapper.progress.best[unit]].name, mapper.models[0].name
         words += f" ({best} predicts it far better than {main})"
     return f"unit {engine.units[unit]}: {words}"
 
@@ -60,13 +60,13 @@ def block_lines(engine: Engine) -> list[str]:
         return []
     lines, few = [], range(min(len(engine.units), _MOST_UNITS_WITH_TUNING))
     for group in engine.groups.values():
-        if isinstance(group, Map):
-            states = ", ".join(tally(unit_states(group.mapper)))
+        if isinstance(group, MapGroup):
+            states = ", ".join(count_states(unit_states(group.mapper)))
             grid = f"{group.grid.rows} x {group.grid.cols} checks of {group.grid.check[0]:.2g}°"
             lines.append(f"{group.scene.block}: {group.mapper.time_s:.0f} s on {grid}; {states}")
-        elif group.showings.trials:
-            lines.append(f"{group.block}: {group.showings.trials} trials")
-        views = ((engine.units[unit], view_of(engine, group, unit)) for unit in few)
+        elif group.trial_responses.trials:
+            lines.append(f"{group.block}: {group.trial_responses.trials} trials")
+        views = ((engine.units[unit], take_trials(engine, group, unit)) for unit in few)
         lines += [
             f"  unit {name}: {'; '.join(view.words)}" for name, view in views if view and view.words
         ]
@@ -94,14 +94,14 @@ def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
         ):
             lines.append("  " + "; ".join(found))
     if len(states) > 1:
-        lines.append("In all: " + ", ".join(tally(states)))
+        lines.append("In all: " + ", ".join(count_states(states)))
     if not engine.time_s:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
     return "\n".join(lines + spikes_remark(engine) + timing_remarks(engine))
 
 
 def spikes_remark(engine: Engine) -> list[str]:
-    own = engine.sorting
+    own = engine.resorted
     return [f"These are the re-sorted spikes {own.name!r}, from {own.origin}."] if own else []
 
 

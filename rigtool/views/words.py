@@ -17,7 +17,7 @@ STATE_WORDS = {
 }
 
 
-def tally(states: list[str]) -> list[str]:
+def count_states(states: list[str]) -> list[str]:
     return [f"{states.count(s)} {words}" for s, words in STATE_WORDS.items() if s in states]
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 
 import rigtool
-from rigtool.core.events import Binned
+from rigtool.core.events import BinnedFrames
 from rigtool.session.writer import SessionWriter
 from tests.io.importing.small import COUNTS, STIMULUS
 
@@ -39,7 +39,7 @@ def test_a_session_that_grows_is_left_alone_and_then_analysed_again(cli):
     rigtool.create_session("s", STIMULUS, counts=COUNTS, frame_rate_hz=50)
     listed(cli)
     with SessionWriter(Path("s"), None) as writer:
-        writer.append(Binned(9 + np.arange(200) / 50, STIMULUS, COUNTS, ["1", "2"], False))
+        writer.append(BinnedFrames(9 + np.arange(200) / 50, STIMULUS, COUNTS, ["1", "2"], False))
         writer.commit()
         assert "still being recorded" in cli("sessions")[1]
     assert listed(cli)[0]["s"]["units"][0]["spikes"] == 2 * COUNTS[:, 0].sum()

@@ -8,13 +8,13 @@ import pytest
 
 import rigtool
 from rigtool.core.events import Action, Trial
-from rigtool.fitting.fit import inside
+from rigtool.fitting.fit import fit_internals
 from rigtool.mapping.engine.engine import Engine
 from rigtool.session.reader import SessionReader
 from rigtool.session.store import TRUTH
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.protocol import load_protocol, shipped_protocols
-from rigtool.views.snapshot.trials import view_of
+from rigtool.views.snapshot.trials import take_trials
 from tests.helpers import code_blocks, cosine
 
 FAST = ("--headless", "--fast", "--out", "s", "--export", "live.npz")
@@ -109,7 +109,7 @@ def test_fit_honours_the_roles_and_leaves_out_onsets_and_aborted_trials(cli):
         "": 14 * 30, "training": 6 * 135, "regularisation": 2 * 135, "validation": 6 * 135
     }  # fmt: skip
     fit = rigtool.fit_session(recording, "sta", lags=6)
-    split = inside(fit)[2].split
+    split = fit_internals(fit)[2].split
     assert np.bincount(split.role).tolist() == [6 * 135, 135, 135]
     assert (fit.scores["repeats"], fit.scores["r"] > 0.6) == (6, True)
     assert replayed()[0].mapper.frames == 8 * (135 + 7)  # It never learned from validation trials.
@@ -130,7 +130,7 @@ def test_gratings_give_tuning_a_label_and_a_report(cli, kind):
     )
     assert cli("simulate", "p.toml", *FAST, "--neuron", kind)[0] == 0
     engine, cell = replayed()
-    view = view_of(engine, engine.groups[0], 0)
+    view = take_trials(engine, engine.groups[0], 0)
     assert abs((view.measures["orientation"] - cell["orientation_deg"] + 90) % 180 - 90) < 10
     assert any(words.endswith(f": {kind}") for words in view.words)
     assert view.spontaneous_hz < 0.15 * view.curves[0].rate_hz.max()

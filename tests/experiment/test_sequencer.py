@@ -3,12 +3,12 @@ from collections import Counter
 import pytest
 
 from rigtool.core.events import Action, BlockStart, Flip, Scene, Trial
-from rigtool.experiment.advice import Advice, MapNews
+from rigtool.experiment.advice import MapStatus, SteeringAdvice
 from rigtool.experiment.sequencer import Sequencer
-from rigtool.experiment.stimulus_placer import Stager
-from rigtool.experiment.trial_log import Ledger
+from rigtool.experiment.stimulus_placer import StimulusPlacer
+from rigtool.experiment.trial_log import TrialLog
 from rigtool.settings.protocol import Protocol
-from rigtool.settings.rig import SIMULATED_RIG, Photodiode
+from rigtool.settings.rig import SIMULATED_RIG, PhotodiodeSettings
 
 RATE_HZ = 50.0
 NOISE = {"kind": "binary-noise", "grid": [8, 8]}
@@ -25,9 +25,9 @@ class Bench:
 
     def __init__(self, *blocks, events=(), rig=SIMULATED_RIG, last_word_s=0.0, **more):
         protocol, self.events = Protocol.model_validate({"block": blocks, **more}), list(events)
-        stager = Stager(protocol, rig, RATE_HZ)
+        placer = StimulusPlacer(protocol, rig, RATE_HZ)
         self.sequencer = Sequencer(
-            protocol, stager, RATE_HZ, self.events.append, Ledger(events), last_word_s
+            protocol, placer, RATE_HZ, self.events.append, TrialLog(events), last_word_s
         )
         self.sequencer.start()
         self.last = Flip(0, 0.0, 0, 0, -1, None)
@@ -37,7 +37,7 @@ class Bench:
             if self.sequencer.finished:
                 break
             seq, where, index = self.last.seq + 1, (0, 0), -1
-            for trial, scene in self.sequencer.cues[:1]:
+            for trial, scene in self.sequencer.queued_trials[:1]:
                 where = trial.number, (self.last.step + 1) * (self.last.trial == trial.number)
                 index = trial.image_at(where[1], scene.hold)
             self.last = Flip(seq, seq / RATE_HZ, seq, 0, index, None, None, 0.0, *where)
@@ -47,9 +47,9 @@ class Bench:
 
     def advise(self, measures=None, *news, **one):
         one = {"group": 0, "time_s": 1, "spikes": 9, "accuracy": 0.8, "located": True, **one}
-        maps = news or [MapNews(**one)]
-        self.sequencer.hear(
-            Advice(trial=self.last.trial, unit="1", measures=measures or {}, maps=maps)
+        maps = news or [MapStatus(**one)]
+        self.sequencer.apply_advice(
+            SteeringAdvice(trial=self.last.trial, unit="1", measures=measures or {}, maps=maps)
         )
 
     def of(self, cls):
@@ -57,11 +57,11 @@ class Bench:
 
     @property
     def on(self):
-        return self.sequencer.cues[0][1]
+        return self.sequencer.queued_trials[0][1]
 
     def done(self):
-        ledger = Ledger(self.events)
-        return [trial for trial in self.of(Trial) if ledger.is_done(trial)]
+        trial_log = TrialLog(self.events)
+        return [trial for trial in self.of(Trial) if trial_log.is_done(trial)]
 
 
 def test_trials_are_interleaved_by_the_seed_and_balanced_at_each_pass():
@@ -76,7 +76,7 @@ def test_trials_are_interleaved_by_the_seed_and_balanced_at_each_pass():
 @pytest.mark.parametrize("frames", [3, 20, 12 * 15 - 1])
 def test_an_aborted_trial_comes_again_last(frames):
     bench = Bench(TRIALS).show(frames)
-    aborted = bench.sequencer.cues[0][0]
+    aborted = bench.sequencer.queued_trials[0][0]
     bench.sequencer.abort("test")
     assert aborted not in bench.show().done()
     assert sorted(trial.slot for trial in bench.done()) == list(range(12))
@@ -112,7 +112,7 @@ def test_each_decision_can_be_vetoed_in_turn():
     bench.show(5).sequencer.veto()
     bench.show(5).advise(FOUND)
     assert (bench.on.block, bench.sequencer.vetoable) == ("find", "")
-    assert bench.sequencer.cues[0][0].frames == 20 * RATE_HZ - 30
+    assert bench.sequencer.queued_trials[0][0].frames == 20 * RATE_HZ - 30
     assert [a.name for a in bench.of(Action)] == ["decision", "decision", "veto", "veto"]
 
 
@@ -125,14 +125,14 @@ def test_a_decision_that_ends_the_run_waits_for_a_veto():
 
 def test_with_no_results_a_block_waits_and_then_keeps_its_own_values():
     bench = Bench({**FIND, "duration_s": 1}, MAP).show(400)
-    assert not bench.sequencer.cues
+    assert not bench.sequencer.queued_trials
     assert bench.show().of(Scene)[1].stimulus["size_deg"] == 8
     assert "no centre or size" in bench.of(Action)[0].text
 
 
 @pytest.mark.parametrize("kind", ["binary-noise", "m-sequence", "grating-patches"])
 def test_a_steered_stimulus_is_kept_on_the_screen_and_off_the_photodiode(kind):
-    rig = SIMULATED_RIG.model_copy(update={"photodiode": Photodiode()})
+    rig = SIMULATED_RIG.model_copy(update={"photodiode": PhotodiodeSettings()})
     timing = {"trial_s": 0.1} if "grating" in kind else {"duration_s": 1}
     block = {"name": "map", "stimulus": {"kind": kind}, "steer": ZOOM, **timing}
     for size in (1.5, 30.0):
@@ -151,7 +151,7 @@ def test_a_race_tries_each_and_stays_with_the_one_that_gains():
 
     def news(arm, spikes, accuracy, time_s=1.0):
         share = {"time_s": time_s, "spikes": spikes, "scenes": [(arm, time_s, spikes)]}
-        return MapNews(group=arm, accuracy=accuracy, located=False, **share)
+        return MapStatus(group=arm, accuracy=accuracy, located=False, **share)
 
     known = []
     for arm, (spikes, accuracy) in enumerate([(1, 0.0), (20, 0.5), (3, 0.0)]):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rigtool
-from rigtool.fitting.fit import inside
+from rigtool.fitting.fit import fit_internals
 from rigtool.fitting.models.registry import MODELS
 from rigtool.fitting.split import VALIDATION, split_recording
 from tests import cells
@@ -96,7 +96,7 @@ def test_the_scored_model_never_sees_the_validation_set(recording, model):
     held_out = split.at[split.role == VALIDATION]
     counts[held_out] = counts[held_out[::-1]]
     fits = (fitted(each, model, SIMPLE) for each in (short, replace(short, counts=counts)))
-    first, second = (inside(fit)[1][0] for fit in fits)
+    first, second = (fit_internals(fit)[1][0] for fit in fits)
     np.testing.assert_array_equal(first.predicted, second.predicted)
     assert first.scores["r"] > 0.4 > 0.25 > second.scores["r"]
 

@@ -34,7 +34,7 @@ def test_no_image_is_in_two_sets_however_its_trials_are_shuffled_or_dropped(seed
     follows = np.append(False, np.diff(shown // 100) == 0)
     split = split_of(noise(800, grid, seed)[shown], follows)
     assert max(map(len, roles_that_saw(split, shown))) == 1
-    assert np.median(split.showings) == 3
+    assert np.median(split.trial_responses) == 3
 
 
 def test_an_inverted_repeat_is_not_new_and_is_not_averaged_in():
@@ -42,13 +42,13 @@ def test_an_inverted_repeat_is_not_new_and_is_not_averaged_in():
     shown, signs = np.r_[0:3000, 0:1000], np.repeat([1, -1], [3000, 1000])
     split = split_of(frames[shown] * signs[:, None, None])
     assert max(map(len, roles_that_saw(split, shown))) == 1
-    assert split.showings.max() == 1
+    assert split.trial_responses.max() == 1
 
 
 @pytest.mark.parametrize("grid, hold", [((1, 1), 1), ((1, 16), 1), ((1, 8), 4), ((6, 6), 25)])
 def test_chance_recurrences_and_still_images_are_not_repeats(grid, hold):
     split = split_of(noise(20000 // hold, grid).repeat(hold, axis=0))
-    assert split.showings.max() == 1
+    assert split.trial_responses.max() == 1
     assert (split.role == VALIDATION).mean() == pytest.approx(0.15, abs=0.005)
 
 

@@ -9,7 +9,7 @@ import zmq
 from PIL import ImageGrab
 
 from rigtool.core.events import Action, BlockStart, Flip, Scene, Trial
-from rigtool.experiment.trial_log import Ledger
+from rigtool.experiment.trial_log import TrialLog
 from rigtool.rig.bus.hub import bind_loopback
 from rigtool.rig.bus.messages import Command
 from rigtool.session.reader import SessionReader
@@ -86,7 +86,7 @@ def test_a_bridge_aborts_a_trial_which_is_shown_again(screen, launch, tmp_path):
             time.sleep(0.01)
     run.finish()
     with SessionReader(tmp_path / "s") as reader:
-        ledger = Ledger(reader.of_kinds(Scene, Trial, Flip, Action))
-    assert len(ledger.aborted) >= 1
-    assert sorted(t.slot for t in ledger.trials.values() if ledger.is_done(t)) == [0, 1, 2]
+        trial_log = TrialLog(reader.of_kinds(Scene, Trial, Flip, Action))
+    assert len(trial_log.aborted) >= 1
+    assert sorted(t.slot for t in trial_log.trials.values() if trial_log.is_done(t)) == [0, 1, 2]
     assert "aborted: the abort signal" in run.stderr

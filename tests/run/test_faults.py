@@ -10,8 +10,8 @@ import pytest
 import zmq
 
 from rigtool import open_session
-from rigtool.rig.bus.hub import open_socket, waiting
-from rigtool.run.plan import Earlier
+from rigtool.rig.bus.hub import open_socket, pending_messages
+from rigtool.run.plan import InterruptedSession
 from rigtool.run.recorder import free_gb
 from rigtool.session.reader import SessionReader
 from rigtool.views.snapshot.data import Snapshot
@@ -67,7 +67,7 @@ def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(laun
         shown = []
 
         def is_behind(status):
-            shown.extend(Snapshot.unpacked(parts[0]) for parts in waiting(snapshots))
+            shown.extend(Snapshot.unpacked(parts[0]) for parts in pending_messages(snapshots))
             return any("behind" in text for text, _ in facts(status, shown[-1], False))
 
         wait_until(lambda: snapshots.poll(0), "a snapshot")
@@ -139,7 +139,7 @@ def test_an_interrupted_protocol_resumes_where_it_was(launch, cli, tmp_path):
     again.process.send_signal(signal.SIGINT)
     again.finish()
     with SessionReader(tmp_path / "s") as reader:
-        is_short = Earlier.of(reader).shown_s < 7 - 0.5 / 75
+        is_short = InterruptedSession.of(reader).shown_s < 7 - 0.5 / 75
     if is_short:
         launch("resume", "s", "--headless").finish()
     with SessionReader(tmp_path / "s") as reader:

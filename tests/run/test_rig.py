@@ -16,7 +16,7 @@ from rigtool.core.packing import pack
 from rigtool.rig.bus.hub import open_socket
 from rigtool.rig.bus.keys import read_keys
 from rigtool.rig.bus.messages import Command
-from rigtool.rig.bus.remote import VERSION, Question
+from rigtool.rig.bus.remote import VERSION, RemoteRequest
 from rigtool.settings.base import read_toml
 from rigtool.settings.rig import DEFAULT_ADDRESSES, Rig
 from tests.helpers import cosine, free_port
@@ -178,7 +178,7 @@ def test_a_second_computer_analyses_the_run_and_nobody_without_the_keys_can_stop
     knows_the_server = type(ours)(
         ours.server_public, "", others.client_public, others.client_secret
     )
-    stop = pack(Question(VERSION, 0, True, [vars(Command("stop"))]))
+    stop = pack(RemoteRequest(VERSION, 0, True, [vars(Command("stop"))]))
     for keys, message in ((None, stop), (others, stop), (knows_the_server, stop), (ours, b"\xc1")):
         with open_socket(zmq.DEALER) as client:
             if keys:

@@ -3,13 +3,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigtool.core.errors import RigtoolError
-from rigtool.settings.analysis import Analysis, Stop
+from rigtool.settings.analysis import AnalysisSettings, StopSettings
 from rigtool.settings.base import read_toml, validate
 from rigtool.settings.block import Block, Choice, TrialSet
-from rigtool.settings.emulator import Emulator
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.emulator import EmulatorSettings
+from rigtool.settings.neuron import NeuronSettings
 from rigtool.settings.protocol import Protocol, load_protocol, shipped_folder, shipped_protocols
-from rigtool.settings.rig import Acquisition, Disk, Photodiode, Remote, Rig
+from rigtool.settings.rig import (
+    AcquisitionSettings,
+    DiskSettings,
+    PhotodiodeSettings,
+    RemoteSettings,
+    Rig,
+)
 from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import KINDS
 from tests.helpers import ROOT, code_blocks
@@ -74,9 +80,17 @@ def test_any_value_is_accepted_or_refused_by_name(kind, data):
 
 def test_the_docs_examples_are_valid_and_name_every_key(tmp_path):
     tables = {
-        "protocols": [Protocol, Analysis, Stop, Neuron, *KINDS.values()],
+        "protocols": [Protocol, AnalysisSettings, StopSettings, NeuronSettings, *KINDS.values()],
         "experiments": [Protocol, Block, TrialSet],
-        "rig": [Rig, Screen, Acquisition, Photodiode, Remote, Disk, Emulator],
+        "rig": [
+            Rig,
+            Screen,
+            AcquisitionSettings,
+            PhotodiodeSettings,
+            RemoteSettings,
+            DiskSettings,
+            EmulatorSettings,
+        ],
     }
     for page, classes in tables.items():
         for example in code_blocks(f"docs/{page}.md", "toml"):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rigtool.experiment.stimulus_placer import Stager
+from rigtool.experiment.stimulus_placer import StimulusPlacer
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import SIMULATED_RIG
 from stimuli.base import StimulusError
@@ -42,9 +42,9 @@ def test_noise_is_matched_to_a_natural_ensemble():
     blocks = [{"name": n, "stimulus": {"kind": k}, "duration_s": 1} for n, k in kinds.items()]
     blocks[1]["match"] = "natural"
     protocol = Protocol.model_validate({"block": blocks})
-    stager, found = Stager(protocol, SIMULATED_RIG, 75.0), []
+    placer, found = StimulusPlacer(protocol, SIMULATED_RIG, 75.0), []
     for block in protocol.block:
-        stimulus = stager.as_written(block, block).build(4, 75.0)
+        stimulus = placer.as_written(block, block).build(4, 75.0)
         images = np.stack([stimulus.image(index) for index in range(7, 90_000, 300)]) / 127
         found.append([images.mean(), images.std()])
     assert found[1] == pytest.approx(found[0], abs=0.035)

@@ -21,7 +21,7 @@ _SPACES = " "
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """A table, with its cells still as text.
 
     Attributes:
@@ -47,7 +47,7 @@ class Table:
         return values
 
 
-def read_table(path: Path, one_column: bool = False) -> Table:
+def read_table(path: Path, one_column: bool = False) -> TextTable:
     """Cells are parted by tabs, semicolons, commas, bars or spaces. Titles above the header, blank
     rows and # lines are skipped.
 
@@ -120,7 +120,9 @@ def _names(cells: list[str]) -> list[str]:
     return [cell.lower() for cell in cells]
 
 
-def _gather(path: Path, rows: Iterator[tuple[int, list[str]]], usual: tuple[bool, ...]) -> Table:
+def _gather(
+    path: Path, rows: Iterator[tuple[int, list[str]]], usual: tuple[bool, ...]
+) -> TextTable:
     """The rows start at the first line that has numbers where most lines have them."""
     header: list[str] = []
     above: list[tuple[int, list[str]]] = []
@@ -134,10 +136,10 @@ def _gather(path: Path, rows: Iterator[tuple[int, list[str]]], usual: tuple[bool
         elif len(cells) >= min(len(usual), len(header)) and not set("".join(cells)) <= set("-="):
             header, above = _names(cells), []
     else:
-        return Table(path, header, [[] for _ in header], array("q"))
+        return TextTable(path, header, [[] for _ in header], array("q"))
     header = header if len(header) >= len(usual) else []
     width = min(_MOST_COLUMNS, max(len(header), len(usual)))
-    table = Table(path, header, [[] for _ in range(width)], array("q"))
+    table = TextTable(path, header, [[] for _ in range(width)], array("q"))
     for part in (first, rows):
         for index, cells in part:
             if len(cells) > width:

@@ -10,7 +10,7 @@ from rigtool.mapping.estimation.links import Link, apply_link
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedModel:
     """Linear filters, and a link from their outputs to spikes per frame.
 
     Attributes:
@@ -31,7 +31,7 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Model:
+class OfflineModel:
     """Attributes:
     method: what it does, as a report's methods paragraph says it.
     fit: takes the training set, which sets the weights, and the regularisation set, which only
@@ -41,6 +41,6 @@ class Model:
     """
 
     method: str
-    fit: Callable[[Samples, Samples], Fitted]
-    refit: Callable[[Samples, Fitted], Fitted]
+    fit: Callable[[Samples, Samples], FittedModel]
+    refit: Callable[[Samples, FittedModel], FittedModel]
     whole_grid: bool = False

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rigtool.fitting.models.base import Fitted, Model
+from rigtool.fitting.models.base import FittedModel, OfflineModel
 from rigtool.fitting.samples import Samples
 from rigtool.mapping.estimation.links import Link, fit_power
 
@@ -20,41 +20,41 @@ _PATIENCE = 8
 _STAGES = ("linear_steps", "nonlinear_steps")
 
 
-def fit(training: Samples, regularisation: Samples) -> Fitted:
+def fit(training: Samples, regularisation: Samples) -> FittedModel:
     best, chosen = _straight(training), {}
-    for stage in _STAGES:
+    for processes in _STAGES:
         least, path = np.inf, _descend(training, best)
         for step, fitted in enumerate(itertools.islice(path, _MOST_STEPS)):
             error = float(regularisation.squared_error(fitted.predict(regularisation.inputs)))
             if error < least and fitted.filters.any():
-                best, least, chosen[stage] = fitted, error, step
-            elif step >= chosen.setdefault(stage, 0) + _PATIENCE:
+                best, least, chosen[processes] = fitted, error, step
+            elif step >= chosen.setdefault(processes, 0) + _PATIENCE:
                 break
         best = _with_power_law(training, best, chosen)
     return best
 
 
-def refit(everything: Samples, fitted: Fitted) -> Fitted:
+def refit(everything: Samples, fitted: FittedModel) -> FittedModel:
     best = _straight(everything)
-    for stage in _STAGES:
-        path = itertools.islice(_descend(everything, best), int(fitted.chosen[stage]) + 1)
+    for processes in _STAGES:
+        path = itertools.islice(_descend(everything, best), int(fitted.chosen[processes]) + 1)
         best = _with_power_law(everything, deque(path, 1)[0], fitted.chosen)
     return best
 
 
-def _straight(samples: Samples) -> Fitted:
+def _straight(samples: Samples) -> FittedModel:
     """No filter yet, and a power law whose threshold is too low to be reached."""
     reach = 100 * float(samples.rate.max())
     link = {"threshold": -reach, "exponent": 1.0, "gain": 1.0, "base": samples.mean_rate - reach}
-    return Fitted(np.zeros((1, *samples.inputs.shape)), {"kind": "power", **link})
+    return FittedModel(np.zeros((1, *samples.inputs.shape)), {"kind": "power", **link})
 
 
-def _with_power_law(samples: Samples, fitted: Fitted, chosen: dict) -> Fitted:
+def _with_power_law(samples: Samples, fitted: FittedModel, chosen: dict) -> FittedModel:
     link = fit_power(samples.inputs.project(fitted.filters)[0], samples)
-    return Fitted(fitted.filters, link, {**chosen, "exponent": link["exponent"]})
+    return FittedModel(fitted.filters, link, {**chosen, "exponent": link["exponent"]})
 
 
-def _descend(samples: Samples, fitted: Fitted) -> Iterator[Fitted]:
+def _descend(samples: Samples, fitted: FittedModel) -> Iterator[FittedModel]:
     """The start, and then the model after each step along a conjugate gradient."""
     inputs, weight, link = samples.inputs, samples.weight, fitted.link
     output = inputs.project(fitted.filters).astype(np.float64)
@@ -85,7 +85,7 @@ def _rates_and_slopes(link: Link, output: np.ndarray) -> tuple[np.ndarray, np.nd
     return link["base"] + link["gain"] * above ** link["exponent"], link["gain"] * slopes
 
 
-EARLY_STOPPING = Model(
+EARLY_STOPPING = OfflineModel(
     "a linear filter and a fitted power law (Talebi & Baker 2012), by conjugate-gradient descent "
     "that stopped at the least error on the regularisation set, first without the power law and "
     "then through it",

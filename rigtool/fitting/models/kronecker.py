@@ -28,7 +28,7 @@ def smooth_in_space(planes: tuple[int, int, int], length: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Prior:
+class KroneckerPrior:
     """A filter is time.T @ z @ space, where each z has variance 1 and acts nearly on its own.
 
     Attributes:
@@ -40,7 +40,7 @@ class Prior:
     gains: NDArray
 
     @classmethod
-    def of(cls, in_time: Floats, in_space: Floats, inputs: Inputs) -> "Prior":
+    def of(cls, in_time: Floats, in_space: Floats, inputs: Inputs) -> "KroneckerPrior":
         sides = []
         for covariance, stimulus in zip((in_time, in_space), inputs.separable, strict=True):
             floor = (_FLOOR * np.trace(covariance) + 1e-30) / len(covariance)
@@ -49,7 +49,7 @@ class Prior:
         return cls(sides[0].basis, sides[1].basis, np.outer(sides[0].gains, sides[1].gains))
 
     @classmethod
-    def smooth(cls, inputs: Inputs) -> "Prior":
+    def smooth(cls, inputs: Inputs) -> "KroneckerPrior":
         """For a filter of which nothing is known yet."""
         length = 0.7 if inputs.planes[1] == 1 else 1.2
         in_time, in_space = smooth_in_time(inputs.lags, 1.0), smooth_in_space(inputs.planes, length)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.fitting.models.base import Fitted, Model
+from rigtool.fitting.models.base import FittedModel, OfflineModel
 from rigtool.fitting.models.spike_triggered import (
     FOLDS,
     best_cutoff,
@@ -21,7 +21,7 @@ _MOST_STEPS, _PATIENCE = 80, 12
 _FIRST_STEP, _MOMENTUM = 0.15, 0.6
 
 
-def fit(training: Samples, regularisation: Samples) -> Fitted:
+def fit(training: Samples, regularisation: Samples) -> FittedModel:
     cutoff = best_cutoff(training, regularisation)
     fits = [_from_start(training, start, cutoff) for start in range(len(_STARTS))]
     outputs = regularisation.inputs.project(np.concatenate([each.filters for each in fits]))
@@ -29,11 +29,11 @@ def fit(training: Samples, regularisation: Samples) -> Fitted:
     return fits[int(np.argmax(bits))]
 
 
-def refit(everything: Samples, fitted: Fitted) -> Fitted:
+def refit(everything: Samples, fitted: FittedModel) -> FittedModel:
     return _from_start(everything, int(fitted.chosen["start"]), fitted.chosen["cutoff"])
 
 
-def _from_start(samples: Samples, start: int, cutoff: float) -> Fitted:
+def _from_start(samples: Samples, start: int, cutoff: float) -> FittedModel:
     if start == 2:
         filters = covariance_filters(samples)[:1].repeat(FOLDS, axis=0)
     else:
@@ -93,7 +93,7 @@ def _slopes(output: NDArray, samples: Samples, fold: slice) -> tuple[float, floa
     return float(frames * rates @ logs), held_out, slopes
 
 
-MID = Model(
+MID = OfflineModel(
     "the maximally informative dimension (Sharpee et al. 2008), as the mean of "
     f"{FOLDS} jackknives that each stopped at the most information in the data left out, "
     f"restarted from {', '.join(_STARTS)}, with an empirical nonlinearity",

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.fitting.design import Design
-from rigtool.fitting.models.base import Fitted, Model
+from rigtool.fitting.models.base import FittedModel, OfflineModel
 from rigtool.fitting.models.kronecker import smooth_in_space
 from rigtool.fitting.samples import Inputs, Samples
 
@@ -47,7 +47,7 @@ class _Networks:
         return _Networks(*(array[which] for array in self.arrays()))
 
 
-def fit(training: Samples, regularisation: Samples) -> Fitted:
+def fit(training: Samples, regularisation: Samples) -> FittedModel:
     basis = _basis(training.inputs)
     points = training.inputs.frames @ basis.astype(np.float32)
     spread = float(np.sqrt(training.squared_error(np.array(training.mean_rate)))) or 1.0
@@ -71,10 +71,10 @@ def fit(training: Samples, regularisation: Samples) -> Fitted:
         "significant_units": len(significant),
         "components": len(components),
     }
-    return Fitted(filters, link, chosen, components)
+    return FittedModel(filters, link, chosen, components)
 
 
-def refit(everything: Samples, _: Fitted) -> Fitted:
+def refit(everything: Samples, _: FittedModel) -> FittedModel:
     """A network cannot be trained without data to stop on, so an eighth is still held out."""
     held_out = np.arange(len(everything)) * 24 // len(everything) % 8 == 4
     return fit(everything.take(~held_out), everything.take(held_out))
@@ -173,7 +173,7 @@ def _components(filters: Floats) -> Floats:
     return axes[:count].reshape(-1, *filters.shape[1:])
 
 
-NETWORK = Model(
+NETWORK = OfflineModel(
     f"a network of {_HIDDEN} tanh units, plus a second one trained on its residuals, each the best "
     f"of {_RESTARTS} restarts of back-propagation with momentum {_MOMENTUM}, weight decay and "
     "early stopping on the regularisation set; its filters are the principal components of the "

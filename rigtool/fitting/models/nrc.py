@@ -3,7 +3,7 @@
 import numpy as np
 
 from rigtool.core.arrays import Floats
-from rigtool.fitting.models.base import Fitted, Model
+from rigtool.fitting.models.base import FittedModel, OfflineModel
 from rigtool.fitting.models.decorrelation import Decorrelation
 from rigtool.fitting.samples import Samples
 from rigtool.mapping.estimation.links import fit_threshold
@@ -21,13 +21,13 @@ def shrink(jackknives: Floats, shrinkage: float) -> Floats:
     return np.sign(mean) * np.sqrt((mean**2 - noise).clip(0))
 
 
-def fit(training: Samples, regularisation: Samples) -> Fitted:
+def fit(training: Samples, regularisation: Samples) -> FittedModel:
     tolerance, jackknives = _jackknife(training, _TOLERANCES)
     fits = [_finish(training, jackknives, tolerance, shrinkage) for shrinkage in _SHRINKAGES]
     return min(fits, key=lambda f: regularisation.squared_error(f.predict(regularisation.inputs)))
 
 
-def refit(everything: Samples, fitted: Fitted) -> Fitted:
+def refit(everything: Samples, fitted: FittedModel) -> FittedModel:
     tolerance, jackknives = _jackknife(everything, np.array([fitted.chosen["tolerance"]]))
     return _finish(everything, jackknives, tolerance, fitted.chosen["shrinkage"])
 
@@ -48,14 +48,16 @@ def _jackknife(samples: Samples, tolerances: Floats) -> tuple[float, Floats]:
     return float(tolerances[first[best]]), np.stack([own[best] for own in filters])
 
 
-def _finish(samples: Samples, jackknives: Floats, tolerance: float, shrinkage: float) -> Fitted:
+def _finish(
+    samples: Samples, jackknives: Floats, tolerance: float, shrinkage: float
+) -> FittedModel:
     filters = shrink(jackknives, shrinkage)[np.newaxis]
     link = fit_threshold(samples.inputs.project(filters)[0], samples)
     chosen = {"tolerance": tolerance, "shrinkage": float(shrinkage)}
-    return Fitted(filters, link, chosen, jackknives=jackknives)
+    return FittedModel(filters, link, chosen, jackknives=jackknives)
 
 
-NRC = Model(
+NRC = OfflineModel(
     "normalised reverse correlation (David & Gallant 2005), with the pseudo-inverse's tolerance "
     f"chosen from {len(_TOLERANCES)} by {_FOLDS} jackknives, a shrinkage filter chosen on the "
     "regularisation set, and a fitted threshold",

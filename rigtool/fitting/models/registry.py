@@ -1,7 +1,7 @@
 """The models, by name."""
 
-from rigtool.core.errors import RigtoolError, nearest
-from rigtool.fitting.models.base import Model
+from rigtool.core.errors import RigtoolError, suggest_name
+from rigtool.fitting.models.base import OfflineModel
 from rigtool.fitting.models.early_stopping import EARLY_STOPPING
 from rigtool.fitting.models.ln import LN
 from rigtool.fitting.models.mid import MID
@@ -12,7 +12,7 @@ from rigtool.fitting.models.stc import STC
 from rigtool.fitting.models.subunit import SUBUNIT
 
 BEST = "best"
-MODELS: dict[str, Model] = {
+MODELS: dict[str, OfflineModel] = {
     "sta": STA,
     "dsta": DSTA,
     "rdsta": RDSTA,
@@ -31,5 +31,5 @@ def candidates(asked: str) -> list[str]:
     names = [name.strip().lower() for name in asked.split(",")]
     for name in names:
         if name not in (*MODELS, BEST):
-            raise RigtoolError(f"There is no model {name!r}. {nearest(name, [*MODELS, BEST])}")
+            raise RigtoolError(f"There is no model {name!r}. {suggest_name(name, [*MODELS, BEST])}")
     return [name for name in MODELS if name in names or BEST in names]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rigtool.core.arrays import Floats
-from rigtool.fitting.models.base import Fitted, Model
+from rigtool.fitting.models.base import FittedModel, OfflineModel
 from rigtool.fitting.models.decorrelation import Decorrelation
 from rigtool.fitting.samples import Samples
 from rigtool.mapping.estimation.links import fit_table
@@ -15,13 +15,13 @@ _CUTOFFS = 40
 
 def with_nonlinearity(
     weights: Floats, jackknives: Floats, samples: Samples, chosen: dict[str, float]
-) -> Fitted:
+) -> FittedModel:
     filters = weights[np.newaxis]
     link = fit_table(samples.inputs.project(filters)[0], samples)
-    return Fitted(filters, link, chosen, jackknives=jackknives)
+    return FittedModel(filters, link, chosen, jackknives=jackknives)
 
 
-def sta(samples: Samples, _: object = None) -> Fitted:
+def sta(samples: Samples, _: object = None) -> FittedModel:
     parts = [samples.take(fold) for fold in samples.folds(FOLDS)]
     sums = np.stack([part.inputs.correlate(np.stack([part.spikes, part.weight])) for part in parts])
     totals = np.array([[part.spikes.sum(), part.weight.sum()] for part in parts])
@@ -34,7 +34,7 @@ def sta(samples: Samples, _: object = None) -> Fitted:
     return with_nonlinearity(whole, np.stack(list(left_out)), samples, {})
 
 
-def decorrelated(samples: Samples, cutoff: float) -> Fitted:
+def decorrelated(samples: Samples, cutoff: float) -> FittedModel:
     """Keeps the eigenvectors whose variance is at least `cutoff`."""
     rank = max(1, int((samples.inputs.spectrum[0] >= cutoff).sum()))
     solved = Decorrelation(samples, np.array([rank]))
@@ -54,13 +54,13 @@ def best_cutoff(training: Samples, regularisation: Samples) -> float:
 
 
 _ERRORS = f", with an empirical nonlinearity and errors from {FOLDS} jackknives"
-STA = Model(f"the spike-triggered average{_ERRORS}", sta, sta, whole_grid=True)
-DSTA = Model(
+STA = OfflineModel(f"the spike-triggered average{_ERRORS}", sta, sta, whole_grid=True)
+DSTA = OfflineModel(
     f"the spike-triggered average times the inverse of the stimulus covariance{_ERRORS}",
     lambda training, _: decorrelated(training, 0.0),
     lambda everything, _: decorrelated(everything, 0.0),
 )
-RDSTA = Model(
+RDSTA = OfflineModel(
     "the spike-triggered average times a pseudo-inverse of the stimulus covariance, whose cutoff "
     f"maximised information on the regularisation set (Sharpee et al. 2008){_ERRORS}",
     lambda training, other: decorrelated(training, best_cutoff(training, other)),

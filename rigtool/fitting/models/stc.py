@@ -3,8 +3,8 @@
 import numpy as np
 
 from rigtool.core.arrays import Floats
-from rigtool.fitting.models.base import Fitted, Model
-from rigtool.fitting.models.kronecker import Prior
+from rigtool.fitting.models.base import FittedModel, OfflineModel
+from rigtool.fitting.models.kronecker import KroneckerPrior
 from rigtool.fitting.samples import Samples
 from rigtool.mapping.estimation.links import fit_softplus
 
@@ -21,7 +21,7 @@ def covariance_filters(samples: Samples) -> Floats:
     return (basis @ vectors[:, np.argsort(-np.abs(values))]).T.reshape(-1, *samples.inputs.shape)
 
 
-def fit(samples: Samples, _: object = None) -> Fitted:
+def fit(samples: Samples, _: object = None) -> FittedModel:
     basis, average, changes = _differences(samples, _SHIFTS)
     found, signs, rest = [average], [0.0], np.eye(len(average))
     while len(found) <= min(_MOST_FILTERS, len(average) - 1):
@@ -38,7 +38,9 @@ def fit(samples: Samples, _: object = None) -> Fitted:
     outputs = samples.inputs.project(filters)
     weights, link = fit_softplus(np.concatenate([outputs, outputs[1:] ** 2]), samples)
     link |= {"linear": weights[: len(found)], "squared": np.append(0, weights[len(found) :])}
-    return Fitted(filters, link, {"excitatory": signs.count(1), "suppressive": signs.count(-1)})
+    return FittedModel(
+        filters, link, {"excitatory": signs.count(1), "suppressive": signs.count(-1)}
+    )
 
 
 def _differences(samples: Samples, shifts: int) -> tuple[Floats, Floats, Floats]:
@@ -46,7 +48,7 @@ def _differences(samples: Samples, shifts: int) -> tuple[Floats, Floats, Floats]
     and how spikes change the covariance there, for the true train and then for shifted ones."""
     inputs, weight = samples.inputs, samples.weight
     size = inputs.mean.size
-    basis = Prior.smooth(inputs).strongest(
+    basis = KroneckerPrior.smooth(inputs).strongest(
         min(_MOST_DIMENSIONS, max(32, int(_SMOOTH_SHARE * size)))
     )
     basis = np.linalg.qr(basis)[0]
@@ -70,7 +72,7 @@ def _differences(samples: Samples, shifts: int) -> tuple[Floats, Floats, Floats]
     return basis, averages[0], triggered - whitening.T @ covariance @ whitening
 
 
-STC = Model(
+STC = OfflineModel(
     "the spike-triggered average and covariance in a smooth, whitened basis, keeping filters whose "
     f"eigenvalues lay beyond those of all {_SHIFTS} time-shifted spike trains in a nested test "
     "(p < 0.05), combined by Poisson likelihood",

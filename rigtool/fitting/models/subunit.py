@@ -11,8 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.fitting.models.base import Fitted, Model
-from rigtool.fitting.models.kronecker import Prior, smooth_in_space, smooth_in_time, soft_and_slope
+from rigtool.fitting.models.base import FittedModel, OfflineModel
+from rigtool.fitting.models.kronecker import (
+    KroneckerPrior,
+    smooth_in_space,
+    smooth_in_time,
+    soft_and_slope,
+)
 from rigtool.fitting.samples import Inputs, Samples
 from rigtool.mapping.estimation.links import fit_softplus
 
@@ -46,8 +51,8 @@ class _State:
         return replace(self, filters=self.filters[kept], signs=self.signs[kept])
 
 
-def fit(training: Samples, regularisation: Samples) -> Fitted:
-    prior, penalty = Prior.smooth(training.inputs), 1.0
+def fit(training: Samples, regularisation: Samples) -> FittedModel:
+    prior, penalty = KroneckerPrior.smooth(training.inputs), 1.0
     state = _seed(training, prior)
     for number in range(_ROUNDS):
         if number:
@@ -60,7 +65,7 @@ def fit(training: Samples, regularisation: Samples) -> Fitted:
     return _finish(training, _without_useless(state, training, regularisation), penalty)
 
 
-def refit(everything: Samples, fitted: Fitted) -> Fitted:
+def refit(everything: Samples, fitted: FittedModel) -> FittedModel:
     penalty, own = fitted.chosen["penalty"], fitted.chosen
     signs = np.repeat([0.0, 1.0, -1.0], [1, int(own["excitatory"]), int(own["suppressive"])])
     state = _State(fitted.filters, signs, own["offset"])
@@ -69,7 +74,7 @@ def refit(everything: Samples, fitted: Fitted) -> Fitted:
     return _finish(everything, _without_faint(state, everything.inputs), penalty)
 
 
-def _seed(samples: Samples, prior: Prior) -> _State:
+def _seed(samples: Samples, prior: KroneckerPrior) -> _State:
     """The spike-triggered average and covariance, as far as the prior lets them be seen."""
     inputs, shares = samples.inputs, samples.excess / samples.spikes.sum()
     basis = prior.strongest(_SEED_DIMENSIONS)
@@ -89,7 +94,7 @@ def _seed(samples: Samples, prior: Prior) -> _State:
     return _State(filters, np.append(0, np.sign(values[chosen])), 0.0)
 
 
-def _learned_prior(state: _State, inputs: Inputs) -> Prior:
+def _learned_prior(state: _State, inputs: Inputs) -> KroneckerPrior:
     filters = state.filters.copy()
     filters[0] *= _LINEAR_PENALTY
     sides = []
@@ -106,19 +111,21 @@ def _learned_prior(state: _State, inputs: Inputs) -> Prior:
         found *= len(found) / (np.trace(found) + 1e-300)
         envelope = np.sqrt(np.outer(found.diagonal(), found.diagonal()))
         sides.append((1 - _SMOOTH_SHARE) * found + _SMOOTH_SHARE * smooth * envelope)
-    return Prior.of(sides[0], sides[1], inputs)
+    return KroneckerPrior.of(sides[0], sides[1], inputs)
 
 
-def _solve(samples: Samples, state: _State, prior: Prior, penalty: float, steps: int) -> _State:
+def _solve(
+    samples: Samples, state: _State, prior: KroneckerPrior, penalty: float, steps: int
+) -> _State:
     """At a `penalty` near 1, the prior about cancels the strongest subunit that noise gives."""
-    spikes, showings = samples.spikes.astype(np.float32), samples.weight.astype(np.float32)
+    spikes, trial_responses = samples.spikes.astype(np.float32), samples.weight.astype(np.float32)
     total, signs = float(samples.spikes.sum()), state.signs[1:].astype(np.float32)
 
     def likelihood(outputs: NDArray, offset: float) -> tuple[float, NDArray, float]:
         soft, rise = soft_and_slope(np.float32(offset) + outputs[0] + signs @ outputs[1:] ** 2)
-        gain = total / float((showings * soft).sum(dtype=np.float64))
+        gain = total / float((trial_responses * soft).sum(dtype=np.float64))
         value = float((spikes * np.log(soft)).sum(dtype=np.float64)) + total * np.log(gain)
-        outputs[0] = (spikes / soft - np.float32(gain) * showings) * rise
+        outputs[0] = (spikes / soft - np.float32(gain) * trial_responses) * rise
         outputs[1:] *= 2 * signs[:, np.newaxis] * outputs[0]
         return value, outputs, float(outputs[0].sum())
 
@@ -138,7 +145,7 @@ def _held_out(state: _State, regularisation: Samples) -> float:
 
 
 def _walk(
-    training: Samples, regularisation: Samples, start: _State, prior: Prior, penalty: float
+    training: Samples, regularisation: Samples, start: _State, prior: KroneckerPrior, penalty: float
 ) -> tuple[_State, float]:
     """Halve the penalty while that predicts better; or, failing that, double it."""
     best = _solve(training, start, prior, penalty, _STEPS)
@@ -191,18 +198,18 @@ def _without_useless(state: _State, training: Samples, regularisation: Samples) 
     return tried[int(np.argmax(scores > scores.max() - 1))]
 
 
-def _finish(samples: Samples, state: _State, penalty: float) -> Fitted:
+def _finish(samples: Samples, state: _State, penalty: float) -> FittedModel:
     drive = state.terms(samples.inputs).sum(axis=0, keepdims=True)
     [slope], link = fit_softplus(drive, samples)
     link |= {"linear": slope * (state.signs == 0), "squared": slope * state.signs}
     counts = {"excitatory": (state.signs > 0).sum(), "suppressive": (state.signs < 0).sum()}
     chosen = {name: int(count) for name, count in counts.items()}
-    return Fitted(
+    return FittedModel(
         state.filters, link, {**chosen, "penalty": penalty, "offset": float(state.offset)}
     )
 
 
-SUBUNIT = Model(
+SUBUNIT = OfflineModel(
     "a softplus of one linear filter and several squared ones, excitatory or suppressive, fitted "
     "by Poisson likelihood under a prior learned from the filters themselves, with the prior's "
     "weight and the number of subunits chosen on the regularisation set",

@@ -12,16 +12,16 @@ from rigtool.core.arrays import Floats
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Action
 from rigtool.mapping.engine.fields import Fields, collect_fields
-from rigtool.mapping.engine.groups import Map
+from rigtool.mapping.engine.groups import MapGroup
 from rigtool.mapping.engine.unit_results import unit_states
-from rigtool.mapping.engine.whole_session import played
-from rigtool.session.contents import Contents, MapFrames
+from rigtool.mapping.engine.whole_session import analyse_session
+from rigtool.session.contents import MapFrames, SessionContents
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 
 
 @dataclass(frozen=True)
-class Mapped:
+class ExportedMap:
     """One map. `states` are its units' verdicts, with "complex" and "lost" too."""
 
     frames: MapFrames
@@ -30,8 +30,8 @@ class Mapped:
 
 
 @dataclass(frozen=True)
-class Gathered:
-    """Times are on the session's acquisition clock, as `Contents` gives them.
+class ExportData:
+    """Times are on the session's acquisition clock, as `SessionContents` gives them.
 
     Attributes:
         maps: the main one first.
@@ -47,31 +47,31 @@ class Gathered:
     labels: list[str]
     spikes: str
     spike_times_s: list[Floats] | None
-    maps: list[Mapped]
+    maps: list[ExportedMap]
     trials: dict[str, NDArray]
     edges: tuple[Floats, NDArray[np.bool_]]
     actions: list[Action]
 
 
-def gather(reader: SessionReader, block: str | None) -> Gathered:
+def collect_export(reader: SessionReader, block: str | None) -> ExportData:
     reader.check_block(block)
     reader.check_size(reader.header.analysis)
-    contents = Contents(reader)
+    contents = SessionContents(reader)
     if not contents.units or not contents.counted_s:
         raise RigtoolError(
             f"{reader.folder} has no frames with spikes, so there is nothing to export."
         )
-    engine, main, maps = played(reader, block), contents.sorter.main_map(block), []
+    engine, main, maps = analyse_session(reader, block), contents.splitter.main_map(block), []
     for number in sorted(contents.groups, key=lambda number: number != main):
-        if isinstance(group := engine.groups[number], Map):
+        if isinstance(group := engine.groups[number], MapGroup):
             group.mapper.add_units(len(contents.units))
             fields = collect_fields(group.mapper, contents.units, group.grid)
-            maps.append(Mapped(contents.take(number), fields, unit_states(group.mapper)))
-    trains, labels, sorting = contents.spike_times_s(), reader.labels(), reader.sorting
+            maps.append(ExportedMap(contents.take(number), fields, unit_states(group.mapper)))
+    trains, labels, sorting = contents.spike_times_s(), reader.labels(), reader.resorted
     times_s = np.concatenate([np.empty(0), *(own for own, _ in contents.edges)])
     rising = np.concatenate([np.empty(0, bool), *(own for _, own in contents.edges)])
     order = np.argsort(times_s, kind="stable")
-    return Gathered(
+    return ExportData(
         folder=reader.folder,
         header=reader.header,
         units=contents.units,
@@ -85,9 +85,9 @@ def gather(reader: SessionReader, block: str | None) -> Gathered:
     )
 
 
-def _trials(contents: Contents) -> dict[str, NDArray]:
+def _trials(contents: SessionContents) -> dict[str, NDArray]:
     """An import has none of its own, so each unbroken run of its frames stands as one."""
-    sorter, rows = contents.sorter, list[dict[str, Any]]()
+    sorter, rows = contents.splitter, list[dict[str, Any]]()
     untold = [(0, [start_s, start_s, end_s]) for start_s, end_s in contents.counted_s]
     for number, (start_s, shown_s, end_s) in contents.trial_times_s.items() or untold:
         trial = sorter.trial(number)

@@ -9,16 +9,16 @@ import scipy.io
 from numpy.typing import NDArray
 
 from rigtool.core.errors import RigtoolError
-from rigtool.core.files import replacing
-from rigtool.core.limits import in_words
-from rigtool.io.export.collect import Gathered
+from rigtool.core.files import atomic_write
+from rigtool.core.limits import format_bytes
+from rigtool.io.export.collect import ExportData
 from rigtool.io.readers.arrays import cell_array
 
 _MOST_VARIABLE_BYTES = (1 << 31) - (1 << 20)
 _FIELDS = ("rf", "lag_s", "verdict", "verdict_s", "accuracy", "measure", "tuning", "tuning_se")
 
 
-def write_mat(path: Path, session: Gathered) -> None:
+def write_mat(path: Path, session: ExportData) -> None:
     """It holds the main map. Text is in cell arrays, and lists are columns."""
     variables: dict[str, Any] = {
         "unit": _texts(session.units),
@@ -40,11 +40,11 @@ def write_mat(path: Path, session: Gathered) -> None:
     for name, value in variables.items():
         if getattr(value, "nbytes", 0) > _MOST_VARIABLE_BYTES:
             raise RigtoolError(
-                f"{name} takes {in_words(value.nbytes)}, and this kind of MATLAB file holds "
-                f"{in_words(_MOST_VARIABLE_BYTES)} in a variable. Export to .nwb, which MATLAB "
+                f"{name} takes {format_bytes(value.nbytes)}, and this kind of MATLAB file holds "
+                f"{format_bytes(_MOST_VARIABLE_BYTES)} in a variable. Export to .nwb, which MATLAB "
                 "reads with h5read."
             )
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         scipy.io.savemat(
             file, variables, do_compression=True, oned_as="column", long_field_names=True
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from rigtool.core.arrays import Floats, with_lags
-from rigtool.core.files import replacing
+from rigtool.core.files import atomic_write
 from rigtool.mapping.engine.fields import Fields
 
 
@@ -13,5 +13,5 @@ def export_fields(path: Path, fields: Fields, truth: Floats | None) -> None:
     arrays = vars(fields).copy()
     if truth is not None:
         arrays["true_rf"] = with_lags(truth, len(fields.lag_s))
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         np.savez_compressed(file, **arrays)

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.core.errors import RigtoolError
-from rigtool.core.files import replacing_path
+from rigtool.core.files import atomic_path
 from rigtool.core.version import __version__
-from rigtool.io.export.collect import Gathered, Mapped
+from rigtool.io.export.collect import ExportData, ExportedMap
 from rigtool.io.readers.nwb import COUNTS, PHOTODIODE, STIMULUS, STRETCHES
 from rigtool.session.contents import MapFrames
 from rigtool.session.sync.frames import spread_evenly
@@ -66,7 +66,7 @@ class Subject:
             )
 
 
-def write_nwb(path: Path, session: Gathered, subject: Subject) -> None:
+def write_nwb(path: Path, session: ExportData, subject: Subject) -> None:
     from pynwb import NWBHDF5IO
 
     with warnings.catch_warnings():
@@ -80,11 +80,11 @@ def write_nwb(path: Path, session: Gathered, subject: Subject) -> None:
             block = f"_{number}_{mapped.frames.scene.block}" * bool(number)
             _add_map(file, session, mapped, block)
         _add_series(file, session)
-        with replacing_path(path) as partial, NWBHDF5IO(partial, "w") as opened:
+        with atomic_path(path) as partial, NWBHDF5IO(partial, "w") as opened:
             opened.write(file)
 
 
-def _empty_file(session: Gathered, subject: Subject) -> Any:
+def _empty_file(session: ExportData, subject: Subject) -> Any:
     from pynwb import NWBFile
     from pynwb.file import Subject as NwbSubject
 
@@ -112,7 +112,7 @@ def _empty_file(session: Gathered, subject: Subject) -> Any:
     )
 
 
-def _units(session: Gathered) -> Any:
+def _units(session: ExportData) -> Any:
     from pynwb.misc import Units
 
     if trains := session.spike_times_s:
@@ -145,7 +145,7 @@ def _spread(counts: NDArray, frames: MapFrames) -> Floats:
     return frames.onset_s[frame] + share * (frames.end_s - frames.onset_s)[frame]
 
 
-def _add_map(file: Any, session: Gathered, mapped: Mapped, suffix: str) -> None:
+def _add_map(file: Any, session: ExportData, mapped: ExportedMap, suffix: str) -> None:
     from hdmf.common import DynamicTable
     from pynwb.image import ImageSeries
 
@@ -197,7 +197,7 @@ def _add_map(file: Any, session: Gathered, mapped: Mapped, suffix: str) -> None:
     )
 
 
-def _add_series(file: Any, session: Gathered) -> None:
+def _add_series(file: Any, session: ExportData) -> None:
     from pynwb import TimeSeries
 
     times_s, rising = session.edges

@@ -6,7 +6,7 @@ import numpy as np
 
 from rigtool.core.errors import RigtoolError
 from rigtool.io.importing.epochs import Epoch
-from rigtool.io.readers.trains import Line
+from rigtool.io.readers.trains import DigitalLine
 from rigtool.session.sync.code import Times
 from rigtool.session.sync.matching import EDGES, Knots, are_found, match_clocks, match_spikes
 
@@ -29,7 +29,7 @@ class Alignment:
 
 
 def align(
-    epoch: Epoch, spikes_s: Times, lines: dict[str, Line], own_clock: bool
+    epoch: Epoch, spikes_s: Times, lines: dict[str, DigitalLine], own_clock: bool
 ) -> Alignment | None:
     """`own_clock` says that the session's photodiode was on another clock than its spikes."""
     lines = {name: line for name, line in lines.items() if not line.other_clock}
@@ -58,7 +58,7 @@ def with_offset(epoch: Epoch, offset_s: float) -> Knots:
     return np.column_stack([ours, ours - offset_s])
 
 
-def _by_pulses(epoch: Epoch, lines: dict[str, Line]) -> Alignment | None:
+def _by_pulses(epoch: Epoch, lines: dict[str, DigitalLine]) -> Alignment | None:
     """A regular train cannot give an offset. But if it fits to the sample, there is none."""
     ours = np.concatenate([np.empty(0), *(own.times_s for own in epoch.edges)])
     for name, line in lines.items():
@@ -69,7 +69,7 @@ def _by_pulses(epoch: Epoch, lines: dict[str, Line]) -> Alignment | None:
     return None
 
 
-def _by_edges(epoch: Epoch, lines: dict[str, Line]) -> Alignment | None:
+def _by_edges(epoch: Epoch, lines: dict[str, DigitalLine]) -> Alignment | None:
     if not epoch.edges:
         return None
     times_s = np.concatenate([own.times_s for own in epoch.edges])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rigtool.core.events import LIGHT, PULSE, Action, Binned, Edges, Spikes, SpikeTimes
+from rigtool.core.events import LIGHT, PULSE, Action, BinnedFrames, Edges, Spikes, SpikeTimes
 from rigtool.session.reader import SessionReader
 from rigtool.session.sync.clock import SoftwareClock
 from rigtool.session.sync.code import Times
@@ -38,13 +38,13 @@ def epochs_of(reader: SessionReader) -> list[Epoch]:
     epochs, clock, edges, number = [Epoch((0, 0))], SoftwareClock(), list[Edges](), -1
     sensor = reader.header.photodiode
     wanted = PULSE if sensor and sensor.own_clock else LIGHT
-    for event in reader.of_kinds(Spikes, Edges, Action, SpikeTimes, Binned):
+    for event in reader.of_kinds(Spikes, Edges, Action, SpikeTimes, BinnedFrames):
         if isinstance(event, Edges) and event.line == wanted:
             edges.append(event)  # They belong with the message that comes after them.
         elif isinstance(event, Action) and event.name == "resume":
             epochs.append(Epoch((number + 1, number + 1)))
             clock, edges = SoftwareClock(), []
-        elif isinstance(event, Binned):
+        elif isinstance(event, BinnedFrames):
             epochs[-1].reach(event.onset_s[0], event.end_s)
         elif isinstance(event, Spikes):
             number += 1

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats, as_counts
 from rigtool.core.console import ProgressLine
 from rigtool.core.errors import RigtoolError
-from rigtool.core.events import Action, Binned, Event, SpikeTimes, Trial
+from rigtool.core.events import Action, BinnedFrames, Event, SpikeTimes, Trial
 from rigtool.core.limits import check_analysis, check_array
 from rigtool.io.importing.timeline import Timeline
 from rigtool.io.readers.trains import as_train
 from rigtool.session.header import Header
-from rigtool.session.store import LABELS, check_free
+from rigtool.session.store import LABELS, check_folder_is_empty
 from rigtool.session.writer import SessionWriter
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.base import validate
 from stimuli.base import StimulusError
 from stimuli.levels import Levels, find_levels
@@ -54,11 +54,11 @@ def import_session(
     Args:
         settings: keys of the session's header, where they are known.
     """
-    check_free(out)
+    check_folder_is_empty(out)
     (_, rows, cols), settings = stimulus.shape, settings or {}
     if size_deg is not None and not 0 < size_deg < math.inf:
         raise RigtoolError(f"The stimulus cannot be {size_deg} degrees wide. Give a positive size.")
-    analysis = validate(Analysis, settings.get("analysis", {}), "The analysis' settings")
+    analysis = validate(AnalysisSettings, settings.get("analysis", {}), "The analysis' settings")
     check_analysis((rows, cols), analysis.lags)
     check_array("The stimulus", stimulus.shape, 4)
     trains = {str(unit): as_train(unit, own) for unit, own in (responses.times_s or {}).items()}
@@ -155,7 +155,7 @@ def _frames(
         if trial := trials.get(start):
             number, first = trial.number, start
             yield trial
-        yield Binned(
+        yield BinnedFrames(
             onset_s=timeline.start_s[start:stop],
             frames=levels.contrast(stimulus[timeline.image[start:stop]]),
             counts=counts[start:stop].astype(np.float32),

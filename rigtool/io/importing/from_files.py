@@ -14,17 +14,17 @@ from rigtool.io.readers.movies import arranged, read_movie, unpacked
 from rigtool.io.readers.open_ephys import may_be_recording
 from rigtool.io.readers.spikes import holds_counts, read_counts, read_spikes
 from rigtool.io.readers.time_units import check_span
-from rigtool.io.readers.trains import Hints
-from rigtool.session.store import check_free
-from rigtool.settings.analysis import Analysis
-from rigtool.settings.base import changed, validate
+from rigtool.io.readers.trains import ReadOptions
+from rigtool.session.store import check_folder_is_empty
+from rigtool.settings.analysis import AnalysisSettings
+from rigtool.settings.base import validate, with_changes
 from stimuli.levels import Levels
 
 _KEPT_SETTINGS = ("geometry", "limit_s", "analysis", "stop")
 
 
 @dataclass(frozen=True)
-class Request:
+class ImportRequest:
     """The command's flags, by their names. `file` stands in for any file that is not given."""
 
     file: str | None
@@ -42,10 +42,12 @@ class Request:
     size_deg: float | None
 
 
-def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, Any]) -> list[str]:
+def import_files(
+    out: Path, request: ImportRequest, hints: ReadOptions, analysis: dict[str, Any]
+) -> list[str]:
     """Returns remarks on how the files were read. `analysis` holds changes to its settings."""
-    check_free(out)
-    changed(Analysis(), **analysis)
+    check_folder_is_empty(out)
+    with_changes(AnalysisSettings(), **analysis)
     if request.levels and not -1e300 < request.levels[0] != request.levels[1] < 1e300:
         raise RigtoolError("--levels takes two different numbers: black's, then white's.")
     files = _located(request)
@@ -83,8 +85,8 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
     settings: dict[str, Any] = {"source": {role: str(own) for role, own in files.items()}}
     if movie.exported and not request.transpose:
         settings |= {k: own for k, own in movie.exported.settings.items() if k in _KEPT_SETTINGS}
-    recorded = validate(Analysis, settings.get("analysis", {}), str(files["stimulus"]))
-    settings["analysis"] = changed(recorded, **analysis).model_dump()
+    recorded = validate(AnalysisSettings, settings.get("analysis", {}), str(files["stimulus"]))
+    settings["analysis"] = with_changes(recorded, **analysis).model_dump()
     remarks = import_session(
         out,
         frames,
@@ -98,7 +100,7 @@ def import_files(out: Path, request: Request, hints: Hints, analysis: dict[str, 
     return [*movie.remarks, *(trains.remarks if trains else ()), *remarks]
 
 
-def _located(request: Request) -> dict[str, Location]:
+def _located(request: ImportRequest) -> dict[str, Location]:
     roles = ("stimulus", "counts", "spikes", "frame_times")
     files = {role: Location.of(own) for role in roles if (own := getattr(request, role))}
     wanted = {

@@ -8,7 +8,7 @@ import numpy as np
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import check_writable
 from rigtool.core.limits import check_analysis
-from rigtool.core.resorted_spikes import Sorting, Stretch
+from rigtool.core.resorted_spikes import AlignedInterval, ResortedSpikes
 from rigtool.io.importing.alignment import Alignment, align, with_offset
 from rigtool.io.importing.epochs import Epoch, epochs_of
 from rigtool.io.importing.from_arrays import silent_remark
@@ -17,9 +17,9 @@ from rigtool.io.readers.location import Location
 from rigtool.io.readers.open_ephys import may_be_recording
 from rigtool.io.readers.spikes import read_spikes
 from rigtool.io.readers.time_units import check_span
-from rigtool.io.readers.trains import Hints, Trains
+from rigtool.io.readers.trains import ReadOptions, SpikeTrains
 from rigtool.session.reader import SessionReader
-from rigtool.session.resorted_files import free_name, save_sorting, sorting_path
+from rigtool.session.resorted_files import free_name, resorted_path, save_resorted
 from rigtool.session.sync.code import Times
 from rigtool.session.sync.matching import Knots
 
@@ -33,12 +33,12 @@ def add_spikes(
     name: str | None,
     edges: str | None,
     offset_s: float | None,
-    hints: Hints,
+    hints: ReadOptions,
 ) -> tuple[str, list[str]]:
     """Returns the name that they were given, and remarks on how they were read and aligned."""
     with SessionReader(session) as reader:
         folder, header = reader.folder, reader.header
-        check_writable(sorting_path(folder, free_name(folder, name, "sorted")), ".npz")
+        check_writable(resorted_path(folder, free_name(folder, name, "sorted")), ".npz")
         source, lines_at = Location.of(spikes), Location.of(edges) if edges else None
         trains = read_spikes(source, hints, lines_at.path if lines_at else None)
         if lines_at and not may_be_recording(lines_at.path):
@@ -59,7 +59,7 @@ def add_spikes(
     else:
         found = [*_by_offset(epochs, trains, offset_s)]
     stretches = [
-        Stretch(epoch.messages, knots)
+        AlignedInterval(epoch.messages, knots)
         for epoch, own in zip(epochs, found, strict=True)
         for whole in (own.stretches if own else ())
         if (knots := _cropped(whole, epoch, pooled_s)) is not None
@@ -72,11 +72,11 @@ def add_spikes(
     if not (trains.settled or any(own and own.confirmed for own in found)):
         theirs = np.concatenate([own.knots[:, 1] for own in stretches])
         check_span(trains, theirs.min(), theirs.max())
-    save_sorting(folder, sorting)
+    save_resorted(folder, sorting)
     return sorting.name, [*trains.remarks, f"aligned by {hows}", *_remarks(sorting, epochs)]
 
 
-def _by_offset(epochs: list[Epoch], trains: Trains, offset_s: float) -> list[Alignment]:
+def _by_offset(epochs: list[Epoch], trains: SpikeTrains, offset_s: float) -> list[Alignment]:
     starts_s, ends_s = np.array([(epoch.start_s, epoch.end_s) for epoch in epochs]).T
     if (starts_s[1:] < ends_s[:-1] - 1).any():
         raise RigtoolError(
@@ -98,16 +98,16 @@ def _cropped(knots: Knots, epoch: Epoch, pooled_s: Times) -> Knots | None:
     return np.column_stack([kept, np.interp(kept, ours, theirs)]) if end_s > start_s else None
 
 
-def _sorting(name: str, trains: Trains, stretches: list[Stretch]) -> Sorting:
+def _sorting(name: str, trains: SpikeTrains, stretches: list[AlignedInterval]) -> ResortedSpikes:
     units, each = list(trains.times_s), list(trains.times_s.values())
     times_s = np.concatenate(each)
     order = np.argsort(times_s, kind="stable")
     index = np.repeat(np.arange(len(units), dtype=np.int32), [len(own) for own in each])
     labels = [trains.labels.get(unit, "") for unit in units]
-    return Sorting(name, units, labels, times_s[order], index[order], stretches, "")
+    return ResortedSpikes(name, units, labels, times_s[order], index[order], stretches, "")
 
 
-def _why_not(source: Location, epochs: list[Epoch], trains: Trains, aligned: bool) -> str:
+def _why_not(source: Location, epochs: list[Epoch], trains: SpikeTrains, aligned: bool) -> str:
     if aligned:
         return (
             f"The spikes in {source} all lie outside this session. Check their unit of time "
@@ -127,7 +127,7 @@ def _why_not(source: Location, epochs: list[Epoch], trains: Trains, aligned: boo
     )
 
 
-def _remarks(sorting: Sorting, epochs: list[Epoch]) -> list[str]:
+def _remarks(sorting: ResortedSpikes, epochs: list[Epoch]) -> list[str]:
     spikes, covered_s = np.zeros(len(sorting.units), int), 0.0
     for stretch in sorting.stretches:
         spikes += np.bincount(sorting.within(stretch)[0], minlength=len(spikes))

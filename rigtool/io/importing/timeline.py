@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats, finite_numbers
 from rigtool.core.errors import RigtoolError
-from rigtool.io.readers.nwb import Exported
+from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.settings.block import ROLES
 
 # An interval of up to this many frames is dropped flips. A longer one is a break in the stimulus.
@@ -68,7 +68,7 @@ def make_timeline(frames: int, rate_hz: float | None, times_s: NDArray | None) -
     return Timeline(start_s, end_s, image, follows, 1 / float(step_s.mean()))
 
 
-def exported_timeline(exported: Exported) -> Timeline:
+def exported_timeline(exported: ExportedStimulusInfo) -> Timeline:
     """Of a session that rigtool exported, which says where its gaps and its roles are."""
     start_s, table = exported.onset_s, exported.stretches
     stretch = np.searchsorted(table["start_time"], start_s, "right") - 1

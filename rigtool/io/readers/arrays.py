@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.errors import RigtoolError, nearest
-from rigtool.core.files import reading
+from rigtool.core.errors import RigtoolError, suggest_name
+from rigtool.core.files import explain_read_errors
 from rigtool.core.limits import check_array
 from rigtool.io.readers.location import Location
 from stimuli.pictures import counting_order
@@ -44,7 +44,7 @@ class ArrayFile:
                 f"Cannot take an array from {self.path}: it must end in "
                 f"{', '.join(ARRAY_SUFFIXES)}. docs/importing.md lists the other formats."
             )
-        with reading(self.path, _REMEDY):
+        with explain_read_errors(self.path, _REMEDY):
             self._variables = _variables(self.path)
 
     @property
@@ -74,7 +74,7 @@ class ArrayFile:
         if (name := self.choose(role)) is not None:
             return name
         if self._name:
-            hint = nearest(self._name, self.names[:40])
+            hint = suggest_name(self._name, self.names[:40])
             raise RigtoolError(f"{self.path} has no array {self._name!r}. {hint}")
         raise RigtoolError(
             f"{self.path} holds {', '.join(self.names[:40]) or 'no arrays'}. "
@@ -85,7 +85,7 @@ class ArrayFile:
         return self.load(self.pick(role))
 
     def load(self, name: str) -> NDArray:
-        with reading(self.path, _REMEDY):
+        with explain_read_errors(self.path, _REMEDY):
             return self._variables[name]()
 
 

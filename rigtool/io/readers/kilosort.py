@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from rigtool.core.errors import RigtoolError
-from rigtool.core.files import reading
+from rigtool.core.files import explain_read_errors
 from rigtool.core.text.decoding import read_text
 from rigtool.io.readers.arrays import read_npy
 from rigtool.io.readers.open_ephys import Integers, OpenEphysRecording, Part
-from rigtool.io.readers.trains import Hints, Trains, by_unit
+from rigtool.io.readers.trains import ReadOptions, SpikeTrains, by_unit
 
 TIMES = "spike_times.npy"
 _CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")
@@ -34,7 +34,9 @@ def is_kilosort(folder: Path) -> bool:
     return (folder / TIMES).is_file() and any((folder / name).is_file() for name in others)
 
 
-def read_kilosort(folder: Path, hints: Hints, recording: OpenEphysRecording | None) -> Trains:
+def read_kilosort(
+    folder: Path, hints: ReadOptions, recording: OpenEphysRecording | None
+) -> SpikeTrains:
     """With the Open Ephys recording that was sorted, times are on its clock, with its lines."""
     params = read_text(folder / "params.py") if (folder / "params.py").is_file() else ""
     samples = _integers(folder / TIMES)
@@ -45,7 +47,7 @@ def read_kilosort(folder: Path, hints: Hints, recording: OpenEphysRecording | No
             f"{folder} has {len(samples)} spike times but {len(clusters)} clusters for them. "
             "Save it in Phy again, or copy the whole folder again."
         )
-    trains, rate_hz = Trains("kilosort", {}), hints.sample_rate or _sample_rate(params)
+    trains, rate_hz = SpikeTrains("kilosort", {}), hints.sample_rate or _sample_rate(params)
     if recording and recording.continuous:
         part = _sorted_stream(recording, f"{folder.resolve()} {params}", hints.stream)
         rate_hz, trains.stream = part.rate_hz, part.stream  # As the live spikes were timed.
@@ -94,7 +96,7 @@ def _labels(folder: Path) -> dict[str, str]:
     labels = {}
     for path in (folder / name for name in _LABEL_FILES if (folder / name).is_file()):
         lines = [line for line in read_text(path).lower().split("\n") if line.strip()]
-        with reading(path, "Save it in Phy again, or remove it."):
+        with explain_read_errors(path, "Save it in Phy again, or remove it."):
             mark = max("\t;,", key=lines[0].count) if lines else "\t"
             for row in csv.DictReader(lines, delimiter=mark, restval=""):
                 label = (row.get("group") or row.get("kslabel") or "").strip()

@@ -8,10 +8,10 @@ from rigtool.io.readers import nwb, open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.time_units import edges_in_seconds, frames_in_seconds
-from rigtool.io.readers.trains import Hints, Line, Times
+from rigtool.io.readers.trains import DigitalLine, ReadOptions, Times
 
 
-def read_edges(location: Location, hints: Hints) -> dict[str, Line]:
+def read_edges(location: Location, hints: ReadOptions) -> dict[str, DigitalLine]:
     """Every line that may be the photodiode's."""
     if (lines := _recorded_lines(location, hints)) is not None:
         return lines
@@ -19,7 +19,7 @@ def read_edges(location: Location, hints: Hints) -> dict[str, Line]:
         times_s = np.sort(nwb.read_nwb_times(location, "edges"))
     else:
         times_s = edges_in_seconds(*_listed(location, "edges"), hints)
-    return {str(location): Line(times_s)}
+    return {str(location): DigitalLine(times_s)}
 
 
 def holds_frame_times(location: Location) -> bool:
@@ -27,7 +27,9 @@ def holds_frame_times(location: Location) -> bool:
     return location.suffix == ".nwb" or bool(ArrayFile(location).usual("frame-times"))
 
 
-def read_frame_times(location: Location, frames: int, unit: str | None, hints: Hints) -> Times:
+def read_frame_times(
+    location: Location, frames: int, unit: str | None, hints: ReadOptions
+) -> Times:
     """Of a recording's lines, it takes the one that has as many edges, or pulses, as `frames`."""
     if location.suffix == ".nwb":
         return nwb.read_nwb_times(location, "frame-times")
@@ -54,7 +56,7 @@ def read_frame_times(location: Location, frames: int, unit: str | None, hints: H
     return fitting[0][2]
 
 
-def _recorded_lines(location: Location, hints: Hints) -> dict[str, Line] | None:
+def _recorded_lines(location: Location, hints: ReadOptions) -> dict[str, DigitalLine] | None:
     """None unless it is an acquisition system's recording."""
     if vendor := vendors.vendor_of(location.path):
         lines = vendors.read_vendor(location.path, vendor).lines

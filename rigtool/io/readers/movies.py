@@ -10,11 +10,11 @@ from PIL import Image
 
 from rigtool.core.console import ProgressLine
 from rigtool.core.errors import RigtoolError
-from rigtool.core.files import reading
+from rigtool.core.files import explain_read_errors
 from rigtool.core.limits import USUAL_LAGS, check_analysis, check_array
 from rigtool.io.readers.arrays import ARRAY_SUFFIXES, ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
-from rigtool.io.readers.nwb import Exported, read_nwb_stimulus
+from rigtool.io.readers.nwb import ExportedStimulusInfo, read_nwb_stimulus
 from stimuli.levels import Levels, find_levels
 from stimuli.pictures import Picture, as_grey, picture_files, read_picture
 
@@ -26,7 +26,7 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @dataclass(frozen=True)
-class Movie:
+class StimulusFile:
     """Attributes:
     time_first: the format says so. Otherwise time may be the last axis.
     levels: None unless the format says.
@@ -35,7 +35,7 @@ class Movie:
     frames: NDArray
     time_first: bool = True
     levels: Levels | None = None
-    exported: Exported | None = None
+    exported: ExportedStimulusInfo | None = None
     remarks: list[str] = field(default_factory=list)
 
     @property
@@ -44,18 +44,21 @@ class Movie:
         return max(ends, default=0)
 
 
-def read_movie(location: Location, grid: Shape | None) -> Movie:
+def read_movie(location: Location, grid: Shape | None) -> StimulusFile:
     path = location.path
     if location.suffix in ARRAY_SUFFIXES:
-        return Movie(ArrayFile(location).read("stimulus"), time_first=False)
+        return StimulusFile(ArrayFile(location).read("stimulus"), time_first=False)
     if location.suffix == ".nwb":
         frames, exported = read_nwb_stimulus(location)
-        return Movie(frames, True, Levels(-1.0, 1.0) if exported else None, exported)
+        return StimulusFile(frames, True, Levels(-1.0, 1.0) if exported else None, exported)
     if path.is_dir():
         files = picture_files(path)
         return _from_pictures(path, len(files), lambda n: read_picture(files[n]), grid)
     if location.suffix in (".tif", ".tiff"):
-        with reading(path, "Save it as a folder of pictures."), Image.open(path) as stack:
+        with (
+            explain_read_errors(path, "Save it as a folder of pictures."),
+            Image.open(path) as stack,
+        ):
             pages = getattr(stack, "n_frames", 1)
             return _from_pictures(path, pages, lambda n: as_grey(_page(stack, n)), grid)
     if location.suffix in _VIDEO_SUFFIXES:
@@ -69,8 +72,8 @@ def read_movie(location: Location, grid: Shape | None) -> Movie:
 
 
 def arranged(
-    movie: Movie, lengths: tuple[int, ...], time_axis: str | None, grid: Shape | None
-) -> Movie:
+    movie: StimulusFile, lengths: tuple[int, ...], time_axis: str | None, grid: Shape | None
+) -> StimulusFile:
     """With time first, no colour, and on `grid`. `lengths` are those of the other files."""
     frames, remarks = movie.frames, list(movie.remarks)
     if frames.ndim >= 2 and not movie.time_first and _time_is_last(frames, lengths, time_axis):
@@ -89,11 +92,13 @@ def arranged(
         levels = movie.levels or find_levels(frames)
         full = frames.reshape(len(frames), -1, frames.shape[-1])
         pictures = _from_pictures("The stimulus", len(full), lambda n: _as_picture(full[n]), grid)
-        return Movie(pictures.frames / 255, levels=levels, remarks=remarks + pictures.remarks)
+        return StimulusFile(
+            pictures.frames / 255, levels=levels, remarks=remarks + pictures.remarks
+        )
     return replace(movie, frames=frames, time_first=True, remarks=remarks)
 
 
-def unpacked(movie: Movie, packed: bool) -> Movie:
+def unpacked(movie: StimulusFile, packed: bool) -> StimulusFile:
     """Eight checks to a byte would otherwise pass for a narrow stimulus of many greys."""
     frames = movie.frames
     if packed:
@@ -139,7 +144,7 @@ def _page(stack: Picture, number: int) -> Picture:
     return stack
 
 
-def _from_video(path: Path, grid: Shape | None) -> Movie:
+def _from_video(path: Path, grid: Shape | None) -> StimulusFile:
     from stimuli.video import VideoFile
 
     video = VideoFile(path, (1 << 16, 1 << 16))
@@ -149,7 +154,7 @@ def _from_video(path: Path, grid: Shape | None) -> Movie:
 
 def _from_pictures(
     name: object, count: int, picture: Callable[[int], Picture], grid: Shape | None
-) -> Movie:
+) -> StimulusFile:
     """From 0 to 255. Each check is the mean of its pixels, and nothing is cropped."""
     full, progress = picture(0).size[::-1], ProgressLine()
     if grid is None:
@@ -172,4 +177,4 @@ def _from_pictures(
     white = next((top for top in (1.0, 255.0, 255.0**2) if 255 * peak < 1.001 * top), 255 * peak)
     reduced = f"{full[0]} x {full[1]} pixels are averaged to {grid[0]} x {grid[1]}; see --grid"
     levels = None if frames.min() < 0 else Levels(0.0, white)
-    return Movie(frames, levels=levels, remarks=[reduced] * (grid != full))
+    return StimulusFile(frames, levels=levels, remarks=[reduced] * (grid != full))

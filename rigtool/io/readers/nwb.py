@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import finite_numbers
-from rigtool.core.errors import RigtoolError, nearest
-from rigtool.core.files import reading
+from rigtool.core.errors import RigtoolError, suggest_name
+from rigtool.core.files import explain_read_errors
 from rigtool.core.limits import check_array
 from rigtool.io.readers.location import Location
-from rigtool.io.readers.trains import Line, Times, Trains, as_train
+from rigtool.io.readers.trains import DigitalLine, SpikeTrains, Times, as_train
 
 STIMULUS, COUNTS, STRETCHES, PHOTODIODE = "stimulus", "spike_counts", "_stretches", "photodiode"
 """The names of what rigtool writes."""
@@ -24,7 +24,7 @@ _LINE_WORDS = ("photodiode", "ttl", "edge", "sync", "digital")
 
 
 @dataclass(frozen=True)
-class Exported:
+class ExportedStimulusInfo:
     """What rigtool's own files say of a stimulus, beyond its frames and their onsets.
 
     Attributes:
@@ -37,7 +37,7 @@ class Exported:
     stretches: dict[str, NDArray]
 
 
-def read_nwb_units(location: Location) -> Trains:
+def read_nwb_units(location: Location) -> SpikeTrains:
     from pynwb import TimeSeries
     from pynwb.misc import Units
 
@@ -49,7 +49,9 @@ def read_nwb_units(location: Location) -> Trains:
         check_array(location, flat.shape, 8)
         names = _unit_names(table)
         parts = np.split(flat[:], table["spike_times"].data[:][:-1].astype(np.int64))
-        trains = Trains("nwb", {n: as_train(n, own) for n, own in zip(names, parts, strict=False)})
+        trains = SpikeTrains(
+            "nwb", {n: as_train(n, own) for n, own in zip(names, parts, strict=False)}
+        )
         columns = {name.lower(): name for name in table.colnames}
         if labelled := [columns[name] for name in _LABEL_COLUMNS if name in columns]:
             labels = _texts(table[labelled[0]].data[:])
@@ -57,11 +59,11 @@ def read_nwb_units(location: Location) -> Trains:
         for own in file.objects.values():
             named = any(word in own.name.lower() for word in _LINE_WORDS)
             if named and isinstance(own, TimeSeries) and own.timestamps is not None:
-                trains.lines[own.name] = Line(np.sort(_onsets(own)))
+                trains.lines[own.name] = DigitalLine(np.sort(_onsets(own)))
         return trains
 
 
-def read_nwb_stimulus(location: Location) -> tuple[NDArray, Exported | None]:
+def read_nwb_stimulus(location: Location) -> tuple[NDArray, ExportedStimulusInfo | None]:
     with _opened(location) as file:
         series = _stimulus(file, location, "stimulus")
         shown = getattr(series, "indexed_timeseries", None) or series
@@ -82,7 +84,7 @@ def read_nwb_stimulus(location: Location) -> tuple[NDArray, Exported | None]:
         if table is None or not series.comments.startswith('{"rigtool"'):
             return frames, None
         stretches = {name: np.asarray(table[name].data[:]) for name in table.colnames}
-        return frames, Exported(json.loads(series.comments), _onsets(series), stretches)
+        return frames, ExportedStimulusInfo(json.loads(series.comments), _onsets(series), stretches)
 
 
 def read_nwb_times(location: Location, flag: str) -> Times:
@@ -113,7 +115,7 @@ def _opened(location: Location) -> Iterator[Any]:
     from pynwb import NWBHDF5IO
 
     remedy = "It must be a whole NWB file, of version 2.0 or later, that pynwb opens."
-    with reading(location.path, remedy), NWBHDF5IO(location.path, "r") as opened:
+    with explain_read_errors(location.path, remedy), NWBHDF5IO(location.path, "r") as opened:
         yield opened.read()
 
 
@@ -136,7 +138,7 @@ def _pick(location: Location, found: list[Any], what: str, flag: str, usual: str
     if name in by_name:
         return by_name[name]
     if location.name:
-        raise RigtoolError(f"{location.path} has no {name!r}. {nearest(name, by_name)}")
+        raise RigtoolError(f"{location.path} has no {name!r}. {suggest_name(name, by_name)}")
     raise RigtoolError(
         f"{location.path} holds {', '.join(by_name)}. "
         f"Say which to use, as in --{flag} {location.path}:NAME."

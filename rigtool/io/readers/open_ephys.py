@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.errors import RigtoolError, nearest
-from rigtool.core.files import reading
+from rigtool.core.errors import RigtoolError, suggest_name
+from rigtool.core.files import explain_read_errors
 from rigtool.core.text.decoding import read_text
 from rigtool.io.readers.arrays import read_npy
-from rigtool.io.readers.trains import Hints, Line, Times, Trains, by_unit
+from rigtool.io.readers.trains import DigitalLine, ReadOptions, SpikeTrains, Times, by_unit
 from rigtool.rig.acquisition.open_ephys_wire import unit_name
 
 STRUCTURE = "structure.oebin"
@@ -70,7 +70,7 @@ class OpenEphysRecording:
                 else f"There is no {STRUCTURE} in {path}. Give a Record Node's folder."
             )
         self.folder = found[0]
-        with reading(self.folder / STRUCTURE, _REMEDY):
+        with explain_read_errors(self.folder / STRUCTURE, _REMEDY):
             structure = json.loads(read_text(self.folder / STRUCTURE))
             self.continuous, self.electrodes, events = (
                 [self._part(kind, entry) for entry in structure.get(kind) or ()]
@@ -88,7 +88,9 @@ class OpenEphysRecording:
                 f"{self.folder} has the streams {', '.join(names)}. Choose with --stream NAME."
             )
         if stream is not None and stream not in names:
-            raise RigtoolError(f"{self.folder} has no stream {stream!r}. {nearest(stream, names)}")
+            raise RigtoolError(
+                f"{self.folder} has no stream {stream!r}. {suggest_name(stream, names)}"
+            )
         return next(part for part in parts if stream in (None, part.stream))
 
     def spikes(self, stream: str) -> Iterator[tuple[str, Integers, NDArray]]:
@@ -106,7 +108,7 @@ class OpenEphysRecording:
                 own = index == number
                 yield f"Electrode {number}", ids[own], samples[own] / part.rate_hz
 
-    def ttls(self) -> Iterator[tuple[Part, int, Line]]:
+    def ttls(self) -> Iterator[tuple[Part, int, DigitalLine]]:
         """Each line that ever changed, with its number from 1."""
         for part in self._ttls:
             states = part.integers("states", "channel_states")
@@ -115,12 +117,12 @@ class OpenEphysRecording:
             for number in np.unique(np.abs(states)).tolist():
                 own = np.flatnonzero(np.abs(states) == number)
                 own = own[np.argsort(samples[own], kind="stable")]
-                yield part, number, Line(samples[own] / part.rate_hz, states[own] > 0)
+                yield part, number, DigitalLine(samples[own] / part.rate_hz, states[own] > 0)
 
-    def lines(self, stream: str | None) -> dict[str, Line]:
+    def lines(self, stream: str | None) -> dict[str, DigitalLine]:
         """Named as in "Acquisition_Board-100.Rhythm Data/TTL/3", for spikes on `stream`."""
         return {
-            f"{part.folder.relative_to(self.folder / 'events').as_posix()}/{number}": Line(
+            f"{part.folder.relative_to(self.folder / 'events').as_posix()}/{number}": DigitalLine(
                 line.times_s, line.rising, stream not in (None, part.stream)
             )
             for part, number, line in self.ttls()
@@ -160,7 +162,7 @@ class OpenEphysRecording:
             )
 
 
-def read_open_ephys(path: Path, hints: Hints) -> Trains:
+def read_open_ephys(path: Path, hints: ReadOptions) -> SpikeTrains:
     """The spikes that its Spike Detector saved, named as they are live."""
     recording = OpenEphysRecording(path)
     if not recording.electrodes:
@@ -173,4 +175,4 @@ def read_open_ephys(path: Path, hints: Hints) -> Trains:
     for electrode, ids, own in recording.spikes(stream):
         units = by_unit(ids, own) or {"0": own}
         times_s |= {unit_name(electrode, int(unit)): train for unit, train in units.items()}
-    return Trains("open-ephys", times_s, lines=recording.lines(stream), stream=stream)
+    return SpikeTrains("open-ephys", times_s, lines=recording.lines(stream), stream=stream)

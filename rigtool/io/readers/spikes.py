@@ -13,12 +13,14 @@ from rigtool.io.readers import kilosort, nwb, open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ARRAY_SUFFIXES, USUAL_NAMES, ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.time_units import in_seconds
-from rigtool.io.readers.trains import Hints, Times, Trains, as_train, by_unit
+from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times, as_train, by_unit
 
 _LEFT_OUT = "noise"
 
 
-def read_spikes(location: Location, hints: Hints, recorded: Path | None = None) -> Trains:
+def read_spikes(
+    location: Location, hints: ReadOptions, recorded: Path | None = None
+) -> SpikeTrains:
     """`recorded` may be the Open Ephys recording that a Kilosort folder was sorted from."""
     trains = _with_labels(_read(location, hints, recorded), hints.labels, location)
     if not trains.times_s:
@@ -44,7 +46,7 @@ def holds_counts(location: Location) -> bool:
     return bool((file := ArrayFile(location)).usual("counts") and not file.usual("spikes"))
 
 
-def _read(location: Location, hints: Hints, recorded: Path | None) -> Trains:
+def _read(location: Location, hints: ReadOptions, recorded: Path | None) -> SpikeTrains:
     path = location.path
     if path.name in (kilosort.TIMES, "params.py") and kilosort.is_kilosort(path.parent):
         path = path.parent
@@ -69,7 +71,7 @@ def _read(location: Location, hints: Hints, recorded: Path | None) -> Trains:
     )
 
 
-def _with_labels(trains: Trains, wanted: tuple[str, ...], location: Location) -> Trains:
+def _with_labels(trains: SpikeTrains, wanted: tuple[str, ...], location: Location) -> SpikeTrains:
     known = sorted(set(trains.labels.values()))
     if wanted == ("all",) or not (wanted or _LEFT_OUT in known):
         return trains
@@ -87,7 +89,7 @@ def _with_labels(trains: Trains, wanted: tuple[str, ...], location: Location) ->
     return replace(trains, times_s=kept)
 
 
-def _from_arrays(location: Location, hints: Hints) -> Trains:
+def _from_arrays(location: Location, hints: ReadOptions) -> SpikeTrains:
     file = ArrayFile(location)
     others = not location.name and any(file.usual(role) for role in USUAL_NAMES)
     if file.choose("spikes") is None and file.members() and not others:  # An array for each unit.
@@ -122,7 +124,7 @@ def _trains_in(file: ArrayFile, array: NDArray) -> dict[str, Times]:
     return {"1": train}
 
 
-def _from_columns(location: Location, array: NDArray, name: str, hints: Hints) -> Trains:
+def _from_columns(location: Location, array: NDArray, name: str, hints: ReadOptions) -> SpikeTrains:
     array = finite_numbers(array, f"The values in {location}")
     array = array.T if len(array) == len(hints.columns) != array.shape[1] else array
     time, units = text_files.spike_columns(location, hints.columns, array.shape[1])

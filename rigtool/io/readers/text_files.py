@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.text.numbers import as_numbers
-from rigtool.core.text.tables import Table, read_table
+from rigtool.core.text.tables import TextTable, read_table
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.time_units import in_seconds
-from rigtool.io.readers.trains import Hints, Times, Trains, by_unit
+from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times, by_unit
 
 _TIME = r"^(spike|frame|edge|event)?[ _.-]?(times?|timestamps?|onsets?|samples?|t|ts)(?![a-z])"
 _BARE_UNIT = r"^[(\[]?(s|sec|seconds|ms|milliseconds|us)[)\]]?$"
@@ -21,7 +21,7 @@ _BESIDE_THE_POINT = r"^-?$|^(amp|index|depth|height|width|energy|peak|pc ?\d|com
 _NOT_COUNTS = r"^(frames?|index|bins?|times?|onsets?|t)(?![a-z])|^$"
 
 
-def read_spike_table(location: Location, hints: Hints) -> Trains:
+def read_spike_table(location: Location, hints: ReadOptions) -> SpikeTrains:
     table = read_table(location.path, one_column=len(hints.columns) == 1)
     if not table.lines:
         raise RigtoolError(f"{location.path} holds no spike times. Give it one on each line.")
@@ -93,7 +93,7 @@ def joined(names: list[NDArray]) -> NDArray:
     return names[0] if len(names) == 1 else np.char.add(np.char.add(names[0], "."), names[1])
 
 
-def _lone_row(table: Table) -> Times | None:
+def _lone_row(table: TextTable) -> Times | None:
     """A list that was saved across, as MATLAB saves a row vector."""
     if len(table.lines) > 1 or table.header or len(table.columns) < 4:
         return None
@@ -104,14 +104,14 @@ def _matching(names: Sequence[str], pattern: str) -> list[int]:
     return [index for index, name in enumerate(names) if re.search(pattern, name)]
 
 
-def _named(table: Table, name: str) -> int:
+def _named(table: TextTable, name: str) -> int:
     names = [*table.header, *(str(number + 1) for number in range(len(table.columns)))]
     if name.lower() not in names:
-        raise RigtoolError(f"{table.path} has no column {name!r}. {nearest(name, names[:40])}")
+        raise RigtoolError(f"{table.path} has no column {name!r}. {suggest_name(name, names[:40])}")
     return names.index(name.lower()) % len(table.columns)
 
 
-def _unit_names(table: Table, columns: list[int]) -> NDArray:
+def _unit_names(table: TextTable, columns: list[int]) -> NDArray:
     """A spreadsheet's 3.0 is unit 3."""
     parts = []
     for column in columns:

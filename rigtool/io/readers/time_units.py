@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from rigtool.core.errors import RigtoolError
-from rigtool.io.readers.trains import Hints, Times, Trains
+from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times
 
 _PER_SECOND = {"s": 1, "ms": 1000, "us": 1_000_000}
 _WORDS = {
@@ -27,7 +27,7 @@ def unit_named(name: str) -> str | None:
     return found[-1] if found else None
 
 
-def _per_second(unit: str, hints: Hints, what: str) -> float:
+def _per_second(unit: str, hints: ReadOptions, what: str) -> float:
     if unit != "samples":
         return _PER_SECOND[unit]
     if hints.sample_rate is None:
@@ -35,11 +35,11 @@ def _per_second(unit: str, hints: Hints, what: str) -> float:
     return hints.sample_rate
 
 
-def _asked(hints: Hints) -> str | None:
+def _asked(hints: ReadOptions) -> str | None:
     return hints.time_unit or ("samples" if hints.sample_rate else None)
 
 
-def in_seconds(kind: str, times: dict[str, Times], name: str, hints: Hints) -> Trains:
+def in_seconds(kind: str, times: dict[str, Times], name: str, hints: ReadOptions) -> SpikeTrains:
     """For a format with no unit of time of its own. `name` is the column's, or the array's."""
     unit = hints.time_unit or unit_named(name) or _asked(hints)
     per_second = _per_second(unit or "s", hints, "spike times")
@@ -48,7 +48,7 @@ def in_seconds(kind: str, times: dict[str, Times], name: str, hints: Hints) -> T
         raise RigtoolError("--start-sample needs --sample-rate HZ for this kind of file.")
     start_s = start / (hints.sample_rate or 1)
     scaled = {name: own / per_second + start_s for name, own in times.items()}
-    trains = Trains(kind, scaled, settled=bool(hints.time_unit))
+    trains = SpikeTrains(kind, scaled, settled=bool(hints.time_unit))
     pooled = np.concatenate([np.empty(0), *times.values()])
     if unit is None and len(pooled) > 1 and np.array_equal(pooled, np.rint(pooled)):
         raise RigtoolError(
@@ -59,7 +59,7 @@ def in_seconds(kind: str, times: dict[str, Times], name: str, hints: Hints) -> T
     return trains
 
 
-def check_span(trains: Trains, start_s: float, end_s: float, remedy: str = "") -> None:
+def check_span(trains: SpikeTrains, start_s: float, end_s: float, remedy: str = "") -> None:
     """Refuse spikes whose times fit the stimulus so badly that their unit or clock is wrong."""
     times_s = trains.pooled()
     if not len(times_s):
@@ -82,7 +82,7 @@ def check_span(trains: Trains, start_s: float, end_s: float, remedy: str = "") -
         )
 
 
-def frames_in_seconds(times: Times, name: str, asked: str | None, hints: Hints) -> Times:
+def frames_in_seconds(times: Times, name: str, asked: str | None, hints: ReadOptions) -> Times:
     """Unless the user or `name` says, they are in the spikes' unit, or failing that in seconds."""
     if asked:
         return times / _per_second(asked, hints, "frame times")
@@ -91,14 +91,16 @@ def frames_in_seconds(times: Times, name: str, asked: str | None, hints: Hints) 
     return times / _plausible_rate(interval, name, hints, "frame times", remedy)
 
 
-def edges_in_seconds(times: Times, name: str, hints: Hints) -> Times:
+def edges_in_seconds(times: Times, name: str, hints: ReadOptions) -> Times:
     """A photodiode changes about once a frame, though most of its edges may be bounces."""
     times = np.sort(times)
     interval = float(np.quantile(np.diff(times), 0.9)) if len(times) > 1 else 0.1
     return times / _plausible_rate(interval, name, hints, "edges", "as for the spikes")
 
 
-def _plausible_rate(interval: float, name: str, hints: Hints, what: str, remedy: str) -> float:
+def _plausible_rate(
+    interval: float, name: str, hints: ReadOptions, what: str, remedy: str
+) -> float:
     """How many of the file's units make a second, if `interval` is about a frame."""
     named = unit_named(name)
     for unit in [named] if named else [_asked(hints) or "s", "s"]:

@@ -14,7 +14,7 @@ Times = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Hints:
+class ReadOptions:
     """The flags that say how to read spikes, by their names on the command line."""
 
     time_unit: str | None = None
@@ -26,7 +26,7 @@ class Hints:
 
 
 @dataclass(frozen=True)
-class Line:
+class DigitalLine:
     """A digital line's edges.
 
     Attributes:
@@ -40,7 +40,7 @@ class Line:
 
 
 @dataclass
-class Trains:
+class SpikeTrains:
     """Each unit's sorted spike times.
 
     Attributes:
@@ -56,7 +56,7 @@ class Trains:
     times_s: dict[str, Times]
     settled: bool = True
     labels: dict[str, str] = field(default_factory=dict)
-    lines: dict[str, Line] = field(default_factory=dict)
+    lines: dict[str, DigitalLine] = field(default_factory=dict)
     stream: str | None = None
     found_start: int = 0
     remarks: list[str] = field(default_factory=list)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rigtool.core.files import reading
-from rigtool.io.readers.trains import Line, Times, Trains, as_train
+from rigtool.core.files import explain_read_errors
+from rigtool.io.readers.trains import DigitalLine, SpikeTrains, Times, as_train
 
 _OF_FILES = {".nev": "Blackrock", ".plx": "Plexon", ".nex": "NeuroExplorer", ".smr": "Spike2"}
 _OF_FOLDERS = {".ntt": "Neuralynx", ".nse": "Neuralynx", ".nst": "Neuralynx", ".tsq": "Tdt"}
@@ -25,10 +25,12 @@ def vendor_of(path: Path) -> str | None:
     return next((vendor for suffix, vendor in _OF_FOLDERS.items() if suffix in suffixes), None)
 
 
-def read_vendor(path: Path, vendor: str) -> Trains:
+def read_vendor(path: Path, vendor: str) -> SpikeTrains:
     from neo import rawio
 
-    with reading(path, f"Check that it is a whole {vendor} recording, or export it as a table."):
+    with explain_read_errors(
+        path, f"Check that it is a whole {vendor} recording, or export it as a table."
+    ):
         make = getattr(rawio, f"{vendor}RawIO")
         if vendor in _OF_FILES.values():
             quiet = {"progress_bar": False} if vendor == "Plexon" else {}
@@ -36,7 +38,7 @@ def read_vendor(path: Path, vendor: str) -> Trains:
         else:
             reader = make(dirname=str(path if path.is_dir() or vendor == "Tdt" else path.parent))
         reader.parse_header()
-        return Trains(vendor.lower(), _spikes(reader), lines=_lines(reader))
+        return SpikeTrains(vendor.lower(), _spikes(reader), lines=_lines(reader))
 
 
 def _spikes(reader: Any) -> dict[str, Times]:
@@ -50,7 +52,7 @@ def _spikes(reader: Any) -> dict[str, Times]:
     return times_s
 
 
-def _lines(reader: Any) -> dict[str, Line]:
+def _lines(reader: Any) -> dict[str, DigitalLine]:
     """Some systems give each bit a channel, and others give one channel a label for each value."""
     parts: dict[str, list[Times]] = defaultdict(list)
     for index, channel in enumerate(reader.header["event_channels"]):
@@ -61,4 +63,4 @@ def _lines(reader: Any) -> dict[str, Line]:
             if 1 < len(kinds := np.unique(labels)) <= 8:
                 for kind in kinds:
                     parts[f"{channel['name']}/{kind}"].append(times_s[labels == kind])
-    return {name: Line(np.sort(np.concatenate(own))) for name, own in parts.items()}
+    return {name: DigitalLine(np.sort(np.concatenate(own))) for name, own in parts.items()}

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.events import TUNING
-from rigtool.experiment.advice import Advice, MapNews
+from rigtool.experiment.advice import MapStatus, SteeringAdvice
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.groups import Group, Map
+from rigtool.mapping.engine.groups import MapGroup, ResponseGroup
 from rigtool.mapping.engine.stop_condition import reason_to_stop
-from rigtool.mapping.engine.unit_results import leading_tracks, unit_tuning
-from rigtool.mapping.estimation.stopping import Progress
+from rigtool.mapping.engine.unit_results import predictive_models, unit_tuning
+from rigtool.mapping.estimation.stopping import MappingProgress
 from rigtool.mapping.measures.tuning import MEASURES
 
 # A field is located sooner than it is proven: a wrong guess costs time, but gives no wrong map.
@@ -30,7 +30,7 @@ _LONGEST_PERIOD_IN_SIZES = 2.5
 _MOST_UNITS_COMPARED = 32
 
 
-class Adviser:
+class SteeringAdviser:
     """The *lead* unit steers: the protocol's; or else the clearest, which then stays the lead."""
 
     def __init__(self, engine: Engine) -> None:
@@ -38,7 +38,7 @@ class Adviser:
         self._moment: object = None
         self._kept: dict[tuple[str, int, int], tuple[object, dict[str, float]]] = {}
 
-    def news(self) -> Advice | None:
+    def news(self) -> SteeringAdvice | None:
         """None if nothing has changed, or the protocol has no blocks to steer."""
         engine = self._engine
         moment = (
@@ -51,11 +51,11 @@ class Adviser:
             return None
         self._moment = moment
         if (unit := self._lead()) is None:
-            return Advice(trial=engine.last_trial)
+            return SteeringAdvice(trial=engine.last_trial)
         maps = {
             n: g
             for n, g in engine.groups.items()
-            if isinstance(g, Map) and unit < len(g.mapper.verdicts)
+            if isinstance(g, MapGroup) and unit < len(g.mapper.verdicts)
         }
         measures: dict[str, float] = {}
         for number in engine.groups:
@@ -65,7 +65,7 @@ class Adviser:
             measures["period"] = min(longest, 1 / max(measures.get("spatial_frequency", 0), 1e-9))
             measures["spatial_frequency"] = 1 / measures["period"]
         news = tuple(self._map_news(number, group, unit) for number, group in maps.items())
-        return Advice(
+        return SteeringAdvice(
             trial=engine.last_trial, unit=engine.units[unit], measures=measures, maps=news
         )
 
@@ -77,37 +77,44 @@ class Adviser:
             )
         clarity = np.zeros(len(engine.units))
         for group in engine.groups.values():
-            if isinstance(group, Map) and len(spikes := group.mapper.activity.spikes):
+            if isinstance(group, MapGroup) and len(spikes := group.mapper.activity.spikes):
                 own = _located(group.mapper.progress) + group.mapper.progress.accuracy.max(axis=0)
                 clarity[: len(own)] = np.maximum(clarity[: len(own)], own + 1e-9 * spikes)
             elif group.scene.use == TUNING and len(engine.units) > 1:
-                for unit in group.showings.liveliest(_MOST_UNITS_COMPARED):
-                    if (found := group.showings.tuning(unit)) and found[1].measures:
+                for unit in group.trial_responses.most_modulated_units(_MOST_UNITS_COMPARED):
+                    if (found := group.trial_responses.tuning(unit)) and found[1].measures:
                         clarity[unit] = max(
                             clarity[unit], 1 - math.log10(found[1].p + 1e-300) / 300
                         )
         return int(clarity.argmax()) if len(clarity) else None
 
     def _once(
-        self, name: str, number: int, unit: int, work_out: Callable[[Group, int], dict[str, float]]
+        self,
+        name: str,
+        number: int,
+        unit: int,
+        work_out: Callable[[ResponseGroup, int], dict[str, float]],
     ) -> dict[str, float]:
         """A group that has not changed is not worked out again."""
         group, key = self._engine.groups[number], (name, number, unit)
-        state = (group.showings.trials, isinstance(group, Map) and group.mapper.progress.time_s)
+        state = (
+            group.trial_responses.trials,
+            isinstance(group, MapGroup) and group.mapper.progress.time_s,
+        )
         if key not in self._kept or self._kept[key][0] != state:
             self._kept[key] = state, work_out(group, unit)
         return self._kept[key][1]
 
-    def _measures(self, group: Group, unit: int) -> dict[str, float]:
-        if not isinstance(group, Map):
-            found = group.showings.tuning(unit)
+    def _measures(self, group: ResponseGroup, unit: int) -> dict[str, float]:
+        if not isinstance(group, MapGroup):
+            found = group.trial_responses.tuning(unit)
             return found[1].measures if found else {}
         located = _located(group.mapper.progress)
         if unit >= len(located) or not located[unit]:
             return {}
-        progress, tracks = group.mapper.progress, group.mapper.tracks
+        progress, tracks = group.mapper.progress, group.mapper.models
         likely = np.flatnonzero(_likely(progress)[:, unit])
-        chosen = leading_tracks(group.mapper, unit) + [tracks[n] for n in likely]
+        chosen = predictive_models(group.mapper, unit) + [tracks[n] for n in likely]
         values = dict(
             zip(MEASURES, unit_tuning(group.mapper, unit, group.grid, chosen, 1)[:, 0], strict=True)
         )
@@ -120,13 +127,13 @@ class Adviser:
             measures.setdefault("direction", (measures["orientation"] - 90) % 360)
         return measures
 
-    def _map_news(self, number: int, group: Map, unit: int) -> MapNews:
+    def _map_news(self, number: int, group: MapGroup, unit: int) -> MapStatus:
         engine, progress = self._engine, group.mapper.progress
         stop = engine.header.stop
         if engine.lead_unit and stop.units == "any":
             stop = stop.model_copy(update={"units": (engine.lead_unit,)})
         verdicts = group.mapper.verdict_names()
-        return MapNews(
+        return MapStatus(
             group=number,
             time_s=progress.time_s,
             scenes=tuple(
@@ -142,17 +149,17 @@ class Adviser:
         )
 
 
-def _vaf(group: Group, unit: int) -> dict[str, Any]:
-    found = group.explainable_vaf(unit) if isinstance(group, Map) else None
+def _vaf(group: ResponseGroup, unit: int) -> dict[str, Any]:
+    found = group.explainable_vaf(unit) if isinstance(group, MapGroup) else None
     return dict(zip(("vaf", "vaf_se"), found or (), strict=False))
 
 
-def _likely(progress: Progress) -> NDArray[np.bool_]:
+def _likely(progress: MappingProgress) -> NDArray[np.bool_]:
     """(models, units)."""
     hopeful = (progress.accuracy > _LOCATED_ACCURACY) & (progress.evidence > _LOCATED_EVIDENCE)
     hopeful[1:] = False  # The models for complex cells are too often hopeful of noise.
     return hopeful | progress.predicts
 
 
-def _located(progress: Progress) -> NDArray[np.bool_]:
+def _located(progress: MappingProgress) -> NDArray[np.bool_]:
     return _likely(progress).sum(axis=0) > 0

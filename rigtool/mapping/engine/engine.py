@@ -4,16 +4,16 @@ from typing import cast
 
 import numpy as np
 
-from rigtool.core.events import HAND, MAP, Action, Event, Recount, Scene
+from rigtool.core.events import HAND, MAP, Action, Event, Scene, UseResortedSpikes
 from rigtool.core.grid import Grid
-from rigtool.core.resorted_spikes import Sorting
-from rigtool.mapping.engine.groups import Group, HandMap, Map
+from rigtool.core.resorted_spikes import ResortedSpikes
+from rigtool.mapping.engine.groups import HandMapGroup, MapGroup, ResponseGroup
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.stop_condition import reason_to_stop
 from rigtool.session.header import Header
 from rigtool.session.sync.aligner import make_aligner
-from rigtool.session.sync.trials import Piece, TrialSorter
-from rigtool.settings.analysis import Analysis
+from rigtool.session.sync.trials import TrialSegment, TrialSplitter
+from rigtool.settings.analysis import AnalysisSettings
 
 
 class Engine:
@@ -29,16 +29,16 @@ class Engine:
 
     def __init__(self, header: Header, block: str | None = None) -> None:
         self.header, self._block = header, block
-        self.aligner, self._sorter = make_aligner(header), TrialSorter(header)
-        self.map = Map(self._sorter.untold, header)
-        self.scene = self._sorter.untold
-        self.current: Group = self.map
-        self.groups: dict[int, Group] = {}
+        self.aligner, self._splitter = make_aligner(header), TrialSplitter(header)
+        self.map = MapGroup(self._splitter.default_scene, header)
+        self.scene = self._splitter.default_scene
+        self.current: ResponseGroup = self.map
+        self.groups: dict[int, ResponseGroup] = {}
         self.units: list[str] = []
         self.time_s, self.last_trial, self.trials_ended = 0.0, 0, 0
         self.decisions: list[Action] = []
         self.lead_unit: str = (header.protocol or {}).get("lead_unit") or ""
-        self.sorting: Sorting | None = None
+        self.resorted: ResortedSpikes | None = None
         self._frames = 0
 
     @property
@@ -57,30 +57,30 @@ class Engine:
         return self.scene.use != MAP or bool(own.get("validation") and not own.get("training"))
 
     def push(self, event: Event) -> None:
-        self._sorter.note(event)
-        if isinstance(event, Recount):  # The unit that steered was one of the live ones.
-            self.sorting, self.lead_unit = event.sorting, ""
+        self._splitter.note(event)
+        if isinstance(event, UseResortedSpikes):  # The unit that steered was one of the live ones.
+            self.resorted, self.lead_unit = event.resorted, ""
         if isinstance(event, Action) and event.name in ("decision", "veto", "next", "abort"):
             self.decisions.append(event)
-            if event.values.get("measures") and not self.sorting:
+            if event.values.get("measures") and not self.resorted:
                 self.lead_unit = self.lead_unit or event.values["unit"]
         for binned in self.aligner.push(event):
             self.units, self._frames = binned.units, self._frames + len(binned.frames)
             self.time_s = self._frames / self.header.frame_rate_hz
-            self._take(self._sorter.push(binned))
-            self._turn_to(self._sorter.scene_of(binned))
+            self._take(self._splitter.push(binned))
+            self._turn_to(self._splitter.scene_of(binned))
 
     def finish(self) -> None:
         """Call after the last event."""
-        self._take(self._sorter.flush())
-        if (number := self._sorter.main_map(self._block)) is not None:
-            self.map = cast(Map, self.groups[number])
+        self._take(self._splitter.flush())
+        if (number := self._splitter.main_map(self._block)) is not None:
+            self.map = cast(MapGroup, self.groups[number])
         for group in self.groups.values():
-            if isinstance(group, Map):
+            if isinstance(group, MapGroup):
                 group.mapper.finish()
         self.mapper.add_units(len(self.units))
 
-    def _take(self, trials: list[list[Piece]]) -> None:
+    def _take(self, trials: list[list[TrialSegment]]) -> None:
         for pieces in trials:
             self._turn_to(pieces[0].scene)
             self.current.add(pieces)
@@ -90,18 +90,18 @@ class Engine:
     def _turn_to(self, scene: Scene) -> None:
         self.scene = scene
         if self.groups.get(scene.group) is not self.current:
-            kind = {MAP: Map, HAND: HandMap}.get(scene.use, Group)
+            kind = {MAP: MapGroup, HAND: HandMapGroup}.get(scene.use, ResponseGroup)
             known = scene.group in self.groups
             self.current = self.groups.pop(scene.group) if known else kind(scene, self.header)
-            if not known and isinstance(self.current, Map) and scene.inherits in self.groups:
-                self.current.inherit(cast(Map, self.groups[scene.inherits]))
+            if not known and isinstance(self.current, MapGroup) and scene.inherits in self.groups:
+                self.current.inherit(cast(MapGroup, self.groups[scene.inherits]))
             self.groups[scene.group] = self.current
-            self.map = self.current if isinstance(self.current, Map) else self.map
+            self.map = self.current if isinstance(self.current, MapGroup) else self.map
         self.mapper.add_units(len(self.units))
 
     def problems(self) -> list[str]:
         """Whatever has gone wrong with timing, in words."""
-        problems, main = self.aligner.health.problems(), self.mapper.tracks[0]
+        problems, main = self.aligner.faults.problems(), self.mapper.models[0]
         if main.early and (count := (main.early.found() & self.mapper.progress.predicts[0]).sum()):
             problems.append(f"{count} unit(s) respond BEFORE the stimulus: check the timing")
         return problems
@@ -114,7 +114,7 @@ class Engine:
         return reason_to_stop(stop, self.units, mapper.verdict_names(), mapper.progress)
 
 
-def compile_kernels(analysis: Analysis) -> None:
+def compile_kernels(analysis: AnalysisSettings) -> None:
     """Run a tiny recording through an estimator, so that numba has nothing left to do."""
     mapper = Mapper((4, 4), 20.0, analysis.model_copy(update={"lags": 2}))
     random = np.random.default_rng(0)

@@ -61,7 +61,7 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         if verdict:
             at_verdict[unit] = mapper.on_grid(verdict.filter)[:, 0]
     names = [grid.named(name) for name in MEASURES]
-    models = np.array([track.name for track in mapper.tracks], dtype=str)
+    models = np.array([track.name for track in mapper.models], dtype=str)
     return Fields(
         unit=np.array(units, dtype=str),
         lag_s=np.arange(mapper.layout.lags) / rate_hz,

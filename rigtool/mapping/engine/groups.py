@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.events import Scene
 from rigtool.mapping.engine.mapper import Mapper
-from rigtool.mapping.engine.trial_responses import Showings
-from rigtool.mapping.engine.unit_results import leading_tracks
+from rigtool.mapping.engine.trial_responses import TrialResponses
+from rigtool.mapping.engine.unit_results import predictive_models
 from rigtool.mapping.estimation.links import apply_link, fit_power
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.response import Response
@@ -19,7 +19,7 @@ from rigtool.mapping.estimation.stopping import AccuracyRule
 from rigtool.mapping.measures.ceilings import validation_ceiling
 from rigtool.mapping.measures.prediction_scores import jackknife_error
 from rigtool.session.header import Header
-from rigtool.session.sync.trials import Piece
+from rigtool.session.sync.trials import TrialSegment
 from rigtool.settings.geometry import Geometry
 
 _RECENT_FRAMES, _RECENT_VALUES = 6000, 1 << 25
@@ -27,22 +27,22 @@ _FEWEST_REPEATS, _WHOLE_SHARE = 4, 0.95
 _HAND_LATENCY_S = 0.05
 
 
-class Group:
+class ResponseGroup:
     """Attributes: block: the name of the last that added to it."""
 
     def __init__(self, scene: Scene, header: Header) -> None:
         self.scene, self.block = scene, scene.block
         self.grid = Geometry.model_validate(scene.geometry).grid
         self.rate_hz = header.frame_rate_hz / scene.hold
-        self.showings = Showings(self.rate_hz)
+        self.trial_responses = TrialResponses(self.rate_hz)
 
-    def add(self, pieces: list[Piece]) -> None:
+    def add(self, pieces: list[TrialSegment]) -> None:
         self.block = pieces[0].scene.block
         if pieces[0].trial.whole:
-            self.showings.add(pieces)
+            self.trial_responses.add(pieces)
 
 
-class HandMap(Group):
+class HandMapGroup(ResponseGroup):
     """The mean rate while the bar was over each check, a typical latency before."""
 
     def __init__(self, scene: Scene, header: Header) -> None:
@@ -51,7 +51,7 @@ class HandMap(Group):
         self._time = np.zeros((self.grid.rows, self.grid.cols))
         self._spikes = np.zeros((0, *self._time.shape))
 
-    def add(self, pieces: list[Piece]) -> None:
+    def add(self, pieces: list[TrialSegment]) -> None:
         for piece in pieces:
             if newer := len(piece.frames.units) - len(self._spikes):
                 self._spikes = with_more_rows(self._spikes, newer)
@@ -67,7 +67,7 @@ class HandMap(Group):
         return spikes / (self._time / self.rate_hz + 0.1)
 
 
-class Map(Group):
+class MapGroup(ResponseGroup):
     """Validation trials are kept for scoring, and never learned from.
 
     Attributes:
@@ -85,7 +85,7 @@ class Map(Group):
         self._most_recent = min(_RECENT_FRAMES, _RECENT_VALUES // (self.grid.rows * self.grid.cols))
         self._most_recent *= header.has_blocks  # Nothing else looks back.
 
-    def add(self, pieces: list[Piece]) -> None:
+    def add(self, pieces: list[TrialSegment]) -> None:
         super().add(pieces)
         for piece in pieces:
             own, lead = piece.frames, self.mapper.layout.lags - 1
@@ -110,10 +110,10 @@ class Map(Group):
     def predictor(self, unit: int) -> Callable[[NDArray], Floats] | None:
         """From frames that follow grey to spikes in each: the unit's best model, through a power
         law fitted to the recent frames. None unless a model predicts it."""
-        if not (tracks := leading_tracks(self.mapper, unit)):
+        if not (tracks := predictive_models(self.mapper, unit)):
             return None
         track, lead = tracks[0], self.mapper.layout.lags - 1
-        frozen = track.model.frozen()
+        frozen = track.learner.frozen()
         frozen, column = (
             (Patches([frozen[unit]]), 0) if isinstance(frozen, Patches) else (frozen, unit)
         )
@@ -135,7 +135,7 @@ class Map(Group):
     def explainable_vaf(self, unit: int) -> tuple[float, float] | None:
         """David & Gallant's equation 8, in percent, with its jackknife error over the repeats."""
         stretches = [
-            own for own in self.showings.repeated.values() if own.trial.role == "validation"
+            own for own in self.trial_responses.repeated.values() if own.trial.role == "validation"
         ]
         rasters = [own.raster(unit) for own in stretches]
         rasters = [rows[np.isfinite(rows).mean(axis=1) > _WHOLE_SHARE] for rows in rasters]
@@ -156,7 +156,7 @@ class Map(Group):
         )
         return found if np.isfinite(found).all() else None
 
-    def inherit(self, earlier: "Map") -> None:
+    def inherit(self, earlier: "MapGroup") -> None:
         """Learn first from another map's recent frames, as they fell on this grid."""
         if earlier.rate_hz == self.rate_hz:
             onto = self.grid.resampler(earlier.grid)

@@ -10,15 +10,15 @@ from rigtool.core.arrays import Floats
 from rigtool.core.limits import check_analysis
 from rigtool.core.patch import Patch
 from rigtool.mapping.engine.activity import Activity
-from rigtool.mapping.engine.online_model import Track, side_tracks
-from rigtool.mapping.engine.progress_history import Curves
-from rigtool.mapping.estimation.base import Layout
-from rigtool.mapping.estimation.causality import EarlyWeight
+from rigtool.mapping.engine.online_model import OnlineModel, comparison_models
+from rigtool.mapping.engine.progress_history import ProgressHistory
+from rigtool.mapping.estimation.base import FilterLayout
+from rigtool.mapping.estimation.causality import CausalityCheck
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.registry import make_estimator
-from rigtool.mapping.estimation.stopping import UNDECIDED, AccuracyRule, Progress, StopRule
-from rigtool.settings.analysis import Analysis
+from rigtool.mapping.estimation.stopping import UNDECIDED, AccuracyRule, MappingProgress, StopRule
+from rigtool.settings.analysis import AnalysisSettings
 
 # A probe is checked half as often, and its side models half as often again.
 CHECK_EVERY_S = 0.5
@@ -53,22 +53,22 @@ class Mapper:
         self,
         grid: tuple[int, int],
         frame_rate_hz: float,
-        analysis: Analysis,
+        analysis: AnalysisSettings,
         rule: StopRule | None = None,
     ) -> None:
         self.features = FeatureMap(analysis.feature)
         check_analysis(grid, analysis.lags, 1, analysis.features)
-        self.layout = Layout(analysis.lags, len(self.features.names), *grid, frame_rate_hz)
+        self.layout = FilterLayout(analysis.lags, len(self.features.names), *grid, frame_rate_hz)
         self.estimator = make_estimator(
             analysis.estimator, self.layout, analysis.ridge, analysis.drift_s, analysis.forgetting_s
         )
-        main = Track(analysis.feature, self.features, self.layout, self.estimator)
-        main.early = EarlyWeight()
-        self.tracks = [main, *side_tracks(self.layout, analysis)]
+        main = OnlineModel(analysis.feature, self.features, self.layout, self.estimator)
+        main.early = CausalityCheck()
+        self.models = [main, *comparison_models(self.layout, analysis)]
         self.rule: StopRule = rule or AccuracyRule(0.9)
         self.frames = 0
         self.verdicts: list[Verdict | None] = []
-        self.activity, self.curves = Activity(), Curves()
+        self.activity, self.curves = Activity(), ProgressHistory()
         self.progress = self._progress(np.zeros(0))
 
         self._pending: list[tuple[NDArray, NDArray]] = []
@@ -92,7 +92,7 @@ class Mapper:
         """Take (frames, rows, cols) and (frames, units). More columns than before add units."""
         if not follows:
             self._learn()
-            for track in self.tracks:
+            for track in self.models:
                 track.note_gap()
         self.add_units(counts.shape[1])
         if counts.shape[1] < len(self.verdicts):
@@ -121,9 +121,9 @@ class Mapper:
         self._pending, self._pending_frames = [], 0
         self.frames += len(frames)
         self.activity.add(counts)
-        for track in self.tracks:
+        for track in self.models:
             track.push(frames, counts)
-        self.tracks[0].flush()
+        self.models[0].flush()
         if self._is_due(self._check_frames):
             self._check()
 
@@ -135,7 +135,7 @@ class Mapper:
         """Make room for so many in all."""
         if (count := total - len(self.verdicts)) <= 0:
             return
-        for track in self.tracks:
+        for track in self.models:
             track.add_units(count)
         self.activity.add_units(count)
         self.verdicts += [None] * count
@@ -146,7 +146,7 @@ class Mapper:
     def _check(self) -> None:
         self.activity.check((self.frames - self._frames_at_check) / self.layout.frame_rate_hz)
         everyone = len(self.verdicts) <= _PROBE_UNITS or self._is_due(2 * self._check_frames)
-        for track in self.tracks if everyone else self.tracks[:1]:
+        for track in self.models if everyone else self.models[:1]:
             track.check()
         filters, earlier = self.estimator.frozen(), self.verdict_names()
         change = [now.change_from(then) for now, then in zip(filters, self._checked, strict=True)]
@@ -158,14 +158,14 @@ class Mapper:
                 verdict = Verdict(name, self.frames, filters[unit])
                 self.verdicts[unit] = None if name == UNDECIDED else verdict
 
-    def _progress(self, change: Floats) -> Progress:
-        return Progress(
+    def _progress(self, change: Floats) -> MappingProgress:
+        return MappingProgress(
             time_s=self.time_s,
             age_s=self.activity.age_s,
             spikes=self.activity.spikes,
             lost=self.activity.lost,
             change=change,
-            r=np.array([track.score.r() for track in self.tracks]),
-            evidence=np.array([track.score.evidence() for track in self.tracks]),
-            accuracy=np.array([track.accuracy for track in self.tracks]),
+            r=np.array([track.score.r() for track in self.models]),
+            evidence=np.array([track.score.evidence() for track in self.models]),
+            accuracy=np.array([track.accuracy for track in self.models]),
         )

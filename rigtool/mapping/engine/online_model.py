@@ -6,18 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats, with_more_rows
-from rigtool.mapping.estimation.base import Layout, Model, Predictor
-from rigtool.mapping.estimation.causality import EarlyWeight
+from rigtool.mapping.estimation.base import FilterLayout, Learner, Predictor
+from rigtool.mapping.estimation.causality import CausalityCheck
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.prediction import PredictionScore
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.features import FOURIER_POWER
 
 STC = "stc"
 
 
-class Track:
+class OnlineModel:
     """Gathers frames into the model's blocks, and keeps the history that its lags need.
 
     Attributes:
@@ -26,11 +26,13 @@ class Track:
         early: set it, for a linear model, to have it kept up to date.
     """
 
-    def __init__(self, name: str, features: FeatureMap, layout: Layout, model: Model) -> None:
-        self.name, self.features, self.model, self.maps = name, features, model, features.names
+    def __init__(
+        self, name: str, features: FeatureMap, layout: FilterLayout, learner: Learner
+    ) -> None:
+        self.name, self.features, self.learner, self.maps = name, features, learner, features.names
         self.score = PredictionScore(layout.frame_rate_hz)
         self.accuracy = np.zeros(0)
-        self.early: EarlyWeight | None = None
+        self.early: CausalityCheck | None = None
         self._lead = layout.lags - 1
         self._past = np.zeros((0, *layout.shape[1:]))
         self._follows = False
@@ -42,7 +44,7 @@ class Track:
 
     def add_units(self, count: int) -> None:
         self._score()
-        self.model.add_units(count)
+        self.learner.add_units(count)
         self.score.add_units(count)
         if self.early:
             self.early.add_units(count)
@@ -51,7 +53,7 @@ class Track:
 
     def push(self, frames: NDArray, counts: Floats) -> None:
         self._waiting.append((frames, counts))
-        if sum(len(part) for part, _ in self._waiting) >= self.model.block_frames:
+        if sum(len(part) for part, _ in self._waiting) >= self.learner.block_frames:
             self.flush()
 
     def flush(self) -> None:
@@ -68,7 +70,7 @@ class Track:
             self._follows = False
             return
         self._unscored.append((history[self._lead * bool(self._unscored) :], counts[-usable:]))
-        self.model.update(history, counts[-usable:], self._follows)
+        self.learner.update(history, counts[-usable:], self._follows)
         self._follows = True
 
     def note_gap(self) -> None:
@@ -78,8 +80,8 @@ class Track:
 
     def check(self) -> None:
         self._score()
-        self.accuracy = self.model.accuracy()
-        self._frozen = [*self._frozen[-1:], (self.model.frozen(), self.accuracy**2)]
+        self.accuracy = self.learner.accuracy()
+        self._frozen = [*self._frozen[-1:], (self.learner.frozen(), self.accuracy**2)]
 
     def _score(self) -> None:
         unscored, self._unscored = self._unscored, []
@@ -94,11 +96,11 @@ class Track:
                 self.early.add(predictor, history[self._lead :], errors, trust)
 
 
-def side_tracks(layout: Layout, analysis: Analysis) -> list[Track]:
+def comparison_models(layout: FilterLayout, analysis: AnalysisSettings) -> list[OnlineModel]:
     """The models that run beside the main one, so that a complex cell is seen."""
     if not analysis.compare or analysis.estimator != "adaptive":
         return []
-    from rigtool.mapping.estimation.adaptive.estimator import Adaptive
+    from rigtool.mapping.estimation.adaptive.estimator import AdaptiveEstimator
     from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID
     from rigtool.mapping.estimation.stc import SHOWN_FILTERS, SpikeTriggeredCovariance
 
@@ -107,9 +109,13 @@ def side_tracks(layout: Layout, analysis: Analysis) -> list[Track]:
     large = layout.rows * layout.cols > LARGEST_WHOLE_GRID
     for name in ("luminance", "edge:1", "edge:2.5" if large else FOURIER_POWER):
         if name != analysis.feature:
-            model = Adaptive(single, analysis.drift_s, analysis.forgetting_s, on_the_side=True)
-            tracks.append(Track(name, FeatureMap(name), single, model))
+            model = AdaptiveEstimator(
+                single, analysis.drift_s, analysis.forgetting_s, is_comparison=True
+            )
+            tracks.append(OnlineModel(name, FeatureMap(name), single, model))
     if layout.rows == 1 and layout.cols > 1:
-        tracks.append(Track(STC, FeatureMap("luminance"), single, SpikeTriggeredCovariance(single)))
+        tracks.append(
+            OnlineModel(STC, FeatureMap("luminance"), single, SpikeTriggeredCovariance(single))
+        )
         tracks[-1].maps = [f"STC filter {number + 1}" for number in range(SHOWN_FILTERS)]
     return tracks

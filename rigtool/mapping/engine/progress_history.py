@@ -3,14 +3,14 @@
 import numpy as np
 
 from rigtool.core.arrays import Floats
-from rigtool.mapping.estimation.stopping import Progress
+from rigtool.mapping.estimation.stopping import MappingProgress
 
 CURVES = ("rate_hz", "change", "r", "accuracy")
 _MOST_POINTS = 400
 _CLOSEST_S = 0.2
 
 
-class Curves:
+class ProgressHistory:
     """When it is full, every other point goes. The last point is always the newest check."""
 
     def __init__(self) -> None:
@@ -18,7 +18,7 @@ class Curves:
         self._checks = 0
         self._keep_one_in = 1
 
-    def add(self, progress: Progress) -> None:
+    def add(self, progress: MappingProgress) -> None:
         close = self._points and progress.time_s - self._points[-1][0] < _CLOSEST_S
         if close or (self._points and (self._checks - 1) % self._keep_one_in):
             self._points.pop()

@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from rigtool.mapping.estimation.stopping import CONVERGED, NO_RF, Progress
-from rigtool.settings.analysis import Stop
+from rigtool.mapping.estimation.stopping import CONVERGED, NO_RF, MappingProgress
+from rigtool.settings.analysis import StopSettings
 
 # The strongest units converge before the others show at all, so a fraction needs time to mean much.
 _EARLIEST_FOR_A_FRACTION_S = 60.0
 
 
-def reason_to_stop(stop: Stop, units: list[str], verdicts: list[str], progress: Progress) -> str:
+def reason_to_stop(
+    stop: StopSettings, units: list[str], verdicts: list[str], progress: MappingProgress
+) -> str:
     """Empty while the protocol's condition is not met."""
     earliest_s = _EARLIEST_FOR_A_FRACTION_S * (stop.fraction is not None)
     if not units or progress.time_s < (earliest_s if stop.earliest_s is None else stop.earliest_s):
         return ""
-    mapped = np.equal(verdicts, CONVERGED) | progress.mapped_on_the_side(stop.accuracy)
+    mapped = np.equal(verdicts, CONVERGED) | progress.mapped_by_comparison(stop.accuracy)
     decided = mapped | np.equal(verdicts, NO_RF)
     gone = progress.lost | (progress.spikes == 0)
     if stop.fraction is not None:

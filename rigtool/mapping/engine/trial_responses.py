@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.core.events import TUNING, Scene, Trial
-from rigtool.mapping.measures.measured_tuning import Tuning, measure_tuning, modulation
-from rigtool.session.sync.trials import Piece
+from rigtool.mapping.measures.measured_tuning import MeasuredTuning, f1_f0_ratio, measure_tuning
+from rigtool.session.sync.trials import TrialSegment
 
 _KEPT_OF_A_GRATING_S = 1.0
 
 
 @dataclass
-class Repeated:
+class RepeatedStimulus:
     """One stretch of one scene.
 
     Attributes:
@@ -44,16 +44,16 @@ class Repeated:
         return np.nanmean(raster[np.isfinite(raster).any(axis=1)], axis=1) * self.rate_hz
 
 
-class Showings:
+class TrialResponses:
     """Of one map or one tuning curve."""
 
     def __init__(self, frame_rate_hz: float) -> None:
-        self.repeated: dict[tuple[int, int], Repeated] = {}
+        self.repeated: dict[tuple[int, int], RepeatedStimulus] = {}
         self.trials = 0
         self._rate_hz = frame_rate_hz
         self._blank = np.zeros((2, 0))  # Each unit's spikes, and the frames that it was there for.
 
-    def add(self, pieces: list[Piece]) -> None:
+    def add(self, pieces: list[TrialSegment]) -> None:
         """One whole trial."""
         scene, trial, units = pieces[0].scene, pieces[0].trial, len(pieces[-1].frames.units)
         self.trials += 1
@@ -67,7 +67,7 @@ class Showings:
             else len(counts)
         )
         frames = np.zeros((kept, *pieces[0].frames.frames.shape[1:]), np.float16)
-        own = self.repeated.get((scene.number, trial.first)) or Repeated(
+        own = self.repeated.get((scene.number, trial.first)) or RepeatedStimulus(
             scene, trial, self._rate_hz, frames
         )
         for piece in pieces:
@@ -88,7 +88,7 @@ class Showings:
         spikes, frames = self._blank[:, unit] if unit < self._blank.shape[1] else (0, 0)
         return float(spikes / frames * self._rate_hz) if frames else math.nan
 
-    def liveliest(self, count: int) -> list[int]:
+    def most_modulated_units(self, count: int) -> list[int]:
         """The units whose counts differ most between conditions, for their Poisson noise."""
         means = np.zeros((len(self.repeated), self._blank.shape[1]))
         for row, own in zip(means, self.repeated.values(), strict=True):
@@ -96,7 +96,7 @@ class Showings:
                 row[: counts.shape[1]] += np.nansum(counts, 0, np.float32) / len(own.counts)
         return np.argsort(-np.sqrt(means).var(axis=0))[:count].tolist() if len(means) else []
 
-    def tuning(self, unit: int) -> tuple[list[Repeated], Tuning] | None:
+    def tuning(self, unit: int) -> tuple[list[RepeatedStimulus], MeasuredTuning] | None:
         """The conditions that the unit was there for, and its tuning over them, with its F1/F0."""
         found = [(own, own.rates_hz(unit)) for own in self.repeated.values()]
         shown, rates_hz = [own for own, r in found if len(r)], [r for _, r in found if len(r)]
@@ -108,6 +108,6 @@ class Showings:
         best = shown[tuning.best]
         if hz := best.scene.stimulus.get("temporal_frequency_hz"):
             trials_hz = best.raster(unit)[:, best.discarded :] * self._rate_hz
-            ratio = modulation(trials_hz, hz / self._rate_hz, spontaneous_hz, self._rate_hz)
+            ratio = f1_f0_ratio(trials_hz, hz / self._rate_hz, spontaneous_hz, self._rate_hz)
             tuning.measures.update({} if math.isnan(ratio) else {"f1_f0": ratio})
         return shown, tuning

@@ -8,7 +8,7 @@ from rigtool.mapping.engine.engine import Engine
 from rigtool.session.reader import SessionReader
 
 
-def played(
+def analyse_session(
     reader: SessionReader, block: str | None = None, watch: Callable[[Event], None] | None = None
 ) -> Engine:
     """An engine that has been through the session. `watch` is shown each event too."""

@@ -12,7 +12,7 @@ from rigtool.mapping.estimation.patches import Patches
 
 
 @dataclass(frozen=True)
-class Layout:
+class FilterLayout:
     """The shape of one unit's filter, and the rate of the frames that it acts on."""
 
     lags: int
@@ -35,7 +35,7 @@ class Predictor(Protocol):
         """The response to (lags - 1 + frames, features, rows, cols), as (frames, units)."""
 
 
-class Model(Protocol):
+class Learner(Protocol):
     """Learns, for each unit, to predict its counts."""
 
     @property
@@ -69,7 +69,7 @@ class Model(Protocol):
         return Patch(weights + error * random.standard_normal((count, *weights.shape)))
 
 
-class Estimator(Model, Protocol):
+class Estimator(Learner, Protocol):
     """A linear model. Filters are in spikes per frame per unit of feature."""
 
     def frozen(self) -> Patches: ...

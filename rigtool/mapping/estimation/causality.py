@@ -11,7 +11,7 @@ _SURE_Z = 6.0
 _SMALLEST_SHARE = 0.2
 
 
-class EarlyWeight:
+class CausalityCheck:
     """Regresses prediction errors on each unit's strongest map, at the next frame and at this one.
 
     This frame is there so that a slow movie's likeness from frame to frame earns nothing.

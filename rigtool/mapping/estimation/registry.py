@@ -1,19 +1,19 @@
 """The estimators by name. Importing this module does not load numba."""
 
-from rigtool.mapping.estimation.base import Estimator, Layout
+from rigtool.mapping.estimation.base import Estimator, FilterLayout
 
 
 def make_estimator(
-    name: str, layout: Layout, ridge: float | None, drift_s: float, forgetting_s: float
+    name: str, layout: FilterLayout, ridge: float | None, drift_s: float, forgetting_s: float
 ) -> Estimator:
     if name == "adaptive":
-        from rigtool.mapping.estimation.adaptive.estimator import Adaptive
+        from rigtool.mapping.estimation.adaptive.estimator import AdaptiveEstimator
 
-        return Adaptive(layout, drift_s, forgetting_s)
+        return AdaptiveEstimator(layout, drift_s, forgetting_s)
     if name == "ringach":
-        from rigtool.mapping.estimation.ringach import Ringach
+        from rigtool.mapping.estimation.ringach import RingachEstimator
 
-        return Ringach(layout)
-    from rigtool.mapping.estimation.rls import Rls
+        return RingachEstimator(layout)
+    from rigtool.mapping.estimation.rls import RlsEstimator
 
-    return Rls(layout, ridge, drift_s, forgetting_s)
+    return RlsEstimator(layout, ridge, drift_s, forgetting_s)

@@ -5,7 +5,7 @@ from scipy.ndimage import convolve1d
 
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.patch import Patch
-from rigtool.mapping.estimation.base import Estimator, Layout
+from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.lags import design
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.ridge import RecursiveRidge
@@ -15,7 +15,7 @@ BETA = 0.99
 Q = 450
 
 
-class Ringach(Estimator):
+class RingachEstimator(Estimator):
     """RLS with a running mean of the response, smoothed in space every Q frames.
 
     The paper fits one delay; here each lag and feature is smoothed as its one map was. Beyond the
@@ -28,7 +28,7 @@ class Ringach(Estimator):
 
     block_frames = 30
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: FilterLayout) -> None:
         self._layout = layout
         self._ridge = RecursiveRidge(layout.size, DELTA)  # Even rows smoothed, odd rows not.
         self._mean = np.zeros(0)

@@ -6,14 +6,14 @@ import numpy as np
 
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.patch import Patch
-from rigtool.mapping.estimation.base import Estimator, Layout
+from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.kernels import remove_running_mean
 from rigtool.mapping.estimation.lags import design
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.ridge import RecursiveRidge
 
 
-class Rls(Estimator):
+class RlsEstimator(Estimator):
     """The stimulus and the counts lose the same running mean, which leaves the filter unbiased.
 
     Args:
@@ -24,7 +24,7 @@ class Rls(Estimator):
 
     def __init__(
         self,
-        layout: Layout,
+        layout: FilterLayout,
         ridge: float | None = None,
         drift_s: float = math.inf,
         forgetting_s: float = math.inf,

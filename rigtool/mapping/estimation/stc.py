@@ -6,7 +6,7 @@ import numpy as np
 
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.mapping.estimation.adaptive.covariance import cosine_basis
-from rigtool.mapping.estimation.base import Layout, Model
+from rigtool.mapping.estimation.base import FilterLayout, Learner
 from rigtool.mapping.estimation.lags import design
 
 MOST_FILTERS = 6
@@ -18,7 +18,7 @@ _REFITS_PER_BLOCK = 6
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class QuadraticPredictor:
     """Each unit's response as a weighted sum of squared filter outputs.
 
     Attributes:
@@ -36,14 +36,14 @@ class Quadratic:
         return (outputs * outputs * self.weights).sum(axis=2)
 
 
-class SpikeTriggeredCovariance(Model):
+class SpikeTriggeredCovariance(Learner):
     """Works on the slower three quarters of the frequencies in time and across the bars.
 
     Eigenvalues count only beyond the edge that chance reaches, and are corrected for their
     upward bias; the accuracy is the cosine that random matrix theory then gives (Paul 2007).
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: FilterLayout) -> None:
         self._layout = layout
         share = min(0.75, np.sqrt(_MOST_DIMENSIONS / layout.size))
         slow = (cosine_basis(n)[: int(np.ceil(share * n))] for n in (layout.lags, layout.cols))
@@ -88,8 +88,8 @@ class SpikeTriggeredCovariance(Model):
             for unit in due[:_REFITS_PER_BLOCK]:
                 self._refit(unit, whitening)
 
-    def frozen(self) -> Quadratic:
-        return Quadratic(self._layout.lags, self._filters.copy(), self._weights.copy())
+    def frozen(self) -> QuadraticPredictor:
+        return QuadraticPredictor(self._layout.lags, self._filters.copy(), self._weights.copy())
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
         """The strongest filters, in the place of features. One that chance could give is zero."""

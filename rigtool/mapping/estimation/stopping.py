@@ -28,7 +28,7 @@ _GROWTH_POWER = 0.9
 
 
 @dataclass(frozen=True)
-class Progress:
+class MappingProgress:
     """Where every unit stands at one check. The main model is the first.
 
     Attributes:
@@ -69,7 +69,7 @@ class Progress:
         """(units,): another model predicts it, and far better than the main one."""
         return self.r[0] < 0.5 * np.where(self.predicts, self.r, -np.inf).max(axis=0)
 
-    def mapped_on_the_side(self, target: float) -> NDArray[np.bool_]:
+    def mapped_by_comparison(self, target: float) -> NDArray[np.bool_]:
         """(units,): it is `nonlinear`, and such a model has reached the target."""
         return self.nonlinear & (self.predicts & (self.accuracy >= target))[1:].any(axis=0)
 
@@ -87,7 +87,7 @@ class StopRule(Protocol):
     def target(self) -> float:
         """The accuracy that is asked for."""
 
-    def judge(self, progress: Progress, earlier: list[str]) -> list[str]:
+    def judge(self, progress: MappingProgress, earlier: list[str]) -> list[str]:
         """A verdict for each unit, given the last ones."""
 
 
@@ -103,7 +103,7 @@ class AccuracyRule:
     target: float
     limit_s: float = math.inf
 
-    def judge(self, progress: Progress, earlier: list[str]) -> list[str]:
+    def judge(self, progress: MappingProgress, earlier: list[str]) -> list[str]:
         before, predicts = np.array(earlier, dtype=str), progress.predicts
         converged = (before == CONVERGED) | predicts[0] & (progress.accuracy[0] >= self.target)
         would_last_s = progress.age_s + max(0.0, self.limit_s - progress.time_s)

@@ -12,7 +12,7 @@ _BLOCKS, _SURE_ERRORS = 12, 4.0
 _FEWEST_FOR_A_JACKKNIFE = 6
 
 
-def plateau(amounts: NDArray, r: NDArray) -> float:
+def extrapolate_r_squared(amounts: NDArray, r: NDArray) -> float:
     """The r² that endless data would give, from the line 1 / r² = 1 / plateau + slope / amount.
 
     Each point counts as much as its error allows: that of 1 / r² is huge where r is small. More
@@ -44,7 +44,7 @@ def validation_ceiling(predicted: NDArray, trials: NDArray) -> float:
     return max(0.0, correlation(predicted, mean)) ** 2 * float(mean.var()) / shared
 
 
-def are_reliable(trials: NDArray) -> bool:
+def repeats_are_reliable(trials: NDArray) -> bool:
     """Whether the repeats share enough for a score to be divided by it.
 
     The error is by a jackknife over repeats. With few of those it is over time, which overstates it

@@ -9,12 +9,12 @@ from scipy.optimize import least_squares
 from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
-from rigtool.mapping.measures.tuning import FWHM_PER_SD, measure
+from rigtool.mapping.measures.tuning import FWHM_PER_SD, measure_filter
 
 _PROFILE_POINTS = 17
 
 
-def main_map(field: Patch) -> Floats:
+def dominant_spatial_map(field: Patch) -> Floats:
     """The (rows * cols,) map that holds the most of a (lags, rows, cols) filter."""
     flat = field.weights.reshape(len(field.weights), -1)
     courses, sizes, maps = np.linalg.svd(flat, full_matrices=False)
@@ -23,8 +23,8 @@ def main_map(field: Patch) -> Floats:
 
 def fit_gabor(field: Patch, grid: Grid) -> dict[str, float]:
     """Bars tell nothing of orientation or length, so those are left out for them."""
-    places, target, bars = grid.places(field), main_map(field), grid.rows == 1
-    rough, check = measure(field, grid, 1.0), grid.check[0]
+    places, target, bars = grid.places(field), dominant_spatial_map(field), grid.rows == 1
+    rough, check = measure_filter(field, grid, 1.0), grid.check[0]
     if not target.any() or len(target) < 6:
         return {}
     target = target / np.linalg.norm(target)

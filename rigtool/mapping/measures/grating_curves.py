@@ -13,7 +13,7 @@ _BANDWIDTH_PER_WIDTH = 1.65
 
 
 @dataclass(frozen=True)
-class Bell:
+class GaussianTuning:
     """A Gaussian in octaves, on a baseline. `bandwidth_octaves` is its width at half height."""
 
     best: float
@@ -26,12 +26,12 @@ class Bell:
         return self.baseline + self.amplitude * np.exp(-np.square(octaves))
 
 
-def fit_bell(frequencies: NDArray, responses: NDArray) -> Bell:
+def fit_gaussian_tuning(frequencies: NDArray, responses: NDArray) -> GaussianTuning:
     """Equation 1. The best frequency stays within those that were shown."""
     low, high, scale = *np.log2([frequencies.min(), frequencies.max()]), np.ptp(responses) or 1.0
 
-    def bell(guess: Floats) -> Bell:
-        return Bell(2 ** guess[0], guess[1], guess[2] * scale, guess[3] * scale)
+    def bell(guess: Floats) -> GaussianTuning:
+        return GaussianTuning(2 ** guess[0], guess[1], guess[2] * scale, guess[3] * scale)
 
     start = [np.log2(frequencies[responses.argmax()]), 1.5, 1.0, responses.min() / scale]
     floor = min(0.0, start[3]) - 1e-6
@@ -42,7 +42,7 @@ def fit_bell(frequencies: NDArray, responses: NDArray) -> Bell:
     )
 
 
-def biases(directions_deg: NDArray, responses: NDArray) -> dict[str, float]:
+def direction_measures(directions_deg: NDArray, responses: NDArray) -> dict[str, float]:
     """Equations 2 and 3, and Lau's index, from responses above the spontaneous rate.
 
     Stripes lie at right angles to their direction of motion.

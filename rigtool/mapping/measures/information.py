@@ -33,7 +33,7 @@ def information_bits(output: NDArray, rate: NDArray, weight: NDArray) -> float:
     return float(_measures(rates * frames, frames)[0])
 
 
-def along_a_filter(output: NDArray, rate: NDArray, weight: NDArray) -> Floats:
+def filter_information(output: NDArray, rate: NDArray, weight: NDArray) -> Floats:
     """Equations 1 and 3: the bits per spike and the variance that an output accounts for."""
     bins = bin_numbers(output)
     size, blocks = bins.max() + 1, np.arange(len(bins)) * _BLOCKS // len(bins)
@@ -44,7 +44,7 @@ def along_a_filter(output: NDArray, rate: NDArray, weight: NDArray) -> Floats:
     return _extrapolated(spikes, frames)
 
 
-def in_the_response(trials: NDArray) -> Floats:
+def response_information(trials: NDArray) -> Floats:
     """Equations 2 and 4: the same for (repeats, samples) counts, which no model can exceed."""
     return _extrapolated(trials, np.ones_like(trials))
 

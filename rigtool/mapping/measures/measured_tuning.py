@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rigtool.core.arrays import Floats
-from rigtool.mapping.measures.grating_curves import biases, fit_bell
+from rigtool.mapping.measures.grating_curves import direction_measures, fit_gaussian_tuning
 
 TUNED_P = 0.01
 _FREQUENCIES = {
@@ -20,7 +20,7 @@ _FEWEST_SPIKES_FOR_A_LABEL = 20
 
 
 @dataclass(frozen=True)
-class Curve:
+class TuningCurve:
     """The rate against one varied key, where the others are at their best. All are (points,).
 
     Attributes:
@@ -37,19 +37,19 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Tuning:
+class MeasuredTuning:
     """Attributes:
     p: the chance of such differences between conditions from an untuned cell.
     measures: by the names that steering rules use, and others; none unless it is tuned.
     """
 
-    curves: list[Curve]
+    curves: list[TuningCurve]
     best: int
     p: float
     measures: dict[str, float]
 
 
-def tuned_p(counts: list[Floats]) -> float:
+def tuning_p_value(counts: list[Floats]) -> float:
     """From each condition's spike counts. They are taken to be at least as noisy as Poisson's."""
     roots = [np.sqrt(own + 0.375) for own in counts]
     groups, freedom = len(roots) - 1, sum(map(len, roots)) - len(roots)
@@ -66,11 +66,11 @@ def tuned_p(counts: list[Floats]) -> float:
 
 def measure_tuning(
     values: list[dict[str, float]], rates_hz: list[Floats], trial_s: float, spontaneous_hz: float
-) -> Tuning:
+) -> MeasuredTuning:
     """`values` and `rates_hz`, which holds each trial's, have one item for each condition."""
     means = np.array([own.mean() for own in rates_hz])
     errors = np.array([own.std() / math.sqrt(max(1, len(own) - 1)) for own in rates_hz])
-    best, p = int(means.argmax()), tuned_p([own * trial_s for own in rates_hz])
+    best, p = int(means.argmax()), tuning_p_value([own * trial_s for own in rates_hz])
     driven = means - (means.min() if math.isnan(spontaneous_hz) else spontaneous_hz)
     curves, measures = [], dict[str, float]()
     for key in values[best]:
@@ -78,7 +78,7 @@ def measure_tuning(
         rows = np.array(sorted(through, key=lambda n: values[n][key]))
         x, fitted = np.array([values[n][key] for n in rows]), np.empty((2, 0))
         if key == "direction_deg":
-            found = biases(x % 360, driven[rows])
+            found = direction_measures(x % 360, driven[rows])
             measures |= {name: found[name] for name in found if not name.endswith("_deg")}
             if found:  # The vector mean of a cell that answers both ways has no direction to give.
                 forward = found["orientation_deg"] - 90
@@ -90,13 +90,13 @@ def measure_tuning(
         elif key in _FREQUENCIES and x[0] > 0:
             measures[_FREQUENCIES[key]] = values[best][key]
             if len(x) >= _FEWEST_FOR_A_FIT:
-                bell, finer = fit_bell(x, means[rows]), np.geomspace(x[0], x[-1], 50)
+                bell, finer = fit_gaussian_tuning(x, means[rows]), np.geomspace(x[0], x[-1], 50)
                 fitted, measures[_FREQUENCIES[key]] = np.stack([finer, bell(finer)]), bell.best
                 measures[f"{_FREQUENCIES[key]}_bandwidth_octaves"] = bell.bandwidth_octaves
-        curves.append(Curve(key, rows, x, means[rows], errors[rows], fitted))
+        curves.append(TuningCurve(key, rows, x, means[rows], errors[rows], fitted))
     if "x_deg" in values[best] and driven[best] > 0:
         measures |= _place(np.array([[own["x_deg"], own["y_deg"]] for own in values]), driven)
-    return Tuning(curves, best, p, measures if p < TUNED_P else {})
+    return MeasuredTuning(curves, best, p, measures if p < TUNED_P else {})
 
 
 def _place(places: Floats, driven: Floats) -> dict[str, float]:
@@ -110,7 +110,7 @@ def _place(places: Floats, driven: Floats) -> dict[str, float]:
     return {"x": float(x), "y": float(y), **size}
 
 
-def modulation(
+def f1_f0_ratio(
     trials_hz: NDArray, cycles_per_frame: float, spontaneous_hz: float, frame_rate_hz: float
 ) -> float:
     """F1/F0 (Skottun et al. 1991) of (trials, frames) rates; NaN if there is too little to tell.

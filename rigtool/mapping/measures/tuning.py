@@ -30,7 +30,7 @@ _LEAST_ORIENTED = 0.2
 _LEAST_DIRECTED = 0.2
 
 
-def outline(field: Patch, grid: Grid) -> Floats:
+def field_ellipse(field: Patch, grid: Grid) -> Floats:
     """A (lags, rows, cols) field's ellipse: x, y, its two widths, and the first one's angle.
 
     The widths are those at half height of a Gaussian whose power has the field's second moments.
@@ -49,7 +49,7 @@ def outline(field: Patch, grid: Grid) -> Floats:
     return np.array([*centre, *widths, math.degrees(math.atan2(axes[1, 0], axes[0, 0]))])
 
 
-def measure(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
+def measure_filter(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
     """Every measure of a (lags, rows, cols) filter on luminance."""
     rf = field.weights
     peak = rf[np.square(rf).sum(axis=(1, 2)).argmax()]
@@ -59,12 +59,12 @@ def measure(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
 
 def measure_unsigned(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
     """The same, for a filter whose output is squared."""
-    return {**measure(field, grid, frame_rate_hz), "sign": math.nan}
+    return {**measure_filter(field, grid, frame_rate_hz), "sign": math.nan}
 
 
 def measure_place(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
     """What a filter on any local feature tells: where and when."""
-    x, y, *widths, angle = outline(field, grid)
+    x, y, *widths, angle = field_ellipse(field, grid)
     size = math.sqrt(widths[0] * widths[1])
     if grid.rows == 1 and size > 0:  # Bars measure only the width across them.
         size = widths[round((angle - grid.rotation_deg) / 90) % 2]
@@ -96,11 +96,11 @@ def measure_spectrum(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str
     }
 
 
-Measurer = Callable[[Patch, Grid, float], dict[str, float]]
+MeasureFunction = Callable[[Patch, Grid, float], dict[str, float]]
 
 
-def with_errors(
-    measurer: Measurer, field: Patch, draws: Patch, grid: Grid, frame_rate_hz: float
+def measure_with_errors(
+    measurer: MeasureFunction, field: Patch, draws: Patch, grid: Grid, frame_rate_hz: float
 ) -> Floats:
     """(measures, 2): each of MEASURES and its standard error. What does not apply is NaN."""
     table, best = np.full((len(MEASURES), 2), np.nan), measurer(field, grid, frame_rate_hz)

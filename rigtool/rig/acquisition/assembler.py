@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rigtool.core.events import ABORT, LIGHT, OTHER_PULSE, PULSE, Edges, Spikes
-from rigtool.rig.acquisition.source import Tally
-from rigtool.settings.rig import Photodiode
+from rigtool.rig.acquisition.source import SourceStats
+from rigtool.settings.rig import PhotodiodeSettings
 
 # With no ticks, the newest event is the clock, and earlier ones may follow it by this much.
 _DISORDER_S = 0.06
@@ -19,8 +19,12 @@ _TICKS_MISSED_S = 1.0
 _LONGEST_SILENCE_S, _LONGEST_DARK_SILENCE_S = 2.0, 0.3
 
 
-def role_of(
-    photodiode: Photodiode | None, abort_line: int | None, line: int, origin: str, other_clock: bool
+def line_role(
+    photodiode: PhotodiodeSettings | None,
+    abort_line: int | None,
+    line: int,
+    origin: str,
+    other_clock: bool,
 ) -> str | None:
     """What a digital line, counted from 1, carries. `origin` is what made its edges."""
     if line == abort_line and not other_clock:
@@ -33,7 +37,7 @@ def role_of(
     return LIGHT if wanted and other_clock == photodiode.own_clock else None
 
 
-class Assembler:
+class EventAssembler:
     """Times are sample numbers on the spikes' stream, at `tally.sample_rate_hz`.
 
     Lost messages skip the events' `seq`, and a restart takes it back to 0, as on rigtool's own bus.
@@ -44,13 +48,13 @@ class Assembler:
 
     def __init__(
         self,
-        tally: Tally,
+        stats: SourceStats,
         margin_s: float,
         has_photodiode: bool,
         clock: Callable[[], float] = time.perf_counter,
     ) -> None:
         self.margin_s = margin_s
-        self._tally, self._clock = tally, clock
+        self._stats, self._clock = stats, clock
         self._patience_s = _LONGEST_DARK_SILENCE_S if has_photodiode else _LONGEST_SILENCE_S
         self._ready: list[Spikes | Edges] = []
         self._units: dict[str, int] = {}
@@ -61,7 +65,7 @@ class Assembler:
         self._now_s = self._tick_s = self._sent_s = self._complete_s = -math.inf
 
     def spike(self, unit: str, sample: float) -> None:
-        self._tally.count_spikes(unit)
+        self._stats.count_spikes(unit)
         self.heard(sample)
         self._which.append(self._units.setdefault(unit, len(self._units)))
         self._samples.append(sample)
@@ -72,34 +76,34 @@ class Assembler:
 
     def heard(self, sample: float) -> None:
         """Any event on the spikes' stream shows that its clock has come this far."""
-        rate_hz = self._tally.sample_rate_hz
+        rate_hz = self._stats.sample_rate_hz
         if rate_hz and not self._ticking:
             if (time_s := sample / rate_hz) < self._now_s - _RESTART_S:
                 self.restart()
-            elif time_s > self._now_s + self._patience_s > -math.inf and self._tally.lost is None:
+            elif time_s > self._now_s + self._patience_s > -math.inf and self._stats.lost is None:
                 self._send_loose()
                 self._seq += 1
             self._now_s = max(self._now_s, time_s)
 
     def tick(self, sample: float) -> None:
         """The stream's data have come up to this sample."""
-        time_s = sample / (self._tally.sample_rate_hz or math.nan)
+        time_s = sample / (self._stats.sample_rate_hz or math.nan)
         if time_s < self._tick_s:
             self.restart()
         if time_s > self._tick_s:
-            if time_s > self._tick_s + _RESTART_S > -math.inf and self._tally.lost is None:
+            if time_s > self._tick_s + _RESTART_S > -math.inf and self._stats.lost is None:
                 self._seq += 1
             self._ticking, self._ticked_s = True, self._clock()
             self._tick_s = self._now_s = time_s
             self._send(time_s - self.margin_s)
 
     def lose(self, messages: int) -> None:
-        self._tally.lost = (self._tally.lost or 0) + messages
+        self._stats.lost = (self._stats.lost or 0) + messages
         self._seq += messages
 
     def restart(self) -> None:
         if self._now_s > -math.inf:
-            self._tally.restarts += 1
+            self._stats.restarts += 1
             self._send(self._complete_s)
         self._seq, self._ticking = 0, False
         self._now_s = self._tick_s = self._sent_s = self._complete_s = -math.inf
@@ -123,7 +127,7 @@ class Assembler:
     def _send(self, complete_s: float) -> None:
         self._send_edges()
         self._complete_s, self._sent_s = max(self._complete_s, complete_s), self._now_s
-        times_s = np.array(self._samples, float) / (self._tally.sample_rate_hz or 1)
+        times_s = np.array(self._samples, float) / (self._stats.sample_rate_hz or 1)
         which, units = np.array(self._which, np.int32), list(self._units)
         now = (self._clock(), self._now_s, self._complete_s)
         self._ready.append(Spikes(self._seq, *now, units, which, times_s))

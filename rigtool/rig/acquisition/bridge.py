@@ -10,15 +10,17 @@ from rigtool.rig.acquisition.source import Malformed, Source
 from rigtool.rig.acquisition.subscriber import Subscriber
 from rigtool.rig.bus.keys import read_keys
 from rigtool.rig.bus.spike_format import MalformedMessage, decode
-from rigtool.settings.rig import Acquisition, Photodiode
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
 
 
-class Bridge(Source):
-    def __init__(self, settings: Acquisition, photodiode: Photodiode | None) -> None:
+class BridgeSource(Source):
+    def __init__(
+        self, settings: AcquisitionSettings, photodiode: PhotodiodeSettings | None
+    ) -> None:
         super().__init__()
         keys = read_keys(Path(settings.keys)) if settings.keys else None
-        self._feed = Subscriber(settings.address, self.tally, keys)
-        self.sockets, self.tally.lost = [self._feed.socket], 0
+        self._feed = Subscriber(settings.address, self.stats, keys)
+        self.sockets, self.stats.lost = [self._feed.socket], 0
         self._seq: int | None = None
         self._abort = False
 
@@ -29,7 +31,7 @@ class Bridge(Source):
                 spikes, edges, abort = decode(parts[-1], time.perf_counter())
                 self._count(spikes, edges)
             except (MalformedMessage, Malformed) as error:
-                self.tally.refuse(error)
+                self.stats.refuse(error)
             else:
                 if abort != self._abort:
                     at_s, self._abort = np.array([spikes.now_s]), abort
@@ -54,10 +56,10 @@ class Bridge(Source):
     def _count(self, spikes: Spikes, edges: Edges | None) -> None:
         counts = np.bincount(spikes.unit_index, minlength=len(spikes.units)).tolist()
         for unit, count in zip(spikes.units, counts, strict=True):
-            self.tally.count_spikes(unit, count)
+            self.stats.count_spikes(unit, count)
         if edges:
-            self.tally.count_edges("photodiode", len(edges.times_s))
+            self.stats.count_edges("photodiode", len(edges.times_s))
         if self._seq is not None:
-            self.tally.restarts += spikes.seq <= self._seq
-            self.tally.lost = (self.tally.lost or 0) + max(0, spikes.seq - self._seq - 1)
+            self.stats.restarts += spikes.seq <= self._seq
+            self.stats.lost = (self.stats.lost or 0) + max(0, spikes.seq - self._seq - 1)
         self._seq = spikes.seq

@@ -10,33 +10,35 @@ from numpy.typing import NDArray
 
 from rigtool.core.events import LIGHT, Edges, Spikes
 from rigtool.rig.acquisition.analog import Comparator
-from rigtool.rig.acquisition.assembler import Assembler, role_of
+from rigtool.rig.acquisition.assembler import EventAssembler, line_role
 from rigtool.rig.acquisition.intan_wire import SpikeParser, WaveParser
 from rigtool.rig.acquisition.source import Malformed, Source
-from rigtool.settings.rig import Acquisition, Photodiode, host_and_port
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings, host_and_port
 
 # The two ports are written one after the other, by default every 43 ms.
 _MARGIN_S = 0.1
 _RETRY_S = 0.5
 
 
-class Intan(Source):
+class IntanSource(Source):
     """It only asks RHX for the sample rate, and changes none of its settings."""
 
-    def __init__(self, settings: Acquisition, photodiode: Photodiode | None) -> None:
+    def __init__(
+        self, settings: AcquisitionSettings, photodiode: PhotodiodeSettings | None
+    ) -> None:
         super().__init__()
         host, port = host_and_port(settings.address)
         self._commands, self._waves, self._spikes = (_Port(host, port + n) for n in range(3))
-        self.tally.sample_rate_hz, self._photodiode = settings.sample_rate_hz, photodiode
+        self.stats.sample_rate_hz, self._photodiode = settings.sample_rate_hz, photodiode
         self._abort_line = settings.abort_line
-        self._assembler = Assembler(self.tally, _MARGIN_S, photodiode is not None)
+        self._assembler = EventAssembler(self.stats, _MARGIN_S, photodiode is not None)
         self._comparator = Comparator(photodiode.threshold if photodiode else None)
-        self._parsers = WaveParser(self.tally), SpikeParser(self.tally)
+        self._parsers = WaveParser(self.stats), SpikeParser(self.stats)
         self._reply, self._asked = b"", False
         self._newest, self._word = -1, -1
 
     def read(self) -> list[Spikes | Edges]:
-        if not self.tally.sample_rate_hz:
+        if not self.stats.sample_rate_hz:
             self._ask_for_rate()
         # Waveforms are read first and used last, so that a tick never overtakes its spikes.
         blocks, spikes = self._parsers[0].feed(self._waves.read()), self._spikes.read()
@@ -44,7 +46,7 @@ class Intan(Source):
             for unit, sample in self._parsers[1].feed(spikes):
                 self._assembler.spike(unit, self._unwrapped(sample))
         except Malformed as error:
-            self.tally.refuse(error)
+            self.stats.refuse(error)
         for first, values in blocks:
             self._find_edges(self._unwrapped(first), values)
         if blocks and self._spikes.connected:  # Else silence would pass for a silent cell.
@@ -57,7 +59,7 @@ class Intan(Source):
                 f"RHX's spike port, {self._spikes.port}, is not open. In RHX, choose Network, "
                 "Remote TCP Control, and press Connect for commands, waveforms and spikes."
             )
-        if not self.tally.sample_rate_hz:
+        if not self.stats.sample_rate_hz:
             return (
                 "RHX has not given its sample rate. Open its command port, or set sample_rate_hz."
             )
@@ -76,7 +78,7 @@ class Intan(Source):
         # The reply has no terminator. Every rate of RHX has at least four digits.
         match = re.search(rb"sampleratehertz\s+([1-9]\d{3,5}(\.\d+)?)", self._reply.lower())
         if match and not fresh:
-            self.tally.sample_rate_hz = float(match[1])
+            self.stats.sample_rate_hz = float(match[1])
 
     def _unwrapped(self, sample: int) -> int:
         """The counter has 32 bits. A small step across its end is a wrap; a long one, a restart."""
@@ -85,27 +87,27 @@ class Intan(Source):
         return self._newest
 
     def _find_edges(self, first: int, values: NDArray[np.uint16]) -> None:
-        diode, rate_hz = self._photodiode, self.tally.sample_rate_hz
+        diode, rate_hz = self._photodiode, self.stats.sample_rate_hz
         if not rate_hz:
             return
         if diode and diode.channel is not None:
             place = int(diode.channel) if diode.channel.isdecimal() else 1
             signal = values[:, min(max(place, 1), values.shape[1]) - 1]
             for time_s, rising in self._comparator.edges(signal, first, rate_hz):
-                self.tally.count_edges(f"signal {place}")
+                self.stats.count_edges(f"signal {place}")
                 self._assembler.edge(LIGHT, time_s, rising)
             return
         words = values[:, -1].astype(int)
         changes = words ^ np.append(words[0] if self._word < 0 else self._word, words[:-1])
         self._word = int(words[-1])
         if np.count_nonzero(changes) > len(words) / 4:
-            self.tally.advice = "RHX's last TCP signal looks analog. Add a DIGITAL-IN channel."
+            self.stats.advice = "RHX's last TCP signal looks analog. Add a DIGITAL-IN channel."
             return
         for frame, bit in zip(
             *np.nonzero(changes[:, np.newaxis] >> np.arange(16) & 1), strict=True
         ):
-            self.tally.count_edges(f"line {bit + 1}")
-            role = role_of(diode, self._abort_line, int(bit) + 1, "", False)
+            self.stats.count_edges(f"line {bit + 1}")
+            role = line_role(diode, self._abort_line, int(bit) + 1, "", False)
             self._assembler.edge(
                 role, (first + int(frame)) / rate_hz, bool(words[frame] >> bit & 1)
             )

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.rig.acquisition.source import Malformed, Tally
+from rigtool.rig.acquisition.source import Malformed, SourceStats
 
 SPIKE = struct.Struct("<I5sIB")
 SPIKE_MAGIC, WAVE_MAGIC = 0x3AE2710F, 0x2EF07A08
@@ -15,8 +15,8 @@ _MOST_SIGNALS = 256
 
 
 class SpikeParser:
-    def __init__(self, tally: Tally) -> None:
-        self._tally, self._rest = tally, b""
+    def __init__(self, stats: SourceStats) -> None:
+        self._stats, self._rest = stats, b""
 
     def feed(self, data: bytes) -> list[tuple[str, int]]:
         """(unit, sample number) of each whole record that is not an artifact."""
@@ -24,11 +24,11 @@ class SpikeParser:
         while len(data) - at >= SPIKE.size:
             mark, name, sample, kind = SPIKE.unpack_from(data, at)
             if mark != SPIKE_MAGIC or not name.isascii():
-                self._tally.refuse(Malformed("the spike port sends something else; check the port"))
+                self._stats.refuse(Malformed("the spike port sends something else; check the port"))
                 at = next_at if (next_at := data.find(magic, at + 1)) > 0 else len(data) - 3
                 continue
             at += SPIKE.size
-            self._tally.messages += 1
+            self._stats.messages += 1
             if kind != _ARTIFACT:
                 found.append((name.decode() + f".{kind}" * (kind > 1), sample))
         self._rest = data[at:]
@@ -38,8 +38,8 @@ class SpikeParser:
 class WaveParser:
     """The stream does not say how many signals it has; the sample numbers, which count up, do."""
 
-    def __init__(self, tally: Tally) -> None:
-        self._tally, self._rest = tally, b""
+    def __init__(self, stats: SourceStats) -> None:
+        self._stats, self._rest = stats, b""
 
     def feed(self, data: bytes) -> list[tuple[int, NDArray[np.uint16]]]:
         """Each whole block's first sample number, and its (frames, signals)."""
@@ -49,13 +49,13 @@ class WaveParser:
             if signals is None:
                 break
             if not signals:
-                self._tally.refuse(Malformed("the waveform port sends something else; check it"))
+                self._stats.refuse(Malformed("the waveform port sends something else; check it"))
                 at = next_at if (next_at := data.find(magic, at + 1)) > 0 else len(data) - 3
                 continue
             frames = np.frombuffer(data, _frame(signals), BLOCK_FRAMES, at + 4)
             found.append((int(frames["sample"][0]), frames["values"]))
             at += 4 + frames.nbytes
-            self._tally.messages += 1
+            self._stats.messages += 1
         self._rest = data[at:]
         return found
 

@@ -5,16 +5,18 @@ from typing import Any
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Edges, Spikes
-from rigtool.rig.acquisition.assembler import Assembler, role_of
+from rigtool.rig.acquisition.assembler import EventAssembler, line_role
 from rigtool.rig.acquisition.source import Malformed, Source
-from rigtool.settings.rig import Acquisition, Photodiode
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
 
 TICK, SPIKE, RISE, FALL = range(4)
 _MOST_AT_ONCE = 4096
 
 
-class Lsl(Source):
-    def __init__(self, settings: Acquisition, photodiode: Photodiode | None) -> None:
+class LslSource(Source):
+    def __init__(
+        self, settings: AcquisitionSettings, photodiode: PhotodiodeSettings | None
+    ) -> None:
         super().__init__()
         try:
             import pylsl
@@ -26,9 +28,9 @@ class Lsl(Source):
         self._lsl, self._name, self._photodiode = pylsl, settings.address, photodiode
         self._resolver = pylsl.ContinuousResolver()
         self._inlet: Any = None
-        self.tally.sample_rate_hz = 1.0  # Its times are already seconds.
+        self.stats.sample_rate_hz = 1.0  # Its times are already seconds.
         self._abort_line = settings.abort_line
-        self._assembler = Assembler(self.tally, 0.0, photodiode is not None)
+        self._assembler = EventAssembler(self.stats, 0.0, photodiode is not None)
 
     def read(self) -> list[Spikes | Edges]:
         if self._inlet is None:
@@ -41,11 +43,11 @@ class Lsl(Source):
             self._inlet = None
             return []
         for (kind, number), time_s in zip(samples, times_s, strict=True):
-            self.tally.messages += 1
+            self.stats.messages += 1
             try:
                 self._take(kind, number, time_s)
             except Malformed as error:
-                self.tally.refuse(error)
+                self.stats.refuse(error)
         return self._assembler.take()
 
     def explain_silence(self) -> str:
@@ -75,7 +77,7 @@ class Lsl(Source):
         elif kind == SPIKE:
             self._assembler.spike(str(round(number)), time_s)
         else:
-            self.tally.count_edges(f"line {round(number)}")
+            self.stats.count_edges(f"line {round(number)}")
             self._assembler.heard(time_s)
-            role = role_of(self._photodiode, self._abort_line, round(number), "", False)
+            role = line_role(self._photodiode, self._abort_line, round(number), "", False)
             self._assembler.edge(role, time_s, kind == RISE)

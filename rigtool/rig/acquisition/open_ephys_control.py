@@ -4,7 +4,7 @@ import http.client
 import json
 
 from rigtool.core.errors import RigtoolError
-from rigtool.settings.rig import Acquisition, host_and_port
+from rigtool.settings.rig import AcquisitionSettings, host_and_port
 
 _TIMEOUT_S = 5.0
 
@@ -12,7 +12,7 @@ _TIMEOUT_S = 5.0
 class RecordControl:
     """Leaves alone a recording that was already running."""
 
-    def __init__(self, settings: Acquisition) -> None:
+    def __init__(self, settings: AcquisitionSettings) -> None:
         self._host, self._port = host_and_port(settings.address)[0], settings.control_port
         self._ours = False
 

@@ -30,7 +30,7 @@ class Ttl(NamedTuple):
     origin: str
 
 
-class Block(NamedTuple):
+class ContinuousBlock(NamedTuple):
     """Attributes: channel: its number from 1, then its name if the plugin gives it."""
 
     stream: str
@@ -40,7 +40,7 @@ class Block(NamedTuple):
     values: NDArray[np.float32]
 
 
-def parse_interface(parts: list[bytes]) -> tuple[int, Spike | Ttl | Block]:
+def parse_interface(parts: list[bytes]) -> tuple[int, Spike | Ttl | ContinuousBlock]:
     """A ZMQ Interface message, and its number."""
     if len(parts) < 2 or parts[0] not in (b"EVENT\0", b"DATA\0"):
         if parts[0] in (b"\0\0", b"\1\0"):
@@ -63,7 +63,9 @@ def parse_interface(parts: list[bytes]) -> tuple[int, Spike | Ttl | Block]:
         return number, Ttl(stream, sample, payload[0] + 1, bool(payload[1]), origin)
     if kind == "data" and len(payload) == 4 * _whole(body, "num_samples"):
         channel = (str(_whole(body, "channel_num") + 1), str(body.get("channel_name", ""))[:100])
-        return number, Block(stream, sample, channel, _rate(body), np.frombuffer(payload, "<f4"))
+        return number, ContinuousBlock(
+            stream, sample, channel, _rate(body), np.frombuffer(payload, "<f4")
+        )
     raise Malformed("a message is of no known type, or its data are the wrong size")
 
 

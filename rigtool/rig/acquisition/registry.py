@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 
-from rigtool.rig.acquisition.bridge import Bridge
-from rigtool.rig.acquisition.broadcaster import EventBroadcaster
-from rigtool.rig.acquisition.intan import Intan
-from rigtool.rig.acquisition.lsl import Lsl
+from rigtool.rig.acquisition.bridge import BridgeSource
+from rigtool.rig.acquisition.broadcaster import EventBroadcasterSource
+from rigtool.rig.acquisition.intan import IntanSource
+from rigtool.rig.acquisition.lsl import LslSource
 from rigtool.rig.acquisition.source import Source
-from rigtool.rig.acquisition.zmq_interface import ZmqInterface
-from rigtool.settings.rig import Acquisition, Photodiode
+from rigtool.rig.acquisition.zmq_interface import ZmqInterfaceSource
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
 
-_ADAPTERS: dict[str, Callable[[Acquisition, Photodiode | None], Source]] = {
-    "rigtool": Bridge,
-    "open-ephys": ZmqInterface,
-    "open-ephys-broadcaster": EventBroadcaster,
-    "intan": Intan,
-    "lsl": Lsl,
+_ADAPTERS: dict[str, Callable[[AcquisitionSettings, PhotodiodeSettings | None], Source]] = {
+    "rigtool": BridgeSource,
+    "open-ephys": ZmqInterfaceSource,
+    "open-ephys-broadcaster": EventBroadcasterSource,
+    "intan": IntanSource,
+    "lsl": LslSource,
 }
 
 
-def open_source(settings: Acquisition, photodiode: Photodiode | None = None) -> Source:
+def open_source(
+    settings: AcquisitionSettings, photodiode: PhotodiodeSettings | None = None
+) -> Source:
     return _ADAPTERS[settings.source](settings, photodiode)

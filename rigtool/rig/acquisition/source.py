@@ -17,7 +17,7 @@ class Malformed(ValueError):
 
 
 @dataclass
-class Tally:
+class SourceStats:
     """Everything that has arrived, whether or not it is of use.
 
     Attributes:
@@ -54,7 +54,7 @@ class Source(ABC):
     """Attributes: sockets: any that become readable when `read` has something to give."""
 
     def __init__(self) -> None:
-        self.tally = Tally()
+        self.stats = SourceStats()
         self.sockets: list[zmq.Socket] = []
 
     @abstractmethod

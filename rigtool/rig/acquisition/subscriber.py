@@ -7,8 +7,8 @@ from contextlib import suppress
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from rigtool.rig.acquisition.source import MOST_MESSAGE_BYTES, Malformed, Tally
-from rigtool.rig.bus.hub import open_socket, waiting
+from rigtool.rig.acquisition.source import MOST_MESSAGE_BYTES, Malformed, SourceStats
+from rigtool.rig.bus.hub import open_socket, pending_messages
 from rigtool.rig.bus.keys import Keys
 
 _RECONNECT_AFTER_S = 3.0
@@ -19,7 +19,7 @@ _REFUSALS |= zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 class Subscriber:
     """Attributes: connected: a publisher has accepted us. refused: something there would not."""
 
-    def __init__(self, address: str, tally: Tally, keys: Keys | None = None) -> None:
+    def __init__(self, address: str, stats: SourceStats, keys: Keys | None = None) -> None:
         self.address, self.connected, self.refused = address, False, False
         self.socket = open_socket(zmq.SUB)
         self.socket.subscribe(b"")
@@ -31,20 +31,20 @@ class Subscriber:
         watched = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSALS
         self._monitor = self.socket.get_monitor_socket(watched)
         self.socket.connect(address)
-        self._tally, self._tried_s = tally, time.monotonic()
+        self._stats, self._tried_s = stats, time.monotonic()
 
     def messages(self) -> Iterator[list[bytes]]:
-        for parts in waiting(self._monitor):
+        for parts in pending_messages(self._monitor):
             event = parse_monitor_message(parts)["event"]
             self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self.refused = not self.connected and (self.refused or bool(event & _REFUSALS))
             self._tried_s = time.monotonic()
-        for parts in waiting(self.socket):
-            self._tally.messages += 1
+        for parts in pending_messages(self.socket):
+            self._stats.messages += 1
             self._tried_s = time.monotonic()
             if (size := sum(map(len, parts))) > MOST_MESSAGE_BYTES:
                 limit = f"the limit is {MOST_MESSAGE_BYTES:,}"
-                self._tally.refuse(Malformed(f"a message has {size:,} bytes; {limit}"))
+                self._stats.refuse(Malformed(f"a message has {size:,} bytes; {limit}"))
             else:
                 yield parts
         # ZeroMQ gives up for good on a sender that broke its rules, as by a huge message.

@@ -7,30 +7,32 @@ import zmq
 
 from rigtool.core.events import LIGHT, Edges, Spikes
 from rigtool.rig.acquisition.analog import Comparator
-from rigtool.rig.acquisition.assembler import Assembler, role_of
-from rigtool.rig.acquisition.open_ephys_wire import Block, Spike, Ttl, parse_interface
+from rigtool.rig.acquisition.assembler import EventAssembler, line_role
+from rigtool.rig.acquisition.open_ephys_wire import ContinuousBlock, Spike, Ttl, parse_interface
 from rigtool.rig.acquisition.source import Malformed, Source
 from rigtool.rig.acquisition.subscriber import Subscriber
 from rigtool.rig.bus.hub import open_socket
-from rigtool.settings.rig import Acquisition, Photodiode, host_and_port
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings, host_and_port
 
 _MARGIN_SAMPLES = 200  # The spike detector leaves the end of each block for the next.
 _HEARTBEAT_S = 1.0
 _MANY_CHANNELS = 32
 
 
-class ZmqInterface(Source):
-    def __init__(self, settings: Acquisition, photodiode: Photodiode | None) -> None:
+class ZmqInterfaceSource(Source):
+    def __init__(
+        self, settings: AcquisitionSettings, photodiode: PhotodiodeSettings | None
+    ) -> None:
         super().__init__()
-        self.tally.lost, self.tally.sample_rate_hz = 0, settings.sample_rate_hz
+        self.stats.lost, self.stats.sample_rate_hz = 0, settings.sample_rate_hz
         self._photodiode = photodiode
-        self._feeds = [Subscriber(settings.address, self.tally)]
+        self._feeds = [Subscriber(settings.address, self.stats)]
         if photodiode and photodiode.own_clock and photodiode.address:
-            self._feeds.append(Subscriber(photodiode.address, self.tally))
+            self._feeds.append(Subscriber(photodiode.address, self.stats))
         self.sockets = [feed.socket for feed in self._feeds]
         self._heartbeat = _Heartbeat(settings.address)
         self._abort_line = settings.abort_line
-        self._assembler = Assembler(self.tally, 0.0, photodiode is not None)
+        self._assembler = EventAssembler(self.stats, 0.0, photodiode is not None)
         self._comparator = Comparator(photodiode.threshold if photodiode else None)
         self._other_rate_hz: float | None = None
         self._number: int | None = None
@@ -44,11 +46,11 @@ class ZmqInterface(Source):
                     number, item = parse_interface(parts)
                     self._take(number, item, bool(other))
                 except Malformed as error:
-                    self.tally.refuse(error)
+                    self.stats.refuse(error)
         return self._assembler.take()
 
     def explain_silence(self) -> str:
-        if self.tally.messages > self.tally.malformed and not self.tally.sample_rate_hz:
+        if self.stats.messages > self.stats.malformed and not self.stats.sample_rate_hz:
             return (
                 "Events arrive, but no sample rate. Select one channel in the ZMQ Interface, "
                 "or set acquisition.sample_rate_hz."
@@ -68,17 +70,17 @@ class ZmqInterface(Source):
         for feed in self._feeds:
             feed.close()
 
-    def _take(self, number: int, item: Spike | Ttl | Block, other: bool) -> None:
+    def _take(self, number: int, item: Spike | Ttl | ContinuousBlock, other: bool) -> None:
         if not other:
             self._follow_counter(number)
-        if isinstance(item, Block):
+        if isinstance(item, ContinuousBlock):
             self._take_block(item, other)
         elif isinstance(item, Ttl):
-            self.tally.count_edges(f"{item.stream} line {item.line} (from {item.origin})")
+            self.stats.count_edges(f"{item.stream} line {item.line} (from {item.origin})")
             if not other:
                 self._assembler.heard(item.sample)
-            if rate_hz := self._other_rate_hz if other else self.tally.sample_rate_hz:
-                role = role_of(self._photodiode, self._abort_line, item.line, item.origin, other)
+            if rate_hz := self._other_rate_hz if other else self.stats.sample_rate_hz:
+                role = line_role(self._photodiode, self._abort_line, item.line, item.origin, other)
                 self._assembler.edge(role, item.sample / rate_hz, item.rising)
         elif not other:
             self._assembler.spike(item.unit, item.sample)
@@ -92,11 +94,11 @@ class ZmqInterface(Source):
                 self._assembler.lose(step - 1)
         self._number = number
 
-    def _take_block(self, block: Block, other: bool) -> None:
+    def _take_block(self, block: ContinuousBlock, other: bool) -> None:
         diode = self._photodiode
         if diode and diode.channel in block.channel and other == diode.own_clock:
             for time_s, rising in self._comparator.edges(block.values, block.sample, block.rate_hz):
-                self.tally.count_edges(f"{block.stream} channel {diode.channel}")
+                self.stats.count_edges(f"{block.stream} channel {diode.channel}")
                 self._assembler.edge(LIGHT, time_s, rising)
         if other:
             self._other_rate_hz = block.rate_hz
@@ -104,10 +106,10 @@ class ZmqInterface(Source):
         if len(self._channels) <= _MANY_CHANNELS:
             self._channels.add(block.channel)
         else:
-            self.tally.advice = (
+            self.stats.advice = (
                 "Select only one channel in the ZMQ Interface: many may lose spikes."
             )
-        self.tally.sample_rate_hz = block.rate_hz
+        self.stats.sample_rate_hz = block.rate_hz
         self._assembler.margin_s = _MARGIN_SAMPLES / block.rate_hz
         self._assembler.tick(block.sample + len(block.values))
 

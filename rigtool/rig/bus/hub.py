@@ -27,7 +27,7 @@ def bind_loopback(kind: int, queue: int = QUEUE_MESSAGES) -> tuple[zmq.Socket, s
     return socket, socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
-def waiting(socket: zmq.Socket) -> Iterator[list[bytes]]:
+def pending_messages(socket: zmq.Socket) -> Iterator[list[bytes]]:
     """The messages that have arrived; only so many, so that a flood cannot hold the caller."""
     for _ in range(_MOST_AT_ONCE):
         try:
@@ -55,7 +55,7 @@ class _Ends:
         if timeout_s:
             self.incoming.poll(round(1000 * timeout_s))
         messages = []
-        for parts in waiting(self.incoming):
+        for parts in pending_messages(self.incoming):
             with suppress(KeyError, *UNPACKING_ERRORS):  # It is not from one of ours.
                 name, body = parts
                 message: Any = unpack_as(self._classes[name], body)
@@ -77,7 +77,7 @@ class Hub(_Ends):
         self.addresses = Addresses(inbox=inbox_address, outbox=outbox_address)
 
 
-class Port(_Ends):
+class HubClient(_Ends):
     """Another process's end."""
 
     def __init__(self, addresses: Addresses, *classes: type) -> None:

@@ -56,12 +56,12 @@ class Status:
     back: int = 0
     snapshots: str = ""
     block: str = ""
-    cues: list = field(default_factory=list)
+    queued_trials: list = field(default_factory=list)
     vetoable: str = ""
     bar: list[float] | None = None
 
-    def cued(self) -> list[tuple[Trial, Scene]]:
-        return [(Trial(**trial), Scene(**scene)) for trial, scene in self.cues]
+    def parse_queue(self) -> list[tuple[Trial, Scene]]:
+        return [(Trial(**trial), Scene(**scene)) for trial, scene in self.queued_trials]
 
     def choose(self, command: "Command") -> None:
         """Follow a command that says what to look at; ignore any other."""
@@ -100,5 +100,5 @@ class Report:
     values: dict = field(default_factory=dict)
 
     @property
-    def is_death(self) -> bool:
+    def is_failure(self) -> bool:
         return self.name in ("refused", "failed")

@@ -12,7 +12,7 @@ from zmq.auth.thread import ThreadAuthenticator
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack, unpack_as
-from rigtool.rig.bus.hub import open_socket, waiting
+from rigtool.rig.bus.hub import open_socket, pending_messages
 from rigtool.rig.bus.keys import Keys
 from rigtool.rig.bus.messages import Command, Status
 from rigtool.session.reader import SessionReader
@@ -22,7 +22,7 @@ _ASK_AGAIN_S = 1.0
 
 
 @dataclass(frozen=True)
-class Question:
+class RemoteRequest:
     """Attributes:
     after: the last row that the asker has; -1 asks for the session's start.
     done: it has the whole session, and knows that.
@@ -36,8 +36,8 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Answer:
-    """The rig's reply to a `Question`.
+class RemoteReply:
+    """The rig's reply to a `RemoteRequest`.
 
     Attributes:
         created: tells one session from the next.
@@ -53,12 +53,12 @@ class Answer:
     rows: list
 
 
-class Server:
+class RemoteServer:
     """Attributes: ready: the other computer's engine is. done: it needs nothing more."""
 
     def __init__(self, address: str, keys: Keys) -> None:
         self.ready = self.done = False
-        self.heard_s = -float("inf")
+        self.last_message_s = -float("inf")
         self._context = zmq.Context()  # Its own, since an authenticator rules a whole context.
         self._gate = ThreadAuthenticator(self._context)
         self._gate.start()
@@ -82,9 +82,9 @@ class Server:
 
     def serve(self, status: Status, session: SessionReader) -> list[Command]:
         commands = []
-        for parts in waiting(self.socket):
+        for parts in pending_messages(self.socket):
             try:
-                question = unpack_as(Question, parts[-1])
+                question = unpack_as(RemoteRequest, parts[-1])
                 asked, after = (
                     [Command(**c).checked() for c in question.commands],
                     int(question.after),
@@ -93,14 +93,14 @@ class Server:
             except UNPACKING_ERRORS:
                 continue
             if question.version == VERSION:
-                self.ready, self.done, self.heard_s = (
+                self.ready, self.done, self.last_message_s = (
                     question.ready,
                     question.done,
                     time.monotonic(),
                 )
                 commands += asked
             start = session.start() if after < 0 else None
-            answer = Answer(VERSION, vars(status), session.header.created, after, start, rows)
+            answer = RemoteReply(VERSION, vars(status), session.header.created, after, start, rows)
             self.socket.send_multipart([parts[0], pack(answer)], zmq.NOBLOCK)
         return commands
 
@@ -110,20 +110,20 @@ class Server:
         self._context.term()
 
 
-class Client:
+class RemoteClient:
     def __init__(self, address: str, keys: Keys) -> None:
         self.socket = open_socket(zmq.DEALER, queue=2, most_bytes=1 << 30)
         self.socket.immediate = 1  # A command must not wait in a queue for the next run.
         keys.secure_client(self.socket)
         self.socket.connect(address)
-        self._asked_s = self.heard_s = -float("inf")
+        self._asked_s = self.last_message_s = -float("inf")
 
     def ask(self, after: int, ready: bool, commands: list[Command], done: bool) -> bool:
         """Returns whether the question went. It does not while one is still being answered."""
-        if self._asked_s > self.heard_s and time.monotonic() - self._asked_s < _ASK_AGAIN_S:
+        if self._asked_s > self.last_message_s and time.monotonic() - self._asked_s < _ASK_AGAIN_S:
             return False
         try:
-            question = Question(
+            question = RemoteRequest(
                 VERSION, after, ready, [vars(command) for command in commands], done
             )
             self.socket.send(pack(question), zmq.NOBLOCK)
@@ -132,13 +132,13 @@ class Client:
         self._asked_s = time.monotonic()
         return True
 
-    def answers(self) -> list[Answer]:
-        tables = [unpack(parts[-1]) for parts in waiting(self.socket)]
+    def answers(self) -> list[RemoteReply]:
+        tables = [unpack(parts[-1]) for parts in pending_messages(self.socket)]
         if any(table.get("version") != VERSION for table in tables):
             raise RigtoolError("The rig runs another version of rigtool. Install the same on both.")
         if tables:
-            self.heard_s = time.monotonic()
-        return [Answer(**table) for table in tables]
+            self.last_message_s = time.monotonic()
+        return [RemoteReply(**table) for table in tables]
 
     def close(self) -> None:
         self.socket.close()

@@ -22,7 +22,7 @@ _MADE_PER_SHOWN = 3
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedFrame:
     """One frame of a trial. A blank has no image."""
 
     trial: Trial
@@ -35,13 +35,13 @@ class Prepared:
 
 def prepare(
     trial: Trial, hold: int, stimulus: Stimulus, placement: Placement
-) -> Iterator[Prepared]:
+) -> Iterator[PreparedFrame]:
     index, image, frame = BLANK, None, np.zeros(stimulus.grid, np.float32)
     for step in range(trial.steps):
         if (wanted := trial.image_at(step, hold)) != index:
             index, image = wanted, stimulus.image(wanted)
             frame = stimulus.reduce(image)
-        yield Prepared(trial, step, index, image, frame, placement)
+        yield PreparedFrame(trial, step, index, image, frame, placement)
 
 
 class Prefetcher:
@@ -51,7 +51,7 @@ class Prefetcher:
         self.pose: Pose | None = None
         self._build = build
         self._cues: dict[int, tuple[Trial, Scene]] = {}
-        self._ready: deque[Prepared] = deque()
+        self._ready: deque[PreparedFrame] = deque()
         self._changed = threading.Condition()
         self._depth, self._made, self._allowed = _MOST_IMAGES, 0, 0
         self._error: Exception | None = None
@@ -59,18 +59,18 @@ class Prefetcher:
         self._thread = threading.Thread(target=self._produce, daemon=True)
         self._thread.start()
 
-    def cue(self, cues: list[tuple[Trial, Scene]]) -> None:
+    def set_queue(self, queued_trials: list[tuple[Trial, Scene]]) -> None:
         """What is ready of any other trial is thrown away."""
-        if [trial.number for trial, _ in cues] != list(self._cues):
+        if [trial.number for trial, _ in queued_trials] != list(self._cues):
             with self._changed:
-                self._cues = {trial.number: (trial, scene) for trial, scene in cues}
-                self._ready = deque(item for item in self._ready if self.is_cued(item.trial))
+                self._cues = {trial.number: (trial, scene) for trial, scene in queued_trials}
+                self._ready = deque(item for item in self._ready if self.is_queued(item.trial))
                 self._changed.notify()
 
-    def is_cued(self, trial: Trial) -> bool:
+    def is_queued(self, trial: Trial) -> bool:
         return trial.number in self._cues
 
-    def peek(self) -> Prepared | None:
+    def peek(self) -> PreparedFrame | None:
         """The next frame, or None if it is not ready. Raises whatever stopped its making."""
         if not self._ready:
             if self._error:
@@ -117,13 +117,13 @@ class Prefetcher:
         self._depth = 2 if scene.use == HAND else max(2, fits)  # A hand must be followed at once.
         for item in prepare(trial, scene.hold, stimulus, placement):
             with self._changed:
-                if self.is_cued(trial):
+                if self.is_queued(trial):
                     self._ready.append(item)
                 self._allowed -= 1
                 self._changed.wait_for(
-                    lambda: self._has_room() or self._closed or not self.is_cued(trial)
+                    lambda: self._has_room() or self._closed or not self.is_queued(trial)
                 )
-                if self._closed or not self.is_cued(trial):
+                if self._closed or not self.is_queued(trial):
                     return
             if isinstance(stimulus, HandBar) and self.pose:
                 stimulus.pose = self.pose

@@ -7,8 +7,8 @@ import numpy as np
 
 from rigtool.core.events import BLANK, Flip
 from rigtool.experiment.placement import Placement
-from rigtool.rig.display.prefetch import Prefetcher, Prepared
-from rigtool.rig.display.timing import Refresh, RefreshCounter
+from rigtool.rig.display.prefetch import Prefetcher, PreparedFrame
+from rigtool.rig.display.timing import RefreshCounter, RefreshRate
 from rigtool.session.sync.code import patch_code
 from stimuli.base import Image
 
@@ -48,7 +48,12 @@ class Presenter:
     """
 
     def __init__(
-        self, surface: Surface, images: Prefetcher, refresh: Refresh, hold: int, patch: bool = False
+        self,
+        surface: Surface,
+        images: Prefetcher,
+        refresh: RefreshRate,
+        hold: int,
+        patch: bool = False,
     ) -> None:
         self._code = patch_code() if patch else None
         self._bright = False
@@ -59,7 +64,7 @@ class Presenter:
         self._hold = hold
         self._counter = RefreshCounter(refresh, surface.flip())
         self._change_at = hold
-        self._showing: Prepared | None = None
+        self._showing: PreparedFrame | None = None
         self._seq = 0
         self._dropped = 0
 
@@ -101,4 +106,6 @@ class Presenter:
 
     def _is_in_a_trial(self) -> bool:
         last = self._showing
-        return bool(last and last.step + 1 < last.trial.steps and self._images.is_cued(last.trial))
+        return bool(
+            last and last.step + 1 < last.trial.steps and self._images.is_queued(last.trial)
+        )

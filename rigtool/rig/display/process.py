@@ -4,8 +4,8 @@ import gc
 import sys
 
 from rigtool.experiment.placement import Placement, place, place_patch
-from rigtool.experiment.stimulus_cache import Studio
-from rigtool.rig.bus.hub import Port
+from rigtool.experiment.stimulus_cache import StimulusCache
+from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import RUNNING, Addresses, Command, Report, Status
 from rigtool.rig.display.prefetch import Prefetcher
 from rigtool.rig.display.presenter import NoWindow, Presenter, Surface
@@ -26,24 +26,26 @@ def main(addresses: Addresses, stimuli: list[dict], rig: dict, windowed: bool, h
     patch = place_patch(diode, monitor, placement) if diode else None
     surface = _open_window(monitor, placement, patch) if windowed else NoWindow()
     refresh = measure_refresh(surface.flip, monitor.refresh_hz)
-    studio = Studio(monitor, refresh.hz)
-    for stimulus, _ in map(studio.build, stimuli):  # Files are read now, and not between flips.
+    stimulus_cache = StimulusCache(monitor, refresh.hz)
+    for stimulus, _ in map(
+        stimulus_cache.build, stimuli
+    ):  # Files are read now, and not between flips.
         stimulus.frames(0, _WARMING_FRAMES)
-    images = Prefetcher(studio)
+    images = Prefetcher(stimulus_cache)
 
     # Neither a long garbage collection nor the image thread may hold up a flip.
     gc.collect()
     gc.freeze()
     sys.setswitchinterval(0.0005)
 
-    port = Port(addresses, Status)
+    port = HubClient(addresses, Status)
     port.send(Report("display", "ready", ", ".join(getattr(surface, "screens", [])), vars(refresh)))
     presenter = Presenter(surface, images, refresh, hold, patch is not None)
     running = False
     while True:
         for status in port.receive()[-1:]:
             running = status.state == RUNNING
-            images.cue(status.cued())
+            images.set_queue(status.parse_queue())
             images.pose = Pose(*status.bar) if status.bar else None
         if flip := presenter.step(running):
             port.send(flip)
@@ -53,6 +55,6 @@ def main(addresses: Addresses, stimuli: list[dict], rig: dict, windowed: bool, h
 
 
 def _open_window(screen: Screen, placement: Placement, patch: Placement | None) -> Surface:
-    from rigtool.rig.display.window import Window
+    from rigtool.rig.display.window import StimulusWindow
 
-    return Window(screen, placement, patch)
+    return StimulusWindow(screen, placement, patch)

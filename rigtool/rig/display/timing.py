@@ -14,7 +14,7 @@ _TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
-class Refresh:
+class RefreshRate:
     hz: float
     vsync: bool
 
@@ -23,7 +23,7 @@ def measure_refresh(
     flip: Callable[[], float],
     configured_hz: float | None,
     wait: Callable[[float], None] = time.sleep,
-) -> Refresh:
+) -> RefreshRate:
     """Time some flips. They are locked to a monitor if a pause before each does not slow them."""
 
     def intervals(count: int, pause_s: float) -> np.ndarray:
@@ -40,20 +40,20 @@ def measure_refresh(
     if locked:
         locked = abs(np.median(intervals(25, 0.3 * period_s)) / period_s - 1) < 0.08
     if not locked:
-        return Refresh(configured_hz or UNSYNCED_HZ, vsync=False)
+        return RefreshRate(configured_hz or UNSYNCED_HZ, vsync=False)
     hz = 1 / float(steady.mean())
     if configured_hz and abs(hz / configured_hz - 1) > _TOLERANCE:
         raise RigtoolError(
             f"The screen refreshes at {hz:.2f} Hz, but the rig file says refresh_hz = "
             f"{configured_hz:g}. Check screen.index and the monitor's mode, or correct the file."
         )
-    return Refresh(hz, vsync=True)
+    return RefreshRate(hz, vsync=True)
 
 
 class RefreshCounter:
     """Says which refresh a flip fell on. Without vsync it also says when to flip."""
 
-    def __init__(self, refresh: Refresh, first_flip_s: float) -> None:
+    def __init__(self, refresh: RefreshRate, first_flip_s: float) -> None:
         self.number = 0
         self._period_s = 1 / refresh.hz
         self._time_s = first_flip_s

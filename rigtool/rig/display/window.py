@@ -29,7 +29,7 @@ def _quad(corners: list[tuple[float, float]]) -> None:
     gl.glEnd()
 
 
-class Window:
+class StimulusWindow:
     """Draws one image at a time as a single texture, which costs a twentieth of an ImageStim.
 
     Attributes:

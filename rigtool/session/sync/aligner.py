@@ -7,19 +7,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.events import Action, Binned, Edges, Event, Flip, Recount, Scene, Spikes, Trial
-from rigtool.core.resorted_spikes import Sorting
+from rigtool.core.events import (
+    Action,
+    BinnedFrames,
+    Edges,
+    Event,
+    Flip,
+    Scene,
+    Spikes,
+    Trial,
+    UseResortedSpikes,
+)
+from rigtool.core.resorted_spikes import ResortedSpikes
 from rigtool.session.header import Header
 from rigtool.session.sync.clock import SoftwareClock
-from rigtool.session.sync.frames import FrameCutter, Shown
-from rigtool.session.sync.photodiode import Photodiode
+from rigtool.session.sync.frames import FrameCutter, ShownFrame
+from rigtool.session.sync.photodiode import PhotodiodeDecoder
 
 _LONGEST_WAIT_S = 30.0
 _OVERLAP_S = 0.03  # Spikes are kept this far back, in case the clock or the scene changes.
 
 
 @dataclass
-class Health:
+class TimingFaults:
     """Everything that went wrong with timing, counted since the start."""
 
     dropped_refreshes: int = 0
@@ -35,7 +45,7 @@ class Health:
 
 
 class Aligner:
-    """Turns a session's events into `Binned` frames.
+    """Turns a session's events into `BinnedFrames` frames.
 
     A frame is binned only once the acquisition has said that all its spikes are in, so a silent
     cell gives zeros and a dead link gives nothing. Grey frames (before Start, in a pause) are
@@ -52,27 +62,27 @@ class Aligner:
         hold: int,
         latency_s: float = 0.0,
         settle_s: float = 0.0,
-        photodiode: Photodiode | None = None,
+        photodiode: PhotodiodeDecoder | None = None,
     ) -> None:
         self.photodiode, self._hold = photodiode, hold
-        self.health = Health()
+        self.faults = TimingFaults()
         self._cutter = FrameCutter(hold)
         self._latency_s = latency_s
         self._settle_s = settle_s
         self._columns: dict[str, int] = {}
         self._scene_delays_s: dict[int, float] = {}
         self._trial_delays_s: dict[int, float] = {}
-        self._waiting: deque[Shown] = deque()
+        self._waiting: deque[ShownFrame] = deque()
         self._clock, self._message = SoftwareClock(), -1
-        self._sorting: Sorting | None = None
+        self._resorted: ResortedSpikes | None = None
         self._begin_epoch()
 
-    def push(self, event: Event) -> list[Binned]:
-        if isinstance(event, Binned):
-            return self._recounted(event, self._sorting) if self._sorting else [event]
-        if isinstance(event, Recount):
-            self._sorting = event.sorting
-            self._columns = {unit: column for column, unit in enumerate(event.sorting.units)}
+    def push(self, event: Event) -> list[BinnedFrames]:
+        if isinstance(event, BinnedFrames):
+            return self._recounted(event, self._resorted) if self._resorted else [event]
+        if isinstance(event, UseResortedSpikes):
+            self._resorted = event.resorted
+            self._columns = {unit: column for column, unit in enumerate(event.resorted.units)}
         elif isinstance(event, Flip):
             self._add_flip(event)
         elif isinstance(event, Spikes):
@@ -101,35 +111,35 @@ class Aligner:
             self.photodiode.forget_clock()
 
     def _add_flip(self, flip: Flip) -> None:
-        self.health.dropped_refreshes = flip.dropped
+        self.faults.dropped_refreshes = flip.dropped
         if self.photodiode:
             self.photodiode.add_flip(flip)
         lost_before = self._cutter.lost_flips
         self._waiting.extend(self._cutter.push(flip))
-        self.health.lost_messages += self._cutter.lost_flips - lost_before
+        self.faults.lost_messages += self._cutter.lost_flips - lost_before
         while self._waiting and self._waiting[0].end_s < flip.time_s - _LONGEST_WAIT_S:
             self._leave_out(self._waiting.popleft())
 
     def _add_spikes(self, message: Spikes) -> None:
         last, self._message = self._clock.last, self._message + 1
         if not self._clock.follow(message):
-            self.health.clock_restarts += 1
+            self.faults.clock_restarts += 1
             self._begin_epoch()
             last = None
         if last is None:
             self._unknown.append((-math.inf, message.now_s))
         elif message.seq > last.seq + 1:
-            self.health.lost_messages += message.seq - last.seq - 1
-            if not self._sorting:
+            self.faults.lost_messages += message.seq - last.seq - 1
+            if not self._resorted:
                 self._unknown.append((last.complete_s - self._settle_s, message.now_s))
         if self.photodiode and self._clock.trusted:
             self.photodiode.advance(message.complete_s, self._clock)
-        if self._sorting:
+        if self._resorted:
             return
 
         columns = [self._columns.setdefault(unit, len(self._columns)) for unit in message.units]
         if len(message.times_s):
-            self.health.late_spikes += int((message.times_s < self._binned_to_s).sum())
+            self.faults.late_spikes += int((message.times_s < self._binned_to_s).sum())
             self._times_s = np.concatenate([self._times_s, message.times_s])
             self._spike_columns = np.concatenate(
                 [self._spike_columns, np.array(columns)[message.unit_index]]
@@ -137,7 +147,7 @@ class Aligner:
         if len(self._times_s) and self._times_s[0] < message.complete_s - 1.1 * _LONGEST_WAIT_S:
             self._discard_spikes_before(message.complete_s - _LONGEST_WAIT_S)  # No frame took them.
 
-    def _bin_ready_frames(self) -> list[Binned]:
+    def _bin_ready_frames(self) -> list[BinnedFrames]:
         binned = []
         while self._waiting and self._clock.last and self._clock.trusted:
             shown = self._waiting[0]
@@ -159,7 +169,7 @@ class Aligner:
                 self._leave_out(shown)
             else:
                 binned.append(
-                    Binned(
+                    BinnedFrames(
                         onset_s=np.array([start_s]),
                         frames=shown.pixels[np.newaxis],
                         counts=counts,
@@ -172,7 +182,7 @@ class Aligner:
                 )
                 self._binned_to_s, self._follows = end_s, True
                 if self.photodiode and self.photodiode.was_guessed(shown.refresh):
-                    self.health.frames_timed_without_the_photodiode += 1
+                    self.faults.frames_timed_without_the_photodiode += 1
             self._discard_spikes_before(end_s - _OVERLAP_S)
         return binned
 
@@ -180,22 +190,22 @@ class Aligner:
         """(1, units); None if they are not known."""
         if self._is_unknown(start_s, end_s):
             return None
-        if self._sorting:
-            counts = self._sorting.counts(self._message, np.array([start_s, end_s]))
+        if self._resorted:
+            counts = self._resorted.counts(self._message, np.array([start_s, end_s]))
             return None if np.isnan(counts[0, 0]) else counts
         inside = self._spike_columns[(self._times_s >= start_s) & (self._times_s < end_s)]
         return np.bincount(inside, minlength=len(self._columns))[np.newaxis].astype(np.float32)
 
-    def _recounted(self, imported: Binned, sorting: Sorting) -> list[Binned]:
+    def _recounted(self, imported: BinnedFrames, sorting: ResortedSpikes) -> list[BinnedFrames]:
         counts = sorting.counts(0, imported.edges_s)
         known, follows = ~np.isnan(counts[:, 0]), imported.follows and self._follows
-        self.health.frames_left_out += int((~known).sum())
+        self.faults.frames_left_out += int((~known).sum())
         self._follows = bool(known[-1])
         whole = replace(imported, counts=counts, units=sorting.units)
         runs = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2).tolist()
         return [replace(whole.part(a, b), follows=follows and a == 0) for a, b in runs]
 
-    def _span(self, shown: Shown) -> tuple[float, float] | None:
+    def _span(self, shown: ShownFrame) -> tuple[float, float] | None:
         """When a frame lit the field, on the acquisition clock: NaN if unsure, None if not yet."""
         if self.photodiode:
             span, later_s = (
@@ -211,10 +221,10 @@ class Aligner:
             self._unknown.popleft()
         return bool(self._unknown) and self._unknown[0][0] < end_s
 
-    def _leave_out(self, shown: Shown) -> None:
+    def _leave_out(self, shown: ShownFrame) -> None:
         self._follows = False
         if shown.pixels is not None:
-            self.health.frames_left_out += 1
+            self.faults.frames_left_out += 1
 
     def _discard_spikes_before(self, time_s: float) -> None:
         if len(self._times_s):
@@ -225,5 +235,7 @@ class Aligner:
 def make_aligner(header: Header) -> Aligner:
     sensor, hold, photodiode = header.photodiode, header.hold_refreshes, None
     if sensor:
-        photodiode = Photodiode(header.frame_rate_hz * hold, sensor.scan_delay_s, sensor.own_clock)
+        photodiode = PhotodiodeDecoder(
+            header.frame_rate_hz * hold, sensor.scan_delay_s, sensor.own_clock
+        )
     return Aligner(hold, header.latency_s, header.settle_s, photodiode)

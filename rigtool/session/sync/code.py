@@ -26,7 +26,7 @@ def patch_code(seed: int | None = None) -> Iterator[bool]:
 
 
 @dataclass(frozen=True)
-class Match:
+class CodeMatch:
     """How a monitor's light answers the code.
 
     Attributes:
@@ -53,7 +53,7 @@ def find_code(
     guess_s: float,
     period_s: float,
     edges: tuple[Times, Times],
-) -> Match | None:
+) -> CodeMatch | None:
     """Search the (falling, rising) edges for a stretch of the code, by every kind of monitor.
 
     Args:
@@ -65,7 +65,7 @@ def find_code(
         expected = refreshes[bright if pulsed else bright & ~before]
         for rising in (True, False):
             if fit := _best_fit(expected, guess_s, period_s, edges[rising]):
-                found.append(Match(pulsed, rising, *fit))
+                found.append(CodeMatch(pulsed, rising, *fit))
     # Both ends of a CRT's pulse carry the code. The light begins at the earlier.
     return min(found, key=lambda match: match.time_s, default=None)
 

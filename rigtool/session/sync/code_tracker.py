@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.session.sync.code import Match, tolerance_s
+from rigtool.session.sync.code import CodeMatch, tolerance_s
 
 # The hidden state is by how many refreshes the monitor has slipped from the display's count, or,
 # last, that the photodiode is not seeing the code at all.
@@ -25,7 +25,7 @@ _PHASE_GAIN, _PERIOD_GAIN = 0.1, 0.003
 _LARGEST_PULL_S = 3e-4
 
 
-class Follower:
+class CodeTracker:
     """A phase-locked loop on the light's edges, and a hidden Markov model of slips.
 
     No single edge matters. A missed or spurious one is outweighed by its neighbours, and an onset
@@ -35,7 +35,7 @@ class Follower:
         refresh: the display's number for refresh 0 of the match.
     """
 
-    def __init__(self, match: Match, refresh: int) -> None:
+    def __init__(self, match: CodeMatch, refresh: int) -> None:
         self.match, self.period_s = match, match.period_s
         self._slot, self._time_s = refresh, match.time_s
         self._lit: set[int] = set()

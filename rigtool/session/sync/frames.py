@@ -9,7 +9,7 @@ from rigtool.core.events import Flip
 
 
 @dataclass(frozen=True)
-class Shown:
+class ShownFrame:
     """What the screen showed during one frame, with times on this computer's clock.
 
     Attributes:
@@ -43,7 +43,7 @@ class FrameCutter:
         self._follows = False
         self.lost_flips = 0
 
-    def push(self, flip: Flip) -> list[Shown]:
+    def push(self, flip: Flip) -> list[ShownFrame]:
         """The frames that this flip brings to an end."""
         last, self._last = self._last, flip
         if last is None or flip.seq != last.seq + 1 or flip.refresh <= last.refresh:
@@ -64,7 +64,7 @@ class FrameCutter:
                 pixels = _mean(self._parts)
                 first, end_s = refresh + 1 - self._hold, time_s + period_s
                 where = (first, last.trial, last.step)
-                finished.append(Shown(self._start_s, end_s, pixels, self._follows, *where))
+                finished.append(ShownFrame(self._start_s, end_s, pixels, self._follows, *where))
                 self._parts, self._follows = [], True
         return finished
 

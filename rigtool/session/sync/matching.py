@@ -27,7 +27,7 @@ _END_EVENTS, _LEAST_REACH_S = 20, 10.0
 
 
 @dataclass(frozen=True)
-class Rule:
+class MatchRule:
     """Attributes:
     events, shortest_s: a window has at least so many, and lasts at least so long.
     most_rival: the next best offset may fit this well, as a share of the best.
@@ -42,9 +42,9 @@ class Rule:
     broad_bins: int
 
 
-EDGES = Rule(400, 2.0, 0.87, 0.7, 25)
+EDGES = MatchRule(400, 2.0, 0.87, 0.7, 25)
 """All edges lie on the monitor's refreshes, so a wrong offset still fits most of them."""
-SPIKES = (Rule(400, 10.0, 0.5, 0.05, 9), Rule(4000, 60.0, 0.5, 0.05, 9))
+SPIKES = (MatchRule(400, 10.0, 0.5, 0.05, 9), MatchRule(4000, 60.0, 0.5, 0.05, 9))
 """One live unit needs the longer windows to be found among a whole probe's."""
 
 
@@ -66,7 +66,7 @@ def match_spikes(ours: Times, theirs: Times) -> list[Knots]:
     return best
 
 
-def match_clocks(ours: Times, theirs: Times, rule: Rule) -> list[Knots]:
+def match_clocks(ours: Times, theirs: Times, rule: MatchRule) -> list[Knots]:
     """Each stretch over which two sorted lists agree. A jump in either clock starts a new one."""
     if (
         min(len(ours), len(theirs)) < _FEWEST_EVENTS
@@ -108,7 +108,9 @@ class _Line:
         return ours + np.interp(ours, self.times_s, self.offsets_s) + self.drift * beyond_s
 
 
-def _find_knots(windows: list[Times], theirs: Times, rule: Rule) -> dict[int, tuple[float, float]]:
+def _find_knots(
+    windows: list[Times], theirs: Times, rule: MatchRule
+) -> dict[int, tuple[float, float]]:
     """A few windows are looked for everywhere, and their neighbours only near them."""
     found, gaps = {}, [range(len(windows))]
     while gaps:
@@ -130,7 +132,7 @@ def _find_knots(windows: list[Times], theirs: Times, rule: Rule) -> dict[int, tu
 
 
 def _knot(
-    ours: Times, theirs: Times, near_s: float | None, rule: Rule
+    ours: Times, theirs: Times, near_s: float | None, rule: MatchRule
 ) -> tuple[float, float] | None:
     """A time on our clock, and by how much theirs is then ahead."""
     if near_s is not None:
@@ -162,7 +164,7 @@ def _knot(
 
 
 def _ends(
-    events: Times, line: _Line, ours: Times, theirs: Times, rule: Rule
+    events: Times, line: _Line, ours: Times, theirs: Times, rule: MatchRule
 ) -> tuple[float, float]:
     """Where the events stop being found. If they never do, the stretch reaches on beyond them."""
     hit = are_found(line(events), theirs, _BIN_S)

@@ -9,8 +9,8 @@ import numpy as np
 
 from rigtool.core.events import ABORT, LIGHT, Edges, Flip
 from rigtool.session.sync.clock import SoftwareClock
-from rigtool.session.sync.code import Match, find_code
-from rigtool.session.sync.code_tracker import LOOK_AHEAD, LOST, UNSURE, Follower
+from rigtool.session.sync.code import CodeMatch, find_code
+from rigtool.session.sync.code_tracker import LOOK_AHEAD, LOST, UNSURE, CodeTracker
 from rigtool.session.sync.pulses import PulseMap
 
 _STRETCH, _STRIDE = 72, 12
@@ -27,7 +27,7 @@ class _Refresh(NamedTuple):
     time_s: float
 
 
-class Photodiode:
+class PhotodiodeDecoder:
     """Finds the code, follows it, and finds it again whenever it is lost.
 
     While it is lost, refreshes are timed by software clocks and the latency last measured.
@@ -53,13 +53,13 @@ class Photodiode:
         self.forget_clock()
 
     @property
-    def match(self) -> Match | None:
+    def match(self) -> CodeMatch | None:
         """None unless it is locked to the code."""
         return self._follower.match if self._follower and self._confirmed else None
 
     def forget_clock(self) -> None:
         self.pulses = PulseMap()
-        self._follower: Follower | None = None
+        self._follower: CodeTracker | None = None
         self._confirmed = False
         self._raw: list[tuple[float, bool]] = []
         self._clean: deque[tuple[float, bool]] = deque(maxlen=4096)
@@ -141,7 +141,7 @@ class Photodiode:
                 np.array([t for t, up in self._clean if up == r]) for r in (False, True)
             )
             if match := find_code(numbers, bright, before, guess_s, self.period_s, (falls, rises)):
-                self._follower, self._confirmed = Follower(match, stretch[0].number), False
+                self._follower, self._confirmed = CodeTracker(match, stretch[0].number), False
                 for time_s in rises if match.rising else falls:
                     if time_s > match.time_s - self.period_s:
                         self._follower.see(time_s)
@@ -149,7 +149,7 @@ class Photodiode:
             for _ in range(_STRIDE):
                 self._guess(clock)
 
-    def _follow(self, follower: Follower, complete_s: float, clock: SoftwareClock) -> None:
+    def _follow(self, follower: CodeTracker, complete_s: float, clock: SoftwareClock) -> None:
         last = follower.last_judgeable(complete_s)
         ready = list(itertools.takewhile(lambda refresh: refresh.number <= last, self._todo))
         if len(ready) <= LOOK_AHEAD:

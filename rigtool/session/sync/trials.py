@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.events import MAP, Action, Binned, Event, Scene, Trial
+from rigtool.core.events import MAP, Action, BinnedFrames, Event, Scene, Trial
 from rigtool.session.header import Header
 
 _SHORTEST_MAIN_MAP_S = 2.0
 
 
 @dataclass(frozen=True)
-class Piece:
+class TrialSegment:
     """Consecutive frames of one trial, each as long as its scene holds an image.
 
     Attributes:
@@ -22,7 +22,7 @@ class Piece:
 
     scene: Scene
     trial: Trial
-    frames: Binned
+    frames: BinnedFrames
     since: NDArray[np.intp]
 
     @property
@@ -31,18 +31,18 @@ class Piece:
         return self.since >= self.trial.discard_frames // self.scene.hold
 
 
-class TrialSorter:
+class TrialSplitter:
     """Frames with no trial, such as imported ones, belong to a map on the header's grid."""
 
     def __init__(self, header: Header) -> None:
         geometry = header.geometry.model_dump()
-        self.untold = Scene(-1, "map", MAP, 0, {}, geometry, limit_s=header.limit_s)
+        self.default_scene = Scene(-1, "map", MAP, 0, {}, geometry, limit_s=header.limit_s)
         self._rate_hz = header.frame_rate_hz
-        self._scenes, self._trials = {-1: self.untold}, {0: Trial(0, -1, 0, 0)}
+        self._scenes, self._trials = {-1: self.default_scene}, {0: Trial(0, -1, 0, 0)}
         self._aborted: set[int] = set()
-        self._kept: list[Binned] = []
+        self._kept: list[BinnedFrames] = []
         self._ended = 0
-        self._part: list[Binned] = []
+        self._part: list[BinnedFrames] = []
         self._last: tuple[int, bool] = (-1, False)  # The last frame's group, and if it was used.
         self._shown: dict[tuple[str, int], int] = {}
 
@@ -63,10 +63,10 @@ class TrialSorter:
     def is_aborted(self, number: int) -> bool:
         return number in self._aborted
 
-    def scene_of(self, binned: Binned) -> Scene:
+    def scene_of(self, binned: BinnedFrames) -> Scene:
         return self._scenes[self._trials[binned.trial].scene]
 
-    def push(self, binned: Binned) -> list[list[Piece]]:
+    def push(self, binned: BinnedFrames) -> list[list[TrialSegment]]:
         """Each list is a whole trial that has ended, or a part of a longer one."""
         trial, done = self._trials[binned.trial], []
         if self._kept and self._kept[0].trial != trial.number:
@@ -77,7 +77,7 @@ class TrialSorter:
         self._kept.append(binned)
         return done + (self.flush() if not trial.whole or binned.step == trial.steps - 1 else [])
 
-    def flush(self) -> list[list[Piece]]:
+    def flush(self) -> list[list[TrialSegment]]:
         kept, self._kept = self._kept, []
         if not kept:
             return []
@@ -86,7 +86,7 @@ class TrialSorter:
         if trial.number in self._aborted:
             self._last = (-1, False)
             return []
-        runs: list[list[Binned]] = []
+        runs: list[list[BinnedFrames]] = []
         for binned in kept:
             for frame in self._held(binned, scene):
                 if not (runs and frame.follows and frame.units == runs[-1][-1].units):
@@ -106,7 +106,7 @@ class TrialSorter:
     def blocks_with_maps(self) -> list[str]:
         return list(dict.fromkeys(name for name, _ in self._shown))
 
-    def _held(self, binned: Binned, scene: Scene) -> list[Binned]:
+    def _held(self, binned: BinnedFrames, scene: Scene) -> list[BinnedFrames]:
         """The frame, or once it has its last part, the longer frame that it is a part of."""
         follows = binned.follows and self._last == (scene.group, True)
         self._last = (scene.group, True)
@@ -128,11 +128,11 @@ class TrialSorter:
         return [replace(part[0], frames=binned.frames, counts=counts, end_s=binned.end_s)]
 
 
-def _joined(run: list[Binned], trial: Trial, scene: Scene) -> Piece:
+def _joined(run: list[BinnedFrames], trial: Trial, scene: Scene) -> TrialSegment:
     steps = np.concatenate([np.arange(len(each.frames)) + each.step for each in run])
     names = ("onset_s", "frames", "counts") * (len(run) > 1)
     arrays = {name: np.concatenate([getattr(each, name) for each in run]) for name in names}
-    return Piece(
+    return TrialSegment(
         scene,
         trial,
         replace(run[0], **arrays, end_s=run[-1].end_s),

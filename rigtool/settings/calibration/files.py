@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rigtool.core.errors import RigtoolError, nearest
+from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.text.decoding import read_text
 from rigtool.core.text.tables import read_table
 from rigtool.settings.calibration.gamma import LEVELS, Readings, table_for, table_for_readings
@@ -56,7 +56,7 @@ def find_profile(name: str, as_path: Path) -> Path:
     )
     known = {path.stem: path for path in sorted((home / "monitors").glob("*.json"))}
     if name not in known:
-        hint = nearest(name, known) if known else "Give the path of its .json file."
+        hint = suggest_name(name, known) if known else "Give the path of its .json file."
         raise RigtoolError(f"PsychoPy has no monitor {name!r} in {home / 'monitors'}. {hint}")
     return known[name]
 

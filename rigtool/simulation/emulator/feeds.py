@@ -9,9 +9,9 @@ import numpy as np
 
 from rigtool.core.events import Flip
 from rigtool.io.readers.open_ephys import OpenEphysRecording
-from rigtool.session.sync.frames import FrameCutter, Shown
+from rigtool.session.sync.frames import FrameCutter, ShownFrame
 from rigtool.simulation.emulator.monitor import ModelMonitor
-from rigtool.simulation.neurons.population import Animal
+from rigtool.simulation.neurons.population import SimulatedPopulation
 
 PHOTODIODE = -1
 """In place of a line's number: wherever the rig file has the photodiode."""
@@ -49,7 +49,7 @@ def electrode_and_id(unit: int) -> tuple[str, int]:
     return f"Electrode {unit // 2 + 1}", unit % 2 * (unit // 2 + 1)
 
 
-class Spontaneous:
+class SpontaneousFeed:
     """Units that have nothing to watch."""
 
     rate_hz, channels = 30_000.0, 1
@@ -69,7 +69,7 @@ class Spontaneous:
         return Batch(now_s, [(*electrode_and_id(unit), time_s) for unit, time_s in pairs])
 
 
-class Watching:
+class StimulusDrivenFeed:
     """Model neurons and a photodiode before a model monitor. The last of several units comes late.
 
     Args:
@@ -80,7 +80,7 @@ class Watching:
 
     def __init__(
         self,
-        cells: Animal,
+        cells: SimulatedPopulation,
         monitor: ModelMonitor,
         hold: int,
         scan_delay_s: float,
@@ -89,7 +89,7 @@ class Watching:
         self._cells, self._monitor, self._cutter = cells, monitor, FrameCutter(hold)
         self._scan_delay_s, self._origin_s = scan_delay_s, origin_s
         self._names = [electrode_and_id(unit) for unit in range(cells.units)]
-        self._seen: list[Shown] = []
+        self._seen: list[ShownFrame] = []
         self._edges: list[tuple[float, bool]] = []
         self._until_s = 0.0
 
@@ -114,7 +114,7 @@ class Watching:
         return batch
 
 
-class Playback:
+class PlaybackFeed:
     """The spikes and TTLs of the first stream of a recording in Open Ephys' binary format."""
 
     def __init__(self, folder: Path, lead_s: float = 2.0) -> None:

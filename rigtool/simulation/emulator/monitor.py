@@ -3,7 +3,7 @@
 import numpy as np
 
 from rigtool.core.events import Flip
-from rigtool.settings.emulator import Emulator
+from rigtool.settings.emulator import EmulatorSettings
 
 _PULSE_S = 0.0016
 _SLOW_FALL_S = 0.002
@@ -14,7 +14,7 @@ _BOUNCES_S = (0.00015, 0.0003)
 class ModelMonitor:
     """It refreshes evenly, however the time stamps of flips jitter. Times are on their clock."""
 
-    def __init__(self, settings: Emulator, refresh_hz: float, seed: int = 0) -> None:
+    def __init__(self, settings: EmulatorSettings, refresh_hz: float, seed: int = 0) -> None:
         self._settings, self._period_s = settings, 1 / refresh_hz
         self._random = np.random.default_rng([seed, 2])
         self._last: tuple[int, float] | None = None

@@ -9,11 +9,16 @@ import numpy as np
 import zmq
 
 from rigtool.core.errors import RigtoolError
-from rigtool.settings.emulator import Emulator
-from rigtool.settings.rig import Acquisition, Photodiode, host_and_port
+from rigtool.settings.emulator import EmulatorSettings
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings, host_and_port
 from rigtool.simulation.emulator.feeds import PHOTODIODE, Feed
 from rigtool.simulation.emulator.http_api import HttpApi
-from rigtool.simulation.emulator.plugins import EventBroadcaster, Plugin, Stream, ZmqInterface
+from rigtool.simulation.emulator.plugins import (
+    EventBroadcasterPlugin,
+    Plugin,
+    Stream,
+    ZmqInterfacePlugin,
+)
 
 BURST_S = 1024 / 44100
 _HELD_SAMPLES = 100
@@ -23,7 +28,7 @@ _OTHER_RATE_HZ, _OTHER_AHEAD_S, _OTHER_DRIFT = 25_000.0, 41.7, -80e-6
 _NOISE_LINE = 64
 
 
-class OpenEphys:
+class OpenEphysEmulator:
     """Binds loopback alone. Times are seconds since it started.
 
     Args:
@@ -37,9 +42,9 @@ class OpenEphys:
 
     def __init__(
         self,
-        acquisition: Acquisition,
-        photodiode: Photodiode | None,
-        settings: Emulator,
+        acquisition: AcquisitionSettings,
+        photodiode: PhotodiodeSettings | None,
+        settings: EmulatorSettings,
         feed: Feed,
         any_ports: bool = False,
         chatter: bool = True,
@@ -51,7 +56,7 @@ class OpenEphys:
             chatter,
             random.Random(0),
         )
-        kind = ZmqInterface if acquisition.source == "open-ephys" else EventBroadcaster
+        kind = ZmqInterfacePlugin if acquisition.source == "open-ephys" else EventBroadcasterPlugin
         self._plugins = [_bind(kind, None if any_ports else acquisition.address, settings)]
         self._streams = [
             _stream(acquisition.stream or "ProbeA-AP", 10_001, feed.rate_hz, feed.channels)
@@ -169,7 +174,7 @@ def _stream(name: str, number: int, rate_hz: float, channels: int = 1) -> Stream
     return Stream(name, int(name) % 65536 if name.isdecimal() else number, rate_hz, channels)
 
 
-def _bind(kind: type[Plugin], address: str | None, settings: Emulator) -> Plugin:
+def _bind(kind: type[Plugin], address: str | None, settings: EmulatorSettings) -> Plugin:
     ports = [host_and_port(address)[1]] if address else random.sample(range(20_000, 32_000, 2), 50)
     for port in ports:
         try:

@@ -11,8 +11,8 @@ import zmq
 from numpy.typing import NDArray
 
 from rigtool.rig.acquisition.open_ephys_wire import RAW_HEAD, TTL_PAYLOAD
-from rigtool.rig.bus.hub import open_socket, waiting
-from rigtool.settings.emulator import Emulator
+from rigtool.rig.bus.hub import open_socket, pending_messages
+from rigtool.settings.emulator import EmulatorSettings
 
 _SOURCE_NODE, _DETECTOR_NODE, _PLUGIN_NODE = 100, 104, 106
 _WAVE = (-80 * np.exp(-0.5 * ((np.arange(40) - 8) / 2) ** 2)).astype("<f4").tobytes()
@@ -53,7 +53,7 @@ def _template(table: dict[str, Any]) -> bytes:
 class Plugin:
     """Attributes: port: on loopback."""
 
-    def __init__(self, port: int, settings: Emulator) -> None:
+    def __init__(self, port: int, settings: EmulatorSettings) -> None:
         self.port, self._settings, self._random = port, settings, random.Random(port)
         self._sockets: list[zmq.Socket] = []
         self._out = self._bind(zmq.PUB, port)
@@ -93,8 +93,8 @@ class Plugin:
             self._out.send(parts[-1])
 
 
-class ZmqInterface(Plugin):
-    def __init__(self, port: int, settings: Emulator) -> None:
+class ZmqInterfacePlugin(Plugin):
+    def __init__(self, port: int, settings: EmulatorSettings) -> None:
         super().__init__(port, settings)
         self._heartbeat = self._bind(zmq.REP, port + 1)
         self._count = 52_000
@@ -127,7 +127,7 @@ class ZmqInterface(Plugin):
             self._count = 0
 
     def answer(self) -> None:
-        for parts in waiting(self._heartbeat):
+        for parts in pending_messages(self._heartbeat):
             try:
                 json.loads(parts[0])
                 self._heartbeat.send(b"heartbeat received")
@@ -154,8 +154,8 @@ class ZmqInterface(Plugin):
         self._send(envelope, header, payload)
 
 
-class EventBroadcaster(Plugin):
-    def __init__(self, port: int, settings: Emulator) -> None:
+class EventBroadcasterPlugin(Plugin):
+    def __init__(self, port: int, settings: EmulatorSettings) -> None:
         super().__init__(port, settings)
         self._electrodes: dict[str, int] = {}
 

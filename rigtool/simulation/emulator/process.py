@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable
 
 from rigtool.core.events import Flip
-from rigtool.rig.bus.hub import Port
+from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import Addresses, Report, Status
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
-from rigtool.simulation.emulator.feeds import Watching
+from rigtool.simulation.emulator.feeds import StimulusDrivenFeed
 from rigtool.simulation.emulator.monitor import ModelMonitor
-from rigtool.simulation.emulator.open_ephys import BURST_S, OpenEphys
-from rigtool.simulation.neurons.population import Animal
+from rigtool.simulation.emulator.open_ephys import BURST_S, OpenEphysEmulator
+from rigtool.simulation.neurons.population import SimulatedPopulation
 
 
 def main(
@@ -22,11 +22,14 @@ def main(
     scan_delay_s: float,
 ) -> None:
     settings, set_up = Protocol.model_validate(protocol), Rig.model_validate(rig)
-    cells, hold = Animal(settings, set_up.screen, frame_rate_hz), settings.hold_refreshes
+    cells, hold = (
+        SimulatedPopulation(settings, set_up.screen, frame_rate_hz),
+        settings.hold_refreshes,
+    )
     monitor = ModelMonitor(set_up.emulator, frame_rate_hz * hold, settings.neuron.seed)
-    port, origin_s = Port(addresses, Flip, Status), time.perf_counter()
-    feed = Watching(cells, monitor, hold, scan_delay_s, origin_s)
-    emulator = OpenEphys(
+    port, origin_s = HubClient(addresses, Flip, Status), time.perf_counter()
+    feed = StimulusDrivenFeed(cells, monitor, hold, scan_delay_s, origin_s)
+    emulator = OpenEphysEmulator(
         set_up.acquisition, set_up.photodiode, set_up.emulator, feed, any_ports=True
     )
     reached = set_up.model_copy(
@@ -37,15 +40,15 @@ def main(
     def watch() -> bool:
         for heard in port.receive():
             if isinstance(heard, Status):
-                cells.expect(heard.cued())
+                cells.expect(heard.parse_queue())
             else:
                 feed.watch(heard)
         return True
 
-    keep_sending(emulator, origin_s, watch)
+    run_emulator(emulator, origin_s, watch)
 
 
-def keep_sending(emulator: OpenEphys, origin_s: float, go_on: Callable[[], bool]) -> None:
+def run_emulator(emulator: OpenEphysEmulator, origin_s: float, go_on: Callable[[], bool]) -> None:
     due_s = time.perf_counter()
     while go_on():
         emulator.burst(time.perf_counter() - origin_s)

@@ -3,19 +3,19 @@
 import numpy as np
 
 from rigtool.core.events import Flip, Spikes
-from rigtool.session.sync.frames import FrameCutter, Shown
+from rigtool.session.sync.frames import FrameCutter, ShownFrame
 from rigtool.simulation.neurons.grid_population import unit_names
-from rigtool.simulation.neurons.population import Animal
+from rigtool.simulation.neurons.population import SimulatedPopulation
 
 _CLOCK_START_S = 137.0
 _CLOCK_RATE = 1 + 30e-6
 
 
 class ModelAmplifier:
-    def __init__(self, animal: Animal, hold: int) -> None:
-        self._animal, self._names = animal, unit_names(animal.units)
+    def __init__(self, population: SimulatedPopulation, hold: int) -> None:
+        self._population, self._names = population, unit_names(population.units)
         self._cutter = FrameCutter(hold)
-        self._seen: list[Shown] = []
+        self._seen: list[ShownFrame] = []
         self._origin_s: float | None = None
         self._seq = 0
 
@@ -34,7 +34,7 @@ class ModelAmplifier:
             return None
         seen, self._seen = self._seen, []
         edges_s = np.array([self.clock(t) for t in (*(s.start_s for s in seen), seen[-1].end_s)])
-        units, times_s = self._animal.fire(seen, edges_s)
+        units, times_s = self._population.fire(seen, edges_s)
         self._seq += 1
         return Spikes(
             self._seq, time_s, self.clock(time_s), edges_s[-1], self._names, units, times_s

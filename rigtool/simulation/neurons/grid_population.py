@@ -5,14 +5,14 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.lags import filter_output
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.neuron import NeuronSettings
 from rigtool.simulation.neurons.filters import random_filters
-from rigtool.simulation.neurons.spike_generator import Spiker
+from rigtool.simulation.neurons.spike_generator import SpikeGenerator
 
 RINGACH_FIRING_FRACTION = 0.12
 
 
-def true_filters(settings: Neuron, grid: tuple[int, int], frame_rate_hz: float) -> Floats:
+def true_filters(settings: NeuronSettings, grid: tuple[int, int], frame_rate_hz: float) -> Floats:
     """(units, 2, lags, rows, cols). A unit's filters do not depend on how many units there are."""
     randoms = (np.random.default_rng([settings.seed, unit]) for unit in range(settings.units))
     return np.stack(
@@ -24,7 +24,7 @@ def unit_names(count: int) -> list[str]:
     return [str(unit + 1) for unit in range(count)]
 
 
-class Population:
+class GridPopulation:
     """Cells of one kind, adapted to a sample of the stimulus so that they fire at `rate_hz`.
 
     Args:
@@ -34,7 +34,7 @@ class Population:
 
     def __init__(
         self,
-        settings: Neuron,
+        settings: NeuronSettings,
         sample: NDArray,
         frame_rate_hz: float,
         filters: Floats | None = None,
@@ -43,7 +43,7 @@ class Population:
         self.filters = true_filters(settings, grid, frame_rate_hz) if filters is None else filters
         self._settings = settings
         self._units = units = len(self.filters)
-        self._spiker = Spiker(settings, units)
+        self._spiker = SpikeGenerator(settings, units)
         self._past = np.zeros((self.filters.shape[2] - 1, *grid))
         used = self.filters[:, : 2 if settings.kind == "complex" else 1]
         self._flat_filters = np.ascontiguousarray(used).reshape(-1, *self.filters.shape[2:])

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.neuron import NeuronSettings
 from rigtool.simulation.neurons.filters import time_course
-from rigtool.simulation.neurons.spike_generator import Spiker
+from rigtool.simulation.neurons.spike_generator import SpikeGenerator
 
 _PEAK_PER_RATE, _SPONTANEOUS_PER_RATE = 5.0, 0.05
 _HALF_SATURATION = 0.3
@@ -26,7 +26,7 @@ _REACH_SD, _MOST_POINTS = 4.5, 240
 
 
 @dataclass(frozen=True)
-class Cell:
+class ScreenCell:
     """Attributes: directed: 0 if the filter is separable, and 1 if it answers one direction."""
 
     kind: str
@@ -56,8 +56,8 @@ class Cell:
 
 
 def draw_cells(
-    settings: Neuron, centre_deg: tuple[float, float], screen_deg: list[float]
-) -> list[Cell]:
+    settings: NeuronSettings, centre_deg: tuple[float, float], screen_deg: list[float]
+) -> list[ScreenCell]:
     cells = []
     for unit in range(settings.units):
         draw = np.random.default_rng([settings.seed, unit, 3]).uniform
@@ -68,12 +68,12 @@ def draw_cells(
             middle + draw(-reach, reach) for middle, reach in zip(centre_deg, room, strict=True)
         )
         shape = draw(1, 1.6), frequency, draw(0, 360), draw(0, 2 * np.pi), draw(0, 0.6)
-        cells.append(Cell(settings.kind, x, y, sd, *shape, settings.latency_s))
+        cells.append(ScreenCell(settings.kind, x, y, sd, *shape, settings.latency_s))
     return cells
 
 
 @lru_cache(4096)
-def maps_on(cell: Cell, grid: Grid) -> NDArray[np.float32]:
+def spatial_maps(cell: ScreenCell, grid: Grid) -> NDArray[np.float32]:
     """(3, checks): the even and the odd map, and the pool's weights, summed over each check."""
     reach = _REACH_SD * cell.sd_deg
     step = min(1 / cell.frequency_cpd / 16, min(grid.check) / 3)
@@ -87,7 +87,7 @@ def maps_on(cell: Cell, grid: Grid) -> NDArray[np.float32]:
     return np.array(maps, np.float32) * np.float32(cell.kind != "null")
 
 
-def courses_of(cell: Cell, frame_rate_hz: float) -> Floats:
+def time_courses(cell: ScreenCell, frame_rate_hz: float) -> Floats:
     """(2, lags): a time course, and one a quarter cycle from it that makes the cell directed."""
     own, early, late = (time_course(cell.latency_s, frame_rate_hz, s) for s in (0, -0.004, 0.004))
     other = (late - early) * np.linalg.norm(own) / (np.linalg.norm(late - early) + 1e-300)
@@ -95,18 +95,26 @@ def courses_of(cell: Cell, frame_rate_hz: float) -> Floats:
     return courses / np.abs(np.fft.fft(courses[0] + 1j * courses[1], 256)).max()
 
 
-def true_filter(cell: Cell, grid: Grid, frame_rate_hz: float) -> Floats:
+def true_filter(cell: ScreenCell, grid: Grid, frame_rate_hz: float) -> Floats:
     """(lags, rows, cols), of length 1 unless it is off the grid. A complex cell has a second."""
-    rf = courses_of(cell, frame_rate_hz).T @ maps_on(cell, grid)[:2]
+    rf = time_courses(cell, frame_rate_hz).T @ spatial_maps(cell, grid)[:2]
     return rf.reshape(-1, grid.rows, grid.cols) / (np.linalg.norm(rf) + 1e-300)
 
 
-class ScreenCells:
-    def __init__(self, settings: Neuron, cells: list[Cell], frame_rate_hz: float) -> None:
-        self._settings, self._cells, self._spiker = settings, cells, Spiker(settings, len(cells))
-        self._courses = np.stack([courses_of(cell, frame_rate_hz) for cell in cells])
+class ScreenPopulation:
+    def __init__(
+        self, settings: NeuronSettings, cells: list[ScreenCell], frame_rate_hz: float
+    ) -> None:
+        self._settings, self._cells, self._spiker = (
+            settings,
+            cells,
+            SpikeGenerator(settings, len(cells)),
+        )
+        self._courses = np.stack([time_courses(cell, frame_rate_hz) for cell in cells])
         self._past = np.zeros((self._courses.shape[2] - 1, len(cells), 3))
-        self._maps = lru_cache(64)(lambda grid: np.stack([maps_on(cell, grid) for cell in cells]))
+        self._maps = lru_cache(64)(
+            lambda grid: np.stack([spatial_maps(cell, grid) for cell in cells])
+        )
 
     def fire(
         self, seen: list[tuple[NDArray, Grid] | None], edges_s: Floats

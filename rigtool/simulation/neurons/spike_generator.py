@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.neuron import NeuronSettings
 
 _BURST_EXTRA_SPIKES = (1, 4)
 _BURST_INTERVAL_S = 0.004
@@ -12,8 +12,8 @@ _DRIFT_PERIODS_S = (20.0, 400.0)
 _DRIFT_WAVES = 6
 
 
-class Spiker:
-    def __init__(self, settings: Neuron, units: int) -> None:
+class SpikeGenerator:
+    def __init__(self, settings: NeuronSettings, units: int) -> None:
         self._settings, self._units = settings, units
         self.random = np.random.default_rng([settings.seed, 0, 1])
         shortest, longest = np.log(_DRIFT_PERIODS_S)

@@ -14,11 +14,11 @@ from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import PROFILE_HZ
-from rigtool.fitting.unit import Result, UnitFit
+from rigtool.fitting.unit import UnitFit, UnitModel
 from rigtool.settings.features import FOURIER_POWER
 from rigtool.views.filter_images import tiled
-from rigtool.views.report.recorded import Live, Recorded
-from rigtool.views.snapshot.data import Plotted, TrialView
+from rigtool.views.report.recorded import LiveResult, RecordingSummary
+from rigtool.views.snapshot.data import PlottedCurve, TrialsSnapshot
 from rigtool.views.snapshot.take import box_extent, spectrum_extent
 
 _STYLE = {
@@ -52,7 +52,7 @@ def _svg(height: float, draw: Callable[[Figure], None]) -> str:
     return _NOT_IN_XML.sub("", svg[svg.index("<svg") :])
 
 
-def unit_figure(name: str, fit: UnitFit, result: Result, data: Dataset, live: Live) -> str:
+def unit_figure(name: str, fit: UnitFit, result: UnitModel, data: Dataset, live: LiveResult) -> str:
     bars = data.grid.rows == 1
     features = result.space.features.names
     maps = [
@@ -81,7 +81,9 @@ def unit_figure(name: str, fit: UnitFit, result: Result, data: Dataset, live: Li
     return _svg(sum(heights) + 0.3, draw)
 
 
-def _filters(figure: SubFigure, result: Result, data: Dataset, maps: list[tuple[int, int]]) -> None:
+def _filters(
+    figure: SubFigure, result: UnitModel, data: Dataset, maps: list[tuple[int, int]]
+) -> None:
     grid, names, filters = data.grid, result.space.features.names, result.filters
     lags_ms, bars = 1000 * np.arange(data.lags) / data.frame_rate_hz, grid.rows == 1
     shape = (1, max(4, len(maps))) if bars else (len(maps), 2)
@@ -124,7 +126,7 @@ def _filters(figure: SubFigure, result: Result, data: Dataset, maps: list[tuple[
         axes.set_axis_off()
 
 
-def _nonlinearity(axes: Axes, fit: UnitFit, result: Result) -> None:
+def _nonlinearity(axes: Axes, fit: UnitFit, result: UnitModel) -> None:
     count = min(len(result.filters.kinds), _MOST_NONLINEARITIES)
     for index, colour in zip(range(count), (_MODEL, _OTHER, _DATA), strict=False):
         at, observed, expected = fit.curves[f"nonlinearity_{index}"]
@@ -151,7 +153,7 @@ def _trace(axes: Axes, fit: UnitFit, data: Dataset) -> None:
     axes.legend(loc="upper right", ncols=2)
 
 
-def _convergence(axes: Axes, live: Live) -> None:
+def _convergence(axes: Axes, live: LiveResult) -> None:
     axes.plot(live.curves["time_s"], live.curves["accuracy"], color=_DATA, label="accuracy")
     axes.plot(live.curves["time_s"], live.curves["r"], color=_OTHER, label="prediction r")
     if np.isfinite(live.verdict_s):
@@ -195,7 +197,7 @@ def _tuning(figure: SubFigure, fit: UnitFit, grid: Grid) -> None:
         ceiling.set_axis_off()
 
 
-def trials_figure(name: str, views: list[TrialView]) -> str:
+def trials_figure(name: str, views: list[TrialsSnapshot]) -> str:
     """A row for each block: its tuning curves, its raster and its PSTH."""
 
     def draw(figure: Figure) -> None:
@@ -221,7 +223,7 @@ def trials_figure(name: str, views: list[TrialView]) -> str:
     return _svg(2.1 * len(views), draw)
 
 
-def _measured_curve(axes: Axes, curve: Plotted, spontaneous_hz: float) -> None:
+def _measured_curve(axes: Axes, curve: PlottedCurve, spontaneous_hz: float) -> None:
     axes.errorbar(curve.x, curve.rate_hz, curve.error_hz, fmt="o", color=_DATA, markersize=3)
     axes.plot(*curve.fitted, color=_OTHER, label="fitted" * bool(curve.fitted.size))
     if len(curve.predicted_hz):
@@ -239,7 +241,7 @@ def _log_ticks(axes: Axes, ticks: Floats) -> None:
     axes.minorticks_off()
 
 
-def overview_figure(r: Floats, recorded: Recorded) -> str:
+def overview_figure(r: Floats, recorded: RecordingSummary) -> str:
     def draw(figure: Figure) -> None:
         scores, timing = figure.subplots(1, 2)
         scores.hist(r[np.isfinite(r)], np.linspace(-0.2, 1, 25), color=_OTHER)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from rigtool.core.version import __version__
-from rigtool.fitting.fit import Fit, inside
+from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.models.registry import MODELS
 from rigtool.settings.geometry import Geometry
 from rigtool.views.fit_summary import sets_line
-from rigtool.views.report.recorded import Recorded
+from rigtool.views.report.recorded import RecordingSummary
 
 _ORIGINS = {
     "run": "Spikes were recorded",
@@ -17,8 +17,8 @@ _ORIGINS = {
 }
 
 
-def methods_paragraph(fit: Fit, recorded: Recorded) -> str:
-    (settings, _, data), header = inside(fit), recorded.header
+def methods_paragraph(fit: Fit, recorded: RecordingSummary) -> str:
+    (settings, _, data), header = fit_internals(fit), recorded.header
     geometry, names = Geometry.model_validate(recorded.scene.geometry), settings.model.split(",")
     kind = recorded.scene.stimulus.get("kind", "a stimulus")
     size = "" if geometry.size_deg is None else " ({:.3g}° × {:.3g}°)".format(*geometry.size_deg)

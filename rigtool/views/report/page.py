@@ -11,9 +11,9 @@ import jinja2
 import numpy as np
 
 from rigtool.core.console import ProgressLine
-from rigtool.core.files import replacing
+from rigtool.core.files import atomic_write
 from rigtool.fitting.description import MEASURES
-from rigtool.fitting.fit import Fit, inside
+from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.unit import UnitFit
 from rigtool.views.report.figures import overview_figure, trials_figure, unit_figure
 from rigtool.views.report.methods import methods_paragraph
@@ -32,7 +32,7 @@ def write_report(
     if isinstance(fit, str):
         fits = {name: UnitFit(math.nan) for name in recorded.live}
     else:
-        settings, by_unit, data = inside(fit)
+        settings, by_unit, data = fit_internals(fit)
         fits, used["fit"] = (
             dict(zip(fit.unit.tolist(), by_unit, strict=True)),
             settings.model_dump(),
@@ -71,7 +71,7 @@ def write_report(
         (out, page.encode(errors="replace")),
         *((folder / n, b) for n, b in files.items()),
     ]:
-        with replacing(path) as written:
+        with atomic_write(path) as written:
             written.write(body)
     for stale in folder.iterdir():
         if _UNIT_FILE.fullmatch(stale.name) and stale.name not in files:

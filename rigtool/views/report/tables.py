@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from rigtool.fitting.description import MEASURES
 from rigtool.fitting.scoring import SCORES
 from rigtool.fitting.unit import UnitFit
-from rigtool.views.report.recorded import Recorded
+from rigtool.views.report.recorded import RecordingSummary
 
 Cell = str | float
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     columns: list[str]
     rows: list[list[Cell]]
 
@@ -37,7 +37,7 @@ def _for_csv(cell: Cell) -> str:
     return f"{cell:.8g}" if math.isfinite(cell) else ""
 
 
-def make_tables(fits: dict[str, UnitFit], recorded: Recorded) -> dict[str, Table]:
+def make_tables(fits: dict[str, UnitFit], recorded: RecordingSummary) -> dict[str, ReportTable]:
     units: list[list[Cell]] = []
     tried: list[list[Cell]] = []
     for name, own in fits.items():
@@ -58,11 +58,11 @@ def make_tables(fits: dict[str, UnitFit], recorded: Recorded) -> dict[str, Table
     ]
     notes: list[list[Cell]] = [[a.stimulus_s, a.name, a.text] for a in recorded.actions]
     return {
-        "units": Table(
+        "units": ReportTable(
             [*first, *SCORES, *map(recorded.grid.named, MEASURES), "label", "remarks"], units
         ),
-        "models": Table(["unit", "model", "r", "below_the_best", "p"], tried),
-        "blocks": Table(["unit", "block", "measure", "value"], measured),
-        "timing": Table(["measure", "value"], [list(row) for row in recorded.timing]),
-        "notes": Table(["stimulus_s", "kind", "text"], notes),
+        "models": ReportTable(["unit", "model", "r", "below_the_best", "p"], tried),
+        "blocks": ReportTable(["unit", "block", "measure", "value"], measured),
+        "timing": ReportTable(["measure", "value"], [list(row) for row in recorded.timing]),
+        "notes": ReportTable(["stimulus_s", "kind", "text"], notes),
     }

@@ -17,7 +17,7 @@ def brightness(predicts: bool, accuracy: float) -> float:
 
 
 @dataclass(frozen=True)
-class Population:
+class PopulationSnapshot:
     """What the mosaic and the map of the screen show.
 
     Attributes:
@@ -37,7 +37,7 @@ class Population:
 
 
 @dataclass(frozen=True)
-class Plotted:
+class PlottedCurve:
     """A `Curve`. `predicted_hz` is a map's, scaled to the same peak; empty if none predicts."""
 
     key: str
@@ -53,7 +53,7 @@ class Plotted:
 
 
 @dataclass(frozen=True)
-class TrialView:
+class TrialsSnapshot:
     """Attributes:
     raster: (showings, frames) counts, of the best condition or the stretch most repeated.
     predicted_hz: (frames,) for it, or empty.
@@ -66,7 +66,7 @@ class TrialView:
     words: list[str]
     measures: dict[str, float] = field(default_factory=dict)
     spontaneous_hz: float = math.nan
-    curves: list[Plotted] = field(default_factory=list)
+    curves: list[PlottedCurve] = field(default_factory=list)
     raster: Floats | None = None
     predicted_hz: Floats | None = None
     heat: Floats | None = None
@@ -125,7 +125,7 @@ class Snapshot:
     problems: list[str]
     units: list[str]
     states: list[str]
-    population: Population
+    population: PopulationSnapshot
     unit: int
     spikes: float
     lost: bool
@@ -145,7 +145,7 @@ class Snapshot:
     curves: dict[str, Floats]
     tuning: Floats
     length_unit: str
-    trials: TrialView | None = None
+    trials: TrialsSnapshot | None = None
     on_trials: bool = False
     block: str = ""
     decisions: list[str] = field(default_factory=list)
@@ -155,6 +155,8 @@ class Snapshot:
         flat = unpack_as(cls, data)
         tables = vars(flat)
         if trials := tables["trials"]:
-            trials = TrialView(**{**trials, "curves": [Plotted(**own) for own in trials["curves"]]})
-        extent, population = Extent(**tables["extent"]), Population(**tables["population"])
+            trials = TrialsSnapshot(
+                **{**trials, "curves": [PlottedCurve(**own) for own in trials["curves"]]}
+            )
+        extent, population = Extent(**tables["extent"]), PopulationSnapshot(**tables["population"])
         return replace(flat, extent=extent, population=population, trials=trials)

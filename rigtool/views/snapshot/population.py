@@ -4,28 +4,28 @@ import numpy as np
 
 from rigtool.core.arrays import Floats
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.unit_results import first_map, leading_tracks
-from rigtool.mapping.measures.tuning import outline
+from rigtool.mapping.engine.unit_results import first_feature, predictive_models
+from rigtool.mapping.measures.tuning import field_ellipse
 from rigtool.settings.features import FOURIER_POWER
 from rigtool.settings.screen import Screen
-from rigtool.views.snapshot.data import Population, brightness
+from rigtool.views.snapshot.data import PopulationSnapshot, brightness
 
 _THUMBNAIL_SIDE = 24
 
 
-def take_population(engine: Engine) -> Population:
+def take_population(engine: Engine) -> PopulationSnapshot:
     mapper, grid, count = engine.mapper, engine.grid, len(engine.units)
     thumbnails = np.zeros((count, _THUMBNAIL_SIDE, _THUMBNAIL_SIDE), np.int8)
     outlines, accuracy = np.full((count, 5), np.nan), np.zeros(count)
     for unit in range(count):
-        leading = leading_tracks(mapper, unit)
+        leading = predictive_models(mapper, unit)
         local = [track for track in leading if track.features.names[0] != FOURIER_POWER]
-        track = [*local, *leading, mapper.tracks[0]][0]
-        field = first_map(track, track.model.patch(unit), grid)
-        accuracy[unit] = max(track.accuracy[unit] for track in leading or mapper.tracks[:1])
+        track = [*local, *leading, mapper.models[0]][0]
+        field = first_feature(track, track.learner.patch(unit), grid)
+        accuracy[unit] = max(track.accuracy[unit] for track in leading or mapper.models[:1])
         thumbnails[unit] = _thumbnail(field.weights) * brightness(bool(leading), accuracy[unit])
         if local:
-            outlines[unit] = outline(field, grid)
+            outlines[unit] = field_ellipse(field, grid)
     screen = None
     if engine.header.rig:
         monitor = Screen.model_validate(engine.header.rig["screen"])
@@ -33,7 +33,7 @@ def take_population(engine: Engine) -> Population:
     size = (grid.cols * grid.check[0], grid.rows * grid.check[1])
     rate_hz = mapper.activity.spikes / np.maximum(mapper.activity.age_s, 0.5)
     stimulus = [*grid.centre, *size, grid.rotation_deg]
-    return Population(thumbnails, outlines, accuracy, rate_hz, stimulus, screen)
+    return PopulationSnapshot(thumbnails, outlines, accuracy, rate_hz, stimulus, screen)
 
 
 def _thumbnail(rf: Floats) -> Floats:

@@ -5,9 +5,9 @@ import numpy as np
 from rigtool.core.arrays import Floats, cosine, with_lags
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.unit_results import leading_tracks, unit_states
+from rigtool.mapping.engine.unit_results import predictive_models, unit_states
 from rigtool.settings.features import FOURIER_POWER
-from rigtool.views.snapshot.data import Extent, Population, Snapshot, TrialView
+from rigtool.views.snapshot.data import Extent, PopulationSnapshot, Snapshot, TrialsSnapshot
 
 _DECISIONS_SHOWN = 8
 
@@ -18,17 +18,17 @@ def take_snapshot(
     true_filter: Floats | None,
     model: int,
     tuning: Floats,
-    population: Population,
-    trials: TrialView | None = None,
+    population: PopulationSnapshot,
+    trials: TrialsSnapshot | None = None,
 ) -> Snapshot:
     """Model -1 is the unit's best."""
     mapper, progress, grid = engine.mapper, engine.mapper.progress, engine.grid
-    if not 0 <= model < len(mapper.tracks):
-        model = mapper.tracks.index([*leading_tracks(mapper, unit), mapper.tracks[0]][0])
-    track, verdict = mapper.tracks[model], mapper.verdicts[unit]
-    rf, error = map(track.features.unfold, track.model.field(unit))
+    if not 0 <= model < len(mapper.models):
+        model = mapper.models.index([*predictive_models(mapper, unit), mapper.models[0]][0])
+    track, verdict = mapper.models[model], mapper.verdicts[unit]
+    rf, error = map(track.features.unfold, track.learner.field(unit))
     spectral = track.features.names[0] == FOURIER_POWER
-    top, bottom, left, right = box = track.model.patch(unit).box
+    top, bottom, left, right = box = track.learner.patch(unit).box
     if spectral or not rf.any():
         top, bottom, left, right = box = (0, grid.rows, 0, grid.cols)
     rf, error = rf[..., top:bottom, left:right], error[..., top:bottom, left:right]
@@ -37,7 +37,7 @@ def take_snapshot(
         true_rf = with_lags(true_filter[np.newaxis], len(rf))[0]
         if true_rf.any():
             true_cosine = cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], true_rf)
-    left_out_s = engine.aligner.health.frames_left_out / engine.header.frame_rate_hz
+    left_out_s = engine.aligner.faults.frames_left_out / engine.header.frame_rate_hz
     return Snapshot(
         time_s=mapper.time_s,
         left_out_s=left_out_s + engine.time_s - mapper.time_s,
@@ -53,7 +53,7 @@ def take_snapshot(
         verdict_s=verdict.frame / mapper.layout.frame_rate_hz if verdict else None,
         accuracy=float(progress.accuracy[model, unit]),
         needed_s=float(progress.needed_s(mapper.rule.target)[model, unit]),
-        models=[track.name for track in mapper.tracks],
+        models=[track.name for track in mapper.models],
         r=progress.r[:, unit].tolist(),
         predicts=progress.predicts[:, unit].tolist(),
         model=model,

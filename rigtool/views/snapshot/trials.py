@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.core.events import TUNING
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.groups import Group, HandMap, Map
-from rigtool.mapping.engine.trial_responses import Repeated
-from rigtool.mapping.measures.measured_tuning import TUNED_P, Curve, Tuning
+from rigtool.mapping.engine.groups import HandMapGroup, MapGroup, ResponseGroup
+from rigtool.mapping.engine.trial_responses import RepeatedStimulus
+from rigtool.mapping.measures.measured_tuning import TUNED_P, MeasuredTuning, TuningCurve
 from rigtool.settings.geometry import Geometry
-from rigtool.views.snapshot.data import Plotted, TrialView
+from rigtool.views.snapshot.data import PlottedCurve, TrialsSnapshot
 
 _WORDS = {
     "x": "x {:.1f}°",
@@ -29,27 +29,27 @@ _WORDS = {
 }
 
 
-def view_of(engine: Engine, group: Group, unit: int) -> TrialView | None:
+def take_trials(engine: Engine, group: ResponseGroup, unit: int) -> TrialsSnapshot | None:
     """None if the group has no trials to show."""
     about = (group.block, group.scene.use, group.rate_hz)
-    if isinstance(group, HandMap):
+    if isinstance(group, HandMapGroup):
         grid = group.grid
         size = np.array([grid.cols, grid.rows]) * grid.check
-        return TrialView(
+        return TrialsSnapshot(
             *about, [], heat=group.rates_hz(unit), box=[*(grid.centre - size / 2), *size]
         )
-    resting_hz = group.showings.spontaneous_hz(unit)
+    resting_hz = group.trial_responses.spontaneous_hz(unit)
     resting = [] if math.isnan(resting_hz) else [f"spontaneous {resting_hz:.1f} spikes/s"]
-    if group.scene.use == TUNING and (found := group.showings.tuning(unit)):
+    if group.scene.use == TUNING and (found := group.trial_responses.tuning(unit)):
         shown, tuning = found
         curves = _with_predictions(engine, unit, shown, tuning.curves, resting_hz)
         words = [*_tuning_words(tuning), *resting]
-        return TrialView(
+        return TrialsSnapshot(
             *about, words, tuning.measures, resting_hz, curves, shown[tuning.best].raster(unit)
         )
-    if isinstance(group, Map) and group.showings.repeated:
+    if isinstance(group, MapGroup) and group.trial_responses.repeated:
         most = max(
-            group.showings.repeated.values(),
+            group.trial_responses.repeated.values(),
             key=lambda own: (own.trial.role == "validation", len(own.counts)),
         )
         words, measures = [f"{most.trial.role}, {len(most.counts)} repeat(s)", *resting], {}
@@ -59,11 +59,13 @@ def view_of(engine: Engine, group: Group, unit: int) -> TrialView | None:
             measures = {"explainable_vaf": vaf[0], "explainable_vaf_se": vaf[1]}
         predict = group.predictor(unit) if known else None
         predicted_hz = predict(most.frames) * group.rate_hz if predict else None
-        return TrialView(*about, words, measures, resting_hz, [], most.raster(unit), predicted_hz)
+        return TrialsSnapshot(
+            *about, words, measures, resting_hz, [], most.raster(unit), predicted_hz
+        )
     return None
 
 
-def _tuning_words(tuning: Tuning) -> list[str]:
+def _tuning_words(tuning: MeasuredTuning) -> list[str]:
     words = [
         form.format(tuning.measures[key]) for key, form in _WORDS.items() if key in tuning.measures
     ]
@@ -75,12 +77,18 @@ def _tuning_words(tuning: Tuning) -> list[str]:
 
 
 def _with_predictions(
-    engine: Engine, unit: int, shown: list[Repeated], curves: list[Curve], resting_hz: float
-) -> list[Plotted]:
+    engine: Engine,
+    unit: int,
+    shown: list[RepeatedStimulus],
+    curves: list[TuningCurve],
+    resting_hz: float,
+) -> list[PlottedCurve]:
     """From the latest map that predicts the unit. A grating drives a cell far harder than its
     map's stimulus did, so only the shape is predicted."""
     maps = [
-        g for g in engine.groups.values() if isinstance(g, Map) and unit < len(g.mapper.verdicts)
+        g
+        for g in engine.groups.values()
+        if isinstance(g, MapGroup) and unit < len(g.mapper.verdicts)
     ]
     model, predict = next(((m, p) for m in maps[::-1] if (p := m.predictor(unit))), (None, None))
     plotted = []
@@ -96,12 +104,14 @@ def _with_predictions(
                 floor + driven * (curve.rate_hz.max() - floor) / max(driven.max(), 1e-12)
             ).clip(0)
         plotted.append(
-            Plotted(curve.key, curve.x, curve.rate_hz, curve.error_hz, curve.fitted, predicted)
+            PlottedCurve(curve.key, curve.x, curve.rate_hz, curve.error_hz, curve.fitted, predicted)
         )
     return plotted
 
 
-def _mean_response(model: Map, predict: Callable[[NDArray], Floats], own: Repeated) -> float:
+def _mean_response(
+    model: MapGroup, predict: Callable[[NDArray], Floats], own: RepeatedStimulus
+) -> float:
     at = (np.arange(0, len(own.frames), own.rate_hz / model.rate_hz)).astype(int)
     frames = own.frames[at].astype(np.float32)
     response = predict(

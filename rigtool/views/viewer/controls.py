@@ -70,7 +70,7 @@ class Steering(_Row):
         for button in (self.veto, self.abort, self.next):
             button.setVisible(live)
         self.veto.setEnabled(bool(status.vetoable))
-        self.abort.setEnabled(any(trial.whole for trial, _ in status.cued()[:1]))
+        self.abort.setEnabled(any(trial.whole for trial, _ in status.parse_queue()[:1]))
         if live and status.block:
             self._say(status.block, status.vetoable)
 

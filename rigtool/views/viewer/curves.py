@@ -15,7 +15,7 @@ _CONVERGENCE = (
 )
 
 
-class Curves(pg.GraphicsLayoutWidget):
+class CurvePlots(pg.GraphicsLayoutWidget):
     def __init__(self) -> None:
         super().__init__()
         legend = " · ".join(f"<font color='{ink}'>{name}</font>" for _, name, ink in _CONVERGENCE)

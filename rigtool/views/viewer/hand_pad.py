@@ -40,8 +40,8 @@ class HandPad(pg.PlotWidget):
         if not status.bar:
             self._pose = None
             self._outline.setData([], [])
-        elif self._pose is None and status.cues:
-            geometry = Geometry.model_validate(status.cued()[0][1].geometry)
+        elif self._pose is None and status.queued_trials:
+            geometry = Geometry.model_validate(status.parse_queue()[0][1].geometry)
             size = np.array(geometry.size_deg)
             self._frame([*(geometry.centre_deg - size / 2), *size])
             self._draw(Pose(*status.bar))

@@ -5,7 +5,7 @@ import time
 import zmq
 from PyQt6 import QtCore, QtWidgets
 
-from rigtool.rig.bus.hub import Port, open_socket, waiting
+from rigtool.rig.bus.hub import HubClient, open_socket, pending_messages
 from rigtool.rig.bus.messages import Addresses, Report, Status
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer.window import Viewer
@@ -14,10 +14,10 @@ POLL_MS = 5
 _SHARE_OF_TIME = 0.5
 
 
-class Feed:
+class ViewerConnection:
     """Gives the window the newest status and snapshot, skipping any that it had no time for."""
 
-    def __init__(self, port: Port, viewer: Viewer) -> None:
+    def __init__(self, port: HubClient, viewer: Viewer) -> None:
         self._port = port
         self._viewer = viewer
         self._socket = open_socket(zmq.SUB, queue=4, most_bytes=1 << 30)
@@ -34,7 +34,7 @@ class Feed:
                     self._socket.disconnect(self._address)
                 self._address = status.snapshots
                 self._socket.connect(self._address)
-        for (self._newest,) in waiting(self._socket):  # noqa: B020
+        for (self._newest,) in pending_messages(self._socket):  # noqa: B020
             continue
         if self._newest and time.monotonic() >= self._rest_until_s:
             began_s, cpu_s = time.monotonic(), time.thread_time()
@@ -46,7 +46,7 @@ class Feed:
 
 def main(addresses: Addresses) -> None:
     application = QtWidgets.QApplication(["rigtool"])
-    port = Port(addresses, Status)
+    port = HubClient(addresses, Status)
     viewer = Viewer(port.send)
     if screen := application.primaryScreen():
         # To the right, clear of a windowed stimulus in the top left corner if there is room.
@@ -54,7 +54,7 @@ def main(addresses: Addresses) -> None:
         viewer.resize(viewer.size().boundedTo(room.size()))
         viewer.move(room.right() + 1 - viewer.width(), room.top())
     viewer.show()
-    feed, timer = Feed(port, viewer), QtCore.QTimer()
+    feed, timer = ViewerConnection(port, viewer), QtCore.QTimer()
     timer.timeout.connect(feed.poll)
     timer.start(POLL_MS)
     port.send(Report("viewer", "ready"))

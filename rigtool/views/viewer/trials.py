@@ -10,7 +10,7 @@ from PyQt6.QtCore import Qt
 
 from rigtool.rig.bus.messages import Command, Status
 from rigtool.views import filter_images
-from rigtool.views.snapshot.data import Plotted, Snapshot, TrialView
+from rigtool.views.snapshot.data import PlottedCurve, Snapshot, TrialsSnapshot
 from rigtool.views.viewer.hand_pad import HandPad
 from rigtool.views.viewer.theme import joined, make_label, make_plot, set_title
 
@@ -37,7 +37,7 @@ class _CurvePlot:
             pen=pg.mkPen(filter_images.AMBER), symbol="o", symbolBrush=filter_images.AMBER
         )
 
-    def show(self, curve: Plotted, resting_hz: float) -> None:
+    def show(self, curve: PlottedCurve, resting_hz: float) -> None:
         scale = np.log2 if curve.is_logarithmic else np.asarray
         x = scale(curve.x)
         self.measured.setData(x, curve.rate_hz)
@@ -118,7 +118,7 @@ class TrialsPage(QtWidgets.QWidget):
         self._repeats.setVisible(repeats and not by_hand)
         self.pad.setVisible(by_hand)
 
-    def _show_curves(self, view: TrialView) -> None:
+    def _show_curves(self, view: TrialsSnapshot) -> None:
         curves = view.curves[:_MOST_CURVES]
         if len(curves) != self._shown_curves:
             self._tuning.clear()
@@ -128,10 +128,10 @@ class TrialsPage(QtWidgets.QWidget):
         for own, curve in zip(self.curves, curves, strict=False):
             own.show(curve, view.spontaneous_hz)
 
-    def _show_repeats(self, view: TrialView) -> None:
+    def _show_repeats(self, view: TrialsSnapshot) -> None:
         if view.raster is None:
             return
-        (showings, frames), psth_hz = view.raster.shape, view.psth_hz
+        (trial_responses, frames), psth_hz = view.raster.shape, view.psth_hz
         rows, times_s = view.spikes()
         self.ticks.setData(times_s.repeat(2), np.column_stack([rows + 0.6, rows + 1.4]).ravel())
         time_s = (np.arange(frames) + 0.5) / view.frame_rate_hz
@@ -140,6 +140,6 @@ class TrialsPage(QtWidgets.QWidget):
             *(([], []) if view.predicted_hz is None else (time_s, view.predicted_hz))
         )
         span_s = (0, frames / view.frame_rate_hz)
-        self._raster.setRange(xRange=span_s, yRange=(0.5, max(4, showings) + 0.5))
+        self._raster.setRange(xRange=span_s, yRange=(0.5, max(4, trial_responses) + 0.5))
         self._psth.setRange(xRange=span_s, yRange=(0, 1.1 * max(1.0, psth_hz.max())))
         set_title(self._raster, "the best condition" if view.curves else "repeats")

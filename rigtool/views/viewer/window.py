@@ -10,7 +10,7 @@ from rigtool.views import filter_images
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer import theme, wording
 from rigtool.views.viewer.controls import Controls, Steering
-from rigtool.views.viewer.curves import Curves
+from rigtool.views.viewer.curves import CurvePlots
 from rigtool.views.viewer.field_panels import FieldPanels
 from rigtool.views.viewer.population import PopulationView
 from rigtool.views.viewer.theme import joined, make_label
@@ -39,7 +39,7 @@ class Viewer(QtWidgets.QWidget):
         self.facts.setStyleSheet("font-size: 21px;")
         self.facts.setWordWrap(True)
         self.fields = FieldPanels()
-        self.curves = Curves()
+        self.curves = CurvePlots()
         self.findings = make_label(Qt.TextFormat.RichText)
         self.findings.setWordWrap(True)
         self.findings.setFixedHeight(68)

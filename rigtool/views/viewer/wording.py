@@ -6,7 +6,7 @@ from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, UNDECI
 from rigtool.rig.bus.messages import PAUSED, READY, STARTING, STOPPED, Status
 from rigtool.views import filter_images
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.words import STATE_WORDS, tally
+from rigtool.views.words import STATE_WORDS, count_states
 
 _BEHIND_S = 3.0
 
@@ -68,7 +68,7 @@ def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tu
     """The status line's items, each with whether it is a warning."""
     items = [(f"{_clock(status.stimulus_s)} of {_clock(status.duration_s)}", False)]
     if snapshot and all_units:
-        items += [(text, False) for text in tally(snapshot.states)]
+        items += [(text, False) for text in count_states(snapshot.states)]
     elif snapshot and not snapshot.on_trials:
         items.append((f"{snapshot.spikes:.0f} spikes", False))
         if snapshot.states[snapshot.unit] in (CONVERGED, COMPLEX):

@@ -57,8 +57,8 @@ def field(cli, session, *flags):
 def test_a_session_with_trials_survives_nwb(cli):
     Path("p.toml").write_text(TRIALS)
     assert cli("simulate", "p.toml", "--headless", "--fast", "--out", "s")[0] == 0
-    animal = ("--subject", "cat 7", "--species", "Felis catus", "--sex", "f", "--age", "P2Y")
-    assert cli("export", "s", "--out", "s.nwb", *animal)[0] == 0
+    population = ("--subject", "cat 7", "--species", "Felis catus", "--sex", "f", "--age", "P2Y")
+    assert cli("export", "s", "--out", "s.nwb", *population)[0] == 0
     file, before, rf = assert_publishable("s.nwb"), rigtool.open_session("s"), field(cli, "s")
     assert np.array_equal(file["units"][1].t.round(8), before.spike_times_s["2"].round(8))
     assert np.array_equal(file["stimulus"].d[:], before.stimulus)

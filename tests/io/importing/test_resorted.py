@@ -9,11 +9,11 @@ import pytest
 import rigtool
 from benchmarks.photodiode import FAULTS, SCAN_DELAY_S, show
 from rigtool.core.events import PULSE, Action, Edges, Spikes
-from rigtool.session.header import Header, Sensor
+from rigtool.session.header import Header, PhotodiodeTiming
 from rigtool.session.store import DATABASE
 from rigtool.session.writer import SessionWriter
-from rigtool.settings.analysis import Analysis
-from rigtool.settings.emulator import Emulator
+from rigtool.settings.analysis import AnalysisSettings
+from rigtool.settings.emulator import EmulatorSettings
 from rigtool.settings.geometry import Geometry
 from tests.helpers import cosine
 from tests.io import lab_files
@@ -25,7 +25,9 @@ class Night:
     """A session that had cells 0 and 1 as one live unit, and did not see cell 2."""
 
     def __init__(self, monitor="lcd", seed=0):
-        self.showing = show(Emulator(monitor=monitor, **FAULTS), SECONDS, 0.01, cells=3, seed=seed)
+        self.showing = show(
+            EmulatorSettings(monitor=monitor, **FAULTS), SECONDS, 0.01, cells=3, seed=seed
+        )
         spikes, edges = (
             [e for e in self.showing.events if isinstance(e, kind)] for kind in (Spikes, Edges)
         )
@@ -64,8 +66,8 @@ class Night:
             assert np.mean((counts[:-1] != expected)[~ends[:-1]]) <= wrong
 
 
-def record(*nights, live=True, sensor=Sensor(scan_delay_s=SCAN_DELAY_S)):  # noqa: B008
-    geometry, analysis = Geometry(rows=16, cols=16), Analysis(compare=False)
+def record(*nights, live=True, sensor=PhotodiodeTiming(scan_delay_s=SCAN_DELAY_S)):  # noqa: B008
+    geometry, analysis = Geometry(rows=16, cols=16), AnalysisSettings(compare=False)
     header = Header(
         mode="run", geometry=geometry, frame_rate_hz=75, photodiode=sensor, analysis=analysis
     )
@@ -194,7 +196,7 @@ def test_each_run_of_a_restarted_clock_gets_its_own_spikes(cli, night):
 
 
 def test_a_photodiode_on_another_stream_is_vouched_for_by_its_pulse_train(cli, night):
-    record(night, live=False, sensor=Sensor(own_clock=True))
+    record(night, live=False, sensor=PhotodiodeTiming(own_clock=True))
     pulses = np.arange(250.1, 274, 0.5), np.arange(48) % 2 == 0
     with SessionWriter(Path("s"), None) as writer:
         writer.append(Edges(PULSE, 0, *pulses))

@@ -6,7 +6,7 @@ import pytest
 
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.spikes import read_spikes
-from rigtool.io.readers.trains import Hints
+from rigtool.io.readers.trains import ReadOptions
 from tests.helpers import shared
 from tests.io import lab_files
 from tests.io.importing.small import COUNTS, ONSETS_S, STIMULUS, TRAINS, check, refusal
@@ -25,7 +25,7 @@ def test_kilosort_and_phy_with_their_labels(cli, version):
     lab_files.kilosort("k s", {**SORTED, "5": ONSETS_S}, version, {3: "good", 5: "noise"})
     assert check(cli, *FLAGS, "k s").unit.tolist() == ["3", "17"]
     check(cli, *FLAGS, "k s/spike_times.npy", "--labels", "Good", counts=COUNTS[:, :1], out="b")
-    every = read_spikes(Location.of("k s"), Hints(labels=("all",)))
+    every = read_spikes(Location.of("k s"), ReadOptions(labels=("all",)))
     assert every.labels == {"3": "good", "5": "noise", "17": "mua"}
     assert "good, mua, noise" in refusal(cli, *FLAGS, "k s", "--labels", "fine")
     assert not Path("executed").exists()
@@ -71,7 +71,7 @@ def test_the_real_open_ephys_recording_agrees_with_open_ephys_own_reader():
 
     folder = shared("open-ephys-recording")
     theirs = Session(str(folder)).recordnodes[0].recordings[0]
-    ours = read_spikes(Location.of(folder), Hints())
+    ours = read_spikes(Location.of(folder), ReadOptions())
     assert len(theirs.spikes) == 8
     for electrode in theirs.spikes:
         name = electrode.metadata.name

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from rigtool import FieldMapper, RigtoolError
 from rigtool.mapping.engine.mapper import Mapper
-from rigtool.settings.analysis import ESTIMATORS, Analysis
+from rigtool.settings.analysis import ESTIMATORS, AnalysisSettings
 from tests.helpers import noise
 
 
@@ -58,7 +58,7 @@ def test_a_unit_may_appear_late_and_a_silent_one_stays_finite(estimator):
 
 def test_joined_features_are_fitted_together():
     stimulus = 0.5 * noise(3000, (5, 5))
-    features = Mapper((5, 5), 50, Analysis(feature="luminance+edge")).features(stimulus)
+    features = Mapper((5, 5), 50, AnalysisSettings(feature="luminance+edge")).features(stimulus)
     counts = 1 + features[:, 0, 1, 1] + 4 * features[:, 1, 3, 3]
     mapper = FieldMapper(50, lags=1, feature="luminance+edge").update(stimulus, counts)
     luminance, edge = mapper.fields().rf_by_feature[0, :, 0]
@@ -66,7 +66,7 @@ def test_joined_features_are_fitted_together():
 
 
 def test_the_curves_are_bounded_and_end_at_the_newest_check():
-    mapper = Mapper((1, 2), 16.0, Analysis(lags=1, estimator="rls"))
+    mapper = Mapper((1, 2), 16.0, AnalysisSettings(lags=1, estimator="rls"))
     mapper.push(noise(16_000, (1, 2)), np.ones((16_000, 1)))
     curves = mapper.curves.of(0)
     assert 200 <= len(curves["r"]) <= 401 and curves["time_s"][[0, -1]].tolist() == [0.5, 1000]
@@ -74,7 +74,10 @@ def test_the_curves_are_bounded_and_end_at_the_newest_check():
 
 
 def test_delta_w_is_the_relative_change_between_checks():
-    mapper, stimulus = Mapper((2, 2), 16.0, Analysis(lags=1, estimator="rls")), noise(16, (2, 2))
+    mapper, stimulus = (
+        Mapper((2, 2), 16.0, AnalysisSettings(lags=1, estimator="rls")),
+        noise(16, (2, 2)),
+    )
     mapper.push(stimulus[:8], stimulus[:8, 0] + 1)
     old = mapper.estimator.field(0)[0]
     mapper.push(stimulus[8:], stimulus[8:, 1] + 1)

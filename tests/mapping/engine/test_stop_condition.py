@@ -3,8 +3,8 @@ import pytest
 
 from rigtool.core.errors import RigtoolError
 from rigtool.mapping.engine.stop_condition import reason_to_stop
-from rigtool.mapping.estimation.stopping import Progress
-from rigtool.settings.analysis import Stop
+from rigtool.mapping.estimation.stopping import MappingProgress
+from rigtool.settings.analysis import StopSettings
 from rigtool.settings.base import validate
 
 
@@ -13,13 +13,13 @@ def stops(letters, time_s=100.0, **settings):
     kinds = np.array(list(letters))
     predicts = np.array([np.isin(kinds, list("crl")), kinds == "x"])
     accuracy = predicts * np.where(np.isin(kinds, list("cx")), 0.95, 0.6)
-    progress = Progress(
+    progress = MappingProgress(
         time_s, np.full(len(kinds), time_s), 100.0 * (kinds != "s"),
         kinds == "l", np.zeros(len(kinds)), 0.3 * predicts, 9.0 * predicts, accuracy,
     )  # fmt: skip
     verdicts = [{"c": "converged", "n": "no_rf"}.get(kind, "undecided") for kind in kinds]
     units = [str(number + 1) for number in range(len(kinds))]
-    return bool(reason_to_stop(validate(Stop, settings, "test"), units, verdicts, progress))
+    return bool(reason_to_stop(validate(StopSettings, settings, "test"), units, verdicts, progress))
 
 
 def test_all_waits_for_every_unit_that_fires():
@@ -44,4 +44,4 @@ def test_a_fraction_counts_only_responsive_units_and_waits_a_minute():
 )
 def test_unclear_settings_are_refused(settings):
     with pytest.raises(RigtoolError, match="units"):
-        validate(Stop, settings, "test")
+        validate(StopSettings, settings, "test")

@@ -5,17 +5,20 @@ from rigtool.core.arrays import with_lags
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.estimation.stopping import ENOUGH_EVIDENCE, AccuracyRule
-from rigtool.settings.analysis import Analysis
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.analysis import AnalysisSettings
+from rigtool.settings.neuron import NeuronSettings
 from rigtool.settings.stimulus import KINDS
-from rigtool.simulation.neurons.grid_population import Population
+from rigtool.simulation.neurons.grid_population import GridPopulation
 from tests.helpers import cosine, noise
 
 
 def record(stimulus, seconds, grid, analysis, **neuron):
     settings = KINDS[stimulus](kind=stimulus, **({"grid": grid} if grid[0] > 1 else {}))
     frames = settings.build(1, 50.0).frames(0, 50 * seconds)
-    cells, edges_s = Population(Neuron(**neuron), frames, 50.0), np.arange(len(frames) + 1) / 50
+    cells, edges_s = (
+        GridPopulation(NeuronSettings(**neuron), frames, 50.0),
+        np.arange(len(frames) + 1) / 50,
+    )
     units, times_s = cells.fire(frames, edges_s)
     counts = np.histogram2d(times_s, units, [edges_s, np.arange(len(cells.filters) + 1)])[0]
     mapper = Mapper(grid, 50.0, analysis, AccuracyRule(0.9, seconds))
@@ -26,7 +29,7 @@ def record(stimulus, seconds, grid, analysis, **neuron):
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-vision", "natural-movie"])
 def test_the_evidence_of_bursting_drifting_cells_that_ignore_the_stimulus_is_a_z_score(kind):
     mapper, _ = record(
-        kind, 300, (4, 4), Analysis(lags=3, estimator="rls"),
+        kind, 300, (4, 4), AnalysisSettings(lags=3, estimator="rls"),
         kind="null", units=100, burst_probability=0.5, drift=1.0,
     )  # fmt: skip
     assert set(mapper.verdict_names()) == {"undecided"}  # `rls` alone cannot rule out a field.
@@ -38,7 +41,7 @@ def test_the_evidence_of_bursting_drifting_cells_that_ignore_the_stimulus_is_a_z
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-vision", "m-sequence"])
 def test_cells_that_ignore_the_stimulus_never_converge_and_most_are_dismissed(kind):
     mapper, _ = record(
-        kind, 80, (1, 16) if kind == "m-sequence" else (6, 6), Analysis(lags=4),
+        kind, 80, (1, 16) if kind == "m-sequence" else (6, 6), AnalysisSettings(lags=4),
         kind="null", units=24, burst_probability=0.5, drift=0.5, rate_hz=30,
     )  # fmt: skip
     names = mapper.verdict_names()
@@ -53,14 +56,14 @@ def at_verdicts(mapper, truth):
 
 
 def test_rls_converges_at_about_the_target():
-    analysis = Analysis(lags=6, estimator="rls")
+    analysis = AnalysisSettings(lags=6, estimator="rls")
     cosines = at_verdicts(*record("binary-noise", 150, (7, 7), analysis, units=20, rate_hz=20))
     assert 0.88 < np.median(cosines) < 0.93 and min(cosines) > 0.85
 
 
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-images"])
 def test_the_default_converges_at_or_above_the_target(kind):
-    analysis = Analysis(lags=6, compare=False)
+    analysis = AnalysisSettings(lags=6, compare=False)
     mapper, truth = record(
         kind, 60, (10, 10), analysis, units=10, rate_hz=10, burst_probability=0.2
     )
@@ -70,10 +73,12 @@ def test_the_default_converges_at_or_above_the_target(kind):
 
 @pytest.mark.parametrize(("kind", "grid"), [("binary-noise", (10, 10)), ("m-sequence", (1, 16))])
 def test_a_complex_cell_is_recognised_and_never_dismissed(kind, grid):
-    mapper, _ = record(kind, 100, grid, Analysis(lags=6), kind="complex", units=2, rate_hz=40)
+    mapper, _ = record(
+        kind, 100, grid, AnalysisSettings(lags=6), kind="complex", units=2, rate_hz=40
+    )
     assert mapper.verdict_names() == ["undecided"] * 2
     assert unit_states(mapper) == ["complex"] * 2
-    best = {mapper.tracks[index].name for index in mapper.progress.best}
+    best = {mapper.models[index].name for index in mapper.progress.best}
     assert best == {"stc"} if kind == "m-sequence" else best <= {"fourier-power", "edge:1"}
 
 
@@ -85,7 +90,7 @@ def responder(frames, seed=0, gain=1.0):
 def test_a_lost_unit_is_flagged_and_its_accuracy_stops_rising():
     frames = noise(6000, (6, 6))
     counts = responder(frames, gain=0.6) * (np.arange(6000) < 300)[:, np.newaxis]
-    mapper = Mapper((6, 6), 50.0, Analysis(lags=3), AccuracyRule(0.99, 100))
+    mapper = Mapper((6, 6), 50.0, AnalysisSettings(lags=3), AccuracyRule(0.99, 100))
     mapper.push(frames[:300], counts[:300])
     before = mapper.progress.accuracy[0, 0]
     assert unit_states(mapper) == ["undecided"]
@@ -99,7 +104,7 @@ def test_a_lost_unit_is_flagged_and_its_accuracy_stops_rising():
 def test_no_receptive_field_is_taken_back_when_one_appears():
     frames, mapper = (
         noise(5000, (6, 6)),
-        Mapper((6, 6), 50.0, Analysis(lags=3), AccuracyRule(0.9, 60)),
+        Mapper((6, 6), 50.0, AnalysisSettings(lags=3), AccuracyRule(0.9, 60)),
     )
     mapper.push(frames[:2000], np.random.default_rng(1).poisson(0.6, (2000, 1)))
     assert mapper.verdict_names() == ["no_rf"]
@@ -110,7 +115,7 @@ def test_no_receptive_field_is_taken_back_when_one_appears():
 def test_a_short_loop_does_not_make_a_sign_blind_cell_converge():
     frames = np.tile(noise(120, (6, 6)), (100, 1, 1))
     counts = responder(frames, gain=2) + responder(-frames, 1, gain=2)
-    mapper = Mapper((6, 6), 50.0, Analysis(lags=3, compare=False))
+    mapper = Mapper((6, 6), 50.0, AnalysisSettings(lags=3, compare=False))
     mapper.push(frames, counts)
     assert mapper.verdict_names() == ["undecided"]
     assert max(mapper.curves.of(0)["accuracy"]) < 0.8
@@ -119,7 +124,7 @@ def test_a_short_loop_does_not_make_a_sign_blind_cell_converge():
 def test_the_forecast_of_the_time_needed_is_about_right():
     frames, mapper = (
         noise(12_000, (6, 6)),
-        Mapper((6, 6), 50.0, Analysis(lags=3, compare=False), AccuracyRule(0.98)),
+        Mapper((6, 6), 50.0, AnalysisSettings(lags=3, compare=False), AccuracyRule(0.98)),
     )
     counts = np.hstack([responder(frames, seed, gain=0.5) for seed in range(6)])
     mapper.push(frames[:1000], counts[:1000])

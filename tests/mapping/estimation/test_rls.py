@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy.ndimage import convolve
 
 from rigtool import FieldMapper, RigtoolError
-from rigtool.mapping.estimation.base import Layout
+from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.kernels import rls_update
 from rigtool.mapping.estimation.ridge import RecursiveRidge
-from rigtool.mapping.estimation.rls import Rls
+from rigtool.mapping.estimation.rls import RlsEstimator
 from stimuli.photographic import Pans
 from stimuli.pictures import Photographs
 from tests.helpers import cosine, lagged, noise
@@ -52,7 +52,7 @@ def test_rls_is_stable_over_a_million_frames_of_natural_movie():
     movie = Pans((6, 6), 1, 1, Photographs(), 75.0).frames(0, 20_001).astype(float)
     x, random = lagged(movie, 2), np.random.default_rng(0)
     truth = random.normal(size=72)
-    estimator = Rls(Layout(2, 1, 6, 6, 75.0), ridge=0.01)
+    estimator = RlsEstimator(FilterLayout(2, 1, 6, 6, 75.0), ridge=0.01)
     estimator.add_units(1)
     total = np.zeros((20_000, 1))
     for _ in range(50):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rigtool.mapping.estimation.base import Layout
+from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.stc import SpikeTriggeredCovariance
 from tests.helpers import lagged, noise
 
@@ -14,7 +14,7 @@ def test_stc_finds_a_quadrature_pair_and_a_suppressor_and_nothing_in_noise():
     first, second, third = truth @ lagged(frames, 6).T
     rate = 0.2 * (first**2 + second**2) / (1 + 2 * third**2)
     counts = random.poisson(np.column_stack([rate, np.full(30_000, 0.2)])).astype(float)
-    model = SpikeTriggeredCovariance(Layout(6, 1, 1, 12, 60))
+    model = SpikeTriggeredCovariance(FilterLayout(6, 1, 1, 12, 60))
     model.add_units(2)
     for start in range(0, 30_000, 30):
         model.update(frames[start : start + 35, np.newaxis], counts[start : start + 30])

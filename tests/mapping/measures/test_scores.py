@@ -6,7 +6,11 @@ from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
 from rigtool.mapping.measures import ceilings, information
 from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
-from rigtool.mapping.measures.grating_curves import Bell, biases, fit_bell
+from rigtool.mapping.measures.grating_curves import (
+    GaussianTuning,
+    direction_measures,
+    fit_gaussian_tuning,
+)
 from rigtool.mapping.measures.prediction_scores import coherence, correlation_test, paired_test
 from rigtool.simulation.neurons.filters import gabor
 
@@ -37,13 +41,15 @@ def test_the_validation_ceiling_removes_noise_but_not_what_the_model_misses(repe
 def test_repeats_that_share_little_give_no_ceiling():
     random = np.random.default_rng(0)
     signal, noise = random.normal(size=1000), random.normal(size=(3, 1000))
-    assert ceilings.are_reliable(signal + noise)
-    assert not ceilings.are_reliable(0.15 * signal + noise)
+    assert ceilings.repeats_are_reliable(signal + noise)
+    assert not ceilings.repeats_are_reliable(0.15 * signal + noise)
 
 
 def test_the_plateau_is_that_of_the_equation():
     amounts = np.array([0.05, 0.1, 0.25, 0.6, 1.0])
-    assert ceilings.plateau(amounts, (1 / 0.7 + 0.4 / amounts) ** -0.5) == pytest.approx(0.7)
+    assert ceilings.extrapolate_r_squared(
+        amounts, (1 / 0.7 + 0.4 / amounts) ** -0.5
+    ) == pytest.approx(0.7)
     subsets = ceilings.estimation_subsets(1000, 3)
     assert [len(rows) for rows in subsets] == [50, 100, 250, 600]
     assert len(np.unique(np.concatenate(subsets))) == 1000
@@ -55,13 +61,13 @@ def test_information_and_variance_are_freed_of_their_bias():
     x = random.normal(size=40000)
     trials = random.poisson(0.3 * np.exp(x), (30, len(x)))
     for found in (
-        information.along_a_filter(x, trials[0], np.ones(len(x))),
-        information.in_the_response(trials),
+        information.filter_information(x, trials[0], np.ones(len(x))),
+        information.response_information(trials),
     ):
         assert found == pytest.approx([0.5 / np.log(2), np.e - 1], rel=0.08)
     short = [(random.normal(size=600), random.poisson(0.2, 600), np.ones(600)) for _ in range(60)]
     assert np.mean([information.information_bits(*each) for each in short]) > 0.07
-    assert abs(np.mean([information.along_a_filter(*each)[0] for each in short])) < 0.03
+    assert abs(np.mean([information.filter_information(*each)[0] for each in short])) < 0.03
 
 
 @pytest.mark.parametrize("orientation_deg", [20, 90, 150])
@@ -79,10 +85,12 @@ def test_a_gabor_is_recovered_in_degrees(orientation_deg):
 
 
 def test_tuning_curves_are_summed_up_as_talebi_and_baker_did():
-    frequencies, truth = np.geomspace(0.05, 2, 10), Bell(0.4, 1.3, 20.0, 3.0)
-    assert vars(fit_bell(frequencies, truth(frequencies))) == pytest.approx(vars(truth), rel=1e-3)
+    frequencies, truth = np.geomspace(0.05, 2, 10), GaussianTuning(0.4, 1.3, 20.0, 3.0)
+    assert vars(fit_gaussian_tuning(frequencies, truth(frequencies))) == pytest.approx(
+        vars(truth), rel=1e-3
+    )
     assert truth(np.array([0.4 * 2**0.65]))[0] == pytest.approx(13, abs=0.2)
-    found = biases(np.array([30, 120, 210, 300]), np.array([9.0, 0, 3, 0]))
+    found = direction_measures(np.array([30, 120, 210, 300]), np.array([9.0, 0, 3, 0]))
     assert list(found.values()) == pytest.approx([120, 1, 30, 0.5, 0.5])
 
 
@@ -98,7 +106,7 @@ def test_repeats_of_a_sparse_response_are_reliable_and_those_of_noise_are_not():
     random = np.random.default_rng(0)
     rate = np.full(1200, 0.02)
     rate[[100, 130, 900]] = 6, 4, 1
-    assert ceilings.are_reliable(random.poisson(rate, (20, 1200)).astype(float))
+    assert ceilings.repeats_are_reliable(random.poisson(rate, (20, 1200)).astype(float))
     for repeats in (2, 6, 20):
         noise = random.poisson(0.2, (50, repeats, 1200)).astype(float)
-        assert not any(map(ceilings.are_reliable, noise))
+        assert not any(map(ceilings.repeats_are_reliable, noise))

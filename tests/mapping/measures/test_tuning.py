@@ -9,7 +9,7 @@ from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.mapping.estimation.lags import filter_output
-from rigtool.mapping.measures.tuning import measure, measure_spectrum, outline
+from rigtool.mapping.measures.tuning import field_ellipse, measure_filter, measure_spectrum
 from rigtool.simulation.neurons.filters import blob, gabor
 from stimuli.short_bars import ShortBars
 from tests.helpers import noise
@@ -25,7 +25,7 @@ def apart(first, second, period):
 
 def test_a_blob_has_its_place_size_sign_and_latency_and_no_orientation():
     rf = -np.multiply.outer(COURSE, blob((12, 12), (4, 7.5), 1.5))
-    found = measure(Patch(rf, top=2, left=10), GRID, 100)
+    found = measure_filter(Patch(rf, top=2, left=10), GRID, 100)
     assert (found["x_deg"], found["y_deg"]) == pytest.approx((13, 0.75), abs=0.02)
     assert found["size_deg"] == pytest.approx(2.355 * 0.75, rel=0.06)
     assert found["sign"] == -1 and found["latency_s"] == pytest.approx(0.043, abs=5e-4)
@@ -35,7 +35,7 @@ def test_a_blob_has_its_place_size_sign_and_latency_and_no_orientation():
 @given(st.floats(0, 179), st.floats(4, 8), st.floats(0, 6))
 def test_a_gabor_has_its_orientation_and_frequency_and_no_direction(angle, period, phase):
     rf = np.multiply.outer(COURSE, gabor((24, 24), (11, 12), 3, period, angle, phase))
-    found = measure(Patch(rf), GRID, 100)
+    found = measure_filter(Patch(rf), GRID, 100)
     assert apart(found["orientation_deg"], angle, 180) < 3 and found["direction_index"] < 0.01
     assert found["spatial_frequency_cpd"] == pytest.approx(2 / period, rel=0.06)
 
@@ -43,7 +43,10 @@ def test_a_gabor_has_its_orientation_and_frequency_and_no_direction(angle, perio
 @pytest.mark.parametrize("angle", [0, 30, 90, 135])
 def test_orientation_is_that_of_a_drawn_bar(angle):
     bars = ShortBars((20, 20), 4, 2, width=2, orientation_deg=angle, cover=0.2).frames(0, 10)
-    assert apart(measure(Patch(bars), Grid.in_checks(20, 20), 1)["orientation_deg"], angle, 180) < 8
+    assert (
+        apart(measure_filter(Patch(bars), Grid.in_checks(20, 20), 1)["orientation_deg"], angle, 180)
+        < 8
+    )
 
 
 @pytest.mark.parametrize(("step", "direction"), [((0, 1), 0), ((-1, 0), 90), ((1, -1), 225)])
@@ -53,7 +56,7 @@ def test_direction_is_that_of_the_moving_pixels_that_drive_the_filter(step, dire
     movie = np.stack([np.roll(grating, np.multiply(step, t), (0, 1)) for t in range(40)])
     rf = movie[:10][::-1] * np.multiply.outer(COURSE, blob((24, 24), (11, 12), 3))
     forward, backward = (filter_output(m, rf[np.newaxis]).std() for m in (movie, movie[::-1]))
-    found = measure(Patch(rf), GRID, 100)
+    found = measure_filter(Patch(rf), GRID, 100)
     assert apart(found["direction_deg"], direction, 360) < 5
     assert found["direction_index"] == pytest.approx(
         (forward - backward) / (forward + backward), abs=0.06
@@ -63,8 +66,8 @@ def test_direction_is_that_of_the_moving_pixels_that_drive_the_filter(step, dire
 def test_turned_bars_are_placed_on_the_screen():
     grid = Grid(1, 16, (0.5, 8.0), (1.0, 1.0), rotation_deg=90)
     rf = np.multiply.outer(COURSE, blob((1, 16), (0, 11.5), 1.5))
-    assert outline(Patch(rf), grid)[:2] == pytest.approx([1, 3], abs=0.02)
-    assert measure(Patch(rf), grid, 100)["size_deg"] == pytest.approx(2.355 * 0.75, rel=0.06)
+    assert field_ellipse(Patch(rf), grid)[:2] == pytest.approx([1, 3], abs=0.02)
+    assert measure_filter(Patch(rf), grid, 100)["size_deg"] == pytest.approx(2.355 * 0.75, rel=0.06)
 
 
 def test_a_spectrum_gives_the_stripes_that_made_it():
@@ -83,7 +86,7 @@ def test_error_bars_cover_the_truth_without_being_idle():
     counts = respond(frames, np.tile(rf, (12, 1, 1, 1)), 15, 0)
     counts = np.column_stack([counts, np.random.default_rng(0).poisson(0.2, 2000)])
     fields = FieldMapper(75, lags=6, compare=False).update(frames, counts).fields()
-    true = measure(Patch(rf), Grid.in_checks(12, 12), 75)
+    true = measure_filter(Patch(rf), Grid.in_checks(12, 12), 75)
     names = ("x_deg", "y_deg", "size_deg", "latency_s", "orientation_deg", "spatial_frequency_cpd")
     columns = [0, 1, 2, 4, 5, 6]
     assert fields.measure[[0, 5]].tolist() == ["x_checks", "orientation_deg"]

@@ -16,16 +16,16 @@ import zmq
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Edges, Spikes
-from rigtool.rig.acquisition.assembler import Assembler
+from rigtool.rig.acquisition.assembler import EventAssembler
 from rigtool.rig.acquisition.open_ephys_control import RecordControl
 from rigtool.rig.acquisition.registry import open_source
-from rigtool.rig.acquisition.source import Tally
+from rigtool.rig.acquisition.source import SourceStats
 from rigtool.rig.bus.hub import bind_loopback, open_socket
 from rigtool.rig.bus.keys import read_keys, write_keys
-from rigtool.settings.emulator import Emulator
-from rigtool.settings.rig import Acquisition, Photodiode
-from rigtool.simulation.emulator.feeds import PHOTODIODE, Batch, Playback, Spontaneous
-from rigtool.simulation.emulator.open_ephys import BURST_S, OpenEphys
+from rigtool.settings.emulator import EmulatorSettings
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
+from rigtool.simulation.emulator.feeds import PHOTODIODE, Batch, PlaybackFeed, SpontaneousFeed
+from rigtool.simulation.emulator.open_ephys import BURST_S, OpenEphysEmulator
 from tests.helpers import ROOT, code_blocks, free_port, shared
 from tests.processes import wait_until
 from tests.rig.acquisition.test_wire import intan_block, intan_spike
@@ -51,8 +51,10 @@ def stream(
     feed, seconds, source="open-ephys", diode=None, rate_hz=None, chatter=True, abort=None, **faults
 ):
     """Send on simulated time, and give what the adapter made of it."""
-    wanted = Acquisition(source=source, sample_rate_hz=rate_hz, abort_line=abort)
-    emulator = OpenEphys(wanted, diode, Emulator(drift_ppm=0, **faults), feed, True, chatter)
+    wanted = AcquisitionSettings(source=source, sample_rate_hz=rate_hz, abort_line=abort)
+    emulator = OpenEphysEmulator(
+        wanted, diode, EmulatorSettings(drift_ppm=0, **faults), feed, True, chatter
+    )
     adapter, events = open_source(emulator.acquisition, emulator.photodiode), []
     try:
         wait_until(
@@ -64,7 +66,7 @@ def stream(
             time.sleep(0.001)
             events += adapter.read()
         time.sleep(0.2)
-        return events + adapter.read(), adapter.tally
+        return events + adapter.read(), adapter.stats
     finally:
         adapter.close()
         emulator.close()
@@ -88,18 +90,18 @@ def edges_of(events, line="light"):
     [
         ("open-ephys", {}),
         ("open-ephys", {"old_plugin": True, "cut_headers": 0.3}),
-        ("open-ephys", {"diode": Photodiode(channel="ADC1")}),
+        ("open-ephys", {"diode": PhotodiodeSettings(channel="ADC1")}),
         ("open-ephys-broadcaster", {}),
         ("open-ephys-broadcaster", {"raw": True, "rate_hz": 30_000}),
     ],
 )
 def test_open_ephys_gives_every_spike_and_edge_and_keeps_its_promises(source, options):
-    events, tally = stream(Script(), 3, source, **{"diode": Photodiode(line=3), **options})
+    events, stats = stream(Script(), 3, source, **{"diode": PhotodiodeSettings(line=3), **options})
     times_s, units = zip(*spikes_of(events), strict=True)
     assert times_s == pytest.approx(300.5 + 0.007 * np.arange(300), abs=1e-4)
     assert units[:3] == ("Electrode 1", "Electrode 1.1", "Electrode 2")
     assert edges_of(events) == pytest.approx(300.5 + 0.02 * np.arange(100), abs=1e-4)
-    assert not tally.malformed and tally.lost == (0 if source == "open-ephys" else None)
+    assert not stats.malformed and stats.lost == (0 if source == "open-ephys" else None)
     messages = [event for event in events if isinstance(event, Spikes)]
     for earlier, later in pairwise(messages):
         assert later.times_s.min(initial=np.inf) >= earlier.complete_s
@@ -114,12 +116,12 @@ def test_the_abort_line_comes_through_and_no_other(source):
 
 
 def test_lost_messages_are_counted_and_cover_every_missing_spike():
-    events, tally = stream(Script(), 3, lost_messages=0.05)
+    events, stats = stream(Script(), 3, lost_messages=0.05)
     messages = [event for event in events if isinstance(event, Spikes)]
     gaps = [(a.complete_s, b.now_s) for a, b in pairwise(messages) if b.seq > a.seq + 1]
     arrived = {round((time_s - 300.5) / 0.007) for time_s, _ in spikes_of(events)}
     missing = [300.5 + 0.007 * n for n in set(range(300)) - arrived]
-    assert 3 < len(missing) <= tally.lost
+    assert 3 < len(missing) <= stats.lost
     assert all(any(start <= time_s <= end for start, end in gaps) for time_s in missing)
 
 
@@ -133,10 +135,10 @@ def test_lost_messages_are_counted_and_cover_every_missing_spike():
     ],
 )
 def test_a_restart_or_a_loop_starts_the_numbering_again(source, fault):
-    events, tally = stream(Script(), 3, source, **fault)
+    events, stats = stream(Script(), 3, source, **fault)
     messages = [event for event in events if isinstance(event, Spikes)]
     (restart,) = [later for earlier, later in pairwise(messages) if later.seq <= earlier.seq]
-    assert tally.restarts == 1 and restart.now_s < 0.2 and not tally.lost
+    assert stats.restarts == 1 and restart.now_s < 0.2 and not stats.lost
 
 
 @pytest.mark.parametrize(
@@ -144,14 +146,14 @@ def test_a_restart_or_a_loop_starts_the_numbering_again(source, fault):
     [("open-ephys", {"address": "127.0.0.1:1"}), ("open-ephys-broadcaster", {"stream": "NI"})],
 )
 def test_a_photodiode_on_another_stream_comes_with_both_pulse_trains(source, place):
-    events, _ = stream(Script(), 3, source, Photodiode(line=1, pulse_lines=(1, 2), **place))
+    events, _ = stream(Script(), 3, source, PhotodiodeSettings(line=1, pulse_lines=(1, 2), **place))
     own, other, light = (edges_of(events, line) for line in ("pulse", "other_pulse", "light"))
     assert own[-3:] == pytest.approx([301.5, 302, 302.5], abs=1e-4) and len(light) == 100
     assert light[50] == pytest.approx(other[-3], abs=1e-4) and other[-3] > 340
 
 
 def test_with_no_counter_a_long_silence_is_unknown_time():
-    assembler = Assembler(Tally(sample_rate_hz=1000), 0, has_photodiode=False)
+    assembler = EventAssembler(SourceStats(sample_rate_hz=1000), 0, has_photodiode=False)
     numbers = []
     for sample in (100, 900, 5000, 5100):
         assembler.spike("a", sample)
@@ -165,17 +167,22 @@ def test_a_real_recording_streams_through_the_emulator(source):
     recorded = Counter()
     for path in folder.rglob("clusters.npy"):
         recorded.update(path.parent.name + f".{n}" * bool(n) for n in np.load(path).tolist())
-    feed = Playback(folder)
-    _, tally = stream(feed, feed.end_s + 0.5, source, chatter=False)
-    assert tally.spikes == recorded and recorded.total() > 1000 and tally.edges.total() == 128
+    feed = PlaybackFeed(folder)
+    _, stats = stream(feed, feed.end_s + 0.5, source, chatter=False)
+    assert stats.spikes == recorded and recorded.total() > 1000 and stats.edges.total() == 128
 
 
 def test_open_ephys_own_listener_understands_the_emulator():
     from open_ephys.streaming import EventListener
 
-    wanted = Acquisition(source="open-ephys-broadcaster")
-    emulator = OpenEphys(
-        wanted, Photodiode(line=3), Emulator(), Script(), any_ports=True, chatter=False
+    wanted = AcquisitionSettings(source="open-ephys-broadcaster")
+    emulator = OpenEphysEmulator(
+        wanted,
+        PhotodiodeSettings(line=3),
+        EmulatorSettings(),
+        Script(),
+        any_ports=True,
+        chatter=False,
     )
     listener, spikes, ttls = (
         EventListener(port=int(emulator.acquisition.address.split(":")[-1])),
@@ -202,7 +209,9 @@ def test_open_ephys_own_listener_understands_the_emulator():
 
 
 def test_the_heartbeat_answers_and_recording_is_started_named_and_stopped():
-    emulator = OpenEphys(Acquisition(source="open-ephys"), None, Emulator(), Spontaneous(1), True)
+    emulator = OpenEphysEmulator(
+        AcquisitionSettings(source="open-ephys"), None, EmulatorSettings(), SpontaneousFeed(1), True
+    )
     with open_socket(zmq.REQ) as client:
         client.connect(f"tcp://127.0.0.1:{int(emulator.acquisition.address.split(':')[-1]) + 1}")
         client.send_json({"application": "test", "uuid": "1", "type": "heartbeat"})
@@ -238,7 +247,10 @@ def three_ports():
 def test_intan_through_a_wrap_of_its_counter():
     port, servers = three_ports()
     source, events = (
-        open_source(Acquisition(source="intan", address=f"127.0.0.1:{port}"), Photodiode(line=2)),
+        open_source(
+            AcquisitionSettings(source="intan", address=f"127.0.0.1:{port}"),
+            PhotodiodeSettings(line=2),
+        ),
         [],
     )
     wait_until(lambda: source.read() or "sample rate" in source.explain_silence(), "a connection")
@@ -246,7 +258,7 @@ def test_intan_through_a_wrap_of_its_counter():
     source.read()
     assert commands.recv(99) == b"get sampleratehertz"
     commands.sendall(b"Return: SampleRateHertz 20000")
-    wait_until(lambda: source.read() or source.tally.sample_rate_hz, "the rate")
+    wait_until(lambda: source.read() or source.stats.sample_rate_hz, "the rate")
     first = 2**32 - 128 * 10
     for n in range(20):
         spikes.sendall(intan_spike(b"A-007", (first + 128 * n + 5) % 2**32))
@@ -256,7 +268,7 @@ def test_intan_through_a_wrap_of_its_counter():
     wait_until(lambda: events.extend(source.read()) or len(spikes_of(events)) == 20, "spikes", 20)
     starts = first + 128 * np.arange(20)
     assert spikes_of(events) == [((start + 5) / 20_000, "A-007") for start in starts]
-    assert edges_of(events) == (starts[1:] / 20_000).tolist() and not source.tally.restarts
+    assert edges_of(events) == (starts[1:] / 20_000).tolist() and not source.stats.restarts
     for each in (commands, waves, spikes, *servers):
         each.close()
     wait_until(lambda: source.read() or "not open" in source.explain_silence(), "the loss", 20)
@@ -309,7 +321,7 @@ def test_with_keys_only_our_own_bridge_is_heard(tmp_path, sender):
             read_keys(tmp_path / sender).secure_server(bridge)
         port = bridge.bind_to_random_port("tcp://127.0.0.1")
         source = open_source(
-            Acquisition(address=f"127.0.0.1:{port}", keys=str(tmp_path / "our keys"))
+            AcquisitionSettings(address=f"127.0.0.1:{port}", keys=str(tmp_path / "our keys"))
         )
 
         def settled():
@@ -318,18 +330,18 @@ def test_with_keys_only_our_own_bridge_is_heard(tmp_path, sender):
 
         wait_until(settled, "a message or a refusal", 20)
         source.close()
-    assert bool(source.tally.spikes) == (sender == "our keys")
+    assert bool(source.stats.spikes) == (sender == "our keys")
 
 
 def test_oversized_and_malformed_messages_are_counted_and_skipped():
     bridge, address = bind_loopback(zmq.PUB)
-    source = open_source(Acquisition(address=address))
+    source = open_source(AcquisitionSettings(address=address))
     good = {"rigtool": 1, "seq": 0, "time_s": 1.0, "edges": [[0.5, 1], [0.6, False]]}
     first = wait_until(lambda: bridge.send_json(good) or source.read(), "a message")
     assert first[0].rising.tolist() == [True, False]
     for message in (bytes(5 << 20), b"{", json.dumps({**good, "seq": 9}).encode()):
         bridge.send(message)
-    wait_until(lambda: source.read() is None or source.tally.lost == 8, "the good message", 20)
-    assert source.tally.malformed == 2
+    wait_until(lambda: source.read() is None or source.stats.lost == 8, "the good message", 20)
+    assert source.stats.malformed == 2
     source.close()
     bridge.close()

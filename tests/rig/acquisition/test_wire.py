@@ -13,7 +13,7 @@ from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack_as
 from rigtool.rig.acquisition.analog import Comparator
 from rigtool.rig.acquisition.intan_wire import SpikeParser, WaveParser
 from rigtool.rig.acquisition.open_ephys_wire import Spike, Ttl, parse_broadcast, parse_interface
-from rigtool.rig.acquisition.source import Malformed, Tally
+from rigtool.rig.acquisition.source import Malformed, SourceStats
 from rigtool.rig.bus.messages import Command
 
 WHERE = {"stream": "Probe", "source_node": 100, "sample_num": 777}
@@ -154,9 +154,9 @@ def test_intan_spikes_survive_any_cuts_and_rubbish_between(cuts, rubbish):
         + intan_spike(b"A-001", 6, 128)
         + intan_spike(b"B-031", 2**32 - 1)
     )
-    tally = Tally()
-    assert in_pieces(SpikeParser(tally), data, cuts) == [("A-000", 5), ("B-031", 2**32 - 1)]
-    assert bool(tally.malformed) == bool(rubbish)
+    stats = SourceStats()
+    assert in_pieces(SpikeParser(stats), data, cuts) == [("A-000", 5), ("B-031", 2**32 - 1)]
+    assert bool(stats.malformed) == bool(rubbish)
 
 
 @given(
@@ -170,7 +170,7 @@ def test_intan_blocks_reveal_their_layout_through_any_cuts_and_rubbish(
 ):
     sent = np.random.default_rng(signals).integers(0, 3, (3, signals, 128))
     data = rubbish + b"".join(intan_block(first + 128 * n, *block) for n, block in enumerate(sent))
-    found = in_pieces(WaveParser(Tally()), data, cuts)
+    found = in_pieces(WaveParser(SourceStats()), data, cuts)
     assert [sample for sample, _ in found] == [(first + 128 * n) % 2**32 for n in range(3)]
     assert np.array_equal([block.T for _, block in found], sent)
 

@@ -10,8 +10,8 @@ from PIL import ImageGrab
 
 from rigtool.experiment.placement import place
 from rigtool.rig.display.presenter import Presenter
-from rigtool.rig.display.timing import Refresh
-from rigtool.rig.display.window import Window
+from rigtool.rig.display.timing import RefreshRate
+from rigtool.rig.display.window import StimulusWindow
 from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
 from tests.rig.display.trials import prefetching
@@ -22,10 +22,10 @@ for name, table in json.loads(sys.argv[1]).items():
     settings = KINDS[table["kind"]](**table)
     placement = place(settings, screen)
     window, images = (
-        Window(screen, first),
+        StimulusWindow(screen, first),
         prefetching(settings.build(placement.detail, 5.0), placement),
     )
-    presenter, pixels, frames = Presenter(window, images, Refresh(60, False), 1), [], []
+    presenter, pixels, frames = Presenter(window, images, RefreshRate(60, False), 1), [], []
     while len(frames) < 4:
         if flip := presenter.step(running=True):
             time.sleep(0.03)

@@ -7,7 +7,7 @@ import pytest
 from rigtool.core.errors import RigtoolError
 from rigtool.experiment.placement import place
 from rigtool.rig.display.presenter import Presenter
-from rigtool.rig.display.timing import Refresh, RefreshCounter, measure_refresh
+from rigtool.rig.display.timing import RefreshCounter, RefreshRate, measure_refresh
 from rigtool.session.sync.frames import FrameCutter
 from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
@@ -54,13 +54,13 @@ def when_ready(presenter, images, running=True):
 @pytest.mark.parametrize("hz", [59.94, 144, 240])
 def test_a_monitors_refresh_is_measured(hz):
     monitor = Monitor(hz, missing=[20])
-    assert measure_refresh(monitor.flip, None, monitor.wait) == Refresh(pytest.approx(hz), True)
+    assert measure_refresh(monitor.flip, None, monitor.wait) == RefreshRate(pytest.approx(hz), True)
 
 
 @pytest.mark.parametrize("work_s", [0.0005, 0.0167])
 def test_no_vsync_is_noticed_even_when_drawing_is_slow(work_s):
     monitor = Monitor(None, work_s)
-    assert measure_refresh(monitor.flip, 100, monitor.wait) == Refresh(100, False)
+    assert measure_refresh(monitor.flip, 100, monitor.wait) == RefreshRate(100, False)
 
 
 def test_the_wrong_refresh_is_refused():
@@ -70,7 +70,7 @@ def test_the_wrong_refresh_is_refused():
 
 
 def test_jitter_and_a_slightly_wrong_period_are_not_drops():
-    counter, random = RefreshCounter(Refresh(60, True), 0.0), np.random.default_rng(0)
+    counter, random = RefreshCounter(RefreshRate(60, True), 0.0), np.random.default_rng(0)
     times_s = np.arange(1, 5000) / 59.8 + random.uniform(0, 0.005, 4999)
     assert sum(counter.count(time_s) for time_s in times_s) == 0
 
@@ -79,7 +79,7 @@ def test_jitter_and_a_slightly_wrong_period_are_not_drops():
 def test_with_dropped_flips_the_fit_is_given_what_the_monitor_showed(hold):
     stimulus, monitor = GaussianNoise((2, 2), 1), Monitor(100, missing=[7, 8, 22, 40, 41, 42, 43])
     images = prefetching(stimulus)
-    presenter, cutter = Presenter(monitor, images, Refresh(100, True), hold), FrameCutter(hold)
+    presenter, cutter = Presenter(monitor, images, RefreshRate(100, True), hold), FrameCutter(hold)
     flips = [flip for step in range(70) if (flip := when_ready(presenter, images, step > 0))]
     images.close()
     shown = [frame for flip in flips for frame in cutter.push(flip) if frame.pixels is not None]
@@ -102,7 +102,7 @@ def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
             return super().image(index)
 
     images = prefetching(Stalling((2, 2), 1))
-    presenter, flips = Presenter(Monitor(100), images, Refresh(100, True), 1), []
+    presenter, flips = Presenter(Monitor(100), images, RefreshRate(100, True), 1), []
     wait_until(lambda: flips.append(presenter.step(True)) or sum(map(bool, flips)) == 9, "flips")
     assert [presenter.step(True) for _ in range(5)] == [None] * 5
     assert presenter.step(False).dropped >= 5
@@ -112,9 +112,12 @@ def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
 
 
 def test_trials_follow_with_no_gap_and_one_that_is_called_off_ends_at_once():
-    cues = [cue(1, 10, blank_frames=3), cue(2, 12), cue(3), cue(4, 9)]
-    images, monitor = prefetching(GaussianNoise((2, 2), 1), cues=cues), Monitor(100)
-    presenter = Presenter(monitor, images, Refresh(100, True), 1)
+    queued_trials = [cue(1, 10, blank_frames=3), cue(2, 12), cue(3), cue(4, 9)]
+    images, monitor = (
+        prefetching(GaussianNoise((2, 2), 1), queued_trials=queued_trials),
+        Monitor(100),
+    )
+    presenter = Presenter(monitor, images, RefreshRate(100, True), 1)
     flips = [when_ready(presenter, images) for _ in range(30)]
     lengths = {1: 13, 2: 12, 3: 5}
     assert [(f.trial, f.step) for f in flips] == [
@@ -122,7 +125,7 @@ def test_trials_follow_with_no_gap_and_one_that_is_called_off_ends_at_once():
     ]
     assert [flip.index for flip in flips[:5]] == [-1, -1, -1, 0, 1]
     assert not flips[0].frame.any()
-    images.cue(cues[3:])
+    images.set_queue(queued_trials[3:])
     later = []
     wait_until(lambda: later.append(presenter.step(True)) or later[-1].step == 8, "the next trial")
     later.append(presenter.step(True))

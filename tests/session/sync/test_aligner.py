@@ -34,7 +34,7 @@ def align(events, hold=1, **options):
     aligner = Aligner(hold, **options)
     binned = [part for event in events for part in aligner.push(event)]
     values = [int(part.frames.item()) for part in binned]
-    return binned, values, aligner.health
+    return binned, values, aligner.faults
 
 
 def assert_counts_are_right(binned):

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks.photodiode import FAULTS, align, judge, show
-from rigtool.core.events import LIGHT, OTHER_PULSE, PULSE, Binned, Edges, Spikes
+from rigtool.core.events import LIGHT, OTHER_PULSE, PULSE, BinnedFrames, Edges, Spikes
 from rigtool.mapping.engine.engine import Engine
 from rigtool.session.header import Header
 from rigtool.session.sync.pulses import PulseMap
-from rigtool.settings.analysis import Analysis
-from rigtool.settings.emulator import Emulator
+from rigtool.settings.analysis import AnalysisSettings
+from rigtool.settings.emulator import EmulatorSettings
 from rigtool.settings.geometry import Geometry
 from tests.helpers import noise
 
@@ -25,7 +25,7 @@ def edited(events, edit):
 @pytest.mark.parametrize("inverted", [False, True])
 @pytest.mark.parametrize("monitor", ["crt", "lcd"])
 def test_a_faulty_photodiode_times_the_right_frames(monitor, inverted):
-    settings = Emulator(monitor=monitor, inverted=inverted, latency_s=0.045, **FAULTS)
+    settings = EmulatorSettings(monitor=monitor, inverted=inverted, latency_s=0.045, **FAULTS)
     showing = show(settings, 40, dropped=0.01, seed=inverted)
     binned, aligner = align(showing.events)
     right, used = judge(showing, binned)
@@ -37,23 +37,23 @@ def test_a_faulty_photodiode_times_the_right_frames(monitor, inverted):
 
 @pytest.mark.parametrize("monitor", ["crt", "lcd"])
 def test_drops_that_the_display_learns_of_late_are_found_or_left_out(monitor):
-    showing = show(Emulator(monitor=monitor), 40, dropped=0.01, noticed=False)
+    showing = show(EmulatorSettings(monitor=monitor), 40, dropped=0.01, noticed=False)
     right, used = judge(showing, align(showing.events)[0])
     assert right > 0.99 and used > 0.9
 
 
 def test_a_late_join_needs_no_first_edge():
-    showing = show(Emulator(), 12, 0.0)
+    showing = show(EmulatorSettings(), 12, 0.0)
     events = [e for e in showing.events if not isinstance(e, Spikes | Edges) or e.received_s > 5]
     right, used = judge(showing, align(events)[0])
     assert right == 1 and 0.5 < used < 0.6
 
 
 def test_while_it_is_unplugged_software_clocks_take_over_with_its_latency():
-    showing = show(Emulator(latency_s=0.05), 20, 0.0)
+    showing = show(EmulatorSettings(latency_s=0.05), 20, 0.0)
     events = edited(showing.events, lambda t, up: (t[abs(t - 260) > 3], up[abs(t - 260) > 3]))
     binned, aligner = align(events)
-    assert 400 < aligner.health.frames_timed_without_the_photodiode < 520
+    assert 400 < aligner.faults.frames_timed_without_the_photodiode < 520
     assert aligner.photodiode.match and len(binned) > 0.96 * 1500
     for part in binned:
         slot = np.abs(showing.onset_s - part.onset_s).argmin()
@@ -65,9 +65,11 @@ def test_while_it_is_unplugged_software_clocks_take_over_with_its_latency():
 
 @pytest.mark.parametrize("signal", ["random", "vsync", "another run"])
 def test_a_line_that_does_not_carry_the_code_never_times_a_frame(signal):
-    showing, random = show(Emulator(monitor="crt"), 30, 0.0), np.random.default_rng(0)
+    showing, random = show(EmulatorSettings(monitor="crt"), 30, 0.0), np.random.default_rng(0)
     others = iter(
-        e for e in show(Emulator(monitor="crt"), 30, 0.0, seed=9).events if isinstance(e, Edges)
+        e
+        for e in show(EmulatorSettings(monitor="crt"), 30, 0.0, seed=9).events
+        if isinstance(e, Edges)
     )
     ends_s = iter(e.now_s for e in showing.events if isinstance(e, Spikes))
 
@@ -86,7 +88,7 @@ def test_a_line_that_does_not_carry_the_code_never_times_a_frame(signal):
 
 
 def test_it_locks_again_after_the_acquisition_restarts():
-    showing = show(Emulator(), 16, 0.0)
+    showing = show(EmulatorSettings(), 16, 0.0)
 
     def restarted(event):
         if isinstance(event, Edges) and event.received_s > 8:
@@ -98,7 +100,7 @@ def test_it_locks_again_after_the_acquisition_restarts():
     binned, aligner = align([restarted(event) for event in showing.events])
     binned = [replace(p, onset_s=p.onset_s + 200 * (p.onset_s < 100)) for p in binned]
     right, used = judge(showing, binned)
-    assert aligner.health.clock_restarts == 1 and right > 0.98 and used > 0.9
+    assert aligner.faults.clock_restarts == 1 and right > 0.98 and used > 0.9
 
 
 def test_a_pulse_train_maps_two_clocks_through_misses_and_a_jump():
@@ -130,7 +132,7 @@ def test_weight_before_the_stimulus_is_noticed(shift, warned):
         np.roll(frames[:, 1, 1], lag + shift) * weight for lag, weight in enumerate([0.5, 1, 0.4])
     )
     counts = np.random.default_rng(0).poisson(2 + drive)[:, np.newaxis]
-    analysis, geometry = Analysis(lags=3, compare=False), Geometry(rows=4, cols=4)
+    analysis, geometry = AnalysisSettings(lags=3, compare=False), Geometry(rows=4, cols=4)
     engine = Engine(Header(mode="run", geometry=geometry, frame_rate_hz=50, analysis=analysis))
-    engine.push(Binned(np.arange(3000) / 50, frames, counts, ["a"], False))
+    engine.push(BinnedFrames(np.arange(3000) / 50, frames, counts, ["a"], False))
     assert ("BEFORE the stimulus" in str(engine.problems())) == warned

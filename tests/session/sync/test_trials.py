@@ -1,14 +1,14 @@
 import numpy as np
 
-from rigtool.core.events import MAP, Action, Binned, Scene, Trial
+from rigtool.core.events import MAP, Action, BinnedFrames, Scene, Trial
 from rigtool.session.header import Header
-from rigtool.session.sync.trials import TrialSorter
+from rigtool.session.sync.trials import TrialSplitter
 from rigtool.settings.geometry import Geometry
 
 
 def sorted_out(steps, hold=1, aborted=()):
     """`steps` are (trial, step) for each frame, whose count is its place among them."""
-    sorter = TrialSorter(Header(mode="run", geometry=Geometry(rows=1, cols=1), frame_rate_hz=50))
+    sorter = TrialSplitter(Header(mode="run", geometry=Geometry(rows=1, cols=1), frame_rate_hz=50))
     sorter.note(Scene(0, "b", MAP, 0, {}, {}, hold))
     for number in (1, 2):
         sorter.note(Trial(number, 0, 0, 4, whole=True))
@@ -17,7 +17,7 @@ def sorted_out(steps, hold=1, aborted=()):
     found = []
     for n, where in enumerate(steps):
         found += sorter.push(
-            Binned(np.zeros(1), np.ones((1, 1, 1)), np.array([[n]]), ["a"], n > 0, *where)
+            BinnedFrames(np.zeros(1), np.ones((1, 1, 1)), np.array([[n]]), ["a"], n > 0, *where)
         )
     return [[(p.frames.counts.ravel().tolist(), p.frames.follows) for p in own] for own in found]
 

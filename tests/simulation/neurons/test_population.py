@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from rigtool.settings.neuron import Neuron
+from rigtool.settings.neuron import NeuronSettings
 from rigtool.simulation.neurons.filters import time_course
-from rigtool.simulation.neurons.grid_population import Population
+from rigtool.simulation.neurons.grid_population import GridPopulation
 from tests.helpers import cosine, lagged, noise
 
 FRAMES = noise(30_000, (6, 6))
@@ -11,7 +11,7 @@ EDGES_S = np.arange(30_001) / 100
 
 
 def fire(frames=FRAMES, **settings):
-    cells = Population(Neuron(**settings), FRAMES[:3000], 100.0)
+    cells = GridPopulation(NeuronSettings(**settings), FRAMES[:3000], 100.0)
     _, times_s = cells.fire(frames, EDGES_S)
     return cells.filters[0, 0], times_s, np.histogram(times_s, EDGES_S)[0]
 

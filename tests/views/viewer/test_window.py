@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 from PyQt6 import QtCore, QtTest, QtWidgets
 
-from rigtool.core.events import Binned
+from rigtool.core.events import BinnedFrames
 from rigtool.core.packing import pack
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.unit_results import unit_tuning
 from rigtool.rig.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Status
 from rigtool.session.header import Header
-from rigtool.settings.analysis import Analysis
+from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.geometry import Geometry
 from rigtool.views import filter_images
-from rigtool.views.snapshot.data import Plotted, Snapshot, TrialView
+from rigtool.views.snapshot.data import PlottedCurve, Snapshot, TrialsSnapshot
 from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
 from rigtool.views.viewer.window import Viewer
@@ -55,12 +55,12 @@ def snapshot(rows=4, unit=0, frames=600, model=-1):
     """Unit "on" is excited by the top right check and inhibited by the bottom left, at lag 2."""
     geometry = Geometry(rows=rows, cols=4, size_deg=(8, 8), centre_deg=(10, 0))
     engine = Engine(
-        Header(mode="run", geometry=geometry, frame_rate_hz=50, analysis=Analysis(lags=4))
+        Header(mode="run", geometry=geometry, frame_rate_hz=50, analysis=AnalysisSettings(lags=4))
     )
     stimulus = noise(frames, (rows, 4))
     drive = np.roll(stimulus[:, 0, 3] - stimulus[:, -1, 0], 2)
     counts = np.random.default_rng(0).poisson(np.column_stack([2 + drive, np.zeros(frames)]))
-    engine.push(Binned(np.arange(frames) / 50, stimulus, counts, ["on", "<b>mute"], False))
+    engine.push(BinnedFrames(np.arange(frames) / 50, stimulus, counts, ["on", "<b>mute"], False))
     tuning, population = unit_tuning(engine.mapper, unit, engine.grid), take_population(engine)
     return Snapshot.unpacked(pack(take_snapshot(engine, unit, None, model, tuning, population)))
 
@@ -201,13 +201,15 @@ def test_an_outline_is_drawn_where_the_field_is(viewer):
 
 def test_the_trials_page_shows_tuning_and_its_keys_steer(viewer):
     x, rates = np.array([0.25, 0.5, 1.0]), np.array([4.0, 20.0, 8.0])
-    curve = Plotted("spatial_frequency_cpd", x, rates, rates / 10, np.empty((2, 0)), rates[::-1])
+    curve = PlottedCurve(
+        "spatial_frequency_cpd", x, rates, rates / 10, np.empty((2, 0)), rates[::-1]
+    )
     raster = np.array([[0, 2, np.nan], [1, 0, 1]])
-    view = TrialView("sf", "tuning", 10.0, ["F1/F0 1.50: simple"], {}, 1.0, [curve], raster)
+    view = TrialsSnapshot("sf", "tuning", 10.0, ["F1/F0 1.50: simple"], {}, 1.0, [curve], raster)
     shown = replace(snapshot(), trials=view, on_trials=True, block="sf", decisions=["3 s: <b>x"])
     trial, scene = cue(whole=True)
     status = replace(
-        LIVE, block="block 1 of 2", vetoable="sf takes", cues=[[vars(trial), vars(scene)]]
+        LIVE, block="block 1 of 2", vetoable="sf takes", queued_trials=[[vars(trial), vars(scene)]]
     )
     viewer.show_status(status)
     viewer.show_snapshot(Snapshot.unpacked(pack(shown)))
@@ -229,7 +231,9 @@ def test_the_trials_page_shows_tuning_and_its_keys_steer(viewer):
 def test_the_mouse_moves_the_bar(viewer):
     trial, scene = cue()
     scene = replace(scene, geometry={"rows": 3, "cols": 4, "size_deg": [20, 15]})
-    viewer.show_status(replace(LIVE, bar=[0, 0, 90, 4, 1, 1], cues=[[vars(trial), vars(scene)]]))
+    viewer.show_status(
+        replace(LIVE, bar=[0, 0, 90, 4, 1, 1], queued_trials=[[vars(trial), vars(scene)]])
+    )
     pad = viewer.trials.pad
     QtTest.QTest.qWait(200)  # The axes take a few turns to lay themselves out.
     at = pad.mapFromScene(pad.getViewBox().mapViewToScene(QtCore.QPointF(5, -3)))

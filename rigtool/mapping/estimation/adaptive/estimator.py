@@ -8,11 +8,11 @@ from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.errors import RigtoolError
 from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.adaptive.posterior import Posterior
-from rigtool.mapping.estimation.adaptive.repeats import Repeats
-from rigtool.mapping.estimation.adaptive.statistics import Statistics
-from rigtool.mapping.estimation.adaptive.unit import Unit
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Window
-from rigtool.mapping.estimation.base import Estimator, Layout
+from rigtool.mapping.estimation.adaptive.repeats import RepeatNoise
+from rigtool.mapping.estimation.adaptive.statistics import SufficientStatistics
+from rigtool.mapping.estimation.adaptive.unit import UnitEstimate
+from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, FitWindow
+from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.kernels import remove_running_mean
 from rigtool.mapping.estimation.patches import Patches
 
@@ -30,7 +30,7 @@ _MOST_OWN_WINDOWS = 8
 _MOST_BYTES = 4 << 30
 
 
-class Adaptive(Estimator):
+class AdaptiveEstimator(Estimator):
     """Each unit gets its own prior, window and RLS.
 
     Args:
@@ -41,17 +41,20 @@ class Adaptive(Estimator):
 
     def __init__(
         self,
-        layout: Layout,
+        layout: FilterLayout,
         drift_s: float = math.inf,
         forgetting_s: float = math.inf,
-        on_the_side: bool = False,
+        is_comparison: bool = False,
     ) -> None:
         _check_size(layout)
-        self._layout, self._on_the_side = layout, on_the_side
+        self._layout, self._on_the_side = layout, is_comparison
         self._memory_frames = max(64.0, forgetting_s * layout.frame_rate_hz)
-        own = 0 if on_the_side else _MOST_OWN_WINDOWS
-        self._sums, self._repeats = Statistics(layout, self._memory_frames, own), Repeats(layout)
-        self._units: list[Unit] = []
+        own = 0 if is_comparison else _MOST_OWN_WINDOWS
+        self._sums, self._repeats = (
+            SufficientStatistics(layout, self._memory_frames, own),
+            RepeatNoise(layout),
+        )
+        self._units: list[UnitEstimate] = []
         self._slowest_share = min(0.5, 1 / (drift_s * layout.frame_rate_hz))
         self._mean_x, self._mean_y = np.zeros(layout.size // layout.lags), np.zeros(0)
         self._seen_x = self._seen_y = 0
@@ -71,7 +74,9 @@ class Adaptive(Estimator):
         self._sums.add_units(count)
         self._repeats.add_units(count)
         new = range(len(self._units), len(self._units) + count)
-        self._units += [Unit(index, self._layout, self._sums, self._repeats) for index in new]
+        self._units += [
+            UnitEstimate(index, self._layout, self._sums, self._repeats) for index in new
+        ]
         self._mean_y = with_more_rows(self._mean_y, count)
         self._totals = with_more_rows(self._totals, count)
         self._at_refit = with_more_rows(self._at_refit, count)
@@ -87,7 +92,7 @@ class Adaptive(Estimator):
         self._repeats.add(history[-len(y) :], y)
 
         by_unit, keep = y.T.copy(), math.exp(-len(y) / self._memory_frames)
-        views: dict[Window, Floats] = {}
+        views: dict[FitWindow, Floats] = {}
         for unit, own, quiet in zip(self._units, by_unit, self._quiet(counts), strict=True):
             if unit.fit:
                 if (view := views.get(window := unit.fit.window)) is None:
@@ -178,7 +183,7 @@ class Adaptive(Estimator):
         return cost
 
 
-def _check_size(layout: Layout) -> None:
+def _check_size(layout: FilterLayout) -> None:
     points = layout.features * min(layout.rows * layout.cols, LARGEST_WHOLE_GRID)
     if (needed := 8 * layout.lags * points**2) > _MOST_BYTES:
         raise RigtoolError(

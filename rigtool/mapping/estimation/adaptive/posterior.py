@@ -9,7 +9,7 @@ from scipy.linalg import cho_factor, cho_solve, lapack
 from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive.covariance import as_toeplitz, self_overlaps
 from rigtool.mapping.estimation.adaptive.evidence import Modes
-from rigtool.mapping.estimation.adaptive.prior import Prior, Problem
+from rigtool.mapping.estimation.adaptive.prior import LobePrior, WindowRegression
 
 _MOST_SOLVED = 320
 _FAINTEST = 0.02
@@ -52,7 +52,7 @@ class Posterior:
     evidence: float
 
 
-def solve(problem: Problem, prior: Prior, detailed: bool) -> tuple[Posterior, Floats]:
+def solve(problem: WindowRegression, prior: LobePrior, detailed: bool) -> tuple[Posterior, Floats]:
     """Also returns the precision of the coefficients in `pairs`, which is too large to keep."""
     time, space = prior.time, prior.space
     gains = np.outer(time.gains / max(time.gains[0], 1e-200), space.gains)
@@ -122,7 +122,7 @@ def _timing_error(between: Floats, by_map: Floats, maps: Floats) -> float:
 
 
 def _detail(
-    problem: Problem, time: Modes, residual: Floats, taken: Floats
+    problem: WindowRegression, time: Modes, residual: Floats, taken: Floats
 ) -> tuple[Floats, Floats, float]:
     """Ridge regression on what the lobes leave, so that with enough data any filter is found.
 

@@ -33,7 +33,7 @@ _STEPS = 10
 
 
 @dataclass(frozen=True)
-class Problem:
+class WindowRegression:
     """One unit's regression in one window.
 
     Attributes:
@@ -57,7 +57,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Prior:
+class LobePrior:
     """A filter's covariance: that of `time` times that of `space`.
 
     Attributes:
@@ -72,7 +72,7 @@ class Prior:
     space: Modes
 
 
-class Learner:
+class PriorOptimiser:
     """Improves a prior by turns in time and in space.
 
     Each of the other side's modes is treated as a regression of its own, with what the rest
@@ -83,7 +83,7 @@ class Learner:
         work: how many evaluations of the evidence it has taken.
     """
 
-    def __init__(self, problem: Problem, prior: Prior, weights: Floats) -> None:
+    def __init__(self, problem: WindowRegression, prior: LobePrior, weights: Floats) -> None:
         self.prior = prior
         self.work = 0
         self._problem = problem
@@ -95,7 +95,7 @@ class Learner:
         self._side = self._space_side()
 
     @classmethod
-    def from_spot(cls, problem: Problem, spot: Spot, white: Floats) -> "Learner":
+    def from_spot(cls, problem: WindowRegression, spot: Spot, white: Floats) -> "PriorOptimiser":
         """Start afresh, at a spot of the whitened correlations."""
         lags, (planes, rows, cols) = len(white), problem.shape
         span, lobe = round_lobe(0, 0, spot.lag, max(0.6, spot.duration)), _lobe_at(spot, white)
@@ -104,7 +104,7 @@ class Learner:
         in_time = as_toeplitz(np.trace(problem.covariance.products, axis1=1, axis2=2))
         time = diagonalise(smooth / np.linalg.norm(smooth), in_time)
         space = Modes(np.zeros((0, planes * rows * cols)), np.zeros(0))
-        learner = cls(problem, Prior([lobe], span, time, space), np.zeros_like(problem.cross))
+        learner = cls(problem, LobePrior([lobe], span, time, space), np.zeros_like(problem.cross))
         learner.fit_space(_STEPS // 3)
         return learner
 

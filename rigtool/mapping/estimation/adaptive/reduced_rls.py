@@ -47,7 +47,7 @@ class Residuals:
         return max(1.0, scores * frames / (inputs * errors)) ** trust
 
 
-class Tracker:
+class ReducedRLS:
     """Starts at a posterior and keeps it up to date. The weaker modes stay as they were.
 
     Args:

@@ -6,17 +6,17 @@ from collections import deque
 import numpy as np
 
 from rigtool.core.arrays import Floats, with_more_rows
-from rigtool.mapping.estimation.base import Layout
+from rigtool.mapping.estimation.base import FilterLayout
 
 _MOST_KEPT = 2048
 # On a tiny grid short histories recur by chance, so at least this many checks must match.
 _FEWEST_CHECKS = 96
 
 
-class Repeats:
+class RepeatNoise:
     """Compares the counts of frames that had the same history, in a sample of bounded size."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: FilterLayout) -> None:
         depth = max(layout.lags, -(-_FEWEST_CHECKS // (layout.rows * layout.cols)))
         self._recent: deque[int] = deque(maxlen=depth)
         self._last_key = 0

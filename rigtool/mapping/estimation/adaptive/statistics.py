@@ -14,8 +14,8 @@ from rigtool.mapping.estimation.adaptive.covariance import (
     lag_products,
     whitened,
 )
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, Window
-from rigtool.mapping.estimation.base import Layout
+from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
+from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.blas import add_product
 from rigtool.mapping.estimation.lags import at_lag
 
@@ -29,7 +29,7 @@ _FEWEST_FRAMES = 200
 # A shared covariance is only a likeness, so there is little to gain from more frames than this.
 _SHARED_FRAMES = 2500
 
-Sources = tuple[Window, ...]
+Sources = tuple[FitWindow, ...]
 
 
 @dataclass
@@ -43,7 +43,7 @@ class _Followed:
         return self.shared and self.covariance.frames >= _SHARED_FRAMES
 
 
-class Statistics:
+class SufficientStatistics:
     """Sums are added to in batches, or when they are asked for.
 
     A *row* is a frame, or one of the grey frames that are put into each gap.
@@ -59,10 +59,10 @@ class Statistics:
         squares: (units,), their sum of squares.
     """
 
-    def __init__(self, layout: Layout, memory_frames: float, most_own: int) -> None:
+    def __init__(self, layout: FilterLayout, memory_frames: float, most_own: int) -> None:
         self.grid = Box(0, layout.rows, 0, layout.cols)
         self.windowed = layout.rows * layout.cols > LARGEST_WHOLE_GRID
-        self.whole = Window(self.grid, layout.rows, layout.cols)
+        self.whole = FitWindow(self.grid, layout.rows, layout.cols)
         self.frames = self.squares = np.zeros(0)
         self._layout, self._lags, self._memory = layout, layout.lags, memory_frames
         points = layout.size // layout.lags
@@ -136,13 +136,13 @@ class Statistics:
     def can_search(self) -> bool:
         return not self.windowed or self._wave_frames > min(_FEWEST_FRAMES, self._memory / 2)
 
-    def window_for(self, wanted: Box, fine: bool) -> Window:
+    def window_for(self, wanted: Box, fine: bool) -> FitWindow:
         """One that is already followed if it will do, since that costs nothing."""
-        ideal = Window.holding(wanted, self.grid, fine and self._most_own > 0)
+        ideal = FitWindow.holding(wanted, self.grid, fine and self._most_own > 0)
         own = (sources[0] for sources in self._followed if len(sources) == 1)
         return next((w for w in own if w.is_like(ideal) and w.box.holds(wanted)), ideal)
 
-    def sources(self, window: Window) -> Sources:
+    def sources(self, window: FitWindow) -> Sources:
         """Where a window's X.T @ X is measured: in the window itself, unless many need one.
 
         If frames are independent and the stimulus is alike everywhere, the mean of a few places
@@ -177,13 +177,13 @@ class Statistics:
             followed.covariance.add(histories, *parts[0][1:])
         return followed.covariance
 
-    def keep_only(self, windows: Collection[Window]) -> None:
+    def keep_only(self, windows: Collection[FitWindow]) -> None:
         """Stop following the other windows. Small shared covariances stay, for the next unit."""
         kept = {*((w,) for w in windows), *(w.in_each_quarter(self.grid) for w in windows)}
         kept.update(s for s in self._followed if len(s) > 1 and not s[0].is_fine)
         self._followed = {key: value for key, value in self._followed.items() if key in kept}
 
-    def _points(self, window: Window) -> int:
+    def _points(self, window: FitWindow) -> int:
         return self._layout.features * window.rows * window.cols
 
     def _is_alike_everywhere(self) -> bool:
@@ -217,7 +217,7 @@ class Statistics:
         for sources in self._followed:
             self.covariance(sources)
 
-    def _read(self, start: int, stop: int, window: Window) -> tuple[Floats, float, float]:
+    def _read(self, start: int, stop: int, window: FitWindow) -> tuple[Floats, float, float]:
         """Some rows' history, faded; how many frames that is; and the weight left to the past."""
         places = np.arange(start + 1 - self._lags, stop) % len(self._rows)
         down, across = window.slices

@@ -9,14 +9,14 @@ from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.adaptive.covariance import self_overlaps
 from rigtool.mapping.estimation.adaptive.posterior import solve
-from rigtool.mapping.estimation.adaptive.prior import Learner, Prior, Problem
-from rigtool.mapping.estimation.adaptive.reduced_rls import Residuals, Tracker
-from rigtool.mapping.estimation.adaptive.repeats import Repeats
+from rigtool.mapping.estimation.adaptive.prior import LobePrior, PriorOptimiser, WindowRegression
+from rigtool.mapping.estimation.adaptive.reduced_rls import ReducedRLS, Residuals
+from rigtool.mapping.estimation.adaptive.repeats import RepeatNoise
 from rigtool.mapping.estimation.adaptive.scan import strongest_spot
-from rigtool.mapping.estimation.adaptive.search import Seeker
-from rigtool.mapping.estimation.adaptive.statistics import Sources, Statistics
-from rigtool.mapping.estimation.adaptive.window import Window
-from rigtool.mapping.estimation.base import Layout
+from rigtool.mapping.estimation.adaptive.search import WindowSearch
+from rigtool.mapping.estimation.adaptive.statistics import Sources, SufficientStatistics
+from rigtool.mapping.estimation.adaptive.window import FitWindow
+from rigtool.mapping.estimation.base import FilterLayout
 
 # The log evidence that noise gives about as often as a field does, on a 16 x 16 x 8 grid. A larger
 # search adds the log of its size.
@@ -48,9 +48,9 @@ class _Fit:
         slowness: from 0 to 1, as each frame's correlation with the last nears 1.
     """
 
-    window: Window
-    prior: Prior
-    tracker: Tracker
+    window: FitWindow
+    prior: LobePrior
+    tracker: ReducedRLS
     odds: float
     explained: float
     noise: float
@@ -63,17 +63,19 @@ class _Fit:
         return 1 / (1 + math.exp(min(50.0, -self.odds)))
 
 
-class Unit:
+class UnitEstimate:
     """Attributes: fit: None until there is a hint of a field."""
 
-    def __init__(self, index: int, layout: Layout, sums: Statistics, repeats: Repeats) -> None:
+    def __init__(
+        self, index: int, layout: FilterLayout, sums: SufficientStatistics, repeats: RepeatNoise
+    ) -> None:
         self.fit: _Fit | None = None
         self._index, self._layout, self._sums, self._repeats = index, layout, sums, repeats
         self._residuals = Residuals(layout.frame_rate_hz)
         self._even_odds = _EVEN_ODDS + math.log(max(layout.size / _USUAL_SIZE, 0.1))
         self._earlier: list[tuple[float, Patch]] = []
         self._wander = 0.0
-        self._seeker = Seeker(sums, index)
+        self._seeker = WindowSearch(sums, index)
 
     @property
     def established(self) -> bool:
@@ -167,7 +169,7 @@ class Unit:
         uneven = min(1.0, math.log(self._residuals.dispersion(), _FULL_DISPERSION))
         return 1 + _SLOW_WEIGHT * fit.slowness * uneven
 
-    def _fit_in(self, window: Window, cross: Floats, thorough: bool) -> float:
+    def _fit_in(self, window: FitWindow, cross: Floats, thorough: bool) -> float:
         sums, old = self._sums, self.fit if self.established else None
         sources = sums.sources(window)
         cost = sums.windowed * sums.work_behind(sources) / _MULTIPLICATIONS_IN_A_SEARCH
@@ -177,14 +179,14 @@ class Unit:
         breadth = problem.cross.shape[1] / 256
         cost += problem.covariance.needs_spectrum * 5 * breadth**3
         if old and old.window == window:
-            learner = Learner(problem, old.prior, old.tracker.posterior.lobed)
+            learner = PriorOptimiser(problem, old.prior, old.tracker.posterior.lobed)
         else:
             white = problem.whiten(problem.cross)
             spot = strongest_spot(white)
             if not thorough and spot.score < self._even_odds + _HINT_ABOVE:
                 self.fit = None
                 return cost + 1
-            learner = Learner.from_spot(problem, spot, white)
+            learner = PriorOptimiser.from_spot(problem, spot, white)
         learner.improve()
         self._start(window, problem, learner.prior)
         return cost + 4 + breadth * (5 * problem.cross.size / _USUAL_SIZE + 0.35 * learner.work)
@@ -198,8 +200,8 @@ class Unit:
         return self._residuals.dispersion() * ((1 - explained) * variance + repeated)
 
     def _problem(
-        self, window: Window, sources: Sources, cross: Floats, explained: float
-    ) -> Problem:
+        self, window: FitWindow, sources: Sources, cross: Floats, explained: float
+    ) -> WindowRegression:
         """A unit that came late, or a window that did, has not seen the other's every frame.
 
         The correlations are then scaled to the covariance's frames, and the mismatch is noise,
@@ -216,16 +218,16 @@ class Unit:
         noise += mismatch * explained * self._variance() * dispersion
         cross = scale * window.take(cross)
         shape = (self._layout.features, window.rows, window.cols)
-        return Problem(shape, covariance, cross, noise, dispersion)
+        return WindowRegression(shape, covariance, cross, noise, dispersion)
 
-    def _start(self, window: Window, problem: Problem, prior: Prior) -> None:
+    def _start(self, window: FitWindow, problem: WindowRegression, prior: LobePrior) -> None:
         posterior, precision = solve(problem, prior, self.established)
         frames, seen = problem.covariance.frames, self._sums.frames[self._index]
         before = self._noise(self.fit.explained if self.fit and self.established else 0.0)
         odds, signal = posterior.evidence - self._even_odds, max(0.0, posterior.explained) / frames
         left = (1 - signal / self._variance()) / max(0.5, 1 - posterior.freedom / seen)
         spread = math.sqrt(signal) if odds > _ESTABLISHED_ABOVE else 0.0
-        tracker = Tracker(posterior, precision, self._residuals, before, spread)
+        tracker = ReducedRLS(posterior, precision, self._residuals, before, spread)
         freedom = max(1.0, float((1 - posterior.variance).sum()))
         detail = float(posterior.detail_variance.sum()) * posterior.detail.shape[1]
         explained = float(np.clip(1 - left, 0, 0.98))

@@ -50,7 +50,7 @@ class Box:
 
 
 @dataclass(frozen=True)
-class Window:
+class FitWindow:
     """A box, and how many samples stand for it on each side.
 
     A box too large to fit check by check loses its finest spatial frequencies. The resampling is
@@ -62,7 +62,7 @@ class Window:
     cols: int
 
     @classmethod
-    def holding(cls, wanted: Box, grid: Box, fine: bool) -> "Window":
+    def holding(cls, wanted: Box, grid: Box, fine: bool) -> "FitWindow":
         top, bottom = _stretch(wanted.top, wanted.bottom, grid.bottom)
         left, right = _stretch(wanted.left, wanted.right, grid.right)
         rows, cols = bottom - top, right - left
@@ -74,16 +74,16 @@ class Window:
     def is_fine(self) -> bool:
         return self.rows * self.cols > 1.2 * _USUAL_SAMPLES
 
-    def is_like(self, other: "Window") -> bool:
+    def is_like(self, other: "FitWindow") -> bool:
         return (self.box.sides, self.rows, self.cols) == (other.box.sides, other.rows, other.cols)
 
-    def in_each_quarter(self, grid: Box) -> tuple["Window", ...]:
+    def in_each_quarter(self, grid: Box) -> tuple["FitWindow", ...]:
         """Four windows like this one, spread over the grid."""
         rows, cols = self.box.sides
         tops = [round(share * (grid.bottom - rows)) for share in (0.15, 0.85)]
         lefts = [round(share * (grid.right - cols)) for share in (0.15, 0.85)]
         boxes = (Box(top, top + rows, left, left + cols) for top in tops for left in lefts)
-        return tuple(Window(box, self.rows, self.cols) for box in boxes)
+        return tuple(FitWindow(box, self.rows, self.cols) for box in boxes)
 
     @property
     def slices(self) -> tuple[slice, slice]:

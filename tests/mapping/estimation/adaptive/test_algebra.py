@@ -9,12 +9,12 @@ from scipy.stats import multivariate_normal
 from rigtool.mapping.estimation.adaptive.covariance import LagCovariance
 from rigtool.mapping.estimation.adaptive.evidence import Lobe, LobeFit, Side, round_lobe
 from rigtool.mapping.estimation.adaptive.posterior import solve
-from rigtool.mapping.estimation.adaptive.prior import Learner, Problem
-from rigtool.mapping.estimation.adaptive.reduced_rls import Residuals, Tracker
+from rigtool.mapping.estimation.adaptive.prior import PriorOptimiser, WindowRegression
+from rigtool.mapping.estimation.adaptive.reduced_rls import ReducedRLS, Residuals
 from rigtool.mapping.estimation.adaptive.scan import strongest_spot
-from rigtool.mapping.estimation.adaptive.statistics import Statistics
-from rigtool.mapping.estimation.adaptive.window import Box, Window
-from rigtool.mapping.estimation.base import Layout
+from rigtool.mapping.estimation.adaptive.statistics import SufficientStatistics
+from rigtool.mapping.estimation.adaptive.window import Box, FitWindow
+from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.kernels import invert_positive
 from tests.helpers import lagged
 
@@ -45,7 +45,10 @@ def test_lag_products_stand_for_the_whole_gram_matrix(lags, points, seed):
 
 @given(st.lists(st.tuples(st.integers(1, 70), st.booleans()), min_size=1, max_size=25), seeds)
 def test_running_sums_are_exact_across_batches_and_gaps(blocks, seed):
-    random, sums = np.random.default_rng(seed), Statistics(Layout(3, 1, 2, 2, 50), np.inf, 1)
+    random, sums = (
+        np.random.default_rng(seed),
+        SufficientStatistics(FilterLayout(3, 1, 2, 2, 50), np.inf, 1),
+    )
     sums.add_units(2)
     runs = []
     for length, follows in blocks:
@@ -113,12 +116,12 @@ def test_the_rls_between_refits_reaches_the_batch_posterior():
 
     def problem(end):
         cross = (y[:end] @ x[:end]).reshape(3, 4)
-        return Problem((1, 2, 2), covariance_of(frames[:end], 3), cross, 1.0)
+        return WindowRegression((1, 2, 2), covariance_of(frames[:end], 3), cross, 1.0)
 
     white = problem(200).whiten(problem(200).cross)
-    learner = Learner.from_spot(problem(200), strongest_spot(white), white)
+    learner = PriorOptimiser.from_spot(problem(200), strongest_spot(white), white)
     learner.improve()
-    tracker = Tracker(*solve(problem(200), learner.prior, False), Residuals(50), 1.0, 0.0)
+    tracker = ReducedRLS(*solve(problem(200), learner.prior, False), Residuals(50), 1.0, 0.0)
     for start in range(200, 400, 10):
         tracker.update(
             frames[start - 2 : start + 10].reshape(12, 4), y[start : start + 10], False, 1.0
@@ -147,7 +150,7 @@ def test_the_scan_finds_a_faint_blob_and_little_in_noise():
 @given(*[st.integers(0, 69)] * 4, st.booleans(), seeds)
 def test_a_window_holds_what_was_wanted_and_keeps_lengths(a, b, c, d, fine, seed):
     grid, wanted = Box(0, 70, 0, 90), Box(min(a, b), max(a, b) + 1, min(c, d), max(c, d) + 1)
-    window = Window.holding(wanted, grid, fine)
+    window = FitWindow.holding(wanted, grid, fine)
     assert grid.holds(window.box) and window.box.holds(wanted) and window.rows * window.cols < 720
     assert all(grid.holds(other.box) for other in window.in_each_quarter(grid))
     points = np.random.default_rng(seed).normal(size=(2, window.rows * window.cols))
