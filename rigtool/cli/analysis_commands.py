@@ -1,5 +1,6 @@
 """The commands that fit models after a recording."""
 
+import logging
 from argparse import Namespace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.cli.spike_sets import mention_other_spikes
-from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError, TooLittleData
 from rigtool.core.files import atomic_write, check_writable
 from rigtool.fitting.fit import Fit, check_stimulus
@@ -23,6 +23,8 @@ from rigtool.session.resorted_files import LIVE
 from rigtool.session.store import session_folder
 from rigtool.views import fit_summary
 from stimuli.levels import Levels, find_levels
+
+logger = logging.getLogger(__name__)
 
 _REPORTED_MODELS = "ln,subunit"
 
@@ -82,7 +84,7 @@ def report(options: Namespace) -> None:
     try:
         fit = _fitted(options, earlier or {"model": _REPORTED_MODELS})
     except TooLittleData as error:
-        tell(fit := f"No model was fitted. {error}")
+        logger.info(fit := f"No model was fitted. {error}")
     files = write_report(folder, options.block or earlier.get("block"), spikes, fit, out)
     print(f"Report:  {out}\nFigures and tables: {files}")
 
@@ -96,7 +98,7 @@ def _fitted(options: Namespace, defaults: dict[str, Any]) -> Fit:
     given = {
         key: value for key, value in {**flags, "units": options.unit}.items() if value is not None
     }
-    return fit_session(options.session, **defaults | given, progress=tell)
+    return fit_session(options.session, **defaults | given, progress=logger.info)
 
 
 def _stimulus(argument: str, header: Header) -> NDArray:
@@ -112,7 +114,7 @@ def _stimulus(argument: str, header: Header) -> NDArray:
         levels = Levels(-1.0, 1.0)
     elif levels.black < 0 <= frames.min() and frames.max() > 2 * levels.white and np.ptp(frames):
         levels = find_levels(frames)
-    tell(f"{argument}: {levels.black:g} is read as black and {levels.white:g} as white.")
+    logger.info(f"{argument}: {levels.black:g} is read as black and {levels.white:g} as white.")
     return levels.contrast(frames)
 
 

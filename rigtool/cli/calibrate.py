@@ -1,5 +1,6 @@
 """`rigtool calibrate`: a square at each grey level, and a prompt for the photometer's reading."""
 
+import logging
 import math
 import queue
 import sys
@@ -9,12 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError
 from rigtool.core.text.numbers import as_numbers
 from rigtool.experiment.placement import Placement
 from rigtool.settings.calibration.gamma import fit_gamma, table_for_readings
 from rigtool.settings.screen import Screen
+
+logger = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from rigtool.rig.display.window import StimulusWindow
@@ -32,7 +34,7 @@ def take_readings(screen: Screen, out: Path, steps: int) -> None:
     prompter, readings = _Prompter(window), []
     try:
         side_cm = prompter.ask(255, "The square's width in cm (Enter skips): ", optional=True)
-        tell("Now point the photometer at the square, and type each reading, in any unit.")
+        logger.info("Now point the photometer at the square, and type each reading, in any unit.")
         with out.open("x") as file:
             print("level,luminance", file=file)
             for step, level in enumerate(
@@ -68,7 +70,7 @@ class _Prompter:
             line = self._next_line().strip()
             if 0 <= (value := float(as_numbers([line])[0])) < math.inf or (optional and not line):
                 return value
-            tell("Type a number.")
+            logger.info("Type a number.")
 
     def _next_line(self) -> str:
         while not self._window.closed:

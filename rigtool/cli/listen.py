@@ -1,14 +1,17 @@
 """`rigtool listen`: what is arriving from an acquisition system, or why nothing is."""
 
 import json
+import logging
 import math
 import time
 
-from rigtool.core.console import Interrupts, ProgressLine, tell
+from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.events import Spikes
 from rigtool.rig.acquisition.registry import open_source
 from rigtool.rig.acquisition.source import Source
 from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
+
+logger = logging.getLogger(__name__)
 
 
 def listen_to(
@@ -23,7 +26,7 @@ def listen_to(
         time.monotonic(),
         False,
     )
-    tell(f"Listening to {settings.source} at {settings.address}. Ctrl-C stops.")
+    logger.info(f"Listening to {settings.source} at {settings.address}. Ctrl-C stops.")
     try:
         with Interrupts() as interrupts:
             while not interrupts.count and time.monotonic() - began_s < (seconds or math.inf):
@@ -70,7 +73,7 @@ def _print(source: Source, listened_s: float, diagnosis: str, as_json: bool) -> 
         }
         print(json.dumps({**totals, **more, "seconds": listened_s, "diagnosis": diagnosis}))
         if diagnosis:
-            tell(diagnosis)
+            logger.info(diagnosis)
         return
     for kind, counts in (("spikes", stats.spikes), ("edges", stats.edges)):
         for name, count in sorted(counts.items()):

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from rigtool.cli.parser import make_parser
+from rigtool.core.console import log_to_terminal
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.core.threads import ONE_THREAD
 
@@ -21,7 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         try:
             module, function = options.function.split(".")
-            getattr(importlib.import_module(f"rigtool.cli.{module}"), function)(options)
+            with log_to_terminal():
+                getattr(importlib.import_module(f"rigtool.cli.{module}"), function)(options)
         except StimulusError as error:
             raise RigtoolError(str(error)) from None
     except RigtoolError as error:

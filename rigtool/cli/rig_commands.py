@@ -1,5 +1,6 @@
 """The commands that set a rig up and test it."""
 
+import logging
 import math
 import time
 from argparse import Namespace
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from rigtool.cli.calibrate import take_readings
 from rigtool.cli.listen import listen_to
-from rigtool.core.console import Interrupts, tell
+from rigtool.core.console import Interrupts
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.core.files import check_writable
 from rigtool.core.limits import MOST_UNITS
@@ -23,6 +24,8 @@ from rigtool.settings.screen import Screen
 from rigtool.simulation.emulator.feeds import Feed, PlaybackFeed, SpontaneousFeed
 from rigtool.simulation.emulator.open_ephys import OpenEphysEmulator
 from rigtool.simulation.emulator.process import run_emulator
+
+logger = logging.getLogger(__name__)
 
 
 def new_rig(options: Namespace) -> None:
@@ -79,7 +82,7 @@ def emulate(options: Namespace) -> None:
     feed: Feed = playback or SpontaneousFeed(math.ceil(min(options.units, MOST_UNITS)))
     faults, photodiode = (rig.emulator, rig.photodiode) if rig else (EmulatorSettings(), None)
     emulator = OpenEphysEmulator(settings, photodiode, faults, feed, chatter=not playback)
-    tell(f"Emulating {settings.source} at {emulator.acquisition.address}. Ctrl-C stops.")
+    logger.info(f"Emulating {settings.source} at {emulator.acquisition.address}. Ctrl-C stops.")
     origin_s = time.perf_counter()
     end_s = origin_s + (options.seconds or (playback.end_s + 1 if playback else math.inf))
     with Interrupts() as interrupts:
@@ -96,7 +99,7 @@ def check(options: Namespace) -> None:
     stimulus = {"kind": "binary-noise", "grid": [8, 8], "size_deg": size_deg}
     protocol = Protocol.model_validate({"stimulus": stimulus, "neuron": {"units": 2}})
     rig, mode = (for_rehearsal(rig), "rehearse") if options.rehearse else (rig, "run")
-    tell(f"Showing noise for {options.seconds:g} s ...")
+    logger.info(f"Showing noise for {options.seconds:g} s ...")
     findings = preflight(RunPlan(protocol, rig, options.out, mode=mode), options.seconds)
     print(*findings, sep="\n", flush=True)
     if failed := [finding.subject for finding in findings if finding.grade == FAIL]:

@@ -1,13 +1,13 @@
 """`rigtool sessions`: what a folder of sessions holds."""
 
 import json
+import logging
 import os
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError
 from rigtool.mapping.engine.whole_session import analyse_session
 from rigtool.run.saved_verdicts import Units, load_verdicts, save_verdicts, unit_verdicts
@@ -15,6 +15,8 @@ from rigtool.session.reader import SessionReader
 from rigtool.session.resorted_files import resorted_names
 from rigtool.session.store import DATABASE
 from rigtool.views.words import STATE_WORDS, count_states
+
+logger = logging.getLogger(__name__)
 
 _MOST_UNITS_LISTED = 12
 
@@ -68,7 +70,7 @@ def _describe(session: Path, quick: bool) -> dict[str, Any]:
 
 
 def _analysed(reader: SessionReader) -> Units:
-    tell(f"Analysing {reader.folder}, once (--quick skips this) ...")
+    logger.info(f"Analysing {reader.folder}, once (--quick skips this) ...")
     position, engine = reader.last_position(), analyse_session(reader)
     if reader.is_unchanged_since(position):
         save_verdicts(reader.folder, engine)

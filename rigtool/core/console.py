@@ -1,15 +1,35 @@
-"""The terminal: progress on stderr, and Ctrl-C as a request instead of an exception."""
+"""The terminal: messages and progress on stderr, and Ctrl-C as a request to stop."""
 
+import logging
 import signal
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 
-def tell(text: str) -> None:
-    with suppress(OSError):  # A terminal that has gone must not end the recording.
-        print(f"\r\033[K{text}" if sys.stderr.isatty() else text, file=sys.stderr, flush=True)
+@contextmanager
+def log_to_terminal() -> Iterator[None]:
+    """Print rigtool's log messages of level INFO and above on stderr, while this is entered."""
+    logger, handler = logging.getLogger("rigtool"), _TerminalHandler(logging.INFO)
+    previous_level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(previous_level)
+
+
+class _TerminalHandler(logging.Handler):
+    """Prints a message alone, in place of any progress line."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # A terminal that has gone must not end the recording.
+            clear_line = "\r\033[K" if sys.stderr.isatty() else ""
+            print(clear_line + record.getMessage(), file=sys.stderr, flush=True)
 
 
 class ProgressLine:

@@ -5,13 +5,13 @@ A file is named by a digest of all that its fit depends on, so a stale one is ne
 
 import hashlib
 import json
+import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
-from rigtool.core.console import tell
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import atomic_write
 from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack
@@ -21,6 +21,8 @@ from rigtool.fitting.models.base import FittedModel
 from rigtool.fitting.space import InputSpace
 from rigtool.fitting.unit import UnitFit, UnitModel
 from rigtool.settings.fit import FitSettings
+
+logger = logging.getLogger(__name__)
 
 FOLDER = "fits"
 _LAST = "last.json"
@@ -57,7 +59,9 @@ class SavedFits:
                     file.write(body)
         except RigtoolError:
             self._writable = False
-            tell(f"Cannot write in {self._folder}, so this fit will not be kept or resumed.")
+            logger.warning(
+                f"Cannot write in {self._folder}, so this fit will not be kept or resumed."
+            )
 
 
 def last_fit(session: Path) -> dict[str, Any]:

@@ -1,13 +1,16 @@
 """The engine's and the viewer's processes: starting them, and bringing them back if they die."""
 
+import logging
 import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
-from rigtool.core.console import Interrupts, ProgressLine, tell
+from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.rig.bus.messages import Report
 from rigtool.run.process_group import CLOSING_PAUSE_S, ProcessGroup
+
+logger = logging.getLogger(__name__)
 
 ROLES = ("engine", "viewer")
 # A process that keeps dying is given up on. One that ran for a while starts with a clean record.
@@ -43,7 +46,7 @@ class AnalysisProcesses:
                 self._processes.status.snapshots = report.text
         elif report.name == "verdict" and report.text not in self._told:
             self._told.add(report.text)  # An engine that has come back reaches them all again.
-            tell(report.text)
+            logger.info(report.text)
         elif report.name == "finished":
             self.result = report.text
 
@@ -52,9 +55,9 @@ class AnalysisProcesses:
             self._deaths[role] = 0
         self._deaths[role] += 1
         if self._deaths[role] > _MOST_RESTARTS:
-            tell(f"\a{cause} The recording goes on without it; Ctrl-C stops it.")
+            logger.info(f"\a{cause} The recording goes on without it; Ctrl-C stops it.")
         elif not self.result:
-            tell(f"{cause} Restarting it; the recording goes on.")
+            logger.info(f"{cause} Restarting it; the recording goes on.")
             self.start(role)
 
     def await_result(self, turn: Callable[[], None], interrupts: Interrupts) -> None:
@@ -70,7 +73,7 @@ class AnalysisProcesses:
     def linger(self, turn: Callable[[], None], interrupts: Interrupts, until_closed: bool) -> None:
         children, until_s = self._processes.children, time.monotonic() + CLOSING_PAUSE_S
         if until_closed and "viewer" in children and not interrupts.count:
-            tell("Close the viewer, or press Ctrl-C, to finish.")
+            logger.info("Close the viewer, or press Ctrl-C, to finish.")
         while "viewer" in children and not interrupts.count:
             if not until_closed and time.monotonic() > until_s:
                 break

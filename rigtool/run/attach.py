@@ -1,10 +1,11 @@
 """The second computer: it copies the rig's session as it grows, and analyses and shows the copy."""
 
+import logging
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from rigtool.core.console import Interrupts, ProgressLine, tell
+from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.rig.bus.keys import Keys
 from rigtool.rig.bus.messages import STOPPED, Command, Report, Status
@@ -14,6 +15,8 @@ from rigtool.run.process_group import ProcessGroup, error_for_exit
 from rigtool.session.header import Header
 from rigtool.session.store import TRUTH
 from rigtool.session.writer import SessionWriter
+
+logger = logging.getLogger(__name__)
 
 _SILENT_S = 3.0
 _OWN = ("session", "unit", "model", "back", "snapshots", "complete")
@@ -52,7 +55,7 @@ def mirror_run(
                 "remote.address, the firewall, and that both computers have the same keys."
             )
         if not status.complete:
-            tell(
+            logger.info(
                 "Left before the end. The whole session is on the rig, which may still be running."
             )
         status.state, status.alarm, status.complete = STOPPED, "", True

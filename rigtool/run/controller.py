@@ -1,12 +1,13 @@
 """The leading process of a recording in real time: it records, and directs the others."""
 
+import logging
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
 import zmq
 
-from rigtool.core.console import Interrupts, ProgressLine, tell
+from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.core.events import ABORT, Edges, Flip
 from rigtool.experiment.sequencer import Sequencer
@@ -32,6 +33,8 @@ from rigtool.run.process_group import ProcessGroup, error_for_exit
 from rigtool.run.recorder import Recorder
 from rigtool.session.reader import SessionReader
 from rigtool.settings.rig import Rig
+
+logger = logging.getLogger(__name__)
 
 _TURN_S = 0.01
 _LAST_SPIKES_WAIT_S = 3.0
@@ -80,7 +83,7 @@ class RunController:
             self._server = RemoteServer(remote.address, read_keys(Path(remote.keys)))
             self._clean_up.callback(self._server.close)
             self._poller.register(self._server.socket, zmq.POLLIN)
-        tell("Starting the display and compiling the estimator ...")
+        logger.info("Starting the display and compiling the estimator ...")
         plan.start_display(self._processes.children)
         if plan.viewer:
             self._analysis.start("viewer")
@@ -156,7 +159,7 @@ class RunController:
             elif problem := link.photodiode_problem():
                 alarm = f"{problem}. Software clocks are timing the frames"
             if alarm != status.alarm:
-                tell(f"\aALARM: {alarm}." if alarm else "All is well again.")
+                logger.info(f"\aALARM: {alarm}." if alarm else "All is well again.")
             status.alarm = alarm
             self._progress.show(
                 f"{status.state} {status.stimulus_s:.0f} of {status.duration_s:.0f} s, "
@@ -174,7 +177,7 @@ class RunController:
             warnings.append("the other computer is not attached")
         for warning in warnings:
             if warning not in self._status.warnings:
-                tell(f"Warning: {warning}")
+                logger.info(f"Warning: {warning}")
         self._status.warnings = warnings
 
     def _start_when_ready(self) -> None:
@@ -193,7 +196,7 @@ class RunController:
         else:
             status.state, status.notice = READY, ""
             if self._plan.wait:
-                tell("Ready. Press Start in the viewer.")
+                logger.info("Ready. Press Start in the viewer.")
             else:
                 self._on_command(Command("start"))
 
@@ -224,13 +227,15 @@ class RunController:
     def _on_command(self, command: Command) -> None:
         status = self._status
         if command.name == "start" and status.state in (READY, PAUSED) and self._start_open_ephys():
-            tell("Resumed." if self._started else f"Recording to {self._plan.out}. Ctrl-C stops.")
+            logger.info(
+                "Resumed." if self._started else f"Recording to {self._plan.out}. Ctrl-C stops."
+            )
             status.state, self._started = RUNNING, True
             self._log("start")
             if self._sequencer:
                 self._sequencer.start()
         elif command.name == "pause" and status.state == RUNNING:
-            tell("Paused.")
+            logger.info("Paused.")
             status.state = PAUSED
             self._log("pause")
         elif command.name == "stop":
@@ -268,7 +273,9 @@ class RunController:
             self._log("resume")
         self._status.vsync = header.vsync
         if header.vsync is False:
-            tell(f"This screen has no vsync: frames are timed in software, at {refresh.hz:g} Hz.")
+            logger.info(
+                f"This screen has no vsync: frames are timed in software, at {refresh.hz:g} Hz."
+            )
         if self._server:
             self._served = self._clean_up.enter_context(SessionReader(plan.out))
         else:
@@ -299,7 +306,7 @@ class RunController:
             if control:
                 control.stop()
         except RigtoolError as error:
-            tell(f"Open Ephys may still be recording. {error}")
+            logger.info(f"Open Ephys may still be recording. {error}")
 
     def _on_death(self, report: Report) -> None:
         """Once the stimulus has started, only the loss of the display or the spikes ends it."""
@@ -322,7 +329,7 @@ class RunController:
             self._status.state, self._status.notice, self._status.alarm = STOPPED, reason, ""
             self._processes.publish(now=True)
             if not self.failure:
-                tell(f"Stopping: {reason}.")
+                logger.info(f"Stopping: {reason}.")
 
     def _log(self, name: str, text: str = "") -> None:
         if self._recorder:

@@ -1,10 +1,11 @@
 """Feeding the engine from a recording or from simulated time, with or without the viewer."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator
 
-from rigtool.core.console import Interrupts, ProgressLine, tell
+from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.events import BinnedFrames, Event
 from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
@@ -13,6 +14,8 @@ from rigtool.run.snapshots import SnapshotPublisher
 from rigtool.session.header import Header
 from rigtool.simulation.neurons.population import GroundTruth
 from rigtool.views.summary import Announcer
+
+logger = logging.getLogger(__name__)
 
 _SLICE_S = 0.05
 _FRAMES_AT_ONCE = 8
@@ -54,7 +57,7 @@ class Player:
             else:
                 self.engine.push(event)
         for line in self._announcer.news(self.engine):
-            tell(line)
+            logger.info(line)
 
     def play_to_end(self, duration_s: float) -> None:
         progress = ProgressLine()

@@ -1,12 +1,13 @@
 """`rigtool preview`: a protocol's blocks as they are written, with nothing recorded."""
 
+import logging
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from rigtool.core.console import Interrupts, tell
+from rigtool.core.console import Interrupts
 from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.events import BlockStart, Event, Flip
 from rigtool.core.files import atomic_write
@@ -21,6 +22,8 @@ from rigtool.settings.block import Block
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import StimulusSettings
 from stimuli.base import WHITE
+
+logger = logging.getLogger(__name__)
 
 _STILLS = 4
 _STILL_COLS = 320
@@ -100,7 +103,7 @@ def _show(plan: RunPlan) -> None:
 
 def _announce(event: Event) -> None:
     if isinstance(event, BlockStart):
-        tell(f"Showing {event.name.rpartition('-')[0]} ...")
+        logger.info(f"Showing {event.name.rpartition('-')[0]} ...")
 
 
 def _draw(plan: RunPlan, shown: list[tuple[Block, StimulusSettings]], path: Path) -> None:
