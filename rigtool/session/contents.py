@@ -44,6 +44,7 @@ class MapFrames:
     role: NDArray[np.str_]
     stimulus: NDArray[np.float32]
     counts: NDArray[np.float32]
+    known_from_s: Floats
 
 
 class SessionContents:
@@ -91,12 +92,14 @@ class SessionContents:
         frames = self._maps.pop(group, _Frames())
         scene = frames.scene or self.splitter.default_scene
         geometry = Geometry.model_validate(scene.geometry)
-        *timed, role, stimulus, counts = frames.arrays(
+        *timed, role, stimulus, counts, known_from_s = frames.arrays(
             (geometry.rows, geometry.cols), len(self.units)
         )
         rate_hz, roles = self.header.frame_rate_hz / scene.hold, np.array([*ROLES, ""])
         onset_s, end_s, follows = timed
-        return MapFrames(scene, rate_hz, onset_s, end_s, follows, roles[role], stimulus, counts)
+        return MapFrames(
+            scene, rate_hz, onset_s, end_s, follows, roles[role], stimulus, counts, known_from_s
+        )
 
     def _add(self, binned: BinnedFrames) -> None:
         self.units, start_s = binned.units, float(binned.onset_s[0])
@@ -157,13 +160,15 @@ class _Frames:
         wholes = [np.empty(total, kind) for kind in (float, float, bool, np.int8)]
         wholes.append(np.empty((total, *grid), np.float32))
         counts = np.zeros((total, units), np.float32)
+        known_from_s = np.full(units, np.inf if total else -np.inf)
         while self._joined:
             *parts, own = self._joined.pop()
             rows = slice(stop - len(own), stop)
             for whole, part in zip(wholes, parts, strict=True):
                 whole[rows] = part
             counts[rows, : own.shape[1]], stop = own, rows.start
-        return [*wholes, counts]
+            known_from_s[: own.shape[1]] = parts[0][0] if stop else -np.inf
+        return [*wholes, counts, known_from_s]
 
     def _join(self) -> None:
         if self._parts:
