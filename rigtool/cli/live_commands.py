@@ -15,8 +15,9 @@ from rigtool.run.attach import mirror_run
 from rigtool.run.children import ON_THE_RIG, need_screen
 from rigtool.run.controller import record
 from rigtool.run.fast_simulation import simulate_fast
-from rigtool.run.plan import InterruptedSession, RunPlan
+from rigtool.run.plan import RunPlan
 from rigtool.run.replay import replay_session
+from rigtool.run.resume import InterruptedSession
 from rigtool.session.reader import SessionReader
 from rigtool.session.store import check_folder_is_empty
 from rigtool.settings.analysis import AnalysisSettings
@@ -47,14 +48,14 @@ def run(options: Namespace) -> None:
 
 def resume(options: Namespace) -> None:
     with SessionReader(options.session) as reader:
-        earlier, options.out = InterruptedSession.of(reader), reader.folder
+        earlier, options.out = InterruptedSession.read(reader), reader.folder
     header = earlier.header
     if header.protocol is None or header.rig is None:
         raise RigtoolError(
             f"{options.session} was imported, so there is no protocol to go on with."
         )
     protocol = validate(Protocol, header.protocol, str(options.session))
-    if earlier.finished or earlier.shown_s > protocol.limit_s - 0.5 / header.frame_rate_hz:
+    if earlier.ran_to_its_end(protocol):
         raise RigtoolError(f"{options.session} ran to its end. Start a new session to record more.")
     plan = _plan(
         options, protocol, validate(Rig, header.rig, str(options.session)), header.mode, earlier

@@ -5,20 +5,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rigtool.core.errors import RigtoolError
-from rigtool.core.events import MAP, Action, BlockStart, Event, Flip, Scene, Trial
+from rigtool.core.events import MAP, Event
 from rigtool.core.limits import check_analysis
 from rigtool.experiment.conditions import block_use, first_stimulus
-from rigtool.experiment.sequencer import FINISHED, Sequencer
+from rigtool.experiment.sequencer import Sequencer
 from rigtool.experiment.stimulus_placer import StimulusPlacer
-from rigtool.experiment.trial_log import TrialLog
 from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.acquisition.open_ephys_wire import unit_name
 from rigtool.rig.bus.keys import read_keys
 from rigtool.rig.display.timing import UNSYNCED_HZ, RefreshRate
 from rigtool.run.children import Children
-from rigtool.run.recorder import free_gb, stimulus_refreshes
+from rigtool.run.recorder import free_gb
+from rigtool.run.resume import InterruptedSession
 from rigtool.session.header import Header, PhotodiodeTiming
-from rigtool.session.reader import SessionReader
 from rigtool.session.store import TRUTH, check_folder_is_empty
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.protocol import Protocol
@@ -31,32 +30,6 @@ from rigtool.simulation.simulated_rig import SimulatedRig
 from stimuli.base import StimulusError
 
 _LAST_WORD_S = 4.0
-
-
-@dataclass(frozen=True)
-class InterruptedSession:
-    """How far an interrupted session had come."""
-
-    header: Header
-    shown_s: float
-    trial_log: TrialLog
-    notes: list[str]
-    finished: bool
-
-    @classmethod
-    def of(cls, session: SessionReader) -> "InterruptedSession":
-        header, trial_log, refreshes, last = session.header, TrialLog(), 0, None
-        for event in session.of_kinds(Flip, Trial, Scene, BlockStart, Action):
-            trial_log.push(event)
-            if isinstance(event, Flip):
-                refreshes, last = refreshes + stimulus_refreshes(last, event), event
-        actions, shown_s = (
-            session.actions(),
-            refreshes / header.hold_refreshes / header.frame_rate_hz,
-        )
-        notes = [action.line for action in actions if action.name == "note"]
-        finished = any(action.name == "stop" and action.text == FINISHED for action in actions)
-        return cls(header, shown_s, trial_log, notes, finished)
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import zmq
 
 from rigtool import open_session
 from rigtool.rig.bus.hub import open_socket, pending_messages
-from rigtool.run.plan import InterruptedSession
 from rigtool.run.recorder import free_gb
+from rigtool.run.resume import InterruptedSession
 from rigtool.session.reader import SessionReader
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer.wording import facts
@@ -139,7 +139,7 @@ def test_an_interrupted_protocol_resumes_where_it_was(launch, cli, tmp_path):
     again.process.send_signal(signal.SIGINT)
     again.finish()
     with SessionReader(tmp_path / "s") as reader:
-        is_short = InterruptedSession.of(reader).shown_s < 7 - 0.5 / 75
+        is_short = InterruptedSession.read(reader).shown_s < 7 - 0.5 / 75
     if is_short:
         launch("resume", "s", "--headless").finish()
     with SessionReader(tmp_path / "s") as reader:
