@@ -11,7 +11,7 @@ from rigtool.cli.spike_sets import mention_other_spikes
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import check_writable
 from rigtool.rig.bus.keys import read_keys
-from rigtool.run.attach import mirror_run
+from rigtool.run.attach import attach_to_run
 from rigtool.run.children import ON_THE_RIG, need_screen
 from rigtool.run.controller import record
 from rigtool.run.fast_simulation import simulate_fast
@@ -27,16 +27,21 @@ from rigtool.settings.rig import SIMULATED_RIG, RemoteSettings, Rig, for_rehears
 
 
 def simulate(options: Namespace) -> None:
+    """Run a protocol on model neurons, in real time or on simulated time."""
     rig = SIMULATED_RIG
     if options.rig:  # Model neurons see each flip at once, whatever the real monitor's delay.
         rig = Rig(screen=with_changes(read_toml(Rig, options.rig).screen, latency_s=0.0))
     plan = _plan(options, _protocol(options), rig, "simulate")
     if plan.viewer:
         need_screen("Add --headless, or put xvfb-run before the command for a virtual screen.")
-    (simulate_fast if options.fast else record)(plan)
+    if options.fast:
+        simulate_fast(plan)
+    else:
+        record(plan)
 
 
 def run(options: Namespace) -> None:
+    """Run a protocol on the rig, or rehearse it against the emulator."""
     rig = read_toml(Rig, options.rig)
     if not options.rehearse and (options.neuron or options.units):
         raise RigtoolError("--neuron and --units are for model neurons. Add --rehearse.")
@@ -47,18 +52,20 @@ def run(options: Namespace) -> None:
 
 
 def resume(options: Namespace) -> None:
+    """Go on with an interrupted session, from where it stopped."""
     with SessionReader(options.session) as reader:
-        earlier, options.out = InterruptedSession.read(reader), reader.folder
-    header = earlier.header
+        resumed = InterruptedSession.read(reader)
+        options.out = reader.folder
+    header = resumed.header
     if header.protocol is None or header.rig is None:
         raise RigtoolError(
             f"{options.session} was imported, so there is no protocol to go on with."
         )
     protocol = validate(Protocol, header.protocol, str(options.session))
-    if earlier.ran_to_its_end(protocol):
+    if resumed.ran_to_its_end(protocol):
         raise RigtoolError(f"{options.session} ran to its end. Start a new session to record more.")
     plan = _plan(
-        options, protocol, validate(Rig, header.rig, str(options.session)), header.mode, earlier
+        options, protocol, validate(Rig, header.rig, str(options.session)), header.mode, resumed
     )
     if plan.windowed:
         need_screen(ON_THE_RIG)
@@ -66,18 +73,20 @@ def resume(options: Namespace) -> None:
 
 
 def attach(options: Namespace) -> None:
+    """Analyse and show a run that is on another computer."""
     remote = validate(
         RemoteSettings,
         {"address": options.address, "keys": str(options.keys)},
         "An option is wrong",
     )
-    keys, out = read_keys(options.keys), options.out or _fresh_folder("attached")
+    keys = read_keys(options.keys)
+    out = options.out or _fresh_folder("attached")
     check_folder_is_empty(out)
     if options.export:
         check_writable(options.export, ".npz")
     if not options.headless:
         need_screen("Add --headless.")
-    mirror_run(
+    attach_to_run(
         remote.address,
         keys,
         out,
@@ -89,12 +98,14 @@ def attach(options: Namespace) -> None:
 
 
 def replay(options: Namespace) -> None:
+    """Analyse a saved session again."""
     for path, suffix in ((options.export, ".npz"), (options.picture, ".png")):
         if path:
             check_writable(path, suffix)
     with SessionReader(options.session, options.spikes) as reader:
         reader.check_block(options.block)
-        reader.check_size(analysis := _analysis(reader.header.analysis, options))
+        analysis = _analysis(reader.header.analysis, options)
+        reader.check_size(analysis)
         mention_other_spikes(reader.folder, options.spikes)
         header = reader.header.model_copy(update={"analysis": analysis})
         if options.no_photodiode:
@@ -113,6 +124,7 @@ def replay(options: Namespace) -> None:
 
 
 def preview(options: Namespace) -> None:
+    """List a protocol's blocks, and show or draw them."""
     from rigtool.run.preview import preview_plan
 
     protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
@@ -130,12 +142,14 @@ def preview(options: Namespace) -> None:
 
 
 def _analysis(recorded: AnalysisSettings, options: Namespace) -> AnalysisSettings:
+    """Return analysis settings with the command line's changes."""
     return with_changes(
         recorded, lags=options.lags, estimator=options.estimator, feature=options.feature
     )
 
 
 def _protocol(options: Namespace) -> Protocol:
+    """Load the protocol, with the command line's changes."""
     protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
     changes: dict[str, Any] = {
         "analysis": _analysis(protocol.analysis, options),
@@ -156,8 +170,9 @@ def _plan(
     protocol: Protocol,
     rig: Rig,
     mode: str,
-    earlier: InterruptedSession | None = None,
+    resumed: InterruptedSession | None = None,
 ) -> RunPlan:
+    """Make the plan of a run, and check it."""
     remote = getattr(options, "remote", False)
     if remote and options.export:
         raise RigtoolError("With --remote the analysis is elsewhere. Give --export to attach.")
@@ -173,19 +188,21 @@ def _plan(
         mode=mode,
         viewer=not (options.headless or remote),
         wait=options.wait,
-        linger=_is_attended(),
+        attended=_is_attended(),
         remote=remote,
-        earlier=earlier,
+        resumed=resumed,
     )
     plan.check()
     return plan
 
 
 def _is_attended() -> bool:
+    """Return whether someone is at the terminal."""
     return sys.stdin is not None and sys.stdin.isatty()
 
 
 def _fresh_folder(protocol: str) -> Path:
+    """Return an unused folder under sessions/, named by the time and the protocol."""
     name = f"{datetime.now():%Y-%m-%d_%H%M%S}_{protocol}"
     names = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
     return next(path for name in names if not (path := Path("sessions", name)).exists())

@@ -13,6 +13,7 @@ from rigtool.core.threads import ONE_THREAD
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code: 2 for bad input, and 1 for a failure."""
     options = make_parser().parse_args(argv)
     os.environ.update(ONE_THREAD)  # Before NumPy loads, which --help never waits for.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A unit's name may not fit a file's encoding.

@@ -27,19 +27,21 @@ class _TerminalHandler(logging.Handler):
     """Prints a message alone, in place of any progress line."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print the message on whatever stderr now is."""
         with suppress(OSError):  # A terminal that has gone must not end the recording.
             clear_line = "\r\033[K" if sys.stderr.isatty() else ""
             print(clear_line + record.getMessage(), file=sys.stderr, flush=True)
 
 
 class ProgressLine:
-    """One line that rewrites itself on a terminal, and an occasional line in a log."""
+    """One line that rewrites itself on a terminal, or an occasional line in a file."""
 
     def __init__(self) -> None:
         self._terminal = sys.stderr.isatty()
         self._shown_s = time.monotonic()
 
     def show(self, text: str) -> None:
+        """Show the text, unless the last was shown too recently."""
         if time.monotonic() - self._shown_s < (0.5 if self._terminal else 15):
             return
         self._shown_s = time.monotonic()
@@ -48,13 +50,14 @@ class ProgressLine:
             print(line, end="", file=sys.stderr, flush=True)
 
     def clear(self) -> None:
+        """Erase the line from a terminal."""
         if self._terminal:
             with suppress(OSError):
                 print("\r\033[K", end="", file=sys.stderr, flush=True)
 
 
 class Interrupts:
-    """Counts Ctrl-C, a polite kill and a closed terminal while it is entered."""
+    """Counts Ctrl-C, SIGTERM and a closed terminal, in place of ending, while it is entered."""
 
     _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 

@@ -1,1 +1,1 @@
-"""The processes of a run, a simulation and a replay, and how they are kept together."""
+"""The processes of a run, a simulation and a replay, and their supervision."""

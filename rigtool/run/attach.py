@@ -11,7 +11,9 @@ from rigtool.rig.bus.keys import Keys
 from rigtool.rig.bus.messages import STOPPED, Command, Report, Status
 from rigtool.rig.bus.remote import RemoteClient, RemoteReply
 from rigtool.run.analysis_processes import AnalysisProcesses
-from rigtool.run.process_group import ProcessGroup, error_for_exit
+from rigtool.run.process_group import ProcessGroup
+from rigtool.run.run_log import RunLog
+from rigtool.run.supervisor import Supervisor
 from rigtool.session.header import Header
 from rigtool.session.store import TRUTH
 from rigtool.session.writer import SessionWriter
@@ -19,120 +21,153 @@ from rigtool.session.writer import SessionWriter
 logger = logging.getLogger(__name__)
 
 _SILENT_S = 3.0
-_OWN = ("session", "unit", "model", "back", "snapshots", "complete")
+# The fields of the status that are this computer's. The rest are copied from the rig's.
+_LOCAL_FIELDS = ("session", "unit", "model", "back", "snapshots", "complete")
 
 
-def mirror_run(
+def attach_to_run(
     address: str,
     keys: Keys,
     out: Path,
     export: Path | None,
     viewer: bool,
-    linger: bool,
-    wait_s: float,
+    attended: bool,
+    patience_s: float,
 ) -> None:
-    """Leaving, by Ctrl-C or by closing the viewer, does not stop the rig."""
+    """Copy and analyse a run on another computer, until it ends, and print the result.
+
+    Leaving, by Ctrl-C or by closing the viewer, does not stop the rig.
+
+    Args:
+        attended: keep the viewer open after the end, until it is closed.
+        patience_s: give up when the rig has been silent for this long.
+    """
     status = Status("run", str(out), 0.0, notice=f"looking for the rig at {address}")
-    with Interrupts() as interrupts, ExitStack() as clean_up, ProcessGroup(status) as processes:
-        analysis, progress = AnalysisProcesses(processes, out, export, viewer), ProgressLine()
-        mirror, began_s = (
-            _Mirror(RemoteClient(address, keys), processes, analysis, clean_up),
-            time.monotonic(),
+    with (
+        RunLog() as log,
+        Interrupts() as interrupts,
+        ExitStack() as clean_up,
+        ProcessGroup(status) as processes,
+    ):
+        copier = _SessionCopier(
+            processes, RemoteClient(address, keys), export, viewer, clean_up, log
         )
-        if viewer:
-            analysis.start("viewer")
-        while not (status.complete or interrupts.count or mirror.left):
-            mirror.turn()
+        progress = ProgressLine()
+        began_s = time.monotonic()
+        while not (status.complete or interrupts.count or copier.detached):
+            copier.step()
             progress.show(
                 status.alarm or status.notice or f"{status.state} {status.stimulus_s:.0f} s"
             )
-            if mirror.silent_s > wait_s and time.monotonic() - began_s > wait_s:
+            if copier.silent_s > patience_s and time.monotonic() - began_s > patience_s:
                 break
         progress.clear()
-        if mirror.writer is None:
+        if copier.writer is None:
             raise RigtoolError(
                 f"No run answered at {address}. Start `rigtool run --remote` on the rig, and check "
                 "remote.address, the firewall, and that both computers have the same keys."
             )
         if not status.complete:
-            logger.info(
+            logger.warning(
                 "Left before the end. The whole session is on the rig, which may still be running."
             )
         status.state, status.alarm, status.complete = STOPPED, "", True
-        analysis.await_result(mirror.turn, interrupts)
+        copier.analysis.print_result(interrupts)
         print(f"Session: {out}", flush=True)
-        analysis.linger(mirror.turn, interrupts, linger)
+        copier.analysis.keep_viewer_open(interrupts, attended)
 
 
-class _Mirror:
+class _SessionCopier(Supervisor):
+    """Copies the rig's rows and status, and sends it the viewer's and the engine's commands.
+
+    Attributes:
+        writer: the copy; None until the rig has answered.
+        detached: the viewer was closed, or the rig has begun another session.
+    """
+
     def __init__(
         self,
-        client: RemoteClient,
         processes: ProcessGroup,
-        analysis: AnalysisProcesses,
+        client: RemoteClient,
+        export: Path | None,
+        viewer: bool,
         clean_up: ExitStack,
+        log: RunLog,
     ) -> None:
+        super().__init__(processes)
         self.writer: SessionWriter | None = None
-        self.left = False
-        self._client, self._processes, self._analysis, self._clean_up = (
-            client,
-            processes,
-            analysis,
-            clean_up,
-        )
-        self._after, self._created = -1, ""
+        self.detached = False
+        self._folder = Path(self.status.session)
+        self.analysis = AnalysisProcesses(self, self._folder, export, viewer)
+        self._client = client
+        self._clean_up = clean_up
+        self._log = log
+        self._last_row = -1  # -1 asks for the session's header.
+        self._session_created = ""
         self._commands: list[Command] = []
         clean_up.callback(client.close)
+        if viewer:
+            self.analysis.start("viewer")
 
     @property
     def silent_s(self) -> float:
+        """The time since the rig last answered."""
         return time.monotonic() - self._client.last_message_s
 
-    def turn(self) -> None:
-        status = self._processes.status
-        if not status.complete:
-            for answer in self._client.answers():
-                self._take(answer)
-            if self._client.ask(self._after, self._analysis.ready, self._commands, status.complete):
-                self._commands = []
-            if self.writer and self.silent_s > _SILENT_S:
-                status.alarm = "no answer from the rig, which may still be recording"
-        for message in self._processes.receive(timeout_s=0.01):
-            if isinstance(message, Command):
-                status.choose(message)
-                self._commands.append(message)
-            elif isinstance(message, Report) and message.is_failure:
-                self._on_death(message)
-            elif isinstance(message, Report):
-                self.left |= message.name == "closed"
-                self._analysis.on_report(message)
-        self._processes.publish()
-
-    def _take(self, answer: RemoteReply) -> None:
-        status = self._processes.status
-        if answer.after != self._after:  # It was asked twice.
+    def before_messages(self) -> None:
+        """Take in the rig's replies, and ask it for more."""
+        status = self.status
+        if status.complete:
             return
-        if answer.start is not None:
-            self.writer = SessionWriter(
-                Path(status.session), Header.model_validate(answer.start["header"])
-            )
-            self._clean_up.callback(self.writer.close)
-            if answer.start["truth"] is not None:
-                self.writer.attach(TRUTH, answer.start["truth"])
-            self._after, self._created = 0, answer.created
-            self._analysis.start("engine")
-        elif answer.created != self._created:
-            self.left = True
-        elif self.writer:
-            for position, kind, body in answer.rows:
-                self.writer.append_row(kind, body)
-                self._after = position
-            self.writer.commit()
-            vars(status).update({k: v for k, v in answer.status.items() if k not in _OWN})
-            status.complete = answer.status["complete"] and not answer.rows
+        for reply in self._client.answers():
+            self._on_reply(reply)
+        if self._client.ask(self._last_row, self.analysis.ready, self._commands, status.complete):
+            self._commands = []
+        if self.writer and self.silent_s > _SILENT_S:
+            status.alarm = "no answer from the rig, which may still be recording"
 
-    def _on_death(self, report: Report) -> None:
-        error = error_for_exit(report)
-        if not (self._analysis.ready and isinstance(error, RunError)):
+    def on_command(self, command: Command) -> None:
+        """Follow a choice of what to look at, and queue the command for the rig."""
+        self.status.choose(command)
+        self._commands.append(command)
+
+    def on_analysis_report(self, report: Report) -> None:
+        """Pass the report to the owner of the engine and the viewer."""
+        self.analysis.on_report(report)
+
+    def on_viewer_closed(self) -> None:
+        """Stop copying. The rig goes on."""
+        self.detached = True
+
+    def on_failure(self, role: str, error: RigtoolError, traceback: str) -> None:
+        """Restart a process that crashed after start-up; otherwise raise its error."""
+        if not (self.analysis.ready and isinstance(error, RunError)):
             raise error
-        self._analysis.revive(report.sender, str(error))
+        self.analysis.restart(role, str(error))
+
+    def _on_reply(self, reply: RemoteReply) -> None:
+        if reply.after != self._last_row:  # The same request was sent twice.
+            return
+        if reply.start is not None:
+            self._create_copy(reply.start, reply.created)
+        elif reply.created != self._session_created:
+            self.detached = True
+        elif self.writer:
+            for position, kind, body in reply.rows:
+                self.writer.append_row(kind, body)
+                self._last_row = position
+            self.writer.commit()
+            for name, value in reply.status.items():
+                if name not in _LOCAL_FIELDS:
+                    vars(self.status)[name] = value
+            self.status.complete = reply.status["complete"] and not reply.rows
+
+    def _create_copy(self, start: dict, created: str) -> None:
+        self.writer = SessionWriter(self._folder, Header.model_validate(start["header"]))
+        self._clean_up.callback(self.writer.close)
+        self._log.write_to(self._folder)
+        if start["truth"] is not None:
+            self.writer.attach(TRUTH, start["truth"])
+        self._last_row = 0
+        self._session_created = created
+        self.analysis.start("engine")

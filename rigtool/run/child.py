@@ -1,8 +1,11 @@
-"""The first thing that every child process runs."""
+"""The entry point of every child process."""
 
+import faulthandler
 import importlib
 import json
+import logging
 import os
+import sys
 import time
 import traceback
 
@@ -14,6 +17,9 @@ from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import Report
 from stimuli.base import StimulusError
 
+ANALYSIS_ROLES = ("engine", "viewer")
+"""The processes that a recording can do without. They run at a lower priority than the display."""
+
 _MODULES = {
     "display": "rigtool.rig.display.process",
     "neurons": "rigtool.simulation.neurons.process",
@@ -21,14 +27,15 @@ _MODULES = {
     "engine": "rigtool.run.engine_process",
     "viewer": "rigtool.views.viewer.process",
 }
-_YIELDS_TO_DISPLAY = ("engine", "viewer")
 
 
-def main(role: str, parent: str, job: str) -> None:
-    end_with_parent(int(parent))
-    if role in _YIELDS_TO_DISPLAY:
-        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", None) or _nicer())
-    arguments = json.loads(job)
+def main(role: str, parent_id: str, arguments_json: str) -> None:
+    """Run the `main` of a role's module, and report any failure to the parent."""
+    end_with_parent(int(parent_id))
+    _log_to_parent()
+    if role in ANALYSIS_ROLES:
+        _lower_priority()
+    arguments = json.loads(arguments_json)
     try:
         importlib.import_module(_MODULES[role]).main(**arguments)
         return
@@ -37,11 +44,27 @@ def main(role: str, parent: str, job: str) -> None:
     except Exception as error:
         summary = f"{type(error).__name__}: {error}"
         report = Report(role, "failed", summary, {"traceback": traceback.format_exc()})
-    port = HubClient(arguments["addresses"])  # Named, because a collected socket drops its queue.
-    port.send(report)
-    time.sleep(5)  # The leader ends us once it has read the report.
+    hub = HubClient(arguments["addresses"])  # Named, because a collected socket drops its queue.
+    hub.send(report)
+    time.sleep(5)  # The parent ends this process once it has read the report.
     os._exit(1)
 
 
-def _nicer() -> int:
-    return min(19, psutil.Process().nice() + 5)
+def _log_to_parent() -> None:
+    """Write log records, and the stack after a crash in native code, to stdout.
+
+    The parent copies a child's stdout to the run's log.
+    """
+    handler = logging.StreamHandler(sys.stdout)
+    handler.setFormatter(logging.Formatter("%(levelname)s %(name)s: %(message)s"))
+    logger = logging.getLogger("rigtool")
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(handler)
+    logger.propagate = False
+    faulthandler.enable(sys.stdout)
+
+
+def _lower_priority() -> None:
+    process = psutil.Process()
+    windows_class = getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", None)
+    process.nice(windows_class or min(19, process.nice() + 5))

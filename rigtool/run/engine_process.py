@@ -4,6 +4,7 @@ It reads the session as it grows, not the bus. So it sees exactly what a replay 
 behind or be restarted without losing an event, and can never hold up the recorder.
 """
 
+import logging
 import time
 from pathlib import Path
 
@@ -17,42 +18,53 @@ from rigtool.run.snapshots import SnapshotPublisher
 from rigtool.session.reader import SessionReader
 from rigtool.views.summary import Announcer
 
+logger = logging.getLogger(__name__)
+
 _IDLE_S = 0.004
 _EVENTS_AT_ONCE = 64
 
 
 def main(addresses: Addresses, session: str, export: str | None) -> None:
-    port, announcer = HubClient(addresses, Status), Announcer()
-    status, asked_to_stop = Status("run", session, 0.0), False
-    with SessionReader(Path(session)) as reader:
+    """Analyse a session while it is recorded, write its results, and go on serving the viewer."""
+    hub = HubClient(addresses, Status)
+    folder = Path(session)
+    status = Status("run", session, 0.0)
+    announcer = Announcer()
+    asked_to_stop = False
+    with SessionReader(folder) as reader:
         compile_kernels(reader.header.analysis)
-        engine, truth = Engine(reader.header), reader.truth()
+        engine = Engine(reader.header)
+        truth = reader.truth()
         adviser = SteeringAdviser(engine)
         snapshots = SnapshotPublisher(truth)
-        port.send(Report("engine", "ready", snapshots.address))
+        hub.send(Report("engine", "ready", snapshots.address))
         while True:
-            status = [status, *port.receive()][-1]
+            status = _newest(status, hub.receive())
             events = reader.read(_EVENTS_AT_ONCE)
             if status.complete and not events:
                 break
             for event in events:
                 engine.push(event)
             if advice := adviser.news():
-                port.send(Command("advice", values=advice.model_dump()))
-            news = announcer.news(engine)
-            snapshots.offer(engine, status, urgent=bool(news))
-            for line in news:
-                port.send(Report("engine", "verdict", line))
+                hub.send(Command("advice", values=advice.model_dump()))
+            announcements = announcer.news(engine)
+            snapshots.offer(engine, status, urgent=bool(announcements))
+            for line in announcements:
+                hub.send(Report("engine", "verdict", line))
             if not asked_to_stop and (reason := engine.reason_to_stop()):
                 asked_to_stop = True
-                port.send(Command("stop", reason))
+                hub.send(Command("stop", reason))
             if len(events) < _EVENTS_AT_ONCE:
                 time.sleep(_IDLE_S)
-
+    logger.debug("Analysed %.1f s of %d unit(s).", engine.time_s, len(engine.units))
     snapshots.offer(engine, status, urgent=True)  # The last refits and the picture take a while.
-    text = write_results(engine, truth, Path(session) / PICTURE, Path(export) if export else None)
-    save_verdicts(Path(session), engine)
-    port.send(Report("engine", "finished", text))
+    summary = write_results(engine, truth, folder / PICTURE, Path(export) if export else None)
+    save_verdicts(folder, engine)
+    hub.send(Report("engine", "finished", summary))
     while True:  # The viewer may still ask for other units.
-        status = [status, *port.receive(timeout_s=0.05)][-1]
+        status = _newest(status, hub.receive(timeout_s=0.05))
         snapshots.offer(engine, status)
+
+
+def _newest(status: Status, received: list[Status]) -> Status:
+    return received[-1] if received else status

@@ -1,50 +1,61 @@
 """A simulation on simulated time: the same events and engine, in one process, with no waiting."""
 
+import logging
 from collections.abc import Iterator
 
 from rigtool.core.console import Interrupts
-from rigtool.core.events import Event, Flip
+from rigtool.core.events import Action, Event, Flip
 from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.bus.messages import Status
 from rigtool.run.plan import RunPlan
-from rigtool.run.player import Player, watch
+from rigtool.run.player import Player, play_in_viewer
 from rigtool.run.results import PICTURE, write_results
+from rigtool.run.run_log import RunLog, log_action
 from rigtool.run.saved_verdicts import save_verdicts
 
-_FRAMES_IN_A_COMMIT = 512
+logger = logging.getLogger(__name__)
+
+_FRAMES_PER_COMMIT = 512
 _VIEWER_SPEED = 1e6
 
 
 def simulate_fast(plan: RunPlan) -> None:
+    """Run a plan on simulated time, save its session, and print the result."""
     header = plan.header(plan.expected_refresh).model_copy(update={"vsync": None})
-    truth, duration_s = plan.truth(header), plan.protocol.longest_s
-    with Interrupts() as interrupts, plan.create_session(header) as writer:
-        delivered = closed = False
-        rig = plan.simulated_rig(header, lambda: bool(interrupts.count or closed))
+    truth = plan.ground_truth(header)
+    duration_s = plan.protocol.longest_s
+    with RunLog() as log, Interrupts() as interrupts, plan.create_session(header) as writer:
+        log.write_to(plan.out)
+        finished = viewer_closed = False
+        rig = plan.simulated_rig(header, lambda: bool(interrupts.count or viewer_closed))
 
         def record(engine: Engine) -> Iterator[Event]:
             for event in rig.events(engine):
                 writer.append(event)
-                if isinstance(event, Flip) and event.seq % _FRAMES_IN_A_COMMIT == 0:
+                if isinstance(event, Flip) and event.seq % _FRAMES_PER_COMMIT == 0:
                     writer.commit()
+                elif isinstance(event, Action):
+                    log_action(event)
                 yield event
 
         player = Player(header, record)
 
         def finish() -> None:
-            nonlocal delivered
+            nonlocal finished
             writer.commit()
-            delivered = True
+            finished = True
             try:
-                print(write_results(player.engine, truth, plan.out / PICTURE, plan.export))
+                summary = write_results(player.engine, truth, plan.out / PICTURE, plan.export)
+                logger.debug(summary)
+                print(summary)
                 save_verdicts(plan.out, player.engine)
             finally:
                 print(f"Session: {plan.out}", flush=True)
 
         if plan.viewer:
             status = Status("fast", str(plan.out), duration_s, speed=_VIEWER_SPEED)
-            watch(player, status, truth, interrupts, finish, plan.linger)
-            closed = True
-        if not delivered:
+            play_in_viewer(player, status, truth, interrupts, finish, plan.attended)
+            viewer_closed = True
+        if not finished:
             player.play_to_end(duration_s)
             finish()

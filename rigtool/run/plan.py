@@ -1,5 +1,6 @@
 """Everything about a recording that is settled before it starts."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,20 +30,24 @@ from rigtool.simulation.neurons.population import GroundTruth, ground_truth
 from rigtool.simulation.simulated_rig import SimulatedRig
 from stimuli.base import StimulusError
 
-_LAST_WORD_S = 4.0
+logger = logging.getLogger(__name__)
+
+# How long a decision that ends the protocol waits for a veto, if anyone is watching.
+_VETO_WAIT_S = 4.0
 
 
 @dataclass(frozen=True)
 class RunPlan:
-    """A protocol, a rig and the command line's choices.
+    """A protocol, a rig and the command line's choices, and all that follows from them.
 
     Attributes:
+        out: the session's folder.
         mode: "run"; "rehearse", with the emulator for a source; or "simulate".
         viewer: open the experimenter's window.
         wait: show grey until Start is pressed.
-        linger: keep the viewer open after the end, until it is closed.
+        attended: keep the viewer open after the end, until it is closed.
         remote: the engine and the viewer are on another computer.
-        earlier: what `out` already holds, if this goes on from it.
+        resumed: what `out` already holds, if this run goes on from it.
     """
 
     protocol: Protocol
@@ -52,25 +57,26 @@ class RunPlan:
     mode: str = "run"
     viewer: bool = False
     wait: bool = False
-    linger: bool = False
+    attended: bool = False
     remote: bool = False
-    earlier: InterruptedSession | None = None
+    resumed: InterruptedSession | None = None
 
     @property
     def windowed(self) -> bool:
+        """Whether the stimulus is drawn. Only a headless simulation has no window."""
         return self.viewer or self.mode != "simulate"
 
     @property
     def expected_refresh(self) -> RefreshRate:
-        if self.earlier:
-            return RefreshRate(
-                self.earlier.header.frame_rate_hz * self.earlier.header.hold_refreshes, False
-            )
+        """The refresh rate to plan with until the display has measured it."""
+        if self.resumed:
+            header = self.resumed.header
+            return RefreshRate(header.frame_rate_hz * header.hold_refreshes, False)
         return RefreshRate(self.rig.screen.refresh_hz or UNSYNCED_HZ, False)
 
     def check(self) -> None:
-        """Raise whatever can be foreseen, before any window opens."""
-        if not self.earlier:
+        """Raise any error that can be foreseen, before a window opens."""
+        if not self.resumed:
             check_folder_is_empty(self.out)
         if (free := free_gb(self.out)) < self.rig.disk.reserve_gb:
             raise RigtoolError(
@@ -81,28 +87,21 @@ class RunPlan:
         if self.mode == "run" and self.rig.acquisition.keys:
             read_keys(Path(self.rig.acquisition.keys))
         placer = self.placer(self.expected_refresh.hz)
-        for stimulus in self.written(placer):
+        for stimulus in self.unsteered_stimuli(placer):
             stimulus.build(placer.placement(stimulus).detail, placer.rate_hz(stimulus)).image(0)
-        header = self.header(self.expected_refresh)
-        for block in self.protocol.blocks:
-            for choice in block.choices if block_use(block) == MAP and not block.like else ():
-                geometry = placer.geometry(placer.as_written(block, choice))
-                units = 1 if self.mode == "run" else self.protocol.neuron.units
-                grid, analysis = (geometry.rows, geometry.cols), header.analysis
-                check_analysis(grid, analysis.lags, units, analysis.features)
-                Engine(header.model_copy(update={"geometry": geometry}))
+        self._check_analysis(placer)
 
     def placer(self, refresh_hz: float) -> StimulusPlacer:
+        """Make the placer for this protocol on this rig, at a refresh rate."""
         return StimulusPlacer(self.protocol, self.rig, refresh_hz / self.protocol.hold_refreshes)
 
     def sequencer(self, header: Header, record: Callable[[Event], None]) -> Sequencer:
-        placer, trial_log = (
-            StimulusPlacer(self.protocol, self.rig, header.frame_rate_hz),
-            self.earlier.trial_log if self.earlier else None,
-        )
-        last_word_s = _LAST_WORD_S * (self.viewer or self.remote)
+        """Make the sequencer, which gives each of its events to `record`."""
+        placer = StimulusPlacer(self.protocol, self.rig, header.frame_rate_hz)
+        trial_log = self.resumed.trial_log if self.resumed else None
+        veto_wait_s = _VETO_WAIT_S if self.viewer or self.remote else 0.0
         return Sequencer(
-            self.protocol, placer, header.frame_rate_hz, record, trial_log, last_word_s
+            self.protocol, placer, header.frame_rate_hz, record, trial_log, veto_wait_s
         )
 
     def simulated_rig(
@@ -111,80 +110,108 @@ class RunPlan:
         """Make the rig that runs this plan on simulated time."""
         return SimulatedRig(self.protocol, self.rig.screen, header, self.sequencer, is_interrupted)
 
-    def written(self, placer: StimulusPlacer) -> list[StimulusSettings]:
-        """Each stimulus' first condition, as it is written. All of them are checked."""
-        found = []
+    def unsteered_stimuli(self, placer: StimulusPlacer) -> list[StimulusSettings]:
+        """Return each stimulus' first condition, before any steering, and check them all."""
+        stimuli = []
         for block in self.protocol.blocks:
-            for choice in (own for own in block.choices if own.stimulus):
+            for choice in block.choices:
+                if not choice.stimulus:
+                    continue
                 try:
-                    placer.try_out(block, stimulus := placer.as_written(block, choice))
+                    stimulus = placer.as_written(block, choice)
+                    placer.try_out(block, stimulus)
                 except (RigtoolError, StimulusError) as error:
-                    raise RigtoolError(
-                        f"{block.name}: " * bool(self.protocol.block) + str(error)
-                    ) from None
-                found.append(block.conditions(stimulus)[0][1])
-        return found
+                    message = f"{block.name}: {error}" if self.protocol.block else str(error)
+                    raise RigtoolError(message) from None
+                _, first_condition = block.conditions(stimulus)[0]
+                stimuli.append(first_condition)
+        return stimuli
 
     def header(self, refresh: RefreshRate) -> Header:
-        if self.earlier:
-            return self.earlier.header
-        protocol, screen = self.protocol, self.rig.screen
-        frame_rate_hz = refresh.hz / protocol.hold_refreshes
+        """Return the session's header, for a display with this refresh rate."""
+        if self.resumed:
+            return self.resumed.header
+        protocol = self.protocol
         placer = self.placer(refresh.hz)
-        stimulus, sensor = first_stimulus(protocol, placer), None
-        if diode := self.rig.photodiode:
-            sensor = PhotodiodeTiming(
-                scan_delay_s=placer.scan_delay_s(stimulus), own_clock=diode.own_clock
+        stimulus = first_stimulus(protocol, placer)
+        photodiode = None
+        if self.rig.photodiode:
+            photodiode = PhotodiodeTiming(
+                scan_delay_s=placer.scan_delay_s(stimulus), own_clock=self.rig.photodiode.own_clock
             )
         return Header(
             mode=self.mode,
             geometry=placer.geometry(stimulus),
-            frame_rate_hz=frame_rate_hz,
+            frame_rate_hz=refresh.hz / protocol.hold_refreshes,
             limit_s=protocol.longest_s,
             hold_refreshes=protocol.hold_refreshes,
-            photodiode=sensor,
-            latency_s=screen.latency_s,
+            photodiode=photodiode,
+            latency_s=self.rig.screen.latency_s,
             settle_s=self.rig.acquisition.settle_s,
-            analysis=self.protocol.analysis,
-            stop=self.protocol.stop,
+            analysis=protocol.analysis,
+            stop=protocol.stop,
             vsync=refresh.vsync if self.windowed else None,
-            protocol=self.protocol.model_dump(exclude={"neuron"} if self.mode == "run" else None),
+            protocol=protocol.model_dump(exclude={"neuron"} if self.mode == "run" else None),
             rig=self.rig.model_dump(),
         )
 
-    def truth(self, header: Header) -> GroundTruth:
-        neuron = self.protocol.neuron
+    def ground_truth(self, header: Header) -> GroundTruth:
+        """Return the model neurons' true filters, by the names of their units."""
+        units = self.protocol.neuron.units
         filters = ground_truth(self.protocol, self.rig.screen, header.frame_rate_hz)
-        names = unit_names(neuron.units)
         if self.mode == "rehearse":
-            names = [unit_name(*electrode_and_id(unit)) for unit in range(neuron.units)]
+            names = [unit_name(*electrode_and_id(unit)) for unit in range(units)]
+        else:
+            names = unit_names(units)
         return dict(zip(names, filters, strict=True))
 
     def create_session(self, header: Header) -> SessionWriter:
-        writer = SessionWriter(self.out, None if self.earlier else header)
-        if self.mode != "run" and not self.earlier:
-            writer.attach(TRUTH, self.truth(header))
+        """Create the session, or reopen the one that is being resumed."""
+        logger.debug("Header: %s", header.model_dump_json())
+        if self.resumed:
+            return SessionWriter(self.out, None)
+        writer = SessionWriter(self.out, header)
+        if self.mode != "run":
+            writer.attach(TRUTH, self.ground_truth(header))
         return writer
 
     def start_display(self, children: Children) -> None:
+        """Start the display's process."""
         rig = self.rig.model_dump()
-        if self.earlier:  # The rest must be shown at the same rate.
+        if self.resumed:  # The rest must be shown at the same rate.
             rig["screen"]["refresh_hz"] = self.expected_refresh.hz
-        hold = self.protocol.hold_refreshes
-        placer = self.placer(self.expected_refresh.hz)
-        stimuli = [stimulus.model_dump(mode="json") for stimulus in self.written(placer)]
-        children.start("display", stimuli=stimuli, rig=rig, windowed=self.windowed, hold=hold)
-
-    def start_models(self, children: Children, header: Header) -> bool:
-        """Start any stand-in for the animal. It will report the rig that reaches it."""
-        if self.mode == "run":
-            return False
-        scan_out = {"scan_delay_s": header.photodiode.scan_delay_s if header.photodiode else 0.0}
+        stimuli = self.unsteered_stimuli(self.placer(self.expected_refresh.hz))
         children.start(
-            "emulator" if self.mode == "rehearse" else "neurons",
-            protocol=self.protocol.model_dump(),
-            frame_rate_hz=header.frame_rate_hz,
-            rig=self.rig.model_dump(),
-            **(scan_out if self.mode == "rehearse" else {}),
+            "display",
+            stimuli=[stimulus.model_dump(mode="json") for stimulus in stimuli],
+            rig=rig,
+            windowed=self.windowed,
+            hold=self.protocol.hold_refreshes,
         )
-        return True
+
+    def start_simulated_source(self, children: Children, header: Header) -> None:
+        """Start the emulator or the model neurons, which then report how to connect to them."""
+        arguments = {
+            "protocol": self.protocol.model_dump(),
+            "frame_rate_hz": header.frame_rate_hz,
+            "rig": self.rig.model_dump(),
+        }
+        if self.mode == "rehearse":
+            scan_delay_s = header.photodiode.scan_delay_s if header.photodiode else 0.0
+            children.start("emulator", scan_delay_s=scan_delay_s, **arguments)
+        else:
+            children.start("neurons", **arguments)
+
+    def _check_analysis(self, placer: StimulusPlacer) -> None:
+        """Raise if the engine would refuse the grid of any block that makes a map."""
+        header = self.header(self.expected_refresh)
+        analysis = header.analysis
+        units = 1 if self.mode == "run" else self.protocol.neuron.units
+        for block in self.protocol.blocks:
+            if block_use(block) != MAP or block.like:
+                continue
+            for choice in block.choices:
+                geometry = placer.geometry(placer.as_written(block, choice))
+                grid = geometry.rows, geometry.cols
+                check_analysis(grid, analysis.lags, units, analysis.features)
+                Engine(header.model_copy(update={"geometry": geometry}))

@@ -9,15 +9,16 @@ from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.events import BinnedFrames, Event
 from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.bus.messages import PAUSED, RUNNING, STOPPED, Command, Report, Status
-from rigtool.run.process_group import CLOSING_PAUSE_S, ProcessGroup, error_for_exit
+from rigtool.run.process_group import CLOSING_PAUSE_S, ProcessGroup
 from rigtool.run.snapshots import SnapshotPublisher
+from rigtool.run.supervisor import Supervisor
 from rigtool.session.header import Header
 from rigtool.simulation.neurons.population import GroundTruth
 from rigtool.views.summary import Announcer
 
 logger = logging.getLogger(__name__)
 
-_SLICE_S = 0.05
+_MAX_WORK_S = 0.05
 _FRAMES_AT_ONCE = 8
 
 
@@ -25,30 +26,39 @@ class Player:
     """An engine and its place in a stream of events.
 
     Args:
-        events: gives the stream from its start, for the engine that will be fed with it.
-        block: the one whose map is the result; by default the last.
+        make_events: returns the stream from its start, given the engine that it will feed.
+        block: the block whose map is the result; by default the last.
+
+    Attributes:
+        ended: every event has been played.
     """
 
     def __init__(
-        self, header: Header, events: Callable[[Engine], Iterator[Event]], block: str | None = None
+        self,
+        header: Header,
+        make_events: Callable[[Engine], Iterator[Event]],
+        block: str | None = None,
     ) -> None:
-        self._header, self._block = header, block
-        self._source = events
+        self._header = header
+        self._block = block
+        self._make_events = make_events
         self._announcer = Announcer()
         self.rewind()
 
     def rewind(self) -> None:
+        """Go back to the first event, with a new engine."""
         self.engine = Engine(self._header, self._block)
         self.ended = False
-        self._events = _in_small_pieces(self._source(self.engine))
+        self._events = _split_long_events(self._make_events(self.engine))
 
     @property
     def position_s(self) -> float:
+        """How much stimulus has been played."""
         return self.engine.time_s
 
     def advance(self, until_s: float = math.inf) -> None:
         """Play towards a time, but return within a moment, so that the caller stays responsive."""
-        deadline_s = time.monotonic() + _SLICE_S
+        deadline_s = time.monotonic() + _MAX_WORK_S
         while not self.ended and self.position_s < until_s and time.monotonic() < deadline_s:
             event = next(self._events, None)
             if event is None:
@@ -60,6 +70,7 @@ class Player:
             logger.info(line)
 
     def play_to_end(self, duration_s: float) -> None:
+        """Play all the rest as fast as possible, showing progress on the terminal."""
         progress = ProgressLine()
         while not self.ended:
             self.advance()
@@ -67,71 +78,108 @@ class Player:
         progress.clear()
 
 
-def watch(
+def play_in_viewer(
     player: Player,
     status: Status,
     truth: GroundTruth | None,
     interrupts: Interrupts,
     on_end: Callable[[], None],
-    linger: bool,
+    attended: bool,
 ) -> None:
-    """Play in the viewer until it is closed. `on_end` is called on first reaching the end."""
+    """Play at the viewer's speed, with its pause and seek, until it is closed.
+
+    Args:
+        on_end: called on first reaching the end.
+        attended: keep the viewer open after the end; otherwise it closes after a moment.
+    """
     snapshots = SnapshotPublisher(truth)
     status.snapshots = snapshots.address
     with ProcessGroup(status) as processes:
         processes.children.start("viewer")
-        wanted_s, last_s, leave_s = 0.0, time.monotonic(), None
-        while not interrupts.count and (leave_s is None or time.monotonic() < leave_s):
-            idle = player.ended or player.position_s >= wanted_s
-            for message in processes.receive(timeout_s=0.01 * idle):
-                if isinstance(message, Command):
-                    wanted_s = _on_command(message, status, player, wanted_s)
-                elif isinstance(message, Report) and message.is_failure:
-                    raise error_for_exit(message)
-                elif isinstance(message, Report) and message.name == "ready":
-                    status.state = RUNNING
-            if "viewer" not in processes.children:
-                break
-            now_s = time.monotonic()
-            if status.state == RUNNING and player.position_s >= wanted_s - status.speed:
-                wanted_s += (now_s - last_s) * status.speed
-            last_s = now_s
-            player.advance(wanted_s)
-            if player.ended and status.state != STOPPED:
-                status.state, status.notice = STOPPED, "end of the recording"
-                snapshots.offer(player.engine, status, urgent=True)
-                if leave_s is None:
-                    on_end()
-                    leave_s = math.inf if linger else time.monotonic() + CLOSING_PAUSE_S
-            status.stimulus_s = player.position_s
-            status.dropped = player.engine.aligner.faults.dropped_refreshes
-            processes.publish()
-            snapshots.offer(player.engine, status)
+        playback = _Playback(processes, player, snapshots, on_end, attended)
+        playback.run_until(lambda: interrupts.count or playback.is_over)
     snapshots.close()
 
 
-def _on_command(command: Command, status: Status, player: Player, wanted_s: float) -> float:
-    """Obey the viewer, and return the time to play to."""
-    status.choose(command)
-    if command.name == "speed":
-        status.speed = command.value
-        return min(wanted_s, player.position_s)
-    if command.name == "start" and status.state == PAUSED:
-        status.state = RUNNING
-    elif command.name == "pause" and status.state == RUNNING:
-        status.state = PAUSED
-        return player.position_s
-    elif command.name == "seek" and status.mode == "replay":
-        if command.value < player.position_s:
-            player.rewind()  # The estimator cannot unlearn, so it starts again.
-            if status.state == STOPPED:
-                status.state, status.notice = PAUSED, ""
-        return math.inf if command.value >= status.duration_s else command.value
-    return wanted_s
+class _Playback(Supervisor):
+    """Advances a player as time passes, and follows the viewer's commands."""
+
+    def __init__(
+        self,
+        processes: ProcessGroup,
+        player: Player,
+        snapshots: SnapshotPublisher,
+        on_end: Callable[[], None],
+        attended: bool,
+    ) -> None:
+        super().__init__(processes)
+        self._player = player
+        self._snapshots = snapshots
+        self._on_end = on_end
+        self._attended = attended
+        self._target_s = 0.0  # The position that the player should have reached by now.
+        self._last_step_s = time.monotonic()
+        self._close_at_s: float | None = None
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the viewer has been closed, or has shown the result for long enough."""
+        is_due = self._close_at_s is not None and time.monotonic() >= self._close_at_s
+        return is_due or "viewer" not in self.processes.children
+
+    def on_analysis_report(self, report: Report) -> None:
+        """Start playing once the viewer is ready."""
+        if report.name == "ready":
+            self.status.state = RUNNING
+
+    def on_command(self, command: Command) -> None:
+        """Change the speed, start, pause or seek."""
+        status, player = self.status, self._player
+        status.choose(command)
+        if command.name == "speed":
+            status.speed = command.value
+            self._target_s = min(self._target_s, player.position_s)
+        elif command.name == "start" and status.state == PAUSED:
+            status.state = RUNNING
+        elif command.name == "pause" and status.state == RUNNING:
+            status.state = PAUSED
+            self._target_s = player.position_s
+        elif command.name == "seek" and status.mode == "replay":
+            if command.value < player.position_s:
+                player.rewind()  # The estimator cannot unlearn, so it starts again.
+                if status.state == STOPPED:
+                    status.state, status.notice = PAUSED, ""
+            self._target_s = math.inf if command.value >= status.duration_s else command.value
+
+    def after_messages(self) -> None:
+        """Play up to the present, and offer the viewer a snapshot."""
+        if "viewer" not in self.processes.children:
+            return
+        status, player = self.status, self._player
+        now_s = time.monotonic()
+        # The target waits for a player that has fallen more than a second behind.
+        if status.state == RUNNING and player.position_s >= self._target_s - status.speed:
+            self._target_s += (now_s - self._last_step_s) * status.speed
+        self._last_step_s = now_s
+        player.advance(self._target_s)
+        if player.ended and status.state != STOPPED:
+            self._reach_the_end()
+        status.stimulus_s = player.position_s
+        status.dropped = player.engine.aligner.faults.dropped_refreshes
+        self._snapshots.offer(player.engine, status)
+        is_behind = not player.ended and player.position_s < self._target_s
+        self.wait_s = 0.0 if is_behind else Supervisor.wait_s
+
+    def _reach_the_end(self) -> None:
+        self.status.state, self.status.notice = STOPPED, "end of the recording"
+        self._snapshots.offer(self._player.engine, self.status, urgent=True)
+        if self._close_at_s is None:
+            self._on_end()
+            self._close_at_s = math.inf if self._attended else time.monotonic() + CLOSING_PAUSE_S
 
 
-def _in_small_pieces(events: Iterator[Event]) -> Iterator[Event]:
-    """Imported frames are stored in long runs, too long to pause in."""
+def _split_long_events(events: Iterator[Event]) -> Iterator[Event]:
+    """Cut imported frames, which are stored in long runs, into parts short enough to pause in."""
     for event in events:
         if not isinstance(event, BinnedFrames):
             yield event

@@ -9,24 +9,31 @@ import numpy as np
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Flip
 from rigtool.rig.acquisition.open_ephys_control import RecordControl
-from rigtool.rig.bus.messages import RUNNING, Report, Status
+from rigtool.rig.bus.messages import RUNNING, Status
 from rigtool.rig.display.timing import RefreshRate
 from rigtool.run import sequencer_commands
 from rigtool.run.link import AcquisitionLink
 from rigtool.run.plan import RunPlan
-from rigtool.run.process_group import ProcessGroup, error_for_exit
+from rigtool.run.process_group import ProcessGroup
 from rigtool.run.recorder import free_gb
+from rigtool.run.supervisor import Supervisor
 from rigtool.settings.rig import Rig
 from rigtool.views.summary import SOFTWARE_CLOCKS
 
 OK, WARN, FAIL = "ok", "WARN", "FAIL"
-_ROOMY_GB = 5.0
-_START_UP_S = 120.0
+_AMPLE_SPACE_GB = 5.0
+_START_UP_TIMEOUT_S = 120.0
+_MAX_DROPPED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Attributes: text: what was found; for anything but OK, with its remedy."""
+    """The result of checking one part of the rig.
+
+    Attributes:
+        grade: OK, WARN or FAIL.
+        text: what was found; for anything but OK, with its remedy.
+    """
 
     grade: str
     subject: str
@@ -37,154 +44,175 @@ class Finding:
 
 
 def preflight(plan: RunPlan, seconds: float) -> list[Finding]:
+    """Show the plan's stimulus for some seconds, recording nothing, and grade each part."""
     with ProcessGroup(Status("run", "", seconds)) as processes:
-        trial = _Trial(plan, processes)
+        test = _TestRun(plan, processes, seconds)
         try:
-            trial.run(seconds)
-            return [*trial.screen(), *trial.acquisition(seconds), *_settings(plan)]
+            test.run()
+            return [
+                *_check_screen(test),
+                *_check_acquisition(test, seconds),
+                *_check_settings(plan),
+            ]
         finally:
-            if trial.link:
-                trial.link.source.close()
+            if test.link:
+                test.link.close()
 
 
-class _Trial:
-    def __init__(self, plan: RunPlan, processes: ProcessGroup) -> None:
+class _TestRun(Supervisor):
+    """Runs the display and the link, and keeps what was seen. A failure is kept, not raised.
+
+    Attributes:
+        rig: the plan's, or the one that connects to its simulated source.
+        screens: the computer's monitors, in words.
+        failure: why a process failed; empty if none did.
+    """
+
+    wait_s = 0.005
+
+    def __init__(self, plan: RunPlan, processes: ProcessGroup, seconds: float) -> None:
+        super().__init__(processes)
+        self.rig = plan.rig
         self.link: AcquisitionLink | None = None
-        self._plan, self._processes, self._rig = plan, processes, plan.rig
-        self._refresh: RefreshRate | None = None
-        self._screens = self._failure = ""
-        self._flips: list[Flip] = []
+        self.refresh: RefreshRate | None = None
+        self.flips: list[Flip] = []
+        self.screens = ""
+        self.failure = ""
+        self._plan = plan
+        self._seconds = seconds
+        self._end_s = time.monotonic() + _START_UP_TIMEOUT_S
 
-    def run(self, seconds: float) -> None:
-        processes, end_s = self._processes, time.monotonic() + _START_UP_S
-        self._plan.start_display(processes.children)
-        while time.monotonic() < end_s:
-            for message in processes.receive(timeout_s=0.005):
-                if isinstance(message, Report):
-                    self._on_report(message)
-                elif isinstance(message, Flip) and self.link:
-                    self._flips.append(message)
-                    self.link.watch(message)
-                    processes.hub.send(message)
-            if self.link:
-                self.link.read()
-                if processes.status.state != RUNNING:
-                    processes.status.state, end_s = RUNNING, time.monotonic() + seconds
-                    header = self._plan.header(self._refresh or self._plan.expected_refresh)
-                    (sequencer := self._plan.sequencer(header, lambda _: None)).start()
-                    sequencer_commands.update_status(sequencer, processes.status)
-            elif self._failure and self._plan.mode != "run":
-                return
-            processes.publish()
+    def run(self) -> None:
+        """Start the display, and run until the time is up or there can be no link."""
+        self._plan.start_display(self.processes.children)
+        self.run_until(lambda: time.monotonic() > self._end_s or (self.failure and not self.link))
 
-    def screen(self) -> Iterator[Finding]:
-        screen, refresh = self._rig.screen, self._refresh
-        if self._failure or refresh is None:
-            yield Finding(FAIL, "screen", self._failure or "the window never opened.")
-            return
-        size = "{:.0f} x {:.0f} degrees".format(
-            *(side / screen.px_per_deg for side in screen.size_px)
-        )
-        text = f"the noise was on screen {screen.index} (of {self._screens}), {size}."
-        yield Finding(OK, "screen", f"{text} If that is the wrong monitor, change screen.index.")
-        if refresh.vsync:
-            wanted = (
-                f"{screen.refresh_hz:g} Hz configured" if screen.refresh_hz else "set refresh_hz"
-            )
-            yield Finding(
-                OK if screen.refresh_hz else WARN,
-                "refresh",
-                f"{refresh.hz:.2f} Hz measured; {wanted}.",
-            )
-            yield Finding(OK, "vsync", "flips wait for the monitor.")
+    def after_messages(self) -> None:
+        """Read the link, which counts what arrives."""
+        if self.link:
+            self.link.read()
+
+    def on_flip(self, flip: Flip) -> None:
+        """Keep a flip, and pass it to the link and to any simulated source."""
+        if self.link:
+            self.flips.append(flip)
+            self.link.add_flip(flip)
+            self.processes.hub.send(flip)
+
+    def on_display_ready(self, refresh: RefreshRate, screens: str) -> None:
+        """Open the link, or start the simulated source that it needs."""
+        self.refresh, self.screens = refresh, screens
+        if self._plan.mode == "run":
+            self.on_source_ready(self.rig)
         else:
-            yield Finding(
-                WARN, "refresh", f"cannot be measured; paced in software at {refresh.hz:g} Hz."
-            )
-            yield Finding(
-                FAIL, "vsync", "off. Turn it on in the graphics driver, and use fullscreen."
-            )
-        if shown := [flip for flip in self._flips if flip.frame is not None]:
-            dropped, work_ms = (
-                shown[-1].dropped,
-                1000 * np.quantile([f.work_s for f in shown], 0.99),
-            )
-            grade = FAIL if dropped > 0.02 * len(shown) else WARN if dropped else OK
-            text = f"{dropped} dropped in {len(shown)} frames; 99% drawn in {work_ms:.1f} ms."
-            yield Finding(
-                grade,
-                "frames",
-                text + " Close other programs, and turn off desktop effects." * bool(dropped),
-            )
+            self._plan.start_simulated_source(self.processes.children, self._plan.header(refresh))
 
-    def acquisition(self, seconds: float) -> Iterator[Finding]:
-        if (link := self.link) is None:
-            return
-        stats = link.source.stats
-        text = f"{stats.spikes.total() / seconds:.0f} spikes/s from {len(stats.spikes)} unit(s)."
-        if problem := link.problem():
-            yield Finding(FAIL, "link", f"{problem}. {link.remedy()}")
-        elif stats.lost or stats.malformed:
-            faults = f"{stats.lost or 0} messages lost, {stats.malformed} malformed."
-            yield Finding(
-                WARN,
-                "link",
-                f"{text} {faults} {stats.last_problem or 'Send less, or check the network.'}",
-            )
-        elif stats.advice or not stats.spikes.total():
-            yield Finding(WARN, "link", f"{text} {stats.advice or 'Check the spike thresholds.'}")
+    def on_source_ready(self, rig: Rig) -> None:
+        """Open the link, and start the stimulus."""
+        refresh = self.refresh or self._plan.expected_refresh
+        self.rig = rig
+        self.link = AcquisitionLink(rig, refresh.hz)
+        self.status.state = RUNNING
+        self._end_s = time.monotonic() + self._seconds
+        sequencer = self._plan.sequencer(self._plan.header(refresh), lambda _event: None)
+        sequencer.start()
+        sequencer_commands.update_status(sequencer, self.status)
+
+    def on_failure(self, role: str, error: RigtoolError, traceback: str) -> None:
+        """Keep the failure. A real acquisition system can still be checked with no display."""
+        self.failure = str(error)
+        if self._plan.mode == "run" and not self.link:
+            self.on_source_ready(self.rig)
+
+
+def _check_screen(test: _TestRun) -> Iterator[Finding]:
+    screen, refresh = test.rig.screen, test.refresh
+    if test.failure or refresh is None:
+        yield Finding(FAIL, "screen", test.failure or "the window never opened.")
+        return
+    width_deg, height_deg = (side / screen.px_per_deg for side in screen.size_px)
+    yield Finding(
+        OK,
+        "screen",
+        f"the noise was on screen {screen.index} (of {test.screens}), {width_deg:.0f} x "
+        f"{height_deg:.0f} degrees. If that is the wrong monitor, change screen.index.",
+    )
+    if refresh.vsync:
+        measured = f"{refresh.hz:.2f} Hz measured"
+        if screen.refresh_hz:
+            yield Finding(OK, "refresh", f"{measured}; {screen.refresh_hz:g} Hz configured.")
         else:
-            yield Finding(OK, "link", text)
-        yield self._photodiode(link)
-        if self._rig.acquisition.record:
-            try:
-                yield Finding(
-                    OK,
-                    "recording",
-                    f"Open Ephys is in mode {RecordControl(self._rig.acquisition).mode()}.",
-                )
-            except RigtoolError as error:
-                yield Finding(FAIL, "recording", str(error))
-
-    def _photodiode(self, link: AcquisitionLink) -> Finding:
-        if link.photodiode is None:
-            return Finding(WARN, "photodiode", f"{SOFTWARE_CLOCKS} Add a [photodiode] table.")
-        if link.problem() or self._failure:
-            return Finding(
-                FAIL, "photodiode", "not tested. Put the screen and the link right first."
-            )
-        if (match := link.photodiode.match) is None:
-            problem = link.photodiode_problem() or "it keeps losing the code. Check its threshold"
-            return Finding(FAIL, "photodiode", f"{problem}.")
-        kind = "pulses, as on a CRT" if match.pulsed else "a held level, as on an LCD"
-        latency = f"{1000 * link.photodiode.latency_s:.1f} ms from flip to light, with the link"
-        return Finding(
-            OK, "photodiode", f"locked to {kind}{', inverted' * (not match.rising)}; {latency}."
-        )
-
-    def _on_report(self, report: Report) -> None:
-        if report.is_failure:
-            self._failure = str(error_for_exit(report))
-        elif report.sender == "display":
-            self._refresh, self._screens = RefreshRate(**report.values), report.text
-            self._plan.start_models(self._processes.children, self._plan.header(self._refresh))
-        else:
-            self._rig = Rig.model_validate(report.values)
-        if self.link is None and (self._plan.mode == "run" or self._rig is not self._plan.rig):
-            self.link = AcquisitionLink(
-                self._rig, (self._refresh or self._plan.expected_refresh).hz
-            )
-
-
-def _settings(plan: RunPlan) -> Iterator[Finding]:
-    if plan.rig.screen.levels:
+            yield Finding(WARN, "refresh", f"{measured}; set refresh_hz.")
+        yield Finding(OK, "vsync", "flips wait for the monitor.")
+    else:
         yield Finding(
-            OK, "gamma", f"corrected; {len(set(plan.rig.screen.levels))} distinct levels."
+            WARN, "refresh", f"cannot be measured; paced in software at {refresh.hz:g} Hz."
         )
+        yield Finding(FAIL, "vsync", "off. Turn it on in the graphics driver, and use fullscreen.")
+    if shown := [flip for flip in test.flips if flip.frame is not None]:
+        yield _check_frames(shown)
+
+
+def _check_frames(shown: list[Flip]) -> Finding:
+    dropped = shown[-1].dropped
+    work_ms = 1000 * np.quantile([flip.work_s for flip in shown], 0.99)
+    text = f"{dropped} dropped in {len(shown)} frames; 99% drawn in {work_ms:.1f} ms."
+    if not dropped:
+        return Finding(OK, "frames", text)
+    grade = FAIL if dropped > _MAX_DROPPED_SHARE * len(shown) else WARN
+    return Finding(grade, "frames", f"{text} Close other programs, and turn off desktop effects.")
+
+
+def _check_acquisition(test: _TestRun, seconds: float) -> Iterator[Finding]:
+    if test.link is None:
+        return
+    yield _check_link(test.link, seconds)
+    yield _check_photodiode(test.link, test.failure)
+    if test.rig.acquisition.record:
+        try:
+            mode = RecordControl(test.rig.acquisition).mode()
+            yield Finding(OK, "recording", f"Open Ephys is in mode {mode}.")
+        except RigtoolError as error:
+            yield Finding(FAIL, "recording", str(error))
+
+
+def _check_link(link: AcquisitionLink, seconds: float) -> Finding:
+    stats = link.source.stats
+    text = f"{stats.spikes.total() / seconds:.0f} spikes/s from {len(stats.spikes)} unit(s)."
+    if problem := link.problem():
+        return Finding(FAIL, "link", f"{problem}. {link.remedy()}")
+    if stats.lost or stats.malformed:
+        faults = f"{stats.lost or 0} messages lost, {stats.malformed} malformed."
+        remedy = stats.last_problem or "Send less, or check the network."
+        return Finding(WARN, "link", f"{text} {faults} {remedy}")
+    if stats.advice or not stats.spikes.total():
+        return Finding(WARN, "link", f"{text} {stats.advice or 'Check the spike thresholds.'}")
+    return Finding(OK, "link", text)
+
+
+def _check_photodiode(link: AcquisitionLink, process_failure: str) -> Finding:
+    if link.photodiode is None:
+        return Finding(WARN, "photodiode", f"{SOFTWARE_CLOCKS} Add a [photodiode] table.")
+    if link.problem() or process_failure:
+        return Finding(FAIL, "photodiode", "not tested. Put the screen and the link right first.")
+    if (match := link.photodiode.match) is None:
+        problem = link.photodiode_problem() or "it keeps losing the code. Check its threshold"
+        return Finding(FAIL, "photodiode", f"{problem}.")
+    kind = "pulses, as on a CRT" if match.pulsed else "a held level, as on an LCD"
+    if not match.rising:
+        kind += ", inverted"
+    latency = f"{1000 * link.photodiode.latency_s:.1f} ms from flip to light, with the link"
+    return Finding(OK, "photodiode", f"locked to {kind}; {latency}.")
+
+
+def _check_settings(plan: RunPlan) -> Iterator[Finding]:
+    if levels := plan.rig.screen.levels:
+        yield Finding(OK, "gamma", f"corrected; {len(set(levels))} distinct levels.")
     else:
         yield Finding(WARN, "gamma", "not corrected, so grey is not midway. Run rigtool calibrate.")
     free, reserve = free_gb(plan.out), plan.rig.disk.reserve_gb
-    grade = FAIL if free < reserve else WARN if free < reserve + _ROOMY_GB else OK
-    yield Finding(
-        grade, "disk", f"{free:.1f} GB free." + " Make room, or record elsewhere." * (grade != OK)
-    )
+    if free >= reserve + _AMPLE_SPACE_GB:
+        yield Finding(OK, "disk", f"{free:.1f} GB free.")
+    else:
+        grade = FAIL if free < reserve else WARN
+        yield Finding(grade, "disk", f"{free:.1f} GB free. Make room, or record elsewhere.")

@@ -1,6 +1,7 @@
 """`rigtool preview`: a protocol's blocks as they are written, with nothing recorded."""
 
 import logging
+import math
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +13,14 @@ from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.events import BlockStart, Event, Flip
 from rigtool.core.files import atomic_write
 from rigtool.core.grid import Grid
+from rigtool.experiment.sequencer import Sequencer
 from rigtool.experiment.stimulus_cache import StimulusCache
-from rigtool.rig.bus.messages import RUNNING, Command, Report, Status
+from rigtool.rig.bus.messages import RUNNING, Command, Status
 from rigtool.rig.display.timing import RefreshRate
 from rigtool.run import sequencer_commands
 from rigtool.run.plan import RunPlan
-from rigtool.run.process_group import ProcessGroup, error_for_exit
+from rigtool.run.process_group import ProcessGroup
+from rigtool.run.supervisor import Supervisor
 from rigtool.settings.block import Block
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import StimulusSettings
@@ -32,16 +35,19 @@ _STILL_COLS = 320
 def preview_plan(plan: RunPlan, only: str | None, picture: Path | None, seconds: float) -> None:
     """List the blocks; then draw them in `picture`, or show `seconds` of each on the screen."""
     protocol = plan.protocol
-    if only and only not in (names := [block.name for block in protocol.blocks]):
-        raise RigtoolError(f"There is no block {only!r}. {suggest_name(only, names)}")
+    blocks = {block.name: block for block in protocol.blocks}
+    if only and only not in blocks:
+        raise RigtoolError(f"There is no block {only!r}. {suggest_name(only, blocks)}")
     placer = plan.placer(plan.expected_refresh.hz)
-    plan.written(placer)
+    plan.unsteered_stimuli(placer)  # Raises if any does not fit the screen.
     shown = []
-    for block in (each for each in protocol.blocks if only in (None, each.name)):
-        source = next(each for each in protocol.blocks if each.name == (block.like or block.name))
+    for block in protocol.blocks:
+        if only not in (None, block.name):
+            continue
+        source = blocks[block.like or block.name]
         stimuli = [placer.as_written(source, choice) for choice in source.choices]
         print(_describe(block, stimuli), flush=True)
-        shown += [(block, stimulus) for stimulus in stimuli[: 1 if block.like else None]]
+        shown += [(block, stimulus) for stimulus in (stimuli[:1] if block.like else stimuli)]
     print(f"At most {protocol.longest_s / 60:.1f} minutes in all.", flush=True)
     if picture:
         _draw(plan, shown, picture)
@@ -51,88 +57,107 @@ def preview_plan(plan: RunPlan, only: str | None, picture: Path | None, seconds:
 
 
 def _describe(block: Block, stimuli: list[StimulusSettings]) -> str:
-    alike = Counter(f"{s.kind} ({s.size_deg:.3g}°, {s.shape[0]} x {s.shape[1]})" for s in stimuli)
-    kinds = " or ".join(kind + f" in {count} forms" * (count > 1) for kind, count in alike.items())
-    words = [f"the stimulus of {block.like}" if block.like else kinds]
+    """Return a block's line in the list."""
+    if block.like:
+        words = [f"the stimulus of {block.like}"]
+    else:
+        forms = Counter(
+            f"{stimulus.kind} ({stimulus.size_deg:.3g}°, {stimulus.shape[0]} x {stimulus.shape[1]})"
+            for stimulus in stimuli
+        )
+        kinds = (f"{kind} in {count} forms" if count > 1 else kind for kind, count in forms.items())
+        words = [" or ".join(kinds)]
     if block.trial_s:
         words.append(f"{block.trial_count} trials of {block.trial_s:g} s")
     words += [f"{len(values)} of {key}" for key, values in block.varied.items()]
     words += [f"{key} = {rule}" for key, rule in block.steer.items()]
-    words += [f"until {block.until}"] * (block.until != "time")
+    if block.until != "time":
+        words.append(f"until {block.until}")
     return f"{block.name:18}{block.longest_s:6.0f} s  {'; '.join(words)}"
 
 
 def _shortened(
     protocol: Protocol, shown: list[tuple[Block, StimulusSettings]], seconds: float
 ) -> Protocol:
-    """A few of each block's conditions, with no steering."""
+    """Return a protocol that shows a few of each block's conditions, with no steering."""
     blocks: list[Block] = []
     for block, stimulus in shown:
-        conditions = [own for _, own in block.conditions(stimulus)]
-        some = conditions[:: -(-len(conditions) // _STILLS)]
-        for own in some:
+        conditions = [condition for _, condition in block.conditions(stimulus)]
+        chosen = conditions[:: math.ceil(len(conditions) / _STILLS)]
+        for condition in chosen:
             name = f"{block.name[:30]}-{len(blocks) + 1}"
-            blocks.append(Block(name=name, stimulus=own, duration_s=seconds / len(some)))
+            blocks.append(Block(name=name, stimulus=condition, duration_s=seconds / len(chosen)))
     return Protocol(block=tuple(blocks))
 
 
 def _show(plan: RunPlan) -> None:
-    with (
-        Interrupts() as interrupts,
-        ProcessGroup(Status("run", "", 0.0, state=RUNNING)) as processes,
-    ):
+    status = Status("run", "", 0.0, state=RUNNING)
+    with Interrupts() as interrupts, ProcessGroup(status) as processes:
         plan.start_display(processes.children)
-        sequencer = None
-        while not interrupts.count and not (sequencer and sequencer.finished):
-            for message in processes.receive(timeout_s=0.01):
-                if isinstance(message, Command):  # The window was closed.
-                    return
-                if isinstance(message, Flip) and sequencer:
-                    sequencer.watch(message)
-                elif isinstance(message, Report) and message.is_failure:
-                    raise error_for_exit(message)
-                elif isinstance(message, Report):
-                    sequencer = plan.sequencer(
-                        plan.header(RefreshRate(**message.values)), _announce
-                    )
-                    sequencer.start()
-            processes.publish(
-                bool(sequencer and sequencer_commands.update_status(sequencer, processes.status))
-            )
+        preview = _Preview(processes, plan)
+        preview.run_until(lambda: interrupts.count or preview.is_over)
+
+
+class _Preview(Supervisor):
+    """Runs the sequencer on the display, with no acquisition and no session."""
+
+    def __init__(self, processes: ProcessGroup, plan: RunPlan) -> None:
+        super().__init__(processes)
+        self.is_over = False
+        self._plan = plan
+        self._sequencer: Sequencer | None = None
+
+    def on_display_ready(self, refresh: RefreshRate, screens: str) -> None:
+        """Start the first block."""
+        self._sequencer = self._plan.sequencer(self._plan.header(refresh), _announce)
+        self._sequencer.start()
+
+    def on_flip(self, flip: Flip) -> None:
+        """Let the sequencer move on."""
+        if self._sequencer:
+            self._sequencer.watch(flip)
+
+    def on_command(self, command: Command) -> None:
+        """End the preview. The display's only command is sent when its window is closed."""
+        self.is_over = True
+
+    def after_messages(self) -> None:
+        """Send the display its queue of trials."""
+        if self._sequencer:
+            self.is_over |= bool(self._sequencer.finished)
+            self.processes.publish(sequencer_commands.update_status(self._sequencer, self.status))
 
 
 def _announce(event: Event) -> None:
     if isinstance(event, BlockStart):
-        logger.info(f"Showing {event.name.rpartition('-')[0]} ...")
+        logger.info("Showing %s ...", event.name.rpartition("-")[0])
 
 
 def _draw(plan: RunPlan, shown: list[tuple[Block, StimulusSettings]], path: Path) -> None:
-    """Each stimulus in its place on the screen."""
+    """Save a row of stills for each stimulus, each in its place on the screen."""
     from matplotlib.figure import Figure
 
-    screen, stimulus_cache = (
-        plan.rig.screen,
-        StimulusCache(plan.rig.screen, plan.expected_refresh.hz),
-    )
-    (width, height), step = screen.size_px, screen.size_px[0] / _STILL_COLS
+    stimulus_cache = StimulusCache(plan.rig.screen, plan.expected_refresh.hz)
+    width, height = plan.rig.screen.size_px
+    step = width / _STILL_COLS
     canvas = Grid(round(height / step), _STILL_COLS, (step, step), (width / 2, height / 2))
     centres = canvas.centres()
     figure = Figure((3 * _STILLS, (3 * height / width + 0.3) * len(shown)), layout="constrained")
-    for row, (block, stimulus) in zip(
-        figure.subplots(len(shown), _STILLS, squeeze=False), shown, strict=True
-    ):
+    rows = figure.subplots(len(shown), _STILLS, squeeze=False)
+    for row, (block, stimulus) in zip(rows, shown, strict=True):
         conditions = block.conditions(stimulus)
+        row[0].set_title(f"{block.name}: {stimulus.kind}")
         for number, axes in enumerate(row):
-            built, drawn = stimulus_cache.build(
-                conditions[number * len(conditions) // _STILLS][1].model_dump()
+            _, condition = conditions[number * len(conditions) // _STILLS]
+            images, placement = stimulus_cache.build(condition.model_dump())
+            image = images.image(100 * number)
+            pixel = (placement.width_px / image.shape[1], placement.height_px / image.shape[0])
+            grid = Grid(
+                len(image), image.shape[1], pixel, placement.centre_px, placement.rotation_deg
             )
-            image = built.image(100 * number)
-            pixel = (drawn.width_px / image.shape[1], drawn.height_px / image.shape[0])
-            at = Grid(
-                len(image), image.shape[1], pixel, drawn.centre_px, drawn.rotation_deg
-            ).checks_at(centres)
-            still = np.where(at < 0, 0, image.ravel()[at])
+            index = grid.checks_at(centres)
+            still = np.where(index < 0, 0, image.ravel()[index])
             axes.imshow(still, "gray", vmin=-WHITE, vmax=WHITE)
-            axes.set(xticks=[], yticks=[], title=f"{block.name}: {stimulus.kind}" * (not number))
+            axes.set(xticks=[], yticks=[])
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=90)

@@ -1,33 +1,29 @@
-"""What every leading process has: the hub, the children, and the status that it repeats."""
+"""A command's child processes, the sockets that reach them, and the status that they are sent."""
 
 import time
 
-from rigtool.core.errors import RigtoolError, RunError
+import zmq
+
 from rigtool.core.events import Flip
 from rigtool.rig.bus.hub import Hub
 from rigtool.rig.bus.messages import Command, Report, Status
 from rigtool.run.children import Children
 
-_REPEAT_S = 0.1
+_STATUS_PERIOD_S = 0.1
 CLOSING_PAUSE_S = 2.0
 """How long the result stays on view when nobody is there to close the window."""
 
 
-def error_for_exit(report: Report) -> RigtoolError:
-    """A child's refusal is bad input. Any other end is a RunError."""
-    if report.name == "refused":
-        return RigtoolError(report.text)
-    windowed = report.sender in ("display", "viewer") and "code -" not in report.text
-    hint = " See 'A window does not open' in docs/troubleshooting.md." * windowed
-    return RunError(f"The {report.sender} process failed: {report.text}.{hint}")
-
-
 class ProcessGroup:
+    """Owns the children and their hub, and ends them all when its `with` block is left."""
+
     def __init__(self, status: Status) -> None:
         self.status = status
         self.hub = Hub(Flip, Command, Report)
         self.children = Children(self.hub.addresses)
+        self._poller = zmq.Poller()
         self._published_s = 0.0
+        self.wake_on(self.hub.incoming)
 
     def __enter__(self) -> "ProcessGroup":
         return self
@@ -36,20 +32,27 @@ class ProcessGroup:
         self.children.end()
         self.hub.close(linger_s=0)
 
-    def receive(self, timeout_s: float = 0.0) -> list[Flip | Command | Report]:
-        """What the children have said. One that has died, or been closed, is reported once."""
-        messages = self.hub.receive(timeout_s)
-        for report in messages:
-            if isinstance(report, Report) and report.is_failure:
-                self.children.end(report.sender)
-        for role, code in self.children.ended().items():
-            closed = role == "viewer" and code == 0
-            messages.append(
-                Report(role, "closed" if closed else "failed", f"it ended with code {code}")
-            )
+    def wake_on(self, socket: zmq.Socket) -> None:
+        """Make `wait` return as soon as this socket has a message, too."""
+        self._poller.register(socket, zmq.POLLIN)
+
+    def wait(self, timeout_s: float) -> None:
+        """Wait until a message arrives, or the time is up."""
+        self._poller.poll(round(1000 * timeout_s))
+
+    def receive(self) -> list[Flip | Command | Report]:
+        """Return the children's messages, with one `Report` for each child that has ended."""
+        messages = self.hub.receive()
+        for message in messages:
+            if isinstance(message, Report) and message.is_failure:
+                self.children.end(message.sender)
+        for role, code in self.children.collect_ended().items():
+            name = "closed" if role == "viewer" and code == 0 else "failed"
+            messages.append(Report(role, name, f"it ended with code {code}"))
         return messages
 
     def publish(self, now: bool = False) -> None:
-        if now or time.monotonic() - self._published_s > _REPEAT_S:
+        """Send the status to every child: ten times a second, or at once if `now` is set."""
+        if now or time.monotonic() - self._published_s > _STATUS_PERIOD_S:
             self._published_s = time.monotonic()
             self.hub.send(self.status)

@@ -1,4 +1,4 @@
-"""Writing a run's events to its session, with an eye on the disk."""
+"""Writing a run's events to its session, and watching the disk's free space."""
 
 import shutil
 import time
@@ -8,32 +8,33 @@ from pathlib import Path
 from rigtool.core.errors import RunError
 from rigtool.core.events import Action, Event, Flip
 from rigtool.rig.bus.messages import Status
+from rigtool.run.run_log import log_action
 from rigtool.session.store import DATABASE, nearest_existing
 from rigtool.session.writer import SessionWriter
 
-_LOOK_EVERY_S = 0.5
-_LITTLE_GB = 1.0
+_DISK_CHECK_PERIOD_S = 0.5
+_LOW_SPACE_GB = 1.0
 
 
 def free_gb(folder: Path) -> float:
-    """On the disk that a folder is on, or would be."""
+    """Return the free space on the disk that a folder is on, or would be made on."""
     return shutil.disk_usage(nearest_existing(folder)).free / 1e9
 
 
 def stimulus_refreshes(last: Flip | None, flip: Flip) -> int:
-    """For how many the stimulus was up between two flips."""
-    return (
-        flip.refresh - last.refresh
-        if last and last.frame is not None and flip.seq > last.seq
-        else 0
-    )
+    """Return the refreshes of stimulus between two flips: 0 for grey, or across a restart."""
+    if last is None or last.frame is None or flip.seq <= last.seq:
+        return 0
+    return flip.refresh - last.refresh
 
 
 class Recorder:
-    """Keeps `status`' stimulus time and dropped flips up to date. It never raises.
+    """Writes events, and keeps the status' stimulus time and dropped flips up to date.
+
+    It never raises. A failure to write is kept in `failure`, for the controller to act on.
 
     Attributes:
-        failure: why nothing more can be written.
+        failure: why the recording must stop.
         disk_warning: empty unless space is short.
         grey_since_s: when the stimulus last ended, on this computer's clock; None while it is up.
     """
@@ -44,47 +45,61 @@ class Recorder:
         self.failure: RunError | None = None
         self.disk_warning = ""
         self.grey_since_s: float | None = None
-        self._writer, self._status, self._refresh_hz = writer, status, refresh_hz
-        self._reserve_gb, self._broken = reserve_gb, False
-        self._last: Flip | None = None
-        self._looked_s, self._first_look = 0.0, (time.monotonic(), self._size_gb())
+        self._writer = writer
+        self._status = status
+        self._refresh_hz = refresh_hz
+        self._reserve_gb = reserve_gb
+        self._cannot_write = False
+        self._last_flip: Flip | None = None
+        self._disk_checked_s = 0.0
+        self._opened_s = time.monotonic()
+        self._opening_size_gb = self._size_gb()
 
     def append(self, event: Event) -> None:
-        """Flips and spikes are dropped once the status says that the session is complete."""
-        if self._broken or (self._status.complete and not isinstance(event, Action)):
+        """Write an event. Once the session is complete, only actions such as notes are written."""
+        if isinstance(event, Action):
+            log_action(event)
+        elif self._status.complete:
+            return
+        if self._cannot_write:
             return
         try:
             self._writer.append(event)
         except RunError as error:
-            self.failure, self._broken = error, True
+            self.failure, self._cannot_write = error, True
         if isinstance(event, Flip):
-            self._count(event)
+            self._count_flip(event)
 
-    def log(self, name: str, text: str = "") -> Action:
-        self.append(action := Action(name, time.perf_counter(), self._status.stimulus_s, text))
+    def add_action(self, name: str, text: str = "") -> Action:
+        """Write an action that happens now, and return it."""
+        action = Action(name, time.perf_counter(), self._status.stimulus_s, text)
+        self.append(action)
         return action
 
     def commit(self) -> None:
+        """Make the events so far safe from a crash, and check the disk if that is due."""
         try:
-            if not self._broken:
+            if not self._cannot_write:
                 self._writer.commit()
         except RunError as error:
-            self.failure, self._broken = error, True
-        if time.monotonic() - self._looked_s > _LOOK_EVERY_S:
-            self._looked_s = time.monotonic()
+            self.failure, self._cannot_write = error, True
+        if time.monotonic() - self._disk_checked_s > _DISK_CHECK_PERIOD_S:
+            self._disk_checked_s = time.monotonic()
             with suppress(OSError):
-                self._look_at_disk()
+                self._check_disk()
 
     def close(self) -> None:
+        """Close the session, and remove it if no stimulus was shown."""
         try:
             self._writer.close()
         except RunError as error:
             self.failure = self.failure or error
         self._writer.discard_if_empty()
 
-    def _count(self, flip: Flip) -> None:
-        last, self._last, self._status.dropped = self._last, flip, flip.dropped
-        self._status.stimulus_s += stimulus_refreshes(last, flip) / self._refresh_hz
+    def _count_flip(self, flip: Flip) -> None:
+        self._status.stimulus_s += stimulus_refreshes(self._last_flip, flip) / self._refresh_hz
+        self._status.dropped = flip.dropped
+        self._last_flip = flip
         if flip.frame is not None:
             self.grey_since_s = None
         elif self.grey_since_s is None:
@@ -93,16 +108,14 @@ class Recorder:
     def _size_gb(self) -> float:
         return (self._writer.folder / DATABASE).stat().st_size / 1e9
 
-    def _look_at_disk(self) -> None:
-        free, (then_s, then_gb), status = (
-            free_gb(self._writer.folder),
-            self._first_look,
-            self._status,
-        )
-        gb_per_s = (self._size_gb() - then_gb) / max(5.0, time.monotonic() - then_s)
-        needed_gb = gb_per_s * max(0.0, status.duration_s - status.stimulus_s)
-        short = free - self._reserve_gb < max(_LITTLE_GB, 1.5 * needed_gb)
-        self.disk_warning = "the disk is nearly full" * short
+    def _check_disk(self) -> None:
+        """Warn if the rest of the recording may not fit, and fail once the reserve is reached."""
+        free = free_gb(self._writer.folder)
+        elapsed_s = max(5.0, time.monotonic() - self._opened_s)
+        gb_per_s = (self._size_gb() - self._opening_size_gb) / elapsed_s
+        needed_gb = gb_per_s * max(0.0, self._status.duration_s - self._status.stimulus_s)
+        is_short = free - self._reserve_gb < max(_LOW_SPACE_GB, 1.5 * needed_gb)
+        self.disk_warning = "the disk is nearly full" if is_short else ""
         if free < self._reserve_gb and not self.failure:
             self.failure = RunError(
                 f"The disk is full: {free:.2f} GB is left. The recording so far is saved. "

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from rigtool.core.console import Interrupts
 from rigtool.rig.bus.messages import Status
-from rigtool.run.player import Player, watch
+from rigtool.run.player import Player, play_in_viewer
 from rigtool.run.results import write_results
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
@@ -19,21 +19,29 @@ def replay_session(
     export: Path | None,
     block: str | None = None,
 ) -> None:
-    truth, duration_s = reader.truth(), reader.duration_s()
+    """Analyse a session again, and print the result.
+
+    Args:
+        header: the session's own, or a copy with other analysis settings.
+        speed: the viewer's first speed, as a multiple of real time.
+        block: the block whose map is the result; by default the last.
+    """
+    truth = reader.truth()
+    duration_s = reader.duration_s()
     player = Player(header, lambda _engine: reader.events(), block)
-    delivered = False
+    finished = False
 
     def finish() -> None:
-        nonlocal delivered
+        nonlocal finished
         print(write_results(player.engine, truth, picture, export), flush=True)
-        delivered = True
+        finished = True
 
     if viewer:
         notes = [action.line for action in reader.actions() if action.name == "note"]
         status = Status("replay", str(reader.folder), duration_s, speed=speed, notes=notes)
         with Interrupts() as interrupts:
-            watch(player, status, truth, interrupts, finish, linger=True)
-        if delivered or interrupts.count or not (picture or export):
+            play_in_viewer(player, status, truth, interrupts, finish, attended=True)
+        if finished or interrupts.count or not (picture or export):
             return
     player.play_to_end(duration_s)  # Files are always made from all the data.
     finish()

@@ -1,4 +1,4 @@
-"""Finishing an analysis: the files that were asked for, and the text that tells of them."""
+"""The end of an analysis: its summary, its picture and its exported arrays."""
 
 from pathlib import Path
 
@@ -26,14 +26,13 @@ def unit_true_filter(engine: Engine, unit: int, truth: GroundTruth | None) -> Fl
 def write_results(
     engine: Engine, truth: GroundTruth | None, picture: Path | None, export: Path | None
 ) -> str:
+    """Finish the analysis, write the files that are named, and return the summary to print."""
     engine.finish()
     fields = collect_fields(engine.mapper, engine.units, engine.grid)
-    known = truth and engine.units and set(engine.units) <= set(truth)
+    true_filters = [unit_true_filter(engine, unit, truth) for unit in range(len(engine.units))]
     true_rf = None
-    if truth and known:
-        true_rf = np.array(
-            [true_filter_on_grid(truth[u], engine.grid, engine.map.rate_hz) for u in engine.units]
-        )
+    if true_filters and all(true_filter is not None for true_filter in true_filters):
+        true_rf = np.array(true_filters)
     lines = [*block_lines(engine), summarise(engine, fields, true_rf)]
     if export:
         export_fields(export, fields, true_rf)
@@ -43,8 +42,9 @@ def write_results(
 
         unit = int(np.argmax(engine.mapper.progress.accuracy.max(axis=0)))
         tuning = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
-        true_filter = unit_true_filter(engine, unit, truth)
-        snapshot = take_snapshot(engine, unit, true_filter, -1, tuning, take_population(engine))
-        save_picture(picture, snapshot)
+        population = take_population(engine)
+        save_picture(
+            picture, take_snapshot(engine, unit, true_filters[unit], -1, tuning, population)
+        )
         lines.append(f"Picture: {picture}")
     return "\n".join(lines)

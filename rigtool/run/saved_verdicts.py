@@ -12,16 +12,19 @@ from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.session.reader import SessionReader
 
 _FILE = "verdicts.json"
+_KEYS = ("unit", "verdict", "verdict_s", "accuracy", "spikes")
 Units = list[dict[str, Any]]
+"""One row for each unit: its name, verdict, time to the verdict, accuracy and spike count."""
 
 
 def unit_verdicts(engine: Engine) -> Units:
+    """Return each unit's row, from an engine that has been through a whole session."""
     mapper = engine.mapper
     return [
         {
             "unit": name,
             "verdict": state,
-            "verdict_s": verdict and round(verdict.frame / engine.map.rate_hz, 3),
+            "verdict_s": round(verdict.frame / engine.map.rate_hz, 3) if verdict else None,
             "accuracy": round(float(accuracy), 3),
             "spikes": round(float(spikes)),
         }
@@ -37,18 +40,22 @@ def unit_verdicts(engine: Engine) -> Units:
 
 
 def save_verdicts(folder: Path, engine: Engine) -> None:
-    """`engine` has been through the whole session. It is no matter if they cannot be kept."""
+    """Save the rows in a session's folder. A failure is ignored, since a replay remakes them."""
     with suppress(RigtoolError), SessionReader(folder) as reader:
-        kept = {"session": reader.header.created, "position": reader.last_position()}
+        saved = {
+            "session": reader.header.created,
+            "position": reader.last_position(),
+            "units": unit_verdicts(engine),
+        }
         with atomic_write(folder / _FILE) as file:
-            file.write(json.dumps({**kept, "units": unit_verdicts(engine)}).encode())
+            file.write(json.dumps(saved).encode())
 
 
 def load_verdicts(reader: SessionReader) -> Units | None:
-    """None if there are none, or the session has grown since."""
+    """Return the saved rows, or None if there are none or the session has grown since."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        kept = json.loads((reader.folder / _FILE).read_bytes())
-        if kept["session"] == reader.header.created and reader.is_unchanged_since(kept["position"]):
-            keys = ("unit", "verdict", "verdict_s", "accuracy", "spikes")
-            return [{key: unit[key] for key in keys} for unit in kept["units"]]
+        saved = json.loads((reader.folder / _FILE).read_bytes())
+        is_this_session = saved["session"] == reader.header.created
+        if is_this_session and reader.is_unchanged_since(saved["position"]):
+            return [{key: unit[key] for key in _KEYS} for unit in saved["units"]]
     return None

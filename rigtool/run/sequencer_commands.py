@@ -1,4 +1,4 @@
-"""The sequencer in a live run: it hears commands and the abort line, and sets the status' cues."""
+"""Connecting the sequencer to a live run: commands go in, and its queue of trials comes out."""
 
 import math
 from contextlib import suppress
@@ -10,17 +10,22 @@ from rigtool.experiment.sequencer import Sequencer
 from rigtool.rig.bus.messages import Command, Status
 from stimuli.hand_bar import Pose
 
+_POSE = pydantic.TypeAdapter(Pose)
+
 
 def apply_command(sequencer: Sequencer, command: Command) -> None:
-    """Ignores any command that is not for the blocks, or makes no sense."""
+    """Pass a command to the sequencer. One that is not about blocks, or is invalid, is ignored."""
     with suppress(pydantic.ValidationError):
         if command.name == "advice":
             sequencer.apply_advice(SteeringAdvice.model_validate(command.values))
         elif command.name == "bar" and sequencer.bar:
             pose = _POSE.validate_python(command.values)
-            sequencer.bar = list(pose) if all(map(math.isfinite, pose)) else sequencer.bar
-    if command.name in ("abort", "pause"):
-        sequencer.abort("by the experimenter" if command.name == "abort" else "a pause")
+            if all(map(math.isfinite, pose)):
+                sequencer.bar = list(pose)
+    if command.name == "abort":
+        sequencer.abort("by the experimenter")
+    elif command.name == "pause":
+        sequencer.abort("a pause")
     elif command.name == "next":
         sequencer.skip()
     elif command.name == "veto":
@@ -28,16 +33,11 @@ def apply_command(sequencer: Sequencer, command: Command) -> None:
 
 
 def update_status(sequencer: Sequencer, status: Status) -> bool:
-    """Returns whether the display must be told at once."""
-    queued_trials = [[vars(trial), vars(scene)] for trial, scene in sequencer.queued_trials]
-    changed = [cue[0] for cue in queued_trials] != [cue[0] for cue in status.queued_trials]
+    """Copy the sequencer's state to the status, and return whether the queue of trials changed."""
+    queue = [[vars(trial), vars(scene)] for trial, scene in sequencer.queued_trials]
+    changed = [trial for trial, _ in queue] != [trial for trial, _ in status.queued_trials]
+    status.queued_trials = queue
     status.block = sequencer.describe()
-    status.queued_trials, status.vetoable, status.bar = (
-        queued_trials,
-        sequencer.vetoable,
-        sequencer.bar,
-    )
+    status.vetoable = sequencer.vetoable
+    status.bar = sequencer.bar
     return changed
-
-
-_POSE = pydantic.TypeAdapter(Pose)

@@ -18,63 +18,55 @@ from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
 from rigtool.views.snapshot.trials import take_trials
 
-_FASTEST_S = 0.02
-_REPEAT_S = 0.5
-_SHARE_OF_TIME = 0.1
-_SELDOM_S = 0.5
-_SELDOM_SHARE_OF_TIME = 0.04
-
-
-class _Seldom:
-    """A slow part of a snapshot, worked out again only now and then, or for a new subject."""
-
-    def __init__(self) -> None:
-        self._subject = self._moment = self._value = None
-        self._fresh_until_s = 0.0
-
-    def get(self, subject: Any, moment: Any, work_out: Callable[[], Any]) -> Any:
-        began_s = time.monotonic()
-        if subject != self._subject or (moment != self._moment and began_s > self._fresh_until_s):
-            self._subject, self._moment, self._value = subject, moment, work_out()
-            cost_s = time.monotonic() - began_s
-            self._fresh_until_s = began_s + max(_SELDOM_S, cost_s / _SELDOM_SHARE_OF_TIME)
-        return self._value
+# A snapshot is sent at most this often, and an unchanged one is repeated for a restarted viewer.
+_MIN_PERIOD_S = 0.02
+_REPEAT_PERIOD_S = 0.5
+_MAX_SHARE_OF_TIME = 0.1
+# The same limits for each slow part of a snapshot.
+_SLOW_PART_PERIOD_S = 0.5
+_SLOW_PART_SHARE_OF_TIME = 0.04
 
 
 class SnapshotPublisher:
-    """Sends what is new, within a share of the engine's time. A slow viewer just misses some."""
+    """Sends snapshots to the viewer, within a share of the engine's time.
+
+    A slow viewer misses some, and never holds the engine up.
+
+    Attributes:
+        address: where they are published, on loopback.
+    """
 
     def __init__(self, truth: GroundTruth | None) -> None:
         self._socket, self.address = bind_loopback(zmq.PUB, queue=2)
         self._truth = truth
-        self._sent: object = None
-        self._sent_s = self._cost_s = 0.0
-        self._tuning, self._population, self._trials = _Seldom(), _Seldom(), _Seldom()
+        self._sent_state: object = None
+        self._sent_s = 0.0
+        self._cost_s = 0.0
+        self._tuning = _ThrottledValue()
+        self._population = _ThrottledValue()
+        self._trials = _ThrottledValue()
 
     def offer(self, engine: Engine, status: Status, urgent: bool = False) -> None:
-        moment: tuple = (id(engine.map), engine.mapper.frames, engine.mapper.progress.time_s)
-        moment += (engine.current is not engine.map and engine.time_s, engine.trials_ended)
-        state, waited_s = (
-            (moment, status.unit, status.model, status.back),
-            time.monotonic() - self._sent_s,
-        )
-        wait_s = _REPEAT_S if state == self._sent else _FASTEST_S
-        if not engine.units or (
-            not urgent and waited_s < max(wait_s, self._cost_s / _SHARE_OF_TIME)
-        ):
+        """Send a snapshot of what `status` has chosen, if one is due or `urgent` is set."""
+        version = _version(engine)
+        state = (version, status.unit, status.model, status.back)
+        period_s = _REPEAT_PERIOD_S if state == self._sent_state else _MIN_PERIOD_S
+        period_s = max(period_s, self._cost_s / _MAX_SHARE_OF_TIME)
+        is_due = urgent or time.monotonic() - self._sent_s >= period_s
+        if not (engine.units and is_due):
             return
         unit = min(status.unit, len(engine.units) - 1)
+        group = _chosen_group(engine, status)
         tuning = self._tuning.get(
             (id(engine.map), unit, bool(engine.mapper.verdicts[unit])),
-            moment,
+            version,
             lambda: unit_tuning(engine.mapper, unit, engine.grid),
         )
         population = self._population.get(
-            (id(engine.map), len(engine.units)), moment, lambda: take_population(engine)
+            (id(engine.map), len(engine.units)), version, lambda: take_population(engine)
         )
-        group = self._chosen(engine, status)
         trials = self._trials.get(
-            (id(group), unit), moment, lambda: take_trials(engine, group, unit)
+            (id(group), unit), version, lambda: take_trials(engine, group, unit)
         )
         began_s = time.monotonic()
         true_filter = unit_true_filter(engine, unit, self._truth)
@@ -82,18 +74,48 @@ class SnapshotPublisher:
             engine, unit, true_filter, status.model, tuning, population, trials
         )
         self._socket.send(pack(snapshot))
-        self._sent, self._sent_s, self._cost_s = state, began_s, time.monotonic() - began_s
-
-    @staticmethod
-    def _chosen(engine: Engine, status: Status) -> ResponseGroup:
-        """The block that is on, or an earlier one with trials."""
-        earlier = [
-            g
-            for g in engine.groups.values()
-            if g.trial_responses.repeated and g is not engine.current
-        ]
-        groups = [engine.current, *earlier[::-1]]
-        return groups[status.back % len(groups)]
+        self._sent_state = state
+        self._sent_s = began_s
+        self._cost_s = time.monotonic() - began_s
 
     def close(self) -> None:
+        """Close the socket."""
         self._socket.close()
+
+
+class _ThrottledValue:
+    """A slow part of a snapshot, which is recomputed only now and then."""
+
+    def __init__(self) -> None:
+        self._subject = self._version = self._value = None
+        self._fresh_until_s = 0.0
+
+    def get(self, subject: Any, version: Any, compute: Callable[[], Any]) -> Any:
+        """Return the value. A new subject recomputes it at once, and a new version when due."""
+        began_s = time.monotonic()
+        is_stale = version != self._version and began_s > self._fresh_until_s
+        if subject != self._subject or is_stale:
+            self._subject, self._version = subject, version
+            self._value = compute()
+            cost_s = time.monotonic() - began_s
+            period_s = max(_SLOW_PART_PERIOD_S, cost_s / _SLOW_PART_SHARE_OF_TIME)
+            self._fresh_until_s = began_s + period_s
+        return self._value
+
+
+def _version(engine: Engine) -> tuple:
+    """Return a value that changes whenever the engine has something new to show."""
+    other_block_s = None if engine.current is engine.map else engine.time_s
+    mapper = engine.mapper
+    return id(engine.map), mapper.frames, mapper.progress.time_s, other_block_s, engine.trials_ended
+
+
+def _chosen_group(engine: Engine, status: Status) -> ResponseGroup:
+    """Return the group of the block that is on, or the earlier one that the viewer has chosen."""
+    earlier = [
+        group
+        for group in engine.groups.values()
+        if group.trial_responses.repeated and group is not engine.current
+    ]
+    groups = [engine.current, *reversed(earlier)]
+    return groups[status.back % len(groups)]
