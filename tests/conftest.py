@@ -13,6 +13,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def disk(tmp_path_factory, monkeypatch):
+    """A stand-in for the disk's free space, for this process and those that `launch` starts."""
+    from tests import fake_disk
+
+    monkeypatch.setenv(fake_disk.VARIABLE, str(tmp_path_factory.getbasetemp() / "free_gb"))
+    monkeypatch.setattr(shutil, "disk_usage", fake_disk.disk_usage)
+    fake_disk.set_free_gb(100)
+    return fake_disk
+
+
 @pytest.fixture
 def screen(monkeypatch):
     """A virtual screen of this test's own, as DISPLAY."""

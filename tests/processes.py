@@ -11,6 +11,7 @@ import psutil
 
 from rigtool.rig.bus.hub import HubClient
 from rigtool.rig.bus.messages import Status
+from tests import fake_disk
 
 
 def wait_until(condition, what, timeout_s=120):
@@ -22,11 +23,13 @@ def wait_until(condition, what, timeout_s=120):
 
 
 class Launched:
+    """A `rigtool` command in a process of its own, with its output kept in files."""
+
     def __init__(self, arguments, folder, number, env=None):
         self._out, self._err = folder / f"out{number}.txt", folder / f"err{number}.txt"
         with self._out.open("w") as out, self._err.open("w") as err:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "rigtool", *map(str, arguments)],
+                [sys.executable, fake_disk.__file__, *map(str, arguments)],
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 stdout=out,
@@ -57,18 +60,18 @@ class Launched:
         return found
 
     def wait_for(self, text):
-        def said():
+        def has_printed():
             self.children()
             ended = self.process.poll() is not None
             found = text in self.stderr + self.stdout
             assert found or not ended, f"ended without saying {text!r}:\n{self.stderr}"
             return found
 
-        wait_until(said, repr(text))
+        wait_until(has_printed, repr(text))
 
     @property
     def port(self):
-        """A place on the run's own bus, like the viewer's."""
+        """A connection to the run's own bus, like the viewer's."""
         if self._port is None:
             child = next(iter(wait_until(self.children, "a child").values()))
             self._port = HubClient(json.loads(child.cmdline()[-1])["addresses"], Status)

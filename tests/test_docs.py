@@ -1,5 +1,6 @@
-"""The manual's examples. Those that need a rig are run by the tests in live/."""
+"""The manual's examples. Those that need a rig are run by the tests in run/."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -11,11 +12,15 @@ from PIL import Image
 
 import rigtool
 from rigtool.cli.parser import make_parser
-from tests.helpers import LIGHT, ROOT, code_blocks, shared
+from tests.helpers import ROOT, code_blocks, shared
 from tests.io import lab_files
 from tests.io.importing.small import COUNTS, ONSETS_S, STIMULUS, TRAINS
 
-PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
+PAGES = [
+    "README.md",
+    "CONTRIBUTING.md",
+    *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md"))),
+]
 
 
 def commands(block):
@@ -46,9 +51,18 @@ def test_every_command_parses_and_every_link_leads_somewhere(page):
         assert target.exists() and (not anchor or anchor in headings(target)), (file, anchor)
 
 
+@pytest.mark.parametrize("name", rigtool.__all__)
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tests = doctest.DocTestFinder().find(getattr(rigtool, name), name, module=False, globs={})
+    assert tests[0].name == name and tests[0].examples
+    runner = doctest.DocTestRunner(verbose=False)
+    assert not any(runner.run(test).failed for test in tests)
+
+
 def test_the_first_run_and_all_that_is_done_with_its_session(cli):
     first, again, others = code_blocks("docs/first-run.md", "sh")
-    small = (*LIGHT, "--set", "neuron.rate_hz=40", "--duration", 20)
+    small = ("--set", "stimulus.grid=[8,8]", "--set", "neuron.rate_hz=40", "--duration", 20)
     run(cli, first + again, *small)
     assert Path("sessions/first/report.html").exists() and Path("first.nwb").exists()
     run(cli, "".join(code_blocks("docs/sessions.md", "sh")))

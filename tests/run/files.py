@@ -21,10 +21,9 @@ FAMILIES = {
 }
 
 
-def write_protocol(folder, kind="binary-noise", extra="", compare="false"):
+def write_protocol(folder, kind="binary-noise", extra=""):
     (folder / "p.toml").write_text(
-        f'[stimulus]\nkind = "{kind}"\n{FAMILIES[kind]}\n[neuron]\nrate_hz = 300\n'
-        f"[analysis]\ncompare = {compare}\n{extra}"
+        f'[stimulus]\nkind = "{kind}"\n{FAMILIES[kind]}\n[neuron]\nrate_hz = 300\n{extra}'
     )
 
 

@@ -49,7 +49,7 @@ def test_a_rehearsal_is_steered_by_hand_and_by_the_cell_and_vetoed(screen, launc
     run.port.send(Command("bar", values={"x_deg": "left"}))
     pose = {"x_deg": 5, "y_deg": -4, "orientation_deg": 0, "length_deg": 2, "width_deg": 1}
     run.port.send(Command("bar", values={**pose, "contrast": -1}))
-    wait_until(lambda: ImageGrab.grab((480, 368, 481, 369)).getpixel((0, 0))[0] == 0, "the bar", 9)
+    wait_until(lambda: ImageGrab.grab((480, 368, 481, 369)).getpixel((0, 0))[0] == 0, "the bar")
     run.port.send(Command("next"))
     zoomed_s = run.wait_status(lambda status: "map takes" in status.vetoable).stimulus_s
     run.wait_status(lambda status: status.stimulus_s > zoomed_s + 0.5)
@@ -75,14 +75,16 @@ def test_a_bridge_aborts_a_trial_which_is_shown_again(screen, launch, tmp_path):
         '[[block]]\nname = "t"\nstimulus.kind = "binary-noise"\ntrial_s = 1\ntraining.trials = 3'
     )
     run = launch("run", "p.toml", "--rig", "rig.toml", "--out", "s", "--headless")
-    seq, broken_s = 0, np.inf
+    seq, first_abort_s = 0, np.inf
     with bridge:
         while run.process.poll() is None:
             now_s, seq = time.monotonic(), seq + 1
-            if broken_s == np.inf and "Recording to" in run.stderr:
-                broken_s = now_s + 1.6
+            if first_abort_s == np.inf and "Recording to" in run.stderr:
+                first_abort_s = now_s + 0.5
+            # The signal is repeated until a trial is aborted, since it may fall between two.
+            is_due = now_s > first_abort_s and (now_s - first_abort_s) % 0.7 < 0.4
             message = {"rigtool": 1, "seq": seq, "time_s": now_s, "spikes": {"a": [now_s - 0.001]}}
-            bridge.send_json({**message, "abort": 0 < now_s - broken_s < 0.5})
+            bridge.send_json({**message, "abort": is_due and "is aborted" not in run.stderr})
             time.sleep(0.01)
     run.finish()
     with SessionReader(tmp_path / "s") as reader:

@@ -1,6 +1,5 @@
 """Whatever fails during a recording, what was recorded is kept."""
 
-import os
 import signal
 import sys
 
@@ -11,8 +10,7 @@ import zmq
 
 from rigtool import open_session
 from rigtool.rig.bus.hub import open_socket, pending_messages
-from rigtool.run.recorder import free_gb
-from rigtool.run.resume import InterruptedSession
+from rigtool.rig.bus.messages import PAUSED, Command
 from rigtool.session.reader import SessionReader
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer.wording import facts
@@ -23,12 +21,19 @@ from tests.run.files import REHEARSE, assert_replay_matches, write_protocol, wri
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
 
 
-@pytest.mark.parametrize("victim", ["leader", "display", "neurons", "all"])
+def stop_after(run, stimulus_s):
+    """End a run that has no short time limit, which a test's own steps would have to race."""
+    run.wait_status(lambda status: status.stimulus_s >= stimulus_s)
+    run.port.send(Command("stop"))
+    run.finish()
+
+
+@pytest.mark.parametrize("victim", ["main", "display", "neurons", "all"])
 def test_kill_9_leaves_a_session_up_to_the_last_second_and_no_process(launch, tmp_path, victim):
     write_protocol(tmp_path)
     run = launch("simulate", "p.toml", "--out", "s", "--headless")
     shown_s = run.wait_status(lambda status: status.stimulus_s > 2).stimulus_s
-    processes = {"leader": run.process, **run.children()}
+    processes = {"main": run.process, **run.children()}
     assert len(processes) == 4
     for name, process in processes.items():
         if victim in (name, "all"):
@@ -44,14 +49,14 @@ def test_a_dead_viewer_and_engine_come_back_while_the_stimulus_goes_on(
     screen, launch, cli, tmp_path
 ):
     write_protocol(tmp_path)
-    run = launch("simulate", "p.toml", "--out", "s", "--duration", 8, "--export", "live.npz")
+    run = launch("simulate", "p.toml", "--out", "s", "--export", "live.npz")
     first = run.wait_status(lambda status: status.stimulus_s > 1).snapshots
     dead = {run.children()[role] for role in ("viewer", "engine")}
     for process in dead:
         process.kill()
     run.wait_status(lambda status: status.snapshots != first)
     assert {run.children()[role] for role in ("viewer", "engine")}.isdisjoint(dead)
-    run.finish()
+    stop_after(run, 8)
     recording = open_session("s")
     assert len(recording.counts) >= 8 * 75 - 1 and recording.follows[1:].all()
     assert_replay_matches(cli, np.load("live.npz"))
@@ -59,7 +64,7 @@ def test_a_dead_viewer_and_engine_come_back_while_the_stimulus_goes_on(
 
 def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(launch, cli, tmp_path):
     write_protocol(tmp_path)
-    flags = ("--headless", "--units", 3, "--duration", 12, "--out", "s", "--export", "live.npz")
+    flags = ("--headless", "--units", 3, "--out", "s", "--export", "live.npz")
     run = launch("simulate", "p.toml", *flags)
     with open_socket(zmq.SUB) as snapshots:
         snapshots.subscribe(b"")
@@ -76,7 +81,7 @@ def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(laun
         run.wait_status(is_behind)
         engine.resume()
         run.wait_status(lambda status: not is_behind(status))
-    run.finish()
+    stop_after(run, 12)
     recording = open_session("s")
     assert len(recording.counts) >= 12 * 75 - 1 and recording.follows[1:].all()
     assert_replay_matches(cli, np.load("live.npz"))
@@ -99,19 +104,16 @@ def test_a_silent_and_restarted_acquisition_raises_the_alarm_and_is_left_out(
     assert cosine(live["rf"], live["true_rf"]) > 0.95
 
 
-def test_a_filling_disk_warns_and_then_stops_cleanly(screen, launch, tmp_path):
-    if (free := free_gb(tmp_path)) < 3:
-        pytest.skip("needs 3 GB free")
+def test_a_filling_disk_warns_and_then_stops_cleanly(screen, launch, disk, tmp_path):
     write_protocol(tmp_path)
-    write_rehearsal_rig(tmp_path, f"[disk]\nreserve_gb = {free - 0.5}\n")
+    write_rehearsal_rig(tmp_path, "[disk]\nreserve_gb = 2\n")
     run = launch(*REHEARSE, "--headless")
-    run.wait_status(lambda status: status.stimulus_s > 1 and "nearly full" in str(status.warnings))
-    try:
-        with (tmp_path / "filler").open("wb") as filler:
-            os.posix_fallocate(filler.fileno(), 0, 1 << 30)
-        run.finish(code=1)
-    finally:
-        (tmp_path / "filler").unlink()
+    run.wait_status(lambda status: status.stimulus_s > 1)
+    assert "nearly full" not in run.stderr
+    disk.set_free_gb(2.5)
+    run.wait_status(lambda status: "nearly full" in str(status.warnings))
+    disk.set_free_gb(1.9)
+    run.finish(code=1)
     assert "disk is full" in run.stderr and "analysed" in run.stdout
     with SessionReader(tmp_path / "s") as reader:
         assert reader.actions()[-1].name == "stop"
@@ -134,14 +136,13 @@ def test_an_interrupted_protocol_resumes_where_it_was(launch, cli, tmp_path):
     run.process.kill()
     again = launch("resume", "s", "--headless")
     again.wait_status(lambda status: status.stimulus_s > 3)
+    again.port.send(Command("pause"))  # So that it cannot finish in the meantime.
+    again.wait_status(lambda status: status.state == PAUSED)
     code, _, error = cli("resume", "s", "--headless")
     assert code == 2 and "still being recorded" in error
     again.process.send_signal(signal.SIGINT)
     again.finish()
-    with SessionReader(tmp_path / "s") as reader:
-        is_short = InterruptedSession.read(reader).shown_s < 7 - 0.5 / 75
-    if is_short:
-        launch("resume", "s", "--headless").finish()
+    launch("resume", "s", "--headless").finish()
     with SessionReader(tmp_path / "s") as reader:
         indices = [flip.index for flip in reader.flips() if flip.frame is not None]
     assert indices == list(range(len(indices)))
@@ -149,3 +150,4 @@ def test_an_interrupted_protocol_resumes_where_it_was(launch, cli, tmp_path):
     assert cli("replay", "s", "--headless", "--export", "all.npz")[0] == 0
     assert cosine(*(np.load("all.npz")[name] for name in ("rf", "true_rf"))) > 0.95
     assert "ran to its end" in cli("resume", "s", "--headless")[2]
+    assert (tmp_path / "s/run.log").read_text("utf-8").count("Command: rigtool") == 3

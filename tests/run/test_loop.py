@@ -13,7 +13,7 @@ from PIL import ImageGrab
 from rigtool import open_session
 from rigtool.rig.bus.messages import PAUSED, READY, STOPPED, Command
 from rigtool.session.reader import SessionReader
-from tests.helpers import LIGHT, code_blocks, cosine, free_port
+from tests.helpers import code_blocks, cosine, free_port
 from tests.run.files import FAMILIES, assert_replay_matches, write_protocol, write_rig
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
@@ -21,8 +21,8 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX sign
 
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_each_family_recovers_a_model_cell_and_replays_exactly(screen, launch, cli, tmp_path, kind):
-    write_protocol(tmp_path, kind, compare="true")
-    run = launch("simulate", "p.toml", "--out", "s", "--duration", 6, "--export", "live.npz")
+    write_protocol(tmp_path, kind)
+    run = launch("simulate", "p.toml", "--out", "s", "--duration", 10, "--export", "live.npz")
     run.finish()
     assert run.roles == {"display", "neurons", "engine", "viewer"} and "failed" not in run.stderr
     assert "Session: s" in run.stdout and "result.png" in run.stdout
@@ -30,6 +30,7 @@ def test_each_family_recovers_a_model_cell_and_replays_exactly(screen, launch, c
     assert cosine(live["rf"], live["true_rf"]) > 0.7
     assert sorted(path.name for path in (tmp_path / "s").iterdir()) == [
         "result.png",
+        "run.log",
         "session.sqlite",
         "verdicts.json",
     ]
@@ -106,7 +107,7 @@ def test_run_maps_a_cell_that_watches_the_screen_through_the_documented_bridge(
     port = free_port()
     write_rig(tmp_path, port)
     (tmp_path / "p.toml").write_text(
-        'duration_s = 10\n[stimulus]\nkind = "binary-noise"\ngrid = [3, 4]\nhold_refreshes = 5\n'
+        '[stimulus]\nkind = "binary-noise"\ngrid = [3, 4]\nhold_refreshes = 5\n'
         "[analysis]\nlags = 3\n"
     )
     # The amplifier's "cell" fires while the X server shows the top right check bright.
@@ -130,13 +131,16 @@ def test_run_maps_a_cell_that_watches_the_screen_through_the_documented_bridge(
             run.wait_status(lambda status: status.stimulus_s > 7)
         finally:
             sender.kill()
+    alarm_s = run.wait_status(lambda status: "no spike messages" in status.alarm).stimulus_s
     run.wait_for("ALARM")
+    run.port.send(Command("stop"))
     run.finish()
     live = np.load("live.npz")
     assert live["unit"].tolist() == ["eye"]
     assert np.unravel_index(live["rf"].argmax(), live["rf"].shape) == (0, 0, 0, 3)
     assert np.square(live["rf"][0, :, 0, 3]).sum() > 0.8 * np.square(live["rf"]).sum()
-    assert 6.5 < len(open_session("s").counts) / 15 < 9  # The time after the link died is left out.
+    # The alarm comes 2 s after the link died, and that time is left out.
+    assert 6.5 < len(open_session("s").counts) / 15 < alarm_s - 1.5
     assert_replay_matches(cli, live)
 
 
@@ -157,7 +161,7 @@ def test_the_wrong_screen_size_is_refused(screen, launch, tmp_path):
 
 
 def test_replay_in_the_viewer_pauses_seeks_and_gives_the_same_result(screen, launch, cli):
-    assert cli("simulate", "--headless", "--fast", "--duration", 30, "--out", "s", *LIGHT)[0] == 0
+    assert cli("simulate", "--headless", "--fast", "--duration", 30, "--out", "s")[0] == 0
     run = launch("replay", "s", "--export", "live.npz")
     run.wait_status(lambda status: status.stimulus_s > 0.3)
     run.port.send(Command("pause"))
@@ -174,6 +178,6 @@ def test_replay_in_the_viewer_pauses_seeks_and_gives_the_same_result(screen, lau
 
 
 def test_fast_with_a_viewer(screen, launch):
-    run = launch("simulate", "--fast", "--duration", 20, "--out", "s", *LIGHT)
+    run = launch("simulate", "--fast", "--duration", 20, "--out", "s")
     run.finish()
     assert "20.0 s analysed" in run.stdout and run.roles == {"viewer"}

@@ -55,7 +55,6 @@ def test_model_cells_are_recovered_with_the_right_latency(screen, launch, cli, t
         wait_until(
             lambda level=level: ImageGrab.grab((0, 0, 640, 480)).getpixel(corner)[0] == level,
             "the patch",
-            5,
         )
     assert ImageGrab.grab((0, 0, 640, 480)).getpixel((5, 240))[0] == 181  # Half the light.
     # A busy computer drops flips, so the recording is counted in images.
@@ -118,8 +117,8 @@ def test_listen_counts_what_the_emulator_sends_and_explains_silence(launch, cli)
     assert code == 0 and "No Event Broadcaster is there" in out
     emulator = launch("emulate", *flags, "--units", 3)
     emulator.wait_for("Emulating")
-    heard = json.loads(cli("listen", *flags, "--seconds", 2, "--json")[1])
-    assert len(heard["spikes"]) == 3 and heard["edges"] > 0 and heard["lost"] is None
+    received = json.loads(cli("listen", *flags, "--seconds", 2, "--json")[1])
+    assert len(received["spikes"]) == 3 and received["edges"] > 0 and received["lost"] is None
     assert (
         "use the source open-ephys-broadcaster"
         in cli("listen", "--source", "open-ephys", *flags[2:], "--seconds", 1)[1]
@@ -174,12 +173,17 @@ def test_a_second_computer_analyses_the_run_and_nobody_without_the_keys_can_stop
     )
     shown_s = run.wait_status(lambda status: status.stimulus_s > 1).stimulus_s
 
-    ours, others = read_keys(Path("lab.keys")), read_keys(Path("other.keys"))
-    knows_the_server = type(ours)(
-        ours.server_public, "", others.client_public, others.client_secret
+    lab_keys, other_keys = read_keys(Path("lab.keys")), read_keys(Path("other.keys"))
+    knows_the_server = type(lab_keys)(
+        lab_keys.server_public, "", other_keys.client_public, other_keys.client_secret
     )
     stop = pack(RemoteRequest(VERSION, 0, True, [vars(Command("stop"))]))
-    for keys, message in ((None, stop), (others, stop), (knows_the_server, stop), (ours, b"\xc1")):
+    for keys, message in (
+        (None, stop),
+        (other_keys, stop),
+        (knows_the_server, stop),
+        (lab_keys, b"\xc1"),
+    ):
         with open_socket(zmq.DEALER) as client:
             if keys:
                 keys.secure_client(client)
