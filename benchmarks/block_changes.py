@@ -43,8 +43,10 @@ def measure() -> Iterator[Row]:
     name = f"{_BLOCKS - 1} changes of block, within {_AROUND} frames of one (and elsewhere)"
     share = f"{missed[near].mean():.1%} ({missed[~near].mean():.1%})"
     yield Row(f"{name}: refreshes missed", share, "0", not missed[near].any())
-    own, other = (1000 * np.quantile(work_s[shown][part], 0.99) for part in (near, ~near))
-    yield Row("… work before a flip, 99th percentile", f"{own:.1f} ms ({other:.1f} ms)")
+    near_ms, elsewhere_ms = (
+        1000 * np.quantile(work_s[shown][part], 0.99) for part in (near, ~near)
+    )
+    yield Row("… work before a flip, 99th percentile", f"{near_ms:.1f} ms ({elsewhere_ms:.1f} ms)")
     grey = (trials[shown] == 0).sum() / (_BLOCKS - 1)
     yield Row("grey frames between two blocks, on average", f"{grey:.1f}")
     yield Row(

@@ -77,6 +77,6 @@ def respond(frames: NDArray, filters: NDArray, rates_hz: NDArray | float, seed: 
 
 
 def cosines(estimates: NDArray, filters: NDArray) -> NDArray:
-    first, second = (np.nan_to_num(each).reshape(len(each), -1) for each in (estimates, filters))
+    first, second = (np.nan_to_num(array).reshape(len(array), -1) for array in (estimates, filters))
     norms = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
     return (first * second).sum(axis=1) / np.maximum(norms, 1e-300)

@@ -24,13 +24,13 @@ def curves(kind: str, rfest_python: str | None) -> dict[str, tuple[np.ndarray, n
         make_filters(len(SHAPES), SEED, GRID),
     )
     counts, ends = respond(frames, filters, 5.0, SEED), (TIMES_S * RATE_HZ).astype(int).tolist()
-    ours = {
+    live = {
         "rigtool, live": live_cosines(frames, counts, filters, ends, "adaptive"),
         "STA": np.array([cosines(rf, filters) for rf in sta(frames, counts, LAGS, ends)]),
         "best ridge": best_ridge_cosines(frames, counts, filters, ends),
         "Ringach's RLS": live_cosines(frames, counts, filters, ends, "ringach"),
     }
-    found = {name: (TIMES_S, values) for name, values in ours.items()}
+    found = {name: (TIMES_S, values) for name, values in live.items()}
     if rfest_python:
         with tempfile.TemporaryDirectory() as folder:
             data, out = Path(folder, "data.npz"), Path(folder, "out.npy")

@@ -42,7 +42,7 @@ def measure() -> Iterator[Row]:
             with ProcessPoolExecutor(1) as elsewhere:
                 elsewhere.submit(_write, session, times * _FRAMES).result()
         for model in ("sta", "nrc", "ln", "subunit"):
-            (short_s, short_gb), (long_s, long_gb) = (_cost(each, model) for each in sessions)
+            (short_s, short_gb), (long_s, long_gb) = (_cost(session, model) for session in sessions)
             yield Row(
                 f"`fit --model {model}`: 200 minutes against 20",
                 f"time × {long_s / short_s:.1f} ({long_s:.0f} s), "

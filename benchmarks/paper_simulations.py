@@ -51,8 +51,8 @@ def _explainable_vaf() -> Iterator[Row]:
     noisy = np.random.default_rng(0).poisson(rates)
     for model in ("early-stopping", "ln"):
         clean, rough = (
-            rigtool.fit_session(recording_of(frames, own, cells.RATE_HZ), model, lags=8).scores
-            for own in (rates, noisy)
+            rigtool.fit_session(recording_of(frames, response, cells.RATE_HZ), model, lags=8).scores
+            for response in (rates, noisy)
         )
         vaf, name = np.median(clean["vaf"]), f"Talebi & Baker's check, `{model}`"
         ideal = np.median(clean["explainable_vaf"])
@@ -147,7 +147,7 @@ def _informative_dimension() -> Iterator[Row]:
     wins = int((found["mid"] > np.maximum(found["dsta"], found["rdsta"])).sum())
     yield Row(
         "LN cells, natural movie: cosine to the truth of `mid`, `dsta` and `rdsta`",
-        ", ".join(f"{np.median(each):.2f}" for each in found.values())
+        ", ".join(f"{np.median(values):.2f}" for values in found.values())
         + f"; best in {wins} of {_CELLS}",
         "`mid` highest",
         wins > _CELLS / 2,

@@ -24,18 +24,25 @@ def measure() -> Iterator[Row]:
         yield Row(name, f"{r:.3f}", f"≥ {target}", bool(r >= target))
 
     frames, counts, centres = retina()
-    ours, theirs, end = [], [], round(30 * RETINA_HZ)
+    live_r, sta_r, end = [], [], round(30 * RETINA_HZ)
     for cell, (row, col) in enumerate(centres.astype(int)):
         patch = frames[:, max(0, row - 8) : row + 8, max(0, col - 8) : col + 8]
-        own = counts[:, cell : cell + 1]
+        cell_counts = counts[:, cell : cell + 1]
         rf = (
-            FieldMapper(RETINA_HZ, lags=8, compare=False).update(patch[:end], own[:end]).fields().rf
+            FieldMapper(RETINA_HZ, lags=8, compare=False)
+            .update(patch[:end], cell_counts[:end])
+            .fields()
+            .rf
         )
-        ours.append(held_out_r(rf, patch, own)[0])
-        theirs.append(held_out_r(next(sta(patch, own, 8, [round(960 * RETINA_HZ)])), patch, own)[0])
+        live_r.append(held_out_r(rf, patch, cell_counts)[0])
+        sta_r.append(
+            held_out_r(
+                next(sta(patch, cell_counts, 8, [round(960 * RETINA_HZ)])), patch, cell_counts
+            )[0]
+        )
     yield Row(
-        f"retina patches, 8 lags: median held-out r of {len(ours)} cells from 30 s",
-        f"{np.median(ours):.3f}",
-        f"≥ the STA's from 960 s, {np.median(theirs):.3f}",
-        bool(np.median(ours) >= np.median(theirs)),
+        f"retina patches, 8 lags: median held-out r of {len(live_r)} cells from 30 s",
+        f"{np.median(live_r):.3f}",
+        f"≥ the STA's from 960 s, {np.median(sta_r):.3f}",
+        bool(np.median(live_r) >= np.median(sta_r)),
     )

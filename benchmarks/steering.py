@@ -94,7 +94,7 @@ def steered_s(protocol: Protocol) -> float:
 
 def fixed_s(protocols: list[Protocol], cols: int, square: int, limit_s: float) -> list[float]:
     grid, neuron = Grid(cols * 3 // 4, cols, (40 / cols,) * 2, (0.0, 0.0)), protocols[0].neuron
-    cells = [screen_cells(own, RIG.screen)[0] for own in protocols]
+    cells = [screen_cells(protocol, RIG.screen)[0] for protocol in protocols]
     population, judges = ScreenPopulation(neuron, cells, RATE_HZ), [Judge(cell) for cell in cells]
     mapper = Mapper((grid.rows, cols), RATE_HZ, AnalysisSettings(compare=neuron.kind == "complex"))
     noise, shown = BinaryNoise((grid.rows, cols), neuron.seed, 1.0, square), 0
@@ -122,13 +122,15 @@ def measure() -> Iterator[Row]:
     ):
         protocols = [auto_for(kind, FIRST_SEED + number, limit_s) for number in range(count)]
         groups = [protocols[n : n + _MAPPED_AT_ONCE] for n in range(0, count, _MAPPED_AT_ONCE)]
-        steered = [steered_s(own) for own in protocols]
+        steered = [steered_s(protocol) for protocol in protocols]
         goal = "a complex cell's verdict" if kind == "complex" else "cosine 0.9"
         yield Row(f"{kind} cells, median time to {goal}: `auto`", _words(steered, limit_s))
         for name, choices in _FIXED.items():
             if name == "shifted squares" and kind != "simple":
                 continue
-            fixed = {c: [t for own in groups for t in fixed_s(own, *c, limit_s)] for c in choices}
+            fixed = {
+                c: [t for group in groups for t in fixed_s(group, *c, limit_s)] for c in choices
+            }
             cols, square = min(fixed, key=lambda c: (np.median(fixed[c]), np.isinf(fixed[c]).sum()))
             best = fixed[cols, square]
             ratio, below = (
@@ -140,4 +142,6 @@ def measure() -> Iterator[Row]:
                 f"… the best fixed {name}, of {40 * square / cols:.2g}°", _words(best, limit_s)
             )
             if math.isfinite(ratio):
-                yield Row("… `auto` over that", f"{'under ' * bool(below)}{ratio:.2f}", *target)
+                yield Row(
+                    "… `auto` over that", f"under {ratio:.2f}" if below else f"{ratio:.2f}", *target
+                )

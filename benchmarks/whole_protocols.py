@@ -30,12 +30,12 @@ def measure() -> Iterator[Row]:
                 _rigtool(folder, "replay", "s", *flags, "again.npz"),
                 _rigtool(folder, "report", "s"),
             ]
-            live, again = (np.load(Path(folder, own)) for own in ("live.npz", "again.npz"))
+            live, again = (np.load(Path(folder, file)) for file in ("live.npz", "again.npz"))
             with SessionReader(Path(folder, "s")) as reader:
                 minutes = reader.duration_s() / 60
-            cosine = f"; cosine {cosines(live['rf'], live['true_rf'])[0]:.2f}" * bool(
-                live["rf"].any()
-            )
+            cosine = ""
+            if live["rf"].any():
+                cosine = f"; cosine {cosines(live['rf'], live['true_rf'])[0]:.2f}"
             yield Row(
                 f"`{name}`: {minutes:.0f} minutes{cosine}",
                 "{:.0f} s, {:.0f} s and {:.0f} s".format(*took_s),

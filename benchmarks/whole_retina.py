@@ -28,11 +28,13 @@ def measure() -> Iterator[Row]:
     name = "74 retina cells on the whole 72 × 72 grid"
     yield Row(f"{name}: speed", f"{pace}; {memory_gb:.1f} GB", "real time", pace.keeps_up)
     yield Row("… centre within 3 checks of the listed one", f"{share:.0%}", "≥ 90%", share >= 0.9)
-    ours, theirs = (
+    live_share, sta_share = (
         np.mean(np.linalg.norm(_peaks(rf) - centres, axis=1) <= 3)
         for rf in (fields.rf, next(sta(frames, counts, 8, [len(frames)])))
     )
-    yield Row("… the same for the strongest check (and the STA's)", f"{ours:.0%} ({theirs:.0%})")
+    yield Row(
+        "… the same for the strongest check (and the STA's)", f"{live_share:.0%} ({sta_share:.0%})"
+    )
     converged = fields.verdict == "converged"
     yield Row(
         "… cells converged; median time",
