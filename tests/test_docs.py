@@ -60,6 +60,13 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     assert not any(runner.run(test).failed for test in tests)
 
 
+@pytest.mark.parametrize("page", PAGES)
+def test_every_source_file_that_a_page_names_exists(page):
+    text = (ROOT / page).read_text("utf-8")
+    paths = re.findall(r"`((?:rigtool|stimuli|tests|benchmarks)/[\w/.]*)`", text)
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
 def test_the_first_run_and_all_that_is_done_with_its_session(cli):
     first, again, others = code_blocks("docs/first-run.md", "sh")
     small = ("--set", "stimulus.grid=[8,8]", "--set", "neuron.rate_hz=40", "--duration", 20)
