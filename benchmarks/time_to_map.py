@@ -23,7 +23,8 @@ def measure() -> Iterator[Row]:
         ratios = np.minimum(baseline_s, BASELINE_TIMES_S[-1]) / live_s
         ratio, by_shape = np.median(ratios), np.median(ratios.reshape(-1, len(SHAPES)), axis=0)
         yield Row(
-            f"time to cosine 0.9 on {name}, against {baseline_name} (median of {len(ratios)} cells)",
+            f"time to cosine 0.9 on {name}, against {baseline_name} "
+            f"(median of {len(ratios)} cells)",
             f"{ratio:.0f}× less: {np.median(live_s):.0f} s against {np.median(baseline_s):.0f} s",
             f"{target}× less",
             bool(ratio >= target),
