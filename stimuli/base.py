@@ -1,4 +1,4 @@
-"""What every stimulus is: images for the screen, and the frames they reduce to for analysis."""
+"""The `Stimulus` base class: images for the screen, and the frames they reduce to for analysis."""
 
 from abc import ABC, abstractmethod
 
@@ -30,22 +30,23 @@ class Stimulus(ABC):
 
     @property
     def image_shape(self) -> tuple[int, int]:
+        """The (height, width) of an image, in pixels."""
         return self.grid[0] * self.detail, self.grid[1] * self.detail
 
     @abstractmethod
     def image(self, index: int) -> Image:
-        """What the screen shows: (rows * detail, cols * detail), row 0 at the top."""
+        """Return what the screen shows: (rows * detail, cols * detail), with row 0 at the top."""
 
     def frame(self, index: int) -> Frame:
-        """What the estimator is given: (rows, cols), in contrast from -1 to 1."""
+        """Return what the estimator is given: (rows, cols), in contrast from -1 to 1."""
         return self.reduce(self.image(index))
 
     def frames(self, start: int, stop: int) -> Frame:
-        """Consecutive frames, as (frames, rows, cols)."""
+        """Return the frames from index `start` up to `stop`, as (frames, rows, cols)."""
         return np.stack([self.frame(index) for index in range(start, stop)])
 
     def reduce(self, image: Image) -> Frame:
-        """The mean contrast of each check of an image."""
+        """Return an image's frame: the mean contrast of each check, (rows, cols)."""
         rows, cols = self.grid
         strips = image.reshape(rows, self.detail, -1).sum(axis=1, dtype=np.int32)
         sums = strips.reshape(rows, cols, self.detail).sum(axis=2)
@@ -58,5 +59,8 @@ def quantise(contrast: NDArray[np.floating]) -> Image:
 
 
 def generator(seed: int, index: int) -> np.random.Generator:
-    """The random numbers of one image. Hashing the pair keeps neighbouring seeds unrelated."""
+    """Return the random number generator of one image.
+
+    The seed and the index are hashed together, so neighbouring seeds give unrelated images.
+    """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))

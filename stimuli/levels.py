@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from stimuli.base import Frame, StimulusError
 
+# A movie may be memory-mapped and larger than memory, so it is scanned this many values at a time.
 _CHUNK_VALUES = 1 << 22
 
 
@@ -18,14 +19,17 @@ class Levels:
     white: float
 
     def contrast(self, values: NDArray) -> Frame:
-        grey, half = (self.white + self.black) / 2, (self.white - self.black) / 2
-        return ((np.asarray(values, np.float64) - grey) / half).astype(np.float32)
+        """Convert values to contrast, linearly, with black at -1 and white at 1."""
+        grey = (self.white + self.black) / 2
+        half_range = (self.white - self.black) / 2
+        return ((np.asarray(values, np.float64) - grey) / half_range).astype(np.float32)
 
 
 def find_levels(movie: NDArray) -> Levels:
-    """Choose the scale of a (frames, ...) array from its range, reading it a piece at a time.
+    """Choose the black and white levels of a (frames, ...) array from its range.
 
-    Signed values have grey at 0. Others run from 0 to 1, 255, 65535 or their own maximum.
+    An array with negative values has grey at 0. Any other runs from 0 to the first of 1, 255 and
+    65535 that covers it, or else to its own maximum.
     """
     if movie.dtype.kind not in "biuf":
         raise StimulusError(f"The stimulus holds {movie.dtype} values. Save it as real numbers.")
@@ -45,4 +49,7 @@ def find_levels(movie: NDArray) -> Levels:
     if low < 0:
         peak = max(1.0, -low, high)
         return Levels(-peak, peak)
-    return Levels(0.0, next((full for full in (1.0, 255.0, 65535.0) if high <= full), high))
+    for white in (1.0, 255.0, 65535.0):
+        if high <= white:
+            return Levels(0.0, white)
+    return Levels(0.0, high)

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from stimuli.base import Image, Stimulus, StimulusError, quantise
 from stimuli.levels import find_levels
-from stimuli.pictures import Picture, patch, picture_files, read_picture
+from stimuli.pictures import Picture, crop_patch, picture_files, read_picture
 
 
-class Reel(Protocol):
+class PictureSequence(Protocol):
     """Pictures that are read only when asked for."""
 
     def __len__(self) -> int: ...
@@ -20,18 +20,22 @@ class Reel(Protocol):
 
 
 class Movie(Stimulus):
-    """Plays its source in a loop, cropped about the centre to the grid's shape."""
+    """A movie that plays in a loop, cropped about its centre to the grid's shape."""
 
     def __init__(self, grid: tuple[int, int], detail: int, source: Path | NDArray) -> None:
         super().__init__(grid, detail)
-        self._reel = _open_reel(source, self.image_shape)
+        self._pictures = _open_pictures(source, self.image_shape)
 
     def image(self, index: int) -> Image:
-        picture = self._reel[index % len(self._reel)]
-        return quantise(2 * patch(picture, self.image_shape, 1.0, (0.5, 0.5)) - 1)
+        """Read one picture of the movie, and resample it to the image's shape."""
+        picture = self._pictures[index % len(self._pictures)]
+        grey = crop_patch(picture, self.image_shape, size=1.0, position=(0.5, 0.5))
+        return quantise(2 * grey - 1)
 
 
-class _Folder:
+class _FolderPictures:
+    """The picture files of a folder, in the order of their names."""
+
     def __init__(self, folder: Path) -> None:
         self._files = picture_files(folder)
 
@@ -42,7 +46,9 @@ class _Folder:
         return read_picture(self._files[index])
 
 
-class _Array:
+class _ArrayPictures:
+    """The frames of a (frames, rows, cols) array, on whichever scale its values are."""
+
     def __init__(self, movie: NDArray) -> None:
         if movie.ndim != 3 or movie.size == 0:
             raise StimulusError(
@@ -59,13 +65,13 @@ class _Array:
         return PIL.Image.fromarray((self._levels.contrast(self._movie[index]) + 1) / 2)
 
 
-def _open_reel(source: Path | NDArray, shape: tuple[int, int]) -> Reel:
+def _open_pictures(source: Path | NDArray, shape: tuple[int, int]) -> PictureSequence:
     if isinstance(source, np.ndarray):
-        return _Array(source)
+        return _ArrayPictures(source)
     if not source.exists():
         raise StimulusError(f"The movie {source} does not exist. Check its path.")
     if source.is_dir():
-        return _Folder(source)
+        return _FolderPictures(source)
     if source.suffix.lower() == ".npy":
         try:
             movie = np.lib.format.open_memmap(source, mode="r")
@@ -73,7 +79,7 @@ def _open_reel(source: Path | NDArray, shape: tuple[int, int]) -> Reel:
             raise StimulusError(
                 f"Cannot read {source}: {error}. Save a plain numeric array with numpy.save."
             ) from error
-        return _Array(movie)
+        return _ArrayPictures(movie)
     from stimuli.video import VideoFile
 
     return VideoFile(source, shape)

@@ -18,7 +18,7 @@ _POLYNOMIAL = 0x93A1
 
 @cache
 def m_sequence() -> NDArray[np.int8]:
-    """One period of the sequence, as -1 and 1."""
+    """Return one period of the sequence, as -1 and 1, from a linear-feedback shift register."""
     bits = np.empty(PERIOD, np.int8)
     state = 1
     for step in range(PERIOD):
@@ -30,9 +30,10 @@ def m_sequence() -> NDArray[np.int8]:
 
 
 class MSequenceBars(Stimulus):
-    """One row of bars, spaced evenly along the sequence. The seed picks where it starts.
+    """One row of bars that all follow one m-sequence, at evenly spaced shifts.
 
-    The bars are upright here; the display turns the whole row to the orientation asked for.
+    The seed picks where the sequence starts. The bars are vertical here: the display rotates the
+    whole row to the orientation that was asked for.
     """
 
     def __init__(self, bars: int, seed: int, contrast: float = 1.0) -> None:
@@ -42,4 +43,5 @@ class MSequenceBars(Stimulus):
         self._levels = quantise(m_sequence() * float(contrast))
 
     def image(self, index: int) -> Image:
+        """Return each bar's level at this step of the sequence, as (1, bars)."""
         return self._levels[(self._shifts + index) % PERIOD][np.newaxis]

@@ -12,12 +12,15 @@ from stimuli.base import Image, Stimulus, generator, quantise
 class BinaryNoise(Stimulus):
     """Dark and bright squares, equally likely.
 
-    Squares of several checks lie at a new offset in each image. So they drive a cell as large
-    checks do, and map it as finely as small ones. With a `cover` below 1 the noise comes in patches
-    on grey, so that its local contrast varies, which is all that a complex cell can show.
+    Args:
+        square_checks: checks along one side of a square. Squares of several checks lie at a new
+            offset in each image, so they drive a cell as large checks do, but map it as finely as
+            small ones.
+        cover: the mean fraction of the image that holds noise. Below 1, the noise comes in patches
+            on grey. Its local contrast then varies, which is all that a complex cell can signal.
     """
 
-    _PATCH_SQUARES = 4
+    _PATCH_SQUARES = 4  # Along one side of a patch.
 
     def __init__(
         self,
@@ -28,23 +31,37 @@ class BinaryNoise(Stimulus):
         cover: float = 1.0,
     ) -> None:
         super().__init__(grid)
-        self._seed, self._contrast, self._side, self._cover = seed, contrast, square_checks, cover
+        self._seed = seed
+        self._contrast = contrast
+        self._square_checks = square_checks
+        self._cover = cover
 
     def image(self, index: int) -> Image:
+        """Draw the squares, then turn those outside the patches grey."""
         random = generator(self._seed, index)
         levels = quantise(np.array([-self._contrast, self._contrast]))
-        image = self._tiled(random, self._side, lambda shape: levels[random.integers(0, 2, shape)])
+        side = self._square_checks
+        image = self._tile(random, side, lambda shape: levels[random.integers(0, 2, shape)])
         if self._cover < 1:
-            side = self._PATCH_SQUARES * self._side
-            image *= self._tiled(random, side, lambda shape: random.random(shape) < self._cover)
+            patch_side = self._PATCH_SQUARES * side
+            image *= self._tile(
+                random, patch_side, lambda shape: random.random(shape) < self._cover
+            )
         return image
 
-    def _tiled(
+    def _tile(
         self, random: np.random.Generator, side: int, draw: Callable[[list[int]], NDArray]
     ) -> NDArray:
-        values = draw([(length - 2) // side + 2 for length in self.grid])
-        rows, cols = ((np.arange(length) + random.integers(side)) // side for length in self.grid)
-        return values[np.ix_(rows, cols)]
+        """Cover the grid with square tiles of `side` checks, at a random offset.
+
+        Args:
+            draw: is given a shape with enough tiles for any offset, and returns their values.
+        """
+        rows, cols = self.grid
+        tiles = draw([(length - 2) // side + 2 for length in self.grid])
+        tile_rows = (np.arange(rows) + random.integers(side)) // side
+        tile_cols = (np.arange(cols) + random.integers(side)) // side
+        return tiles[np.ix_(tile_rows, tile_cols)]
 
 
 class GaussianNoise(Stimulus):
@@ -56,6 +73,7 @@ class GaussianNoise(Stimulus):
         self._rms_contrast = rms_contrast
 
     def image(self, index: int) -> Image:
+        """Draw every check independently, with mean 0 and standard deviation `rms_contrast`."""
         return quantise(generator(self._seed, index).normal(0, self._rms_contrast, self.grid))
 
 
@@ -64,13 +82,16 @@ class SparseNoise(Stimulus):
 
     def __init__(self, grid: tuple[int, int], seed: int, dots: int, contrast: float = 1.0) -> None:
         super().__init__(grid)
-        self._seed, self._contrast = seed, contrast
+        self._seed = seed
+        self._contrast = contrast
         self._dots = min(dots, grid[0] * grid[1])
 
     def image(self, index: int) -> Image:
-        random, values = generator(self._seed, index), np.zeros(self.grid)
-        places = random.choice(values.size, self._dots, replace=False)
-        values.flat[places] = random.choice([-self._contrast, self._contrast], self._dots)
+        """Choose `dots` different checks, and make each dark or bright with equal chance."""
+        random = generator(self._seed, index)
+        values = np.zeros(self.grid)
+        checks = random.choice(values.size, self._dots, replace=False)
+        values.flat[checks] = random.choice([-self._contrast, self._contrast], self._dots)
         return quantise(values)
 
 
@@ -84,16 +105,20 @@ class BandLimitedNoise(Stimulus):
         self, grid: tuple[int, int], seed: int, bands: int = 8, rms_contrast: float = 0.33
     ) -> None:
         super().__init__(grid)
-        radii = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij"))
-        self._band = np.searchsorted(np.quantile(radii, np.arange(1, bands) / bands), radii)
-        self._seed, self._bands, self._sd = seed, bands, rms_contrast * math.sqrt(bands)
+        self._seed = seed
+        self._bands = bands
+        frequencies = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij"))
+        band_edges = np.quantile(frequencies, np.arange(1, bands) / bands)
+        self._band_of_frequency = np.searchsorted(band_edges, frequencies)
+        # Filtering keeps 1 / bands of the power, so the noise starts that much stronger.
+        self._unfiltered_sd = rms_contrast * math.sqrt(bands)
 
     def image(self, index: int) -> Image:
+        """Filter white noise to one band, chosen at random."""
         random = generator(self._seed, index)
-        kept = self._band == random.integers(self._bands)
-        return quantise(
-            np.fft.ifft2(np.fft.fft2(random.normal(0, self._sd, self.grid)) * kept).real
-        )
+        in_band = self._band_of_frequency == random.integers(self._bands)
+        spectrum = np.fft.fft2(random.normal(0, self._unfiltered_sd, self.grid))
+        return quantise(np.fft.ifft2(spectrum * in_band).real)
 
 
 class FlashedGratings(Stimulus):
@@ -102,16 +127,17 @@ class FlashedGratings(Stimulus):
     All its contrast is at one frequency, so a complex cell's spectrum is quickly found.
     """
 
-    _FINEST_CYCLES_PER_CHECK = 0.45
+    _MAX_CYCLES_PER_CHECK = 0.45
 
     def __init__(self, grid: tuple[int, int], seed: int, contrast: float = 1.0) -> None:
         super().__init__(grid)
-        self._seed, self._contrast = seed, contrast
+        self._seed = seed
+        self._contrast = contrast
 
     def image(self, index: int) -> Image:
-        share, angle, phase = generator(self._seed, index).random(3) * [1, np.pi, 2 * np.pi]
+        """Draw a grating whose frequency, orientation and phase are each uniformly random."""
+        fraction, angle, phase = generator(self._seed, index).random(3) * [1, np.pi, 2 * np.pi]
+        cycles_per_check = fraction * self._MAX_CYCLES_PER_CHECK
         rows, cols = np.indices(self.grid, sparse=True)
-        cycles = (
-            share * self._FINEST_CYCLES_PER_CHECK * (rows * np.sin(angle) + cols * np.cos(angle))
-        )
+        cycles = cycles_per_check * (rows * np.sin(angle) + cols * np.cos(angle))
         return quantise(self._contrast * np.cos(2 * np.pi * cycles + phase))

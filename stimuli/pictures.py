@@ -12,18 +12,28 @@ from stimuli.base import StimulusError
 
 Picture = Image.Image
 
-BUNDLED = ("camera", "grass", "gravel", "brick", "chelsea", "coffee", "astronaut", "rocket")
+BUNDLED_PHOTOGRAPHS = (
+    "camera",
+    "grass",
+    "gravel",
+    "brick",
+    "chelsea",
+    "coffee",
+    "astronaut",
+    "rocket",
+)
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp")
-KEPT_IN_MEMORY = 16
-_LONGEST_SIDE_PX = 1536
+MAX_CACHED_PHOTOGRAPHS = 16
+_MAX_SIDE_PX = 1536
 
 
 def counting_order(name: str) -> str:
-    """A key that sorts frame2 before frame10."""
+    """Return a sort key that puts frame2 before frame10."""
     return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
 
 
 def picture_files(folder: Path) -> list[Path]:
+    """Return a folder's picture files in counting order, having checked that each one opens."""
     if not folder.is_dir():
         raise StimulusError(f"{folder} is not a folder. Give a folder of pictures.")
     files = [
@@ -45,28 +55,30 @@ def read_picture(path: Path) -> Picture:
     """Read a file as grey, upright, and no larger than any display needs."""
     try:
         with Image.open(path) as file:
-            file.draft("L", (_LONGEST_SIDE_PX, _LONGEST_SIDE_PX))
+            file.draft("L", (_MAX_SIDE_PX, _MAX_SIDE_PX))
             picture = as_grey(ImageOps.exif_transpose(file) or file)
     except (OSError, SyntaxError) as error:
         raise _unreadable(path, error) from error
-    picture.thumbnail((_LONGEST_SIDE_PX, _LONGEST_SIDE_PX), Image.Resampling.BOX)
+    picture.thumbnail((_MAX_SIDE_PX, _MAX_SIDE_PX), Image.Resampling.BOX)
     return picture
 
 
-def patch(
-    picture: Picture, shape: tuple[int, int], size: float, place: tuple[float, float]
+def crop_patch(
+    picture: Picture, shape: tuple[int, int], size: float, position: tuple[float, float]
 ) -> NDArray[np.float32]:
     """Cut out part of a picture, without stretching it, and resample it to `shape`.
 
     Args:
         size: 1 takes the largest patch of this shape that fits; 0.5, one half as wide.
-        place: (down, right), each from 0 to 1, of the room that the patch has to move in.
+        position: (down, right), from (0, 0) in the top left corner to (1, 1) in the bottom right.
     """
     rows, cols = shape
     scale = size * min(picture.height / rows, picture.width / cols)
-    top = place[0] * max(0.0, picture.height - rows * scale)
-    left = place[1] * max(0.0, picture.width - cols * scale)
-    right, bottom = min(left + cols * scale, picture.width), min(top + rows * scale, picture.height)
+    height, width = rows * scale, cols * scale
+    top = position[0] * max(0.0, picture.height - height)
+    left = position[1] * max(0.0, picture.width - width)
+    right = min(left + width, picture.width)
+    bottom = min(top + height, picture.height)
     box = (left, top, right, bottom)
     return np.asarray(picture.resize((cols, rows), Image.Resampling.BILINEAR, box))
 
@@ -76,10 +88,10 @@ class Photographs:
 
     def __init__(self, folder: Path | None = None) -> None:
         self._files = None if folder is None else picture_files(folder)
-        self._read = lru_cache(KEPT_IN_MEMORY)(self._load)
+        self._read = lru_cache(MAX_CACHED_PHOTOGRAPHS)(self._load)
 
     def __len__(self) -> int:
-        return len(self._files or BUNDLED)
+        return len(self._files or BUNDLED_PHOTOGRAPHS)
 
     def __getitem__(self, index: int) -> Picture:
         return self._read(index % len(self))
@@ -89,16 +101,20 @@ class Photographs:
             return read_picture(self._files[index])
         from skimage import data
 
-        return as_grey(Image.fromarray(getattr(data, BUNDLED[index])()))
+        return as_grey(Image.fromarray(getattr(data, BUNDLED_PHOTOGRAPHS[index])()))
 
 
 @lru_cache(4)
 def photographs_in(folder: Path | None) -> Photographs:
-    """Shared, so that a later block need not read the same files again while flips go on."""
+    """Return a folder's photographs, or the bundled ones for None.
+
+    The result is cached, so that a later block need not read the same files while flips go on.
+    """
     return Photographs(folder)
 
 
 def as_grey(picture: Picture) -> Picture:
+    """Convert a picture to grey floats from 0 to 1. Integer modes ("I") are taken as 16-bit."""
     if picture.mode.startswith("I"):
         return Image.fromarray(np.asarray(picture, np.float32) / 65535)
     if picture.mode == "F":

@@ -10,7 +10,8 @@ from PIL import Image
 from stimuli.base import StimulusError
 from stimuli.pictures import Picture
 
-_FURTHEST_DECODE_AHEAD = 64
+# A picture up to this is_jump ahead is reached by decoding those before it, and not by a seek.
+_MAX_DECODE_AHEAD = 64
 
 
 class VideoFile:
@@ -24,22 +25,22 @@ class VideoFile:
         try:
             self._container = av.open(str(path.resolve()))
             self._stream = self._container.streams.video[0]
-            packets = [
+            packet_times = [
                 packet.pts
                 for packet in self._container.demux(self._stream)
                 if packet.size and not packet.is_discard
             ]
         except (av.FFmpegError, IndexError) as error:
             raise self._unreadable(error) from error
-        if not packets:
+        if not packet_times:
             raise self._unreadable("it holds no pictures")
-        self._length = len(packets)
-        # Raw streams and some AVI files have no time stamps; they can only be read from the top.
-        stamps = sorted(stamp for stamp in packets if stamp is not None)
-        self._stamps = stamps if len(set(stamps)) == self._length else None
+        self._length = len(packet_times)
+        # Raw streams and some AVI files have no time stamps; they can only be read in order.
+        timestamps = sorted(time for time in packet_times if time is not None)
+        self._timestamps = timestamps if len(set(timestamps)) == self._length else None
         self._shape = shape
-        self._next = 0
-        self._pictures: Iterator[av.VideoFrame] = iter(())
+        self._next_index = 0
+        self._decoder: Iterator[av.VideoFrame] = iter(())
         self._rewind()
 
     def __len__(self) -> int:
@@ -47,37 +48,39 @@ class VideoFile:
 
     def __getitem__(self, index: int) -> Picture:
         try:
-            return self._grey(self._decode(index))
+            return self._to_grey(self._decode(index))
         except (av.FFmpegError, StopIteration) as error:
             raise self._unreadable(f"picture {index} is damaged") from error
 
     def _decode(self, index: int) -> av.VideoFrame:
-        far = not 0 <= index - self._next <= _FURTHEST_DECODE_AHEAD
-        if far and self._stamps and index > _FURTHEST_DECODE_AHEAD:
-            self._container.seek(self._stamps[index], stream=self._stream)
-            self._pictures = self._container.decode(self._stream)
-            for picture in self._pictures:
-                if picture.pts == self._stamps[index]:
-                    self._next = index + 1
+        """Return a picture by seeking to it if that is possible and quicker, or else in order."""
+        is_jump = not 0 <= index - self._next_index <= _MAX_DECODE_AHEAD
+        if is_jump and self._timestamps and index > _MAX_DECODE_AHEAD:
+            self._container.seek(self._timestamps[index], stream=self._stream)
+            self._decoder = self._container.decode(self._stream)
+            for picture in self._decoder:
+                if picture.pts == self._timestamps[index]:
+                    self._next_index = index + 1
                     return picture
-                if picture.pts is None or picture.pts > self._stamps[index]:
+                if picture.pts is None or picture.pts > self._timestamps[index]:
                     break
             self._rewind()  # This container's seeks overshoot.
-        elif index < self._next:
+        elif index < self._next_index:
             self._rewind()
-        while self._next <= index:
-            picture = next(self._pictures)
-            self._next += 1
+        while self._next_index <= index:
+            picture = next(self._decoder)
+            self._next_index += 1
         return picture
 
     def _rewind(self) -> None:
+        """Reopen the file, which works even where a seek does not."""
         self._container.close()
         self._container = av.open(str(self._path.resolve()))
         self._stream = self._container.streams.video[0]
-        self._pictures = self._container.decode(self._stream)
-        self._next = 0
+        self._decoder = self._container.decode(self._stream)
+        self._next_index = 0
 
-    def _grey(self, picture: av.VideoFrame) -> Picture:
+    def _to_grey(self, picture: av.VideoFrame) -> Picture:
         rows, cols = self._shape
         scale = min(1.0, max(rows / picture.height, cols / picture.width))
         width, height = round(picture.width * scale), round(picture.height * scale)

@@ -5,7 +5,19 @@ from collections.abc import Iterable
 
 
 class RigtoolError(Exception):
-    """Bad input. The message names the cause and the remedy."""
+    """The error that rigtool raises for bad input.
+
+    Its message names the cause and the remedy, and can be shown to a user as it is.
+
+    Examples:
+        >>> import rigtool
+        >>> try:
+        ...     rigtool.FieldMapper(frame_rate_hz=60, estimator="ringack")
+        ... except rigtool.RigtoolError as error:
+        ...     print(error)
+        FieldMapper:
+          estimator: 'ringack' is not known. Did you mean 'ringach'?
+    """
 
 
 class RunError(RigtoolError):
@@ -17,7 +29,7 @@ class TooLittleData(RigtoolError):
 
 
 def suggest_name(typed: str, choices: Iterable[str]) -> str:
-    """A sentence that suggests what a mistyped name was meant to be."""
+    """Return a sentence that suggests the closest choice, or lists them all if none is close."""
     names = list(choices)
     close = difflib.get_close_matches(typed.lower(), names, n=1, cutoff=0.55)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names)}."

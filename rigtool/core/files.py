@@ -1,5 +1,6 @@
 """Reading and writing files so that a failure gives a message, and leaves nothing half-written."""
 
+import logging
 import os
 import warnings
 from collections.abc import Iterator
@@ -10,9 +11,15 @@ from typing import BinaryIO
 from rigtool.core.errors import RigtoolError
 from stimuli.base import StimulusError
 
+logger = logging.getLogger(__name__)
+
 
 def check_writable(path: Path, *suffixes: str) -> None:
-    """Refuse now what would otherwise fail after the recording."""
+    """Refuse now an output path that would otherwise fail only after the recording.
+
+    Args:
+        suffixes: the allowed endings, in lower case, such as ".npz".
+    """
     if path.suffix.lower() not in suffixes or path.is_dir():
         ending = " or ".join(suffixes)
         raise RigtoolError(f"Cannot write {path}: give the name of a file that ends in {ending}.")
@@ -23,7 +30,7 @@ def check_writable(path: Path, *suffixes: str) -> None:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Somewhere to write, which becomes `path` if all goes well."""
+    """Yield a temporary path to write to, which replaces `path` if no exception is raised."""
     partial = path.with_name(f".{path.stem}.partial{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -40,13 +47,18 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """Yield an open binary file, which replaces `path` if no exception is raised."""
     with atomic_path(path) as partial, partial.open("wb") as file:
         yield file
 
 
 @contextmanager
 def explain_read_errors(path: Path, remedy: str) -> Iterator[None]:
-    """Other people's readers raise anything at all on a damaged file, and warn of much else."""
+    """Turn any failure to read `path` into a `RigtoolError` that ends with `remedy`.
+
+    Third-party readers may raise any exception at all on a damaged file. They also give many
+    irrelevant warnings, which are silenced.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -54,7 +66,9 @@ def explain_read_errors(path: Path, remedy: str) -> Iterator[None]:
     except (RigtoolError, StimulusError, MemoryError):
         raise
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
+        logger.debug("Reading %s failed.", path, exc_info=True)
+        first_line = str(error).strip().partition("\n")[0]
+        cause = first_line[:200].rstrip(".") or type(error).__name__
         if "pickle" in cause or "Python objects" in cause:
             cause = "it is not a plain numeric array, and rigtool never unpickles a file"
         elif isinstance(error, KeyError):

@@ -12,18 +12,22 @@ from scipy import sparse
 from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
 
-_MOST_PROBES = 12
+# Resampling averages a square array of points in each check, with at most this many on a side.
+_MAX_SAMPLES_PER_SIDE = 12
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Where the checks are on the screen.
+    """The position, size and rotation of a grid of checks on the screen.
+
+    A position is (right, up). Row 0 is the top row of the grid.
 
     Attributes:
         check: a check's (width, height).
-        centre: the grid's middle, (right, up).
-        rotation_deg: how far the grid is turned about it, anticlockwise.
-        unit: "deg"; or "checks", from the bottom left, where the stimulus' size is not known.
+        centre: the position of the grid's middle.
+        rotation_deg: the grid's rotation about its middle, anticlockwise.
+        unit: the unit of positions and sizes. It is "deg"; or, if the stimulus' size is not known,
+            "checks", measured from the bottom left.
     """
 
     rows: int
@@ -35,62 +39,76 @@ class Grid:
 
     @classmethod
     def in_checks(cls, rows: int, cols: int) -> "Grid":
+        """Return the grid of a stimulus whose size in degrees is not known."""
         return cls(rows, cols, (1.0, 1.0), (cols / 2, rows / 2), unit="checks")
 
     @property
     def turn(self) -> Floats:
-        """From (right, up) on the grid to the same on the screen."""
-        cos, sin = (f(math.radians(self.rotation_deg)) for f in (math.cos, math.sin))
+        """The (2, 2) rotation matrix from (right, up) on the grid to (right, up) on the screen."""
+        angle = math.radians(self.rotation_deg)
+        cos, sin = math.cos(angle), math.sin(angle)
         return np.array([[cos, -sin], [sin, cos]])
 
     def named(self, measure: str) -> str:
-        """A measure's name, in checks where the size in degrees is not known."""
+        """Return a measure's name in this grid's unit: "x_deg" may become "x_checks"."""
         if self.unit == "deg":
             return measure
-        return re.sub(r"(\b|_)(x|y|size|width|length)_deg$", r"\1\2_checks", measure).replace(
-            "_cpd", "_per_check"
-        )
+        name = re.sub(r"(\b|_)(x|y|size|width|length)_deg$", r"\1\2_checks", measure)
+        return name.replace("_cpd", "_per_check")
 
     def places(self, patch: Patch) -> Floats:
-        """The (right, up) of a patch's checks on the screen, (2, checks)."""
+        """Return the screen position of each check of a patch, row by row: (2, checks)."""
         rows, cols = np.indices(patch.weights.shape[-2:]).reshape(2, -1)
         right = (patch.left + cols - (self.cols - 1) / 2) * self.check[0]
         up = ((self.rows - 1) / 2 - patch.top - rows) * self.check[1]
         return self.turn @ np.array([right, up]) + np.array(self.centre)[:, np.newaxis]
 
     def centres(self) -> Floats:
-        """The same for every check, (2, rows, cols)."""
-        return self.places(Patch(np.empty((self.rows, self.cols)))).reshape(2, self.rows, self.cols)
+        """Return the screen position of every check's centre: (2, rows, cols)."""
+        whole_grid = Patch(np.empty((self.rows, self.cols)))
+        return self.places(whole_grid).reshape(2, self.rows, self.cols)
 
-    def checks_at(self, places: NDArray) -> NDArray[np.intp]:
-        """The flat index of the check at each of (2, ...) places on the screen; -1 off the grid."""
-        offsets = places - np.reshape(self.centre, (2, *[1] * (places.ndim - 1)))
+    def checks_at(self, positions: NDArray) -> NDArray[np.intp]:
+        """Return the flat index of the check at each screen position, or -1 off the grid.
+
+        Args:
+            positions: (2, ...). The result has shape (...).
+        """
+        offsets = positions - np.reshape(self.centre, (2, *[1] * (positions.ndim - 1)))
         right, up = np.tensordot(self.turn.T, offsets, 1)
         col = np.floor(right / self.check[0] + self.cols / 2).astype(int)
         row = np.floor(self.rows / 2 - up / self.check[1]).astype(int)
         inside = (col >= 0) & (col < self.cols) & (row >= 0) & (row < self.rows)
         return np.where(inside, row * self.cols + col, -1)
 
-    def _sampler(self, source: "Grid") -> sparse.csr_array:
-        """A matrix from a flat frame on another grid to its mean over each of these checks.
+    def _resampling_matrix(self, source: "Grid") -> sparse.csr_array:
+        """Return the (checks, source checks) matrix that resamples a flattened frame.
 
-        The screen is grey beyond that grid.
+        Entry (i, j) is the fraction of the sample points in check i that lie in source check j.
         """
         centres = self.centres().reshape(2, -1)
-        sides = (min(_MOST_PROBES, 3 * math.ceil(own / min(source.check))) for own in self.check)
-        steps = np.meshgrid(*((np.arange(side) + 0.5) / side - 0.5 for side in sides))
+        samples_per_side = [
+            min(_MAX_SAMPLES_PER_SIDE, 3 * math.ceil(side / min(source.check)))
+            for side in self.check
+        ]
+        # Each sample point's offset from its check's centre: in checks, then on the screen.
+        steps = np.meshgrid(*((np.arange(count) + 0.5) / count - 0.5 for count in samples_per_side))
         offsets = self.turn @ (np.reshape(steps, (2, -1)) * np.reshape(self.check, (2, 1)))
-        checks = source.checks_at(centres[:, :, np.newaxis] + offsets[:, np.newaxis])
-        inside = checks >= 0
-        where = np.nonzero(inside)[0], checks[inside]
-        shares = np.full(inside.sum(), 1 / offsets.shape[1], np.float32)
-        return sparse.csr_array((shares, where), (self.rows * self.cols, source.rows * source.cols))
+        source_checks = source.checks_at(centres[:, :, np.newaxis] + offsets[:, np.newaxis])
+        inside = source_checks >= 0
+        indices = np.nonzero(inside)[0], source_checks[inside]
+        weights = np.full(inside.sum(), 1 / offsets.shape[1], np.float32)
+        shape = (self.rows * self.cols, source.rows * source.cols)
+        return sparse.csr_array((weights, indices), shape)
 
     def resampler(self, source: "Grid") -> Callable[[NDArray], NDArray]:
-        """From (frames, rows, cols) on another grid to the same on this one."""
+        """Return a function that resamples (frames, rows, cols) from `source` onto this grid.
+
+        Each check gets the mean of the screen over its area. The screen is grey beyond `source`.
+        """
         if source == self:
             return lambda frames: frames
-        matrix = self._sampler(source)
+        matrix = self._resampling_matrix(source)
 
         def resample(frames: NDArray) -> NDArray:
             flat = (matrix @ frames.reshape(len(frames), -1).T).T

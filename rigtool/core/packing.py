@@ -14,21 +14,27 @@ import numpy as np
 T = TypeVar("T")
 
 UNPACKING_ERRORS = (ValueError, TypeError, OverflowError, zlib.error, msgpack.UnpackException)
-"""What bytes that were not made by `pack`, from the class expected, may raise."""
+"""What unpacking may raise if the bytes are damaged, or hold another class than was expected."""
 
-_ARRAY = 1
-_MOST_ARRAY_BYTES = 1 << 30
-_COMPRESS_FROM_BYTES = 128
+_ARRAY_EXTENSION_TYPE = 1
+_MAX_ARRAY_BYTES = 1 << 30
+_MIN_COMPRESSED_BYTES = 128
 
 
 def pack(value: Any, compress: bool = False) -> bytes:
+    """Serialise a value, which may hold dataclasses and NumPy arrays.
+
+    Args:
+        compress: whether to compress all but the smallest arrays with zlib.
+    """
+
     def convert(item: Any) -> Any:
         if isinstance(item, np.ndarray):
             data = item.tobytes()
-            compressed = compress and len(data) >= _COMPRESS_FROM_BYTES
+            compressed = compress and len(data) >= _MIN_COMPRESSED_BYTES
             body = zlib.compress(data, 1) if compressed else data
             parts = [item.dtype.str, item.shape, compressed, body]
-            return msgpack.ExtType(_ARRAY, msgpack.packb(parts))
+            return msgpack.ExtType(_ARRAY_EXTENSION_TYPE, msgpack.packb(parts))
         if isinstance(item, np.generic):
             return item.item()
         return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
@@ -37,16 +43,17 @@ def pack(value: Any, compress: bool = False) -> bytes:
 
 
 def unpack(data: bytes) -> Any:
-    """The plain value: maps, lists, numbers, text and read-only arrays."""
-    return msgpack.unpackb(data, ext_hook=_array)
+    """Deserialise bytes to plain values: dicts, lists, numbers, text and read-only arrays."""
+    return msgpack.unpackb(data, ext_hook=_unpack_array)
 
 
 def unpack_as(cls: type[T], data: bytes) -> T:
+    """Deserialise bytes to the dataclass `cls`. Any dataclass nested in it stays a dict."""
     return cls(**unpack(data))
 
 
-def _array(_code: int, data: bytes) -> np.ndarray:
+def _unpack_array(_code: int, data: bytes) -> np.ndarray:
     dtype, shape, compressed, body = msgpack.unpackb(data)
     if compressed:
-        body = zlib.decompressobj().decompress(body, _MOST_ARRAY_BYTES)
+        body = zlib.decompressobj().decompress(body, _MAX_ARRAY_BYTES)
     return np.frombuffer(body, dtype).reshape(shape)

@@ -1,4 +1,4 @@
-"""Leaving no process behind, even if the one that started it is killed outright."""
+"""Ending a child process when its parent ends, even if the parent is killed outright."""
 
 import os
 import threading
@@ -8,6 +8,7 @@ import psutil
 
 
 def end_with_parent(parent_id: int) -> None:
+    """Start a thread that exits this process once the process `parent_id` has ended."""
     threading.Thread(target=_wait_then_exit, args=(parent_id,), daemon=True).start()
 
 

@@ -1,6 +1,9 @@
-"""One BLAS thread a process: the display needs a free core, and results must not depend on it."""
+"""Limiting each process to one BLAS thread.
+
+The display needs a free core, and results must not depend on the number of threads.
+"""
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-"""For the environment, before NumPy is loaded."""
+"""Environment variables, which take effect only if they are set before NumPy is imported."""

@@ -6,14 +6,18 @@ from rigtool.settings.base import Settings
 
 
 class MapStatus(Settings):
-    """How one map stands.
+    """The progress of one map, for the unit that steers.
 
     Attributes:
-        accuracy: that of the best model; it may be of noise until the map is `located`.
-        looks_complex: it is located, but not by the main model.
+        group: the map's number, as in `Scene.group`.
+        time_s, spikes: how much stimulus, and how many spikes, the map has learned from.
+        scenes: (scene number, seconds, spikes) for each scene that has added to the map.
+        accuracy: that of the best model. Until the map is `located`, it may be due to noise.
+        located: whether the field is clear enough to steer by.
+        looks_complex: whether it is located only by a comparison model, not by the main one.
         finished: why the protocol's [stop] condition is met; empty if it is not.
-        scenes: (number, seconds, spikes) of each that has added to it.
-        vaf, vaf_se: explainable, in percent, once there are enough validation repeats.
+        vaf, vaf_se: the explainable VAF and its standard error, in percent; None until there are
+            enough validation repeats.
     """
 
     group: int
@@ -27,14 +31,22 @@ class MapStatus(Settings):
     vaf: float | None = None
     vaf_se: float | None = None
 
-    def share_of(self, scene: int) -> tuple[float, float]:
-        return next((own[1:] for own in self.scenes if own[0] == scene), (0.0, 0.0))
+    def scene_totals(self, scene_number: int) -> tuple[float, float]:
+        """Return the (seconds, spikes) that one scene has added to this map."""
+        for number, time_s, spikes in self.scenes:
+            if number == scene_number:
+                return time_s, spikes
+        return 0.0, 0.0
 
 
 class SteeringAdvice(Settings):
-    """Attributes:
-    trial: the last one that the engine has taken in.
-    measures: by the names that rules use; the centre is "x" and "y".
+    """The results so far, for the unit that steers.
+
+    Attributes:
+        trial: the number of the last trial that the engine has taken in.
+        unit: the unit's name.
+        measures: its tuning, by the names that steering rules use; the centre is "x" and "y".
+        maps: the progress of each of its maps.
     """
 
     trial: int = 0
@@ -42,5 +54,6 @@ class SteeringAdvice(Settings):
     measures: dict[str, float] = Field(default_factory=dict)
     maps: tuple[MapStatus, ...] = ()
 
-    def of(self, group: int) -> MapStatus | None:
-        return next((news for news in self.maps if news.group == group), None)
+    def map_status(self, group: int) -> MapStatus | None:
+        """Return the progress of the map with this number, or None if there is none yet."""
+        return next((status for status in self.maps if status.group == group), None)

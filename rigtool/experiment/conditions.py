@@ -12,16 +12,24 @@ from rigtool.settings.stimulus import StimulusSettings, stimulus_from
 
 
 def first_stimulus(protocol: Protocol, placer: StimulusPlacer) -> StimulusSettings:
-    """The one that a session's header describes: the first that makes a map, as it is written."""
-    blocks = sorted(
-        (b for b in protocol.blocks if b.stimulus), key=lambda block: block_use(block) != MAP
-    )
-    return blocks[0].conditions(placer.as_written(blocks[0], blocks[0]))[0][1]
+    """Return the stimulus that a session's header describes, before any steering.
+
+    That is the first one that makes a map; or, if none does, the first of all.
+    """
+    blocks = [block for block in protocol.blocks if block.stimulus]
+    block = next((block for block in blocks if block_use(block) == MAP), blocks[0])
+    _, stimulus = block.conditions(placer.as_written(block, block))[0]
+    return stimulus
 
 
 def block_use(block: Block) -> str:
+    """Return what a block's responses add to: `MAP`, `TUNING` or `HAND`."""
     kind = block.stimulus.kind if block.stimulus else ""
-    return HAND if kind == "hand-bar" else TUNING if block.varied or kind == "grating" else MAP
+    if kind == "hand-bar":
+        return HAND
+    if block.varied or kind == "grating":
+        return TUNING
+    return MAP
 
 
 def build_conditions(
@@ -31,25 +39,26 @@ def build_conditions(
     trial_log: TrialLog,
     record: Callable[[Event], None],
 ) -> list[Scene]:
-    """A block's scenes. Those that are new are recorded.
+    """Return a block's scenes: one for each condition, or for each alternative stimulus.
 
     Stimuli that differ in nothing but their seed add to one map, as do those that a block pools.
+
+    Args:
+        record: is called with each scene that is new to the session, and must add it to
+            `trial_log`. A scene that the session already has is reused.
     """
-    block, scenes = protocol.blocks[start.index], list[Scene]()
-    use, usual_delay_s = block_use(block), placer.scan_delay_s(first_stimulus(protocol, placer))
-    shown = [pair for table in start.stimuli for pair in block.conditions(stimulus_from(table))]
-    before = (
-        trial_log.scenes[trial_log.trials[n].scene]
-        for n in reversed(trial_log.shown)
-        if n < start.since
-    )
-    inherited = next(
-        (own.group for own in before if own.use == MAP and own.block != block.name), None
-    )
-    apart = {number for number, choice in enumerate(block.choices) if choice.only_complex}
-    pool: list[Scene] = []
-    for number, (values, stimulus) in enumerate(shown):
-        pools = block.pool and number not in apart
+    block = protocol.blocks[start.index]
+    use = block_use(block)
+    header_delay_s = placer.scan_delay_s(first_stimulus(protocol, placer))
+    conditions = [
+        condition for table in start.stimuli for condition in block.conditions(stimulus_from(table))
+    ]
+    previous_map = _previous_map(trial_log, start)
+    never_pooled = {index for index, choice in enumerate(block.choices) if choice.only_complex}
+    scenes: list[Scene] = []
+    pooled_scenes: list[Scene] = []
+    for index, (values, stimulus) in enumerate(conditions):
+        is_pooled = block.pool and index not in never_pooled
         scene = Scene(
             number=len(trial_log.scenes),
             block=block.name,
@@ -60,30 +69,50 @@ def build_conditions(
             hold=stimulus.hold_refreshes // protocol.hold_refreshes,
             values=values,
             limit_s=block.longest_s,
-            scan_delay_s=placer.scan_delay_s(stimulus) - usual_delay_s,
+            scan_delay_s=placer.scan_delay_s(stimulus) - header_delay_s,
+            inherits=previous_map if is_pooled else None,
         )
-        alike = [other for other in trial_log.scenes if _adds_to(scene, other)]
-        pooled = [other for other in pool if pools and _on_one_grid(scene, other)]
-        if pools:
-            scene = replace(scene, inherits=inherited)
-        if pooled or (use != MAP and scenes):
-            scene = replace(scene, group=(pooled or scenes)[0].group)
+
+        # The scene has a new group, unless it belongs in that of another scene.
+        alike = [other for other in trial_log.scenes if _are_alike(scene, other)]
+        on_same_grid = [other for other in pooled_scenes if _on_same_grid(scene, other)]
+        if is_pooled and on_same_grid:
+            scene = replace(scene, group=on_same_grid[0].group)
+        elif use != MAP and scenes:  # A block's conditions make one tuning curve.
+            scene = replace(scene, group=scenes[0].group)
         elif alike:
             scene = replace(scene, group=alike[-1].group)
-        known = next(
-            (other for other in alike if replace(scene, number=other.number) == other), None
-        )
-        if known is None:
+
+        identical = [other for other in alike if replace(scene, number=other.number) == other]
+        if identical:
+            scene = identical[0]
+        else:
             record(scene)
-        scenes.append(known or scene)
-        pool += scenes[-1:] * pools
+        scenes.append(scene)
+        if is_pooled:
+            pooled_scenes.append(scene)
     return scenes
 
 
-def _on_one_grid(scene: Scene, other: Scene) -> bool:
+def _previous_map(trial_log: TrialLog, start: BlockStart) -> int | None:
+    """Return the group of the map that another block showed last before this one started."""
+    for number in reversed(trial_log.shown):
+        if number < start.since:
+            scene = trial_log.scenes[trial_log.trials[number].scene]
+            if scene.use == MAP and scene.block != start.name:
+                return scene.group
+    return None
+
+
+def _on_same_grid(scene: Scene, other: Scene) -> bool:
     return (scene.geometry, scene.hold) == (other.geometry, other.hold)
 
 
-def _adds_to(scene: Scene, other: Scene) -> bool:
-    same = {**scene.stimulus, "seed": 0} == {**other.stimulus, "seed": 0}
-    return same and scene.use == other.use and (scene.use == MAP or scene.block == other.block)
+def _are_alike(scene: Scene, other: Scene) -> bool:
+    """Return whether two scenes have one stimulus, but for its seed, and can share a group.
+
+    Only a map can be shared between blocks.
+    """
+    same_stimulus = {**scene.stimulus, "seed": 0} == {**other.stimulus, "seed": 0}
+    same_block = scene.block == other.block
+    return same_stimulus and scene.use == other.use and (scene.use == MAP or same_block)

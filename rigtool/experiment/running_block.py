@@ -5,19 +5,23 @@ from dataclasses import replace
 
 from rigtool.core.events import BlockStart, Scene, Trial
 from rigtool.experiment.advice import SteeringAdvice
-from rigtool.experiment.schedule import plan_trials, usual_trial
-from rigtool.experiment.stimulus_choice import better_stimulus, time_on_s
+from rigtool.experiment.schedule import plan_trials, trial_template
+from rigtool.experiment.stimulus_choice import better_stimulus, time_shown_s
 from rigtool.experiment.trial_log import TrialLog
 from rigtool.settings.block import Block
 
 
 class RunningBlock:
-    """What is left to show always follows from the ledger.
+    """The block that is being shown.
+
+    A block with `trial_s` follows a plan of trials. One with `duration_s` shows a single long
+    trial, and begins another for the time that is left whenever it changes stimulus. Either way,
+    what is left to show is worked out from the trial log, so a resumed run carries on correctly.
 
     Attributes:
-        scenes: one for each condition; or for each stimulus, which is then an *arm* of a race.
-        arm: the index of the one that is on.
-        barred: the arms that a veto has ruled out.
+        scenes: one for each condition; or, in a block with alternatives, for each of its `choices`.
+        choice_index: the index in `block.choices` of the stimulus that is being shown.
+        vetoed_choices: the indices of the choices that a veto has ruled out.
     """
 
     def __init__(
@@ -29,74 +33,105 @@ class RunningBlock:
         frame_rate_hz: float,
         seed: int,
     ) -> None:
-        self.block, self.start, self.scenes = block, start, scenes
-        self._trial_log, self._rate_hz, self._plan = trial_log, frame_rate_hz, list[Trial]()
+        self.block = block
+        self.start = start
+        self.scenes = scenes
+        self.choice_index = 0
+        self.vetoed_choices: set[int] = set()
+        self._trial_log = trial_log
+        self._frame_rate_hz = frame_rate_hz
+        self._plan: list[Trial] = []
+        self._done_count = 0
+        # For how long the current stimulus had already been shown when it was last chosen.
+        self._shown_before_s = 0.0
         if block.trial_s:
             self._plan = plan_trials(
                 block, scenes, start.first_image, frame_rate_hz, [seed, start.index]
             )
-        numbers = [scene.number for scene in scenes]
-        begun = [trial.scene for trial in self._begun() if trial.scene in numbers]
-        self.arm = numbers.index(begun[-1]) if begun and block.alternatives else 0
-        self.barred: set[int] = set()
-        self._turn_from_s, self._done = 0.0, 0
+        if block.alternatives:  # A block that is taken up again goes on with its last stimulus.
+            numbers = [scene.number for scene in scenes]
+            shown = [trial.scene for trial in self._begun_trials() if trial.scene in numbers]
+            if shown:
+                self.choice_index = numbers.index(shown[-1])
 
     @property
-    def last_image(self) -> int:
-        """One past the last that its planned trials use."""
-        return max((t.first + t.frames // self.scenes[0].hold for t in self._plan), default=0)
+    def end_image(self) -> int:
+        """One past the index of the last image that the planned trials use."""
+        hold = self.scenes[0].hold
+        return max((trial.first + trial.frames // hold for trial in self._plan), default=0)
 
-    def next_trial(self, cued: list[Trial]) -> Trial | None:
-        """Those that were aborted or cut off come again after all the others."""
-        begun = self._begun()
+    def next_trial(self, queued: list[Trial]) -> Trial | None:
+        """Return the trial to show after those in `queued`, still unnumbered, or None."""
         if self._plan:
-            done = {trial.slot for trial in begun if self._trial_log.is_done(trial)}
-            self._done, taken = len(done), done | {trial.slot for trial in cued}
-            tries = Counter(trial.slot for trial in begun)
-            left = (trial for trial in self._plan if trial.slot not in taken)
-            return min(left, key=lambda trial: tries[trial.slot], default=None)
-        scene = self.scenes[self.arm]
-        shown = sum(max(0, self._trial_log.shown[t.number] - t.blank_frames) for t in begun)
-        left_s = (self.block.duration_s or 0) - shown / self._rate_hz
-        if cued or left_s * self._rate_hz < scene.hold / 2:
-            return None
-        trial = usual_trial(self.block, scene, left_s, self._rate_hz)
-        return replace(trial, first=self._trial_log.next_image)
+            return self._next_planned_trial(queued)
+        return None if queued else self._trial_for_time_left()
 
     def describe(self) -> str:
+        """Return the block's name, with the count of finished trials if it has a plan."""
         if not self._plan:
             return self.block.name
-        return f"{self.block.name}, {self._done} of {len(self._plan)} trials"
+        return f"{self.block.name}, {self._done_count} of {len(self._plan)} trials"
 
     def reason_to_end(self, advice: SteeringAdvice) -> str:
-        news, until = advice.of(self.scenes[self.arm].group), self.start.until
-        if news is None or advice.trial < self.start.since:
+        """Return why the block's `until` condition is met, or "" if it is not."""
+        status = advice.map_status(self._scene.group)
+        if status is None or advice.trial < self.start.since:
             return ""
-        if until == "located" and news.located:
+        until = self.start.until
+        if until == "located" and status.located:
             return f"unit {advice.unit} is located"
-        if until == "precise" and news.vaf_se is not None and news.vaf_se <= self.block.precision:
-            return (
-                f"the explainable VAF of unit {advice.unit} is {news.vaf:.0f} ± {news.vaf_se:.1f}%"
-            )
-        return news.finished * (until == "converged")
+        is_precise = status.vaf_se is not None and status.vaf_se <= self.block.precision
+        if until == "precise" and is_precise:
+            vaf = f"{status.vaf:.0f} ± {status.vaf_se:.1f}%"
+            return f"the explainable VAF of unit {advice.unit} is {vaf}"
+        return status.finished if until == "converged" else ""
 
-    def better_stimulus(self, advice: SteeringAdvice) -> int | None:
+    def better_choice(self, advice: SteeringAdvice) -> int | None:
+        """Return the index of the choice to switch to, or None to keep the current stimulus."""
         if not self.block.alternatives:
             return None
-        news = advice.of(self.scenes[self.arm].group)
-        if self.block.choices[self.arm].only_complex and news and news.located:
+        status = advice.map_status(self._scene.group)
+        if self.block.choices[self.choice_index].only_complex and status and status.located:
             return None  # The others would be judged by what a simple cell gains from a spike.
-        is_complex = any(news.looks_complex for news in advice.maps)
-        unfit = {
-            n for n, own in enumerate(self.block.choices) if own.only_complex and not is_complex
-        }
-        closed = (self.barred | unfit) - {self.arm}
-        arms = [scene for arm, scene in enumerate(self.scenes) if arm not in closed]
-        better = better_stimulus(arms, self.scenes[self.arm], self._turn_from_s, advice)
+        excluded = set(self.vetoed_choices)
+        if not any(status.looks_complex for status in advice.maps):
+            choices = self.block.choices
+            excluded |= {index for index, choice in enumerate(choices) if choice.only_complex}
+        excluded.discard(self.choice_index)
+        candidates = [scene for index, scene in enumerate(self.scenes) if index not in excluded]
+        better = better_stimulus(candidates, self._scene, self._shown_before_s, advice)
         return self.scenes.index(better) if better else None
 
-    def move_to(self, arm: int, advice: SteeringAdvice) -> None:
-        self.arm, self._turn_from_s = arm, time_on_s(self.scenes[arm], advice)
+    def switch_to(self, choice_index: int, advice: SteeringAdvice) -> None:
+        """Show another of the block's stimuli from the next trial on."""
+        self.choice_index = choice_index
+        self._shown_before_s = time_shown_s(self._scene, advice)
 
-    def _begun(self) -> list[Trial]:
+    @property
+    def _scene(self) -> Scene:
+        return self.scenes[self.choice_index]
+
+    def _begun_trials(self) -> list[Trial]:
         return self._trial_log.begun_in(self.block.name, self.start.since)
+
+    def _next_planned_trial(self, queued: list[Trial]) -> Trial | None:
+        """Follow the plan. Trials that were aborted or cut off come again after all the others."""
+        begun = self._begun_trials()
+        done_slots = {trial.slot for trial in begun if self._trial_log.is_done(trial)}
+        self._done_count = len(done_slots)
+        taken_slots = done_slots | {trial.slot for trial in queued}
+        attempts = Counter(trial.slot for trial in begun)
+        remaining = (trial for trial in self._plan if trial.slot not in taken_slots)
+        return min(remaining, key=lambda trial: attempts[trial.slot], default=None)
+
+    def _trial_for_time_left(self) -> Trial | None:
+        """Return a trial for the rest of `duration_s`, or None if under half an image is left."""
+        stimulus_frames = sum(
+            max(0, self._trial_log.shown[trial.number] - trial.blank_frames)
+            for trial in self._begun_trials()
+        )
+        left_s = (self.block.duration_s or 0) - stimulus_frames / self._frame_rate_hz
+        if left_s * self._frame_rate_hz < self._scene.hold / 2:
+            return None
+        trial = trial_template(self.block, self._scene, left_s, self._frame_rate_hz)
+        return replace(trial, first=self._trial_log.next_image)

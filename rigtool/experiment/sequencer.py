@@ -1,40 +1,56 @@
 """Taking a protocol through its blocks, as the results and the experimenter steer it."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from rigtool.core.events import HAND, Action, BlockStart, Event, Flip, Scene, Trial
 from rigtool.experiment.advice import SteeringAdvice
 from rigtool.experiment.conditions import build_conditions
 from rigtool.experiment.running_block import RunningBlock
-from rigtool.experiment.stimulus_choice import time_on_s
+from rigtool.experiment.stimulus_choice import time_shown_s
 from rigtool.experiment.stimulus_placer import StimulusPlacer
 from rigtool.experiment.trial_log import TrialLog
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import HandBarSettings, StimulusSettings, stimulus_from
 
+logger = logging.getLogger(__name__)
+
 FINISHED = "the protocol is finished"
-_CUED_AHEAD_S, _MOST_CUES = 1.0, 16
-# A block's last trial can still be aborted by a signal that is on its way.
-_LAST_ABORT_S = 0.3
-_LONGEST_WAIT_FOR_ADVICE_S = 10.0
+
+# Trials are queued until they last this long after the current one, or there are this many.
+_QUEUE_AHEAD_S = 1.0
+_MAX_QUEUED_TRIALS = 16
+# A block stays open this long after its last trial, for an abort signal that is still on its way.
+_LATE_ABORT_WAIT_S = 0.3
+# A steered block waits this long for the engine to catch up, and then starts on what is known.
+_MAX_ADVICE_WAIT_S = 10.0
+
+
+class _Decision(NamedTuple):
+    """An automatic decision that can still be vetoed."""
+
+    text: str
+    undo: Callable[[], None]
 
 
 class Sequencer:
-    """Its only clock is the flips'.
+    """Decides which trials the display shows next, block by block.
 
-    A decision takes effect at once, since the cell may be lost at any time. A veto undoes it.
+    It reads no clock: the only time that it knows is that of the flips given to `watch`. A decision
+    takes effect at once, since the cell may be lost at any time, and a veto undoes it.
 
     Args:
-        record: is given every event that the sequencer makes.
-        last_word_s: how long a decision that ends the protocol waits for a veto.
+        record: is called with every event that the sequencer makes.
+        trial_log: what has been shown already, if the run is being resumed.
+        veto_wait_s: how long a decision that ends the protocol waits for a veto.
 
     Attributes:
-        cues: the trial that is on, and those that the display should have ready.
+        queued_trials: the current trial, then those that the display should have ready.
         finished: why there is nothing more to show; empty until then.
-        bar: the pose of the hand-held bar, while it is on.
+        bar: the `Pose` of the hand-held bar, as a list; None unless that is being shown.
     """
 
     def __init__(
@@ -44,218 +60,288 @@ class Sequencer:
         frame_rate_hz: float,
         record: Callable[[Event], None],
         trial_log: TrialLog | None = None,
-        last_word_s: float = 0.0,
+        veto_wait_s: float = 0.0,
     ) -> None:
         self.queued_trials: list[tuple[Trial, Scene]] = []
         self.finished = ""
         self.bar: list[float] | None = None
-        self._protocol, self._placer, self._rate_hz = protocol, placer, frame_rate_hz
-        self._sink, self._trial_log, self._last_word_s = (
-            record,
-            trial_log or TrialLog(),
-            last_word_s,
-        )
-        self._advice, self._by_hand = SteeringAdvice(), dict[str, float]()
+        self._protocol = protocol
+        self._placer = placer
+        self._frame_rate_hz = frame_rate_hz
+        self._on_event = record
+        self._trial_log = trial_log or TrialLog()
+        self._veto_wait_s = veto_wait_s
+
+        self._started = False
         self._running: RunningBlock | None = None
-        self._next_index, self._started, self._held = 0, False, False
-        self._now_s = self._idle_since_s = 0.0
-        self._spans_s: dict[int, tuple[float, float]] = {}
-        self._last_move: object = None
-        self._undo: list[tuple[str, Callable[[], None]]] = []
+        self._next_block_index = 0
+        self._abort_line_high = False
+        self._now_s = 0.0
+        self._last_trial_flip_s = 0.0
+        self._trial_spans_s: dict[int, tuple[float, float]] = {}  # (start, end) by trial number.
+
+        self._advice = SteeringAdvice()
+        self._hand_measures: dict[str, float] = {}
+        self._decisions: list[_Decision] = []  # The latest is last, and is vetoed first.
+        self._last_switch: _Decision | None = None
 
     @property
     def vetoable(self) -> str:
-        return self._undo[-1][0] if self._undo and not self.finished else ""
+        """The text of the decision that a veto would undo; empty if there is none."""
+        return self._decisions[-1].text if self._decisions and not self.finished else ""
 
     def describe(self) -> str:
+        """Return the progress through the blocks, or "" for a protocol with one stimulus."""
         if not self._protocol.block:
             return ""
         if not self._running:
-            return "between blocks" * (self._started and not self.finished)
-        place = f"block {self._running.start.index + 1} of {len(self._protocol.block)}"
-        return f"{place}: {self._running.describe()}" + ", held by the abort signal" * self._held
+            return "between blocks" if self._started and not self.finished else ""
+        position = f"block {self._running.start.index + 1} of {len(self._protocol.block)}"
+        text = f"{position}: {self._running.describe()}"
+        if self._abort_line_high:
+            text += ", held by the abort signal"
+        return text
 
     def start(self) -> None:
+        """Begin to queue trials. A resumed run goes on with the block that it had reached."""
         if not self._started and self._trial_log.blocks:
-            self._open(self._trial_log.blocks[-1])
+            self._open_block(self._trial_log.blocks[-1])
         self._started = True
         self._advance()
 
     def watch(self, flip: Flip) -> None:
+        """Take in a flip: move the time on, and replace any queued trial that has ended."""
         self._trial_log.push(flip)
-        self._now_s, before = flip.time_s, len(self.queued_trials)
+        self._now_s = flip.time_s
+        queued_before = len(self.queued_trials)
         if flip.trial:
-            self._idle_since_s = flip.time_s
-            began_s = self._spans_s.get(flip.trial, (flip.time_s,))[0]
-            self._spans_s[flip.trial] = began_s, flip.time_s + 1 / self._rate_hz
-            here = (flip.trial, flip.step)
-            self.queued_trials = [
-                cue for cue in self.queued_trials if (cue[0].number, cue[0].steps - 1) > here
-            ]
-        if len(self.queued_trials) != before or not self.queued_trials:
+            self._last_trial_flip_s = flip.time_s
+            span_s = self._trial_spans_s.get(flip.trial)
+            start_s = span_s[0] if span_s else flip.time_s
+            self._trial_spans_s[flip.trial] = start_s, flip.time_s + 1 / self._frame_rate_hz
+            # A trial stays queued until its last step has been shown.
+            self._filter_queue(
+                lambda trial: (trial.number, trial.steps - 1) > (flip.trial, flip.step)
+            )
+        if len(self.queued_trials) != queued_before or not self.queued_trials:
             self._advance()
 
     def apply_advice(self, advice: SteeringAdvice) -> None:
-        self._advice, running = advice, self._running
-        if running and (reason := running.reason_to_end(advice)):
-            self._end_block()
-            again = replace(running.start, until="time")
-            self._decide(f"{running.block.name} ends: {reason}", partial(self._reopen, again))
-        elif running and (arm := running.better_stimulus(advice)) is not None:
-            self._change_arm(running, arm)
+        """Take in the engine's latest results, which may end the block or change its stimulus."""
+        self._advice = advice
+        if running := self._running:
+            if reason := running.reason_to_end(advice):
+                self._end_block()
+                undo = partial(self._record_and_open, replace(running.start, until="time"))
+                self._decide(f"{running.block.name} ends: {reason}", undo)
+            elif (choice_index := running.better_choice(advice)) is not None:
+                self._switch_stimulus(running, choice_index)
         self._advance()
 
     def abort(self, reason: str, time_s: float | None = None) -> None:
-        """Leave out the trial that is on, or that was at a time, and queue it again."""
+        """Abort the trial that was showing at `time_s`, or now, and queue it again.
+
+        This does nothing to a trial that cannot be aborted (see `Trial.whole`).
+        """
         at_s = self._now_s if time_s is None else min(time_s, self._now_s)
-        for number, (began_s, ended_s) in self._spans_s.items():
+        aborted = self._trial_log.aborted
+        for number, (start_s, end_s) in self._trial_spans_s.items():
             trial = self._trial_log.trials[number]
-            if began_s <= at_s < ended_s and trial.whole and number not in self._trial_log.aborted:
-                self._log("abort", f"trial {number} is aborted: {reason}", trial=number)
-                self.queued_trials = [cue for cue in self.queued_trials if cue[0].number != number]
+            if start_s <= at_s < end_s and trial.whole and number not in aborted:
+                self._record_action("abort", f"trial {number} is aborted: {reason}", trial=number)
+                self._remove_from_queue(number)
         self._advance()
 
     def hold(self, held: bool, time_s: float) -> None:
-        """The abort line changed. No trial that can be aborted starts while it is high."""
-        self._held = held
+        """Take in a change of the abort line. While it is high, no abortable trial starts."""
+        self._abort_line_high = held
         if held:
             self.abort("the abort signal", time_s)
-            self.abort("the abort signal")  # The next may have begun since.
-            self.queued_trials = [cue for cue in self.queued_trials if not cue[0].whole]
+            self.abort("the abort signal")  # The next trial may have begun since `time_s`.
+            self._filter_queue(lambda trial: not trial.whole)
         self._advance()
 
     def skip(self) -> None:
         """End the block now. After hand mapping, the bar's pose is taken for the field's."""
         if running := self._running:
-            self._log("next", f"{running.block.name} was ended by the experimenter")
+            self._record_action("next", f"{running.block.name} was ended by the experimenter")
             self._end_block()
             self._advance()
 
     def veto(self) -> None:
+        """Undo the latest decision that can still be undone."""
         if self.vetoable:
-            text, undo = self._undo.pop()
-            self._log("veto", f"vetoed: {text}")
-            undo()
+            decision = self._decisions.pop()
+            self._record_action("veto", f"vetoed: {decision.text}")
+            decision.undo()
             self._advance()
-
-    def _advance(self) -> None:
-        while self._started and not self.finished:
-            if not (self._running or self._begin_next()):
-                return
-            assert self._running
-            ahead = [trial for trial, _ in self.queued_trials]
-            ahead_s = sum(trial.steps for trial in ahead[1:]) / self._rate_hz
-            if ahead_s >= _CUED_AHEAD_S or len(ahead) >= _MOST_CUES:
-                return
-            if trial := self._running.next_trial(ahead):
-                if self._held and trial.whole:
-                    return
-                self._record(trial := replace(trial, number=len(self._trial_log.trials) + 1))
-                self.queued_trials.append((trial, self._trial_log.scenes[trial.scene]))
-            elif ahead or self._idle_s < _LAST_ABORT_S * bool(self._running.block.trial_s):
-                return
-            else:
-                self._end_block()
 
     @property
     def _idle_s(self) -> float:
-        return self._now_s - self._idle_since_s
+        """The time since any trial was on the screen."""
+        return self._now_s - self._last_trial_flip_s
 
-    def _begin_next(self) -> bool:
-        blocks, index = self._protocol.blocks, self._next_index
-        if index == len(blocks):
-            if self._idle_s >= self._last_word_s * bool(self._undo):
+    def _filter_queue(self, keep: Callable[[Trial], bool]) -> None:
+        self.queued_trials = [(trial, scene) for trial, scene in self.queued_trials if keep(trial)]
+
+    def _remove_from_queue(self, number: int) -> None:
+        self._filter_queue(lambda trial: trial.number != number)
+
+    def _advance(self) -> None:
+        """Queue trials, ending and starting blocks as needed, until there is a reason to wait."""
+        while self._started and not self.finished:
+            if not self._running and not self._start_next_block():
+                return
+            assert self._running
+            queued = [trial for trial, _ in self.queued_trials]
+            ahead_s = sum(trial.steps for trial in queued[1:]) / self._frame_rate_hz
+            if ahead_s >= _QUEUE_AHEAD_S or len(queued) >= _MAX_QUEUED_TRIALS:
+                return
+            trial = self._running.next_trial(queued)
+            if trial is None:
+                wait_s = _LATE_ABORT_WAIT_S if self._running.block.trial_s else 0.0
+                if queued or self._idle_s < wait_s:
+                    return
+                self._end_block()
+            elif self._abort_line_high and trial.whole:
+                return
+            else:
+                trial = replace(trial, number=len(self._trial_log.trials) + 1)
+                self._record(trial)
+                self.queued_trials.append((trial, self._trial_log.scenes[trial.scene]))
+
+    def _start_next_block(self) -> bool:
+        """Start the next block. Return False if there is none, or if it must wait for advice."""
+        index = self._next_block_index
+        if index == len(self._protocol.blocks):
+            wait_s = self._veto_wait_s if self._decisions else 0.0
+            if self._idle_s >= wait_s:
                 self.finished = FINISHED if self._protocol.block else "the time was up"
             return False
-        block, trial_log = blocks[index], self._trial_log
+        block = self._protocol.blocks[index]
         if block.like:
-            self._start(index, [self._last_shown_by(block.like)])
+            self._start_block(index, [self._last_stimulus_of(block.like)])
             return True
-        last = max(
-            (n for n in trial_log.shown if trial_log.is_done(trial_log.trials[n])), default=0
-        )
-        behind = self._advice.trial < last and self._idle_s < _LONGEST_WAIT_FOR_ADVICE_S
-        if behind and any(choice.steer for choice in block.choices):
+        is_steered = any(choice.steer for choice in block.choices)
+        if is_steered and self._is_waiting_for_advice():
             return False
-        measures = self._by_hand | self._advice.measures
-        steered = [self._placer.steered(block, choice, measures) for choice in block.choices]
-        self._start(index, [each.stimulus for each in steered])
-        changes = dict.fromkeys(change for each in steered for change in each.changes)
-        if unknown := dict.fromkeys(name for each in steered for name in each.unknown):
-            self._log(
-                "decision",
-                f"{block.name} keeps its own values where there is no {' or '.join(unknown)}",
-            )
-        if changes:
-            written = [self._placer.as_written(block, choice) for choice in block.choices]
-            undo = partial(self._start, index, written)
-            self._decide(f"{block.name} takes {', '.join(changes)}", undo, measures=measures)
+        self._steer_and_start_block(index)
         return True
 
-    def _last_shown_by(self, name: str) -> StimulusSettings:
-        if begun := self._trial_log.begun_in(name):
+    def _is_waiting_for_advice(self) -> bool:
+        """Return whether the engine has yet to take in a finished trial, and still has time to."""
+        engine_is_behind = self._advice.trial < self._trial_log.last_done()
+        return engine_is_behind and self._idle_s < _MAX_ADVICE_WAIT_S
+
+    def _steer_and_start_block(self, index: int) -> None:
+        """Start a block with its stimuli set by the measures so far, and record what changed."""
+        block = self._protocol.blocks[index]
+        measures = self._hand_measures | self._advice.measures
+        results = [self._placer.steered(block, choice, measures) for choice in block.choices]
+        self._start_block(index, [result.stimulus for result in results])
+        # These dicts drop duplicates and keep the order.
+        changes = dict.fromkeys(change for result in results for change in result.changes)
+        missing = dict.fromkeys(name for result in results for name in result.missing_measures)
+        if missing:
+            text = f"{block.name} keeps its own values where there is no {' or '.join(missing)}"
+            self._record_action("decision", text)
+        if changes:
+            unsteered = [self._placer.as_written(block, choice) for choice in block.choices]
+            undo = partial(self._start_block, index, unsteered)
+            self._decide(f"{block.name} takes {', '.join(changes)}", undo, measures=measures)
+
+    def _last_stimulus_of(self, block_name: str) -> StimulusSettings:
+        """Return the stimulus that a block showed last, or would have shown first."""
+        if begun := self._trial_log.begun_in(block_name):
             return stimulus_from(self._trial_log.scenes[begun[-1].scene].stimulus)
-        return stimulus_from(
-            next(b for b in reversed(self._trial_log.blocks) if b.name == name).stimuli[0]
-        )
+        starts = [start for start in self._trial_log.blocks if start.name == block_name]
+        return stimulus_from(starts[-1].stimuli[0])
 
-    def _start(self, index: int, stimuli: list[StimulusSettings]) -> None:
-        block, trial_log = self._protocol.blocks[index], self._trial_log
-        tables = [stimulus.model_dump(mode="json") for stimulus in stimuli]
-        since = len(trial_log.trials) + 1
-        self._reopen(
-            BlockStart(index, block.name, since, tables, trial_log.next_image, block.until)
+    def _start_block(self, index: int, stimuli: list[StimulusSettings]) -> None:
+        """Start a block from its beginning, with these stimuli as its choices."""
+        block = self._protocol.blocks[index]
+        start = BlockStart(
+            index=index,
+            name=block.name,
+            since=len(self._trial_log.trials) + 1,
+            stimuli=[stimulus.model_dump(mode="json") for stimulus in stimuli],
+            first_image=self._trial_log.next_image,
+            until=block.until,
         )
+        self._record_and_open(start)
 
-    def _reopen(self, start: BlockStart) -> None:
+    def _record_and_open(self, start: BlockStart) -> None:
         self.queued_trials = []
         self._record(start)
-        self._open(start)
+        self._open_block(start)
 
-    def _open(self, start: BlockStart) -> None:
-        block, trial_log = self._protocol.blocks[start.index], self._trial_log
+    def _open_block(self, start: BlockStart) -> None:
+        """Make a recorded block the running one. Its trials from `start.since` on still count."""
+        logger.debug(
+            "Block %s starts, counting from trial %d, with %s.",
+            start.name,
+            start.since,
+            start.stimuli,
+        )
+        block = self._protocol.blocks[start.index]
+        trial_log = self._trial_log
         scenes = build_conditions(self._protocol, start, self._placer, trial_log, self._record)
         self._running = RunningBlock(
-            block, start, scenes, trial_log, self._rate_hz, self._protocol.seed
+            block, start, scenes, trial_log, self._frame_rate_hz, self._protocol.seed
         )
-        trial_log.next_image = max(trial_log.next_image, self._running.last_image)
-        self._next_index, self.bar = start.index + 1, None
+        trial_log.next_image = max(trial_log.next_image, self._running.end_image)
+        self._next_block_index = start.index + 1
+        self.bar = None
         if scenes[0].use == HAND:
             self.bar = list(HandBarSettings.model_validate(scenes[0].stimulus).first_pose)
 
     def _end_block(self) -> None:
+        assert self._running
+        logger.debug("Block ends: %s.", self._running.describe())
         if self.bar:
-            x, y, orientation_deg, length, *_ = self.bar
-            self._by_hand = {"x": x, "y": y, "size": length, "orientation": orientation_deg % 180}
-            self._by_hand["direction"] = (orientation_deg - 90) % 360
+            x_deg, y_deg, orientation_deg, length_deg, *_ = self.bar
+            self._hand_measures = {
+                "x": x_deg,
+                "y": y_deg,
+                "size": length_deg,
+                "orientation": orientation_deg % 180,
+                "direction": (orientation_deg - 90) % 360,
+            }
         self.queued_trials = []
-        self._running, self._undo, self.bar = None, [], None
+        self.bar = None
+        self._running = None
+        self._decisions = []
 
-    def _change_arm(self, running: RunningBlock, arm: int) -> None:
-        present, tried = running.arm, time_on_s(running.scenes[arm], self._advice)
-        why = "which is gaining accuracy fastest" if tried else "which has not been tried"
+    def _switch_stimulus(self, running: RunningBlock, choice_index: int) -> None:
+        """Move to another of the block's stimuli. A veto moves back, and rules that one out."""
+        previous_index = running.choice_index
+        scene = running.scenes[choice_index]
+        was_tried = time_shown_s(scene, self._advice) != 0
+        why = "which is gaining accuracy fastest" if was_tried else "which has not been tried"
 
         def undo() -> None:
-            running.barred.add(arm)
-            running.move_to(present, self._advice)
+            running.vetoed_choices.add(choice_index)
+            running.switch_to(previous_index, self._advice)
             self.queued_trials = []
 
-        running.move_to(arm, self._advice)
+        running.switch_to(choice_index, self._advice)
         self.queued_trials = []
-        self._undo = [
-            entry for entry in self._undo if entry[1] is not self._last_move
-        ]  # It is past.
-        self._last_move = undo
-        self._decide(f"{running.block.name} moves to {running.scenes[arm].label}, {why}", undo)
+        # Only the latest switch can be vetoed.
+        self._decisions = [
+            decision for decision in self._decisions if decision is not self._last_switch
+        ]
+        self._decide(f"{running.block.name} moves to {scene.label}, {why}", undo)
+        self._last_switch = self._decisions[-1]
 
     def _decide(self, text: str, undo: Callable[[], None], **values: Any) -> None:
-        self._undo.append((text, undo))
-        self._log("decision", text, unit=self._advice.unit, **values)
+        """Record a decision that has just been carried out, and keep `undo` for a veto."""
+        self._decisions.append(_Decision(text, undo))
+        self._record_action("decision", text, unit=self._advice.unit, **values)
 
-    def _log(self, name: str, text: str, **values: Any) -> None:
-        shown_s = sum(self._trial_log.shown.values()) / self._rate_hz
+    def _record_action(self, name: str, text: str, **values: Any) -> None:
+        shown_s = sum(self._trial_log.shown.values()) / self._frame_rate_hz
         self._record(Action(name, self._now_s, shown_s, text, values))
 
     def _record(self, event: Event) -> None:
         self._trial_log.push(event)
-        self._sink(event)
+        self._on_event(event)

@@ -8,26 +8,30 @@ from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import stimulus_from
 from stimuli.base import Stimulus
 
-_MOST_KEPT = 32
+_MAX_CACHED = 32
 
 
 class StimulusCache:
+    """Builds stimuli for one screen, and keeps those that were used most recently."""
+
     def __init__(self, screen: Screen, refresh_hz: float) -> None:
-        self._screen, self._refresh_hz = screen, refresh_hz
+        self._screen = screen
+        self._refresh_hz = refresh_hz
         self._built: OrderedDict[str, tuple[Stimulus, Placement]] = OrderedDict()
 
     def __call__(self, scene: Scene) -> tuple[Stimulus, Placement]:
+        """Return a scene's stimulus and its placement."""
         return self.build(scene.stimulus)
 
     def build(self, table: dict) -> tuple[Stimulus, Placement]:
-        if (key := repr(table)) not in self._built:
+        """Return the stimulus and placement for a settings table, building them if need be."""
+        key = repr(table)
+        if key not in self._built:
             settings = stimulus_from(table)
-            placement, rate_hz = (
-                place(settings, self._screen),
-                self._refresh_hz / settings.hold_refreshes,
-            )
+            placement = place(settings, self._screen)
+            rate_hz = self._refresh_hz / settings.hold_refreshes
             self._built[key] = settings.build(placement.detail, rate_hz), placement
-            if len(self._built) > _MOST_KEPT:
+            if len(self._built) > _MAX_CACHED:
                 self._built.popitem(last=False)
         self._built.move_to_end(key)
         return self._built[key]

@@ -1,8 +1,8 @@
-"""Choosing, among a block's stimuli, the one that is gaining accuracy fastest.
+"""Choosing, among a block's alternative stimuli, the one that gains accuracy fastest.
 
-The odds accuracy² / (1 - accuracy²) grow about in step with the spikes. So a stimulus' pace is its
-spikes per second times its odds per spike. Both are judged hopefully while there is little to go
-on, which gives each stimulus a trial, and a longer one if it makes the cell fire.
+A map's odds, accuracy² / (1 - accuracy²), grow roughly in proportion to its spikes. So a stimulus'
+gain rate, in odds per second, is its spikes per second times its odds per spike. Both factors start
+from an optimistic prior. That gets each stimulus tried, and for longer if it makes the cell fire.
 """
 
 import math
@@ -10,48 +10,76 @@ import math
 from rigtool.core.events import Scene
 from rigtool.experiment.advice import MapStatus, SteeringAdvice
 
-_USUAL_ODDS_PER_SPIKE = 0.03
-_SPIKES_OF_TRUST = 50.0
-_SHORTEST_TURN_S = 0.7
-_BETTER_BY = 1.3
-_FIRST_ENTRANTS, _ENTRY_EVERY_S = 3, 8.0  # Those listed later are long shots.
-# The present stimulus is kept, with no other tried, while it gains this much a second.
-_FAST_ENOUGH = 0.5
+# The prior for odds per spike, and the number of observed spikes that it weighs as much as.
+_PRIOR_ODDS_PER_SPIKE = 0.03
+_PRIOR_SPIKES = 50.0
+# Accuracy is capped, so that the odds stay finite.
+_MAX_ACCURACY = 0.995
+# Once chosen, a stimulus stays at least this long. Below half of this, it counts as untried.
+_MIN_STAY_S = 0.7
+# To take over, a stimulus must have this many times the gain rate of the current one.
+_SWITCH_RATIO = 1.3
+# Stimuli listed later are less likely to help. So only the first few are considered at the start,
+# and one more each time that this much stimulus has been shown.
+_INITIAL_CANDIDATES = 3
+_NEW_CANDIDATE_EVERY_S = 8.0
+# No other stimulus is tried while a located map has gained more odds per second than this.
+_SUFFICIENT_GAIN_RATE = 0.5
 
 
-def accuracy_odds(news: MapStatus) -> float:
-    squared = min(news.accuracy, 0.995) ** 2
+def accuracy_odds(status: MapStatus) -> float:
+    """Return a map's odds: accuracy² / (1 - accuracy²)."""
+    squared = min(status.accuracy, _MAX_ACCURACY) ** 2
     return squared / (1 - squared)
 
 
 def optimistic_gain_rate(scene: Scene, advice: SteeringAdvice) -> float:
-    news = advice.of(scene.group)
-    time_s, spikes = news.share_of(scene.number) if news else (0.0, 0.0)
-    if news is None or time_s < _SHORTEST_TURN_S / 2:
+    """Return an optimistic estimate of the odds per second that a scene adds to its map.
+
+    If the scene has evoked n spikes in t seconds, and its map has N spikes from all its scenes:
+
+        spikes per second = (n + 1 + sqrt(n)) / t
+        odds per spike = (odds + prior odds per spike * prior spikes) / (N + prior spikes)
+
+    The result is their product, or infinity for a scene that is still untried.
+    """
+    status = advice.map_status(scene.group)
+    if status is None:
+        return math.inf
+    time_s, spikes = status.scene_totals(scene.number)
+    if time_s < _MIN_STAY_S / 2:
         return math.inf
     rate_hz = (spikes + 1 + math.sqrt(spikes)) / time_s
-    usual = _USUAL_ODDS_PER_SPIKE * _SPIKES_OF_TRUST
-    return rate_hz * (accuracy_odds(news) + usual) / (news.spikes + _SPIKES_OF_TRUST)
+    prior_odds = _PRIOR_ODDS_PER_SPIKE * _PRIOR_SPIKES
+    return rate_hz * (accuracy_odds(status) + prior_odds) / (status.spikes + _PRIOR_SPIKES)
 
 
-def time_on_s(scene: Scene, advice: SteeringAdvice) -> float:
-    return news.share_of(scene.number)[0] if (news := advice.of(scene.group)) else 0.0
+def time_shown_s(scene: Scene, advice: SteeringAdvice) -> float:
+    """Return how many seconds of a scene the engine has added to its map."""
+    status = advice.map_status(scene.group)
+    if status is None:
+        return 0.0
+    time_s, _ = status.scene_totals(scene.number)
+    return time_s
 
 
 def better_stimulus(
-    arms: list[Scene], present: Scene, turn_from_s: float, advice: SteeringAdvice
+    candidates: list[Scene], current: Scene, shown_before_s: float, advice: SteeringAdvice
 ) -> Scene | None:
-    """Which to move to, if any. The present one's turn began at `turn_from_s` of its own time."""
-    news = advice.of(present.group)
-    if news is None or time_on_s(present, advice) - turn_from_s < _SHORTEST_TURN_S:
+    """Return the candidate to switch to, or None to stay with the current scene.
+
+    Args:
+        candidates: the scenes that may be shown, `current` included, in the protocol's order.
+        shown_before_s: the `time_shown_s` of the current scene when it was last chosen.
+    """
+    status = advice.map_status(current.group)
+    if status is None or time_shown_s(current, advice) - shown_before_s < _MIN_STAY_S:
         return None
-    if news.located and accuracy_odds(news) / news.time_s > _FAST_ENOUGH:
+    if status.located and accuracy_odds(status) / status.time_s > _SUFFICIENT_GAIN_RATE:
         return None
-    spent_s = sum(time_on_s(arm, advice) for arm in arms)
-    entered = arms[: _FIRST_ENTRANTS + int(spent_s / _ENTRY_EVERY_S)]
-    best = max(entered, key=lambda arm: optimistic_gain_rate(arm, advice))
-    return (
-        best
-        if optimistic_gain_rate(best, advice) > _BETTER_BY * optimistic_gain_rate(present, advice)
-        else None
-    )
+    total_s = sum(time_shown_s(scene, advice) for scene in candidates)
+    considered = candidates[: _INITIAL_CANDIDATES + int(total_s / _NEW_CANDIDATE_EVERY_S)]
+    best = max(considered, key=lambda scene: optimistic_gain_rate(scene, advice))
+    if optimistic_gain_rate(best, advice) > _SWITCH_RATIO * optimistic_gain_rate(current, advice):
+        return best
+    return None

@@ -6,9 +6,15 @@ from rigtool.core.events import Action, BlockStart, Event, Flip, Scene, Trial
 
 
 class TrialLog:
-    """Attributes:
-    shown: for each trial that has begun, how many of its frames have been on the screen.
-    next_image: the first that no trial has shown or been promised.
+    """The blocks, scenes and trials of a session, and how much of each trial has been shown.
+
+    Attributes:
+        blocks: every start or restart of a block, in order.
+        scenes, trials: every one that has been recorded, indexed by its number.
+        shown: for each trial that has begun, by number and in order, how many of its frames
+            have been on the screen.
+        aborted: the numbers of the trials that were aborted.
+        next_image: the first index from which no image has been shown, or reserved for a trial.
     """
 
     def __init__(self, events: Iterable[Event] = ()) -> None:
@@ -22,6 +28,7 @@ class TrialLog:
             self.push(event)
 
     def push(self, event: Event) -> None:
+        """Update the log with the session's next event."""
         if isinstance(event, Flip) and (trial := self.trials.get(event.trial)):
             self.shown[trial.number] = event.step + 1
             self.next_image = max(self.next_image, event.index + 1)
@@ -35,9 +42,16 @@ class TrialLog:
             self.aborted.add(event.values["trial"])
 
     def is_done(self, trial: Trial) -> bool:
-        return self.shown.get(trial.number, 0) >= trial.steps and trial.number not in self.aborted
+        """Return whether a trial was shown to its end, and not aborted."""
+        shown_in_full = self.shown.get(trial.number, 0) >= trial.steps
+        return shown_in_full and trial.number not in self.aborted
+
+    def last_done(self) -> int:
+        """Return the highest number of a trial that is done, or 0 if there is none."""
+        done = (number for number in self.shown if self.is_done(self.trials[number]))
+        return max(done, default=0)
 
     def begun_in(self, block: str, since: int = 0) -> list[Trial]:
-        """In order."""
+        """Return a block's trials that have begun, from number `since` on, in order."""
         begun = (self.trials[number] for number in self.shown if number >= since)
         return [trial for trial in begun if self.scenes[trial.scene].block == block]

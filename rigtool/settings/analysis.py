@@ -1,21 +1,23 @@
-"""A protocol's [analysis] and [stop] tables: all that the engine is told."""
+"""A protocol's [analysis] and [stop] tables, which are all the settings that the engine gets."""
 
 import math
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
-from rigtool.core.limits import USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.core.limits import DEFAULT_GRID, USUAL_LAGS, check_analysis
 from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, checked_by, one_of
 from rigtool.settings.features import parse_features
 
 ESTIMATORS = ("adaptive", "rls", "ringach")
 
 Feature = Annotated[str, AfterValidator(str.lower), checked_by(parse_features)]
-Lags = Annotated[int, Field(ge=1), checked_by(lambda lags: check_analysis(USUAL_GRID, lags))]
+Lags = Annotated[int, Field(ge=1), checked_by(lambda lags: check_analysis(DEFAULT_GRID, lags))]
 
 
 class AnalysisSettings(Settings):
+    """The [analysis] table: how receptive fields are estimated. See docs/protocols.md."""
+
     lags: Lags = USUAL_LAGS
     estimator: Annotated[str, one_of(*ESTIMATORS)] = ESTIMATORS[0]
     feature: Feature = "luminance"
@@ -26,10 +28,11 @@ class AnalysisSettings(Settings):
 
     @property
     def features(self) -> int:
+        """The number of features that `feature` names: 2 for "contrast+edge"."""
         return len(parse_features(self.feature))
 
 
-def _which_units(value: Any) -> str | tuple[str, ...]:
+def _parse_units(value: Any) -> str | tuple[str, ...]:
     if str(value).lower() in ("all", "any"):
         return str(value).lower()
     if not isinstance(value, list | tuple) or not value:
@@ -38,14 +41,16 @@ def _which_units(value: Any) -> str | tuple[str, ...]:
 
 
 class StopSettings(Settings):
+    """The [stop] table: when mapping is finished, and what happens then. See docs/protocols.md."""
+
     when_converged: Annotated[str, one_of("tell", "stop")] = "tell"
     accuracy: Annotated[float, Field(ge=0.5, lt=1)] = 0.9
-    units: Annotated[str | tuple[str, ...], PlainValidator(_which_units), SerializeAsAny()] = "all"
+    units: Annotated[str | tuple[str, ...], PlainValidator(_parse_units), SerializeAsAny()] = "all"
     fraction: Fraction | None = None
     earliest_s: Annotated[float, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
-    def _one_way_to_choose(self) -> "StopSettings":
+    def _check_units_or_fraction(self) -> "StopSettings":
         if self.fraction is not None and self.units != "all":
             raise ValueError("units and fraction both say when to stop. Give only one.")
         return self

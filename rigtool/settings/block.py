@@ -1,4 +1,4 @@
-"""A protocol's [[block]] tables: what each stage shows, how often, and what steers it."""
+"""A protocol's [[block]] tables: what each block shows, how often, and what steers it."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from rigtool.settings.base import Positive, Settings, one_of, validate
 from rigtool.settings.stimulus import AnyStimulus, StimulusSettings
 
 ROLES = ("training", "regularisation", "validation")
-STEERED_BY = (
+STEERING_MEASURES = (
     "centre",
     "size",
     "orientation",
@@ -21,25 +21,27 @@ STEERED_BY = (
     "period",
     "temporal_frequency",
 )
-CHECK = "check_deg"
-"""Not a key of a stimulus, but it may be steered like one."""
+CHECK_SIZE_KEY = "check_deg"
+"""The size of a check is not a key of any stimulus, but it may be steered like one."""
 
-LONGEST_WHOLE_S = 20.0
+MAX_ABORTABLE_TRIAL_S = 20.0
 """A longer trial is analysed as it goes, and so cannot be aborted."""
 
-MOST_TRIALS = 20_000
-Count = Annotated[int, Field(ge=1, le=MOST_TRIALS)]
+MAX_TRIALS = 20_000
+Count = Annotated[int, Field(ge=1, le=MAX_TRIALS)]
 Pause = Annotated[float, Field(ge=0, le=600)]
 
 
 def parse_rule(rule: str) -> tuple[float, str]:
-    """From "0.25 * period" to its factor and its measure."""
+    """Parse a steering rule such as "0.25 * period" into its factor and its measure."""
     match = re.fullmatch(r"\s*(?:(\d*\.?\d+)\s*\*)?\s*(\w+)\s*", rule)
-    if not match or (match[1] and not float(match[1])):
+    if not match or (match[1] and float(match[1]) == 0):
         raise ValueError(f'{rule!r} should be a measure, or a multiple, like "0.25 * period".')
-    if match[2] not in STEERED_BY:
-        raise ValueError(f"there is no measure {match[2]!r}. {suggest_name(match[2], STEERED_BY)}")
-    return float(match[1] or 1), match[2]
+    factor, measure = match.groups()
+    if measure not in STEERING_MEASURES:
+        hint = suggest_name(measure, STEERING_MEASURES)
+        raise ValueError(f"there is no measure {measure!r}. {hint}")
+    return float(factor or 1), measure
 
 
 def _checked_rule(rule: str) -> str:
@@ -47,44 +49,59 @@ def _checked_rule(rule: str) -> str:
     return rule
 
 
-Steer = dict[str, Annotated[str, AfterValidator(str.lower), AfterValidator(_checked_rule)]]
+SteeringRules = dict[str, Annotated[str, AfterValidator(str.lower), AfterValidator(_checked_rule)]]
 
 
 class TrialSet(Settings):
+    """The trials of one role: `trials` different runs of images, each shown `repeats` times."""
+
     trials: Count = 1
     repeats: Count = 1
 
 
-class Choice(Settings):
-    """A stimulus, as it is written, and how the results so far change it."""
+class StimulusChoice(Settings):
+    """A stimulus that a block may show: the block's own, or one of its `alternatives`.
+
+    Attributes:
+        stimulus: as the protocol gives it, before any steering.
+        steer: a rule for each key of the stimulus that the results so far should set.
+        fill_screen: whether to make it as large as the screen and the photodiode allow.
+        only_complex: whether it is tried only for a cell that looks complex.
+    """
 
     stimulus: AnyStimulus | None = None
-    steer: Steer = Field(default_factory=dict)
+    steer: SteeringRules = Field(default_factory=dict)
     fill_screen: bool = False
     only_complex: bool = False
 
     @model_validator(mode="after")
-    def _steers_its_own_keys(self) -> "Choice":
-        keys = [*type(self.stimulus).model_fields] if self.stimulus else []
-        numeric = [key for key in keys if key.endswith(("_deg", "_cpd", "_hz"))]
-        numeric += [CHECK] * ("grid" in keys or "bars" in keys)
+    def _check_steered_keys(self) -> "StimulusChoice":
+        if not self.steer:
+            return self
+        if not self.stimulus:
+            raise ValueError("only a block with a stimulus of its own can steer it.")
+        keys = list(type(self.stimulus).model_fields)
+        steerable = [key for key in keys if key.endswith(("_deg", "_cpd", "_hz"))]
+        if "grid" in keys or "bars" in keys:
+            steerable.append(CHECK_SIZE_KEY)
         for key, rule in self.steer.items():
-            if not self.stimulus:
-                raise ValueError("only a block with a stimulus of its own can steer it.")
-            if key not in numeric:
+            if key not in steerable:
                 raise ValueError(
-                    f"steer: {self.stimulus.kind} has no {key!r}. {suggest_name(key, numeric)}"
+                    f"steer: {self.stimulus.kind} has no {key!r}. {suggest_name(key, steerable)}"
                 )
-            if (key == "centre_deg") != (parse_rule(rule)[1] == "centre"):
+            _, measure = parse_rule(rule)
+            if (key == "centre_deg") != (measure == "centre"):
                 raise ValueError('steer: centre_deg and "centre" go only with each other.')
         return self
 
 
-class Block(Choice):
+class Block(StimulusChoice):
+    """A [[block]] table: one step of an experiment. See docs/experiments.md."""
+
     name: Annotated[str, Field(pattern=r"^[\w-]{1,40}$")]
     like: str | None = None
     match: str | None = None
-    alternatives: tuple[Choice, ...] = ()
+    alternatives: tuple[StimulusChoice, ...] = ()
     pool: bool = False
     duration_s: Positive | None = None
     trial_s: Positive | None = None
@@ -100,69 +117,87 @@ class Block(Choice):
     precision: Positive = 5.0
 
     @property
-    def choices(self) -> tuple[Choice, ...]:
+    def choices(self) -> tuple[StimulusChoice, ...]:
+        """The block itself, for its own stimulus, followed by its alternatives."""
         return self, *self.alternatives
 
     @property
     def varied(self) -> dict[str, tuple[float, ...]]:
-        """Its own `vary`, and what the stimulus varies by itself."""
-        return {**(self.stimulus.varied() if self.stimulus else {}), **self.vary}
+        """The values of each key that changes between trials, by `vary` or by the stimulus."""
+        by_stimulus = self.stimulus.varied() if self.stimulus else {}
+        return {**by_stimulus, **self.vary}
 
     @property
-    def sets(self) -> dict[str, TrialSet]:
-        """By role. With `vary`, the one set has a trial for each condition."""
-        given = {role: own for role in ROLES if (own := getattr(self, role))}
+    def trial_sets(self) -> dict[str, TrialSet]:
+        """The trials of each role. With no roles given, each condition is a training trial."""
+        by_role = {role: trial_set for role in ROLES if (trial_set := getattr(self, role))}
+        if by_role:
+            return by_role
         conditions = math.prod(map(len, self.varied.values()))
-        return given or {
-            ROLES[0]: TrialSet(trials=min(conditions, MOST_TRIALS), repeats=self.repeats)
-        }
+        return {"training": TrialSet(trials=min(conditions, MAX_TRIALS), repeats=self.repeats)}
 
     @property
     def trial_count(self) -> int:
-        sets = self.sets.values()
-        blanks = self.blank_trials * max(own.repeats for own in sets)
-        return sum(own.trials * own.repeats for own in sets) + blanks
+        """The number of trials to show, repeats and blank trials included."""
+        trial_sets = self.trial_sets.values()
+        blanks = self.blank_trials * max(trial_set.repeats for trial_set in trial_sets)
+        return sum(trial_set.trials * trial_set.repeats for trial_set in trial_sets) + blanks
 
     @property
     def longest_s(self) -> float:
+        """The block's duration, if it does not end early and no trial is shown again."""
         return self.duration_s or self.trial_count * (self.blank_s + (self.trial_s or 0))
 
     def conditions(self, stimulus: StimulusSettings) -> list[tuple[dict[str, float], Any]]:
-        """Each combination of the varied values, with the stimulus that shows it."""
-        varied, found = {**stimulus.varied(), **self.vary}, []
+        """Return (values, stimulus settings) for each combination of the varied values.
+
+        If nothing is varied there is one condition, with no values.
+        """
+        varied = {**stimulus.varied(), **self.vary}
+        conditions = []
         for combination in itertools.product(*varied.values()):
             values = dict(zip(varied, combination, strict=True))
-            own = {key: value for key, value in values.items() if key in self.vary}
-            changed = validate(type(stimulus), {**stimulus.model_dump(), **own}, "vary")
-            found.append((values, changed.at(values)))
-        return found
+            changes = {key: value for key, value in values.items() if key in self.vary}
+            changed = validate(type(stimulus), {**stimulus.model_dump(), **changes}, "vary")
+            conditions.append((values, changed.for_condition(values)))
+        return conditions
 
     @model_validator(mode="after")
-    def _makes_sense(self) -> "Block":
-        by_roles = any(getattr(self, role) for role in ROLES)
-        in_trials = by_roles or self.varied or self.blank_trials or self.repeats > 1
-        timed = (self.duration_s is None) != (self.trial_s is None)
-        altered = self.vary or self.match or self.fill_screen or self.alternatives or self.pool
-        for wrong, remedy in (
-            ((self.stimulus is None) == (self.like is None), "give either stimulus or like"),
-            (not timed, "give either duration_s or trial_s"),
-            (in_trials and not self.trial_s, "trials, repeats and vary need trial_s"),
-            (self.discard_s >= (self.trial_s or self.duration_s or 1), "discard_s leaves nothing"),
-            (by_roles and (self.varied or self.repeats > 1), "roles go without vary and repeats"),
-            (self.varied and (self.trial_s or 0) > LONGEST_WHOLE_S, "vary needs shorter trials"),
-            (self.like and altered, "like takes a stimulus as it was, so it cannot be changed"),
-            (self.alternatives and self.trial_s, "alternatives need duration_s, not trials"),
-            (any(not own.stimulus for own in self.alternatives), "an alternative needs a stimulus"),
-            (self.until == "precise" and not self.validation, '"precise" needs validation trials'),
-            (self.until != "time" and self.varied, "until is for maps, not for tuning curves"),
-            (set(self.vary) & set(self.steer), "a key cannot be both varied and steered"),
-            (self.trial_count >= MOST_TRIALS, f"it must have fewer than {MOST_TRIALS} trials"),
-        ):
-            if wrong:
-                raise ValueError(f"{remedy}.")
-        try:
-            if self.stimulus:
-                self.conditions(self.stimulus)
-        except RigtoolError as error:
-            raise ValueError(" ".join(str(error).split())) from None
+    def _check_keys_agree(self) -> "Block":
+        has_roles = any(getattr(self, role) for role in ROLES)
+        has_trials = has_roles or self.varied or self.blank_trials or self.repeats > 1
+        alters_stimulus = (
+            self.vary or self.match or self.fill_screen or self.alternatives or self.pool
+        )
+        if (self.stimulus is None) == (self.like is None):
+            raise ValueError("give either stimulus or like.")
+        if (self.duration_s is None) == (self.trial_s is None):
+            raise ValueError("give either duration_s or trial_s.")
+        if has_trials and not self.trial_s:
+            raise ValueError("trials, repeats and vary need trial_s.")
+        if self.discard_s >= (self.trial_s or self.duration_s or 1):
+            raise ValueError("discard_s leaves nothing.")
+        if has_roles and (self.varied or self.repeats > 1):
+            raise ValueError("roles go without vary and repeats.")
+        if self.varied and (self.trial_s or 0) > MAX_ABORTABLE_TRIAL_S:
+            raise ValueError("vary needs shorter trials.")
+        if self.like and alters_stimulus:
+            raise ValueError("like takes a stimulus as it was, so it cannot be changed.")
+        if self.alternatives and self.trial_s:
+            raise ValueError("alternatives need duration_s, not trials.")
+        if any(not alternative.stimulus for alternative in self.alternatives):
+            raise ValueError("an alternative needs a stimulus.")
+        if self.until == "precise" and not self.validation:
+            raise ValueError('"precise" needs validation trials.')
+        if self.until != "time" and self.varied:
+            raise ValueError("until is for maps, not for tuning curves.")
+        if set(self.vary) & set(self.steer):
+            raise ValueError("a key cannot be both varied and steered.")
+        if self.trial_count >= MAX_TRIALS:
+            raise ValueError(f"it must have fewer than {MAX_TRIALS} trials.")
+        if self.stimulus:
+            try:
+                self.conditions(self.stimulus)  # This validates every varied value.
+            except RigtoolError as error:
+                raise ValueError(" ".join(str(error).split())) from None
         return self

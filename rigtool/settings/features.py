@@ -25,10 +25,10 @@ class FeatureName(NamedTuple):
 
 def parse_features(names: str) -> list[FeatureName]:
     """Parse one feature, or several joined by "+". Raises RigtoolError for a bad name."""
-    return [_parse(part.strip()) for part in names.split("+")]
+    return [_parse_feature(part.strip()) for part in names.split("+")]
 
 
-def _parse(name: str) -> FeatureName:
+def _parse_feature(name: str) -> FeatureName:
     if name in _WITHOUT_A_PARAMETER:
         return FeatureName(name, name, ())
     kind, _, text = name.partition(":")

@@ -1,4 +1,4 @@
-"""What decides the result of `rigtool fit`."""
+"""The settings of `rigtool fit`."""
 
 from typing import Annotated
 
@@ -9,6 +9,8 @@ from rigtool.settings.base import Settings
 
 
 class FitSettings(Settings):
+    """The options that decide the result of an offline fit. See docs/fitting.md."""
+
     model: str
     lags: Lags
     feature: Feature

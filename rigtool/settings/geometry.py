@@ -5,11 +5,12 @@ from rigtool.settings.base import Settings
 
 
 class Geometry(Settings):
-    """The grid as it was drawn, after rounding to pixels.
+    """A stimulus' grid as it was drawn, after rounding to pixels.
 
     Attributes:
         size_deg: (width, height) before rotation; None if unknown, as for an import.
-        centre_deg: (right, up) of the screen's centre.
+        centre_deg: (right, up) from the screen's centre.
+        rotation_deg: anticlockwise, about the grid's centre.
     """
 
     rows: int
@@ -20,6 +21,7 @@ class Geometry(Settings):
 
     @property
     def grid(self) -> Grid:
+        """The same geometry as a `Grid`: in degrees, or in checks if the size is unknown."""
         if self.size_deg is None:
             return Grid.in_checks(self.rows, self.cols)
         check = (self.size_deg[0] / self.cols, self.size_deg[1] / self.rows)

@@ -12,6 +12,8 @@ Units = Annotated[int, Field(ge=1), checked_by(check_units)]
 
 
 class NeuronSettings(Settings):
+    """The [neuron] table, which only simulations and rehearsals read. See docs/protocols.md."""
+
     kind: Annotated[str, one_of(*NEURONS)] = "simple"
     units: Units = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1

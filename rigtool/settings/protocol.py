@@ -13,14 +13,16 @@ from rigtool.settings.analysis import AnalysisSettings, StopSettings
 from rigtool.settings.base import Positive, Settings, validate
 from rigtool.settings.block import Block
 from rigtool.settings.neuron import NeuronSettings
-from rigtool.settings.overrides import override
+from rigtool.settings.overrides import SHARED_TABLES, apply_override
 from rigtool.settings.rig import Name
 from rigtool.settings.stimulus import AnyStimulus, StimulusSettings
 
-_USUAL_DURATION_S = 600.0
+_DEFAULT_DURATION_S = 600.0
 
 
 class Protocol(Settings):
+    """A protocol file, with either one [stimulus] or several blocks. See docs/protocols.md."""
+
     description: str = ""
     duration_s: Positive | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
@@ -33,27 +35,28 @@ class Protocol(Settings):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        """A protocol with one [stimulus] is one block."""
+        """The blocks to run. A protocol with one [stimulus] has one block, named "map"."""
         return self.block or (Block(name="map", stimulus=self.stimulus, duration_s=self.limit_s),)
 
     @property
     def limit_s(self) -> float:
-        """When the recording ends, whatever is left to show."""
-        return self.duration_s or (math.inf if self.block else _USUAL_DURATION_S)
+        """The time at which the recording ends, whatever is left to show."""
+        return self.duration_s or (math.inf if self.block else _DEFAULT_DURATION_S)
 
     @property
     def longest_s(self) -> float:
-        """If no block ends early and no trial is shown again."""
+        """The protocol's duration, if no block ends early and no trial is shown again."""
         return min(self.limit_s, sum(block.longest_s for block in self.blocks))
 
     @property
     def stimuli(self) -> list[StimulusSettings]:
-        """Every one, as it is written."""
-        return [own.stimulus for block in self.blocks for own in block.choices if own.stimulus]
+        """Every stimulus, alternatives included, before any steering."""
+        choices = [choice for block in self.blocks for choice in block.choices]
+        return [choice.stimulus for choice in choices if choice.stimulus]
 
     @property
     def hold_refreshes(self) -> int:
-        """Of the session's frames. Each stimulus holds its images for a whole number of them."""
+        """The refreshes in one of the session's frames. Every image lasts whole frames."""
         return math.gcd(*(stimulus.hold_refreshes for stimulus in self.stimuli))
 
     @property
@@ -62,20 +65,21 @@ class Protocol(Settings):
         return bool(self.block) or self.neuron.kind == "normalised"
 
     def seeded(self, seed: int | None) -> "Protocol":
-        """With one seed for the trials' order and for every stimulus."""
+        """Return a copy with `seed` for the trials' order and every stimulus, unless it is None."""
         if seed is None:
             return self
         table = self.model_dump()
-        choices = [own for block in table["block"] for own in (block, *block["alternatives"])]
-        for own in (
-            table,
-            *(choice["stimulus"] for choice in (table, *choices) if choice["stimulus"]),
-        ):
-            own["seed"] = seed
+        table["seed"] = seed
+        tables_with_stimulus = [table]
+        for block in table["block"]:
+            tables_with_stimulus += [block, *block["alternatives"]]
+        for parent in tables_with_stimulus:
+            if parent["stimulus"]:
+                parent["stimulus"]["seed"] = seed
         return validate(Protocol, table, "An option is wrong")
 
     @model_validator(mode="after")
-    def _blocks_fit_together(self) -> "Protocol":
+    def _check_blocks_agree(self) -> "Protocol":
         if (self.stimulus is None) == (not self.block):
             raise ValueError("either a [stimulus] table or [[block]] tables are required.")
         if self.stimulus and (
@@ -84,37 +88,47 @@ class Protocol(Settings):
             raise ValueError(f"{self.stimulus.kind} gives no map, so it belongs in a [[block]].")
         if self.block and self.neuron.kind == "ringach":
             raise ValueError("the ringach neuron needs a single [stimulus]. Use simple.")
-        maps = [block.name for block in self.block if block.stimulus and not block.varied]
+        map_names = [block.name for block in self.block if block.stimulus and not block.varied]
         for index, block in enumerate(self.block):
-            earlier = [other.name for other in self.block[:index]]
-            if block.name in (*earlier, "analysis", "stop", "neuron"):
+            earlier_names = [earlier.name for earlier in self.block[:index]]
+            if block.name in (*earlier_names, *SHARED_TABLES):
                 raise ValueError(f"the name {block.name!r} is taken. Give each block its own.")
-            for other, known in (
-                (block.like, [n for n in earlier if n in maps]),
-                (block.match, maps),
-            ):
-                if other and other not in known:
-                    raise ValueError(
-                        f"{block.name} refers to {other!r}, which is not a block with one "
-                        f"stimulus, or comes too late. {suggest_name(other, known)}"
-                    )
+            earlier_map_names = [name for name in earlier_names if name in map_names]
+            _check_reference(block, block.like, earlier_map_names)
+            _check_reference(block, block.match, map_names)
         return self
 
 
+def _check_reference(block: Block, name: str | None, allowed_names: list[str]) -> None:
+    if name and name not in allowed_names:
+        raise ValueError(
+            f"{block.name} refers to {name!r}, which is not a block with one "
+            f"stimulus, or comes too late. {suggest_name(name, allowed_names)}"
+        )
+
+
 def shipped_folder() -> Path:
-    """protocols/: inside the package in a wheel, beside it in a checkout."""
+    """Return the protocols/ folder: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parent.parent
-    return next(f / "protocols" for f in (package, package.parent) if (f / "protocols").is_dir())
+    candidates = (package / "protocols", package.parent / "protocols")
+    return next(folder for folder in candidates if folder.is_dir())
 
 
 def shipped_protocols() -> dict[str, Path]:
+    """Return the path of each protocol that comes with rigtool, by name."""
     return {path.stem: path for path in sorted(shipped_folder().glob("*.toml"))}
 
 
 def load_protocol(name_or_path: str, assignments: Sequence[str] = ()) -> Protocol:
-    """`assignments` are those of --set."""
-    path, shipped = Path(name_or_path), shipped_protocols()
-    if not (path.is_file() or path.suffix or len(path.parts) > 1):
+    """Read and validate a shipped protocol or a protocol file.
+
+    Args:
+        assignments: the KEY=VALUE arguments of --set, which are applied before validation.
+    """
+    path = Path(name_or_path)
+    shipped = shipped_protocols()
+    is_path = path.is_file() or path.suffix or len(path.parts) > 1
+    if not is_path:
         if name_or_path.lower() not in shipped:
             raise RigtoolError(
                 f"There is no protocol {name_or_path!r}. {suggest_name(name_or_path, shipped)}"
@@ -122,6 +136,6 @@ def load_protocol(name_or_path: str, assignments: Sequence[str] = ()) -> Protoco
         path = shipped[name_or_path.lower()]
     table = read_toml_table(path, Protocol.model_fields)
     for assignment in assignments:
-        override(table, assignment)
-    source = f"{path}" + ", with --set" * bool(assignments)
+        apply_override(table, assignment)
+    source = f"{path}, with --set" if assignments else str(path)
     return validate(Protocol, table, source, path.resolve().parent)

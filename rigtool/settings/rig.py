@@ -21,7 +21,8 @@ OPEN_EPHYS = ("open-ephys", "open-ephys-broadcaster")
 CORNERS = ("top-left", "top-right", "bottom-left", "bottom-right")
 
 
-def _tcp(address: str) -> str:
+def _normalise_address(address: str) -> str:
+    """Return HOST:PORT or tcp://HOST:PORT in the second form, and refuse anything else."""
     match = re.fullmatch(r"(?i:tcp://)?([A-Za-z0-9][A-Za-z0-9.-]*):(\d{1,5})", address)
     if not match or not 0 < int(match[2]) < 65534:
         raise ValueError(f"{address!r} is not a host and a port, like tcp://127.0.0.1:5570.")
@@ -29,11 +30,13 @@ def _tcp(address: str) -> str:
 
 
 def host_and_port(address: str) -> tuple[str, int]:
+    """Split an address of the form tcp://HOST:PORT."""
     host, _, port = address.removeprefix("tcp://").rpartition(":")
     return host, int(port)
 
 
 def is_loopback(address: str) -> bool:
+    """Return whether an address is a loopback address, or names localhost."""
     host = host_and_port(address)[0]
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -41,12 +44,15 @@ def is_loopback(address: str) -> bool:
         return host == "localhost"
 
 
-Address = Annotated[str, AfterValidator(_tcp)]
+Address = Annotated[str, AfterValidator(_normalise_address)]
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+"""The name of a unit, stream or channel, which may be written as a whole number."""
 Line = Annotated[int, Field(ge=1, le=256)]
 
 
 class AcquisitionSettings(Settings):
+    """The [acquisition] table: where spikes come from. See docs/rig.md."""
+
     source: Annotated[str, one_of(*DEFAULT_ADDRESSES)] = "rigtool"
     address: str = ""
     stream: Name | None = None
@@ -60,15 +66,17 @@ class AcquisitionSettings(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _whole_address(cls, table: Any) -> Any:
+    def _fill_in_address(cls, table: Any) -> Any:
         if not isinstance(table, dict) or not isinstance(table.get("address", ""), str):
             return table
         source = str(table.get("source", "rigtool")).lower()
         address = table.get("address") or DEFAULT_ADDRESSES.get(source, "")
-        return {**table, "address": _tcp(address) if address and source != "lsl" else address}
+        if address and source != "lsl":  # An LSL address is the name of a stream.
+            address = _normalise_address(address)
+        return {**table, "address": address}
 
     @model_validator(mode="after")
-    def _fits_the_source(self) -> "AcquisitionSettings":
+    def _check_keys_suit_source(self) -> "AcquisitionSettings":
         if self.record and self.source not in OPEN_EPHYS:
             raise ValueError("only Open Ephys can be told to record. Remove record.")
         if self.abort_line and self.source == "rigtool":
@@ -84,6 +92,8 @@ class AcquisitionSettings(Settings):
 
 
 class PhotodiodeSettings(Settings):
+    """The [photodiode] table: how it is wired, and where its patch is drawn. See docs/rig.md."""
+
     line: Line | None = None
     ttl_source: Name | None = None
     channel: Name | None = None
@@ -96,19 +106,26 @@ class PhotodiodeSettings(Settings):
 
     @property
     def own_clock(self) -> bool:
+        """Whether the photodiode is recorded on another clock than the spikes."""
         return self.pulse_lines is not None
 
 
 class RemoteSettings(Settings):
+    """The [remote] table: where the rig listens for a second computer. See docs/rig.md."""
+
     address: Address = "tcp://127.0.0.1:5580"
     keys: FilePath
 
 
 class DiskSettings(Settings):
+    """The [disk] table: a run stops cleanly when only `reserve_gb` is left free."""
+
     reserve_gb: Annotated[float, Field(ge=0)] = 0.1
 
 
 class Rig(Settings):
+    """A rig file, with one attribute for each of its tables. See docs/rig.md."""
+
     screen: Screen
     acquisition: AcquisitionSettings = AcquisitionSettings()
     photodiode: PhotodiodeSettings | None = None
@@ -117,50 +134,59 @@ class Rig(Settings):
     emulator: EmulatorSettings = EmulatorSettings()
 
     @model_validator(mode="after")
-    def _photodiode_fits_the_source(self) -> "Rig":
-        if self.photodiode and (problem := photodiode_problem(self.photodiode, self.acquisition)):
+    def _check_photodiode(self) -> "Rig":
+        photodiode = self.photodiode
+        if not photodiode:
+            return self
+        if problem := _photodiode_problem(photodiode, self.acquisition):
             raise ValueError(f"photodiode: {problem}")
-        diode, line = self.photodiode, self.acquisition.abort_line
-        if diode and line and line == (diode.pulse_lines or [diode.line])[0]:
-            raise ValueError("abort_line is the photodiode's line, or its pulses'. Use another.")
-        if diode and line and diode.channel and self.acquisition.source == "intan":
-            raise ValueError("with intan, abort_line needs the photodiode on a digital line too.")
+        if abort_line := self.acquisition.abort_line:
+            # With two clocks, the line in use on the spikes' stream is the pulse train's.
+            line_in_use = photodiode.pulse_lines[0] if photodiode.pulse_lines else photodiode.line
+            if abort_line == line_in_use:
+                raise ValueError(
+                    "abort_line is the photodiode's line, or its pulses'. Use another."
+                )
+            if photodiode.channel and self.acquisition.source == "intan":
+                raise ValueError(
+                    "with intan, abort_line needs the photodiode on a digital line too."
+                )
         return self
 
 
-def photodiode_problem(diode: PhotodiodeSettings, acquisition: AcquisitionSettings) -> str:
-    """Why a photodiode cannot be used with a source; empty if it can."""
+def _photodiode_problem(photodiode: PhotodiodeSettings, acquisition: AcquisitionSettings) -> str:
+    """Return why a photodiode cannot be used with a source, or "" if it can."""
     source = acquisition.source
-    if source != "rigtool" and (diode.line is None) == (diode.channel is None):
+    if source != "rigtool" and (photodiode.line is None) == (photodiode.channel is None):
         return "give either its digital line, or its analog channel."
-    if diode.channel is not None and source not in ("open-ephys", "intan"):
+    if photodiode.channel is not None and source not in ("open-ephys", "intan"):
         return f"{source} carries no analog channels. Wire it to a digital line."
-    if diode.address is not None and source != "open-ephys":
+    if photodiode.address is not None and source != "open-ephys":
         return "only open-ephys needs a second address. Remove it."
-    if diode.stream is not None and source != "open-ephys-broadcaster":
+    if photodiode.stream is not None and source != "open-ephys-broadcaster":
         return "only open-ephys-broadcaster carries several streams. Remove stream."
-    apart = diode.address not in (None, acquisition.address) or diode.stream not in (
-        None,
-        acquisition.stream,
-    )
-    if apart and not diode.pulse_lines:
+    other_address = photodiode.address not in (None, acquisition.address)
+    other_stream = photodiode.stream not in (None, acquisition.stream)
+    separate_from_spikes = other_address or other_stream
+    if separate_from_spikes and not photodiode.pulse_lines:
         return (
             "it is on another stream than the spikes, and their clocks differ. Feed one pulse "
             "train to both and set pulse_lines, or wire it to the spikes' stream."
         )
-    if diode.pulse_lines and not apart:
+    if photodiode.pulse_lines and not separate_from_spikes:
         return "pulse_lines is only for a photodiode with its own stream or address."
     return ""
 
 
 def for_rehearsal(rig: Rig) -> Rig:
-    """The emulator is Open Ephys, so it stands in for any other source too."""
+    """Return the rig with Open Ephys as its source, since that is all the emulator imitates."""
     if rig.acquisition.source in OPEN_EPHYS:
         return rig
-    diode = rig.photodiode and rig.photodiode.model_copy(update={"line": 1, "channel": None})
-    return rig.model_copy(
-        update={"acquisition": AcquisitionSettings(source=OPEN_EPHYS[0]), "photodiode": diode}
-    )
+    acquisition = AcquisitionSettings(source="open-ephys")
+    photodiode = rig.photodiode
+    if photodiode:
+        photodiode = photodiode.model_copy(update={"line": 1, "channel": None})
+    return rig.model_copy(update={"acquisition": acquisition, "photodiode": photodiode})
 
 
 SIMULATED_RIG = Rig(

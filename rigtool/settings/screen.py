@@ -12,13 +12,17 @@ from rigtool.settings.calibration.files import find_profile, read_profile, read_
 from rigtool.settings.calibration.gamma import table_for_gamma, table_for_readings
 
 Pixels = Annotated[int, Field(ge=16, le=16384)]
-Table = Annotated[
+GammaTable = Annotated[
     tuple[Annotated[int, Field(ge=0, le=255)], ...], Field(min_length=256, max_length=256)
 ]
 
 
 class Screen(Settings):
-    """Attributes: levels: the table that is applied, from whichever key gave the calibration."""
+    """The [screen] table: the monitor's geometry, timing and calibration. See docs/rig.md.
+
+    Attributes:
+        levels: the gamma table that is applied, whichever key gave the calibration.
+    """
 
     size_px: tuple[Pixels, Pixels]
     width_cm: Positive
@@ -32,34 +36,40 @@ class Screen(Settings):
     gamma: Annotated[float, Field(ge=0.3, le=5)] | None = None
     readings: tuple[tuple[float, float], ...] | None = None
     readings_file: FilePath | None = None
-    levels: Table | None = None
+    levels: GammaTable | None = None
 
     @property
     def px_per_deg(self) -> float:
-        """At the screen's centre. The same scale is used everywhere on it."""
+        """Pixels per degree at the screen's centre. The same scale is used everywhere on it."""
         return self.distance_cm * math.radians(1) * self.size_px[0] / self.width_cm
 
     @model_validator(mode="wrap")
     @classmethod
     def _calibrate(cls, table: Any, handler: Any, info: ValidationInfo) -> "Screen":
-        """Files are read only along with a rig file. A stored screen already has its table."""
+        """Fill in `levels`, and any keys that a PsychoPy monitor profile supplies.
+
+        Files are read only along with a rig file. A stored screen already has its table.
+        """
         folder = (info.context or {}).get("folder")
         try:
             profile: dict[str, Any] = {}
             if folder and isinstance(table, dict) and isinstance(table.get("monitor"), str):
-                profile = read_profile(
-                    find_profile(table["monitor"], path_from(folder, table["monitor"]))
-                )
+                monitor = table["monitor"]
+                profile = read_profile(find_profile(monitor, path_from(folder, monitor)))
+                # The profile's gamma table is left out here, so that the rig file's keys win.
                 table = {**profile, "levels": None, **table}
             screen: Screen = handler(table)
-            levels = screen.levels or screen._own_table() or profile.get("levels")
+            levels = screen.levels or screen._table_from_keys() or profile.get("levels")
         except RigtoolError as error:
             raise ValueError(str(error)) from None
-        vars(screen)["levels"] = tuple(levels) if levels else None  # It is frozen to all but us.
+        # The model is frozen, so a plain assignment would be refused.
+        vars(screen)["levels"] = tuple(levels) if levels else None
         return screen
 
-    def _own_table(self) -> list[int] | None:
-        if sum(way is not None for way in (self.gamma, self.readings, self.readings_file)) > 1:
+    def _table_from_keys(self) -> list[int] | None:
+        """Return the gamma table from `gamma`, `readings` or `readings_file`, if one is given."""
+        calibrations = (self.gamma, self.readings, self.readings_file)
+        if sum(calibration is not None for calibration in calibrations) > 1:
             raise RigtoolError("give only one of gamma, readings and readings_file.")
         if self.readings_file is not None:
             return table_for_readings(read_readings(Path(self.readings_file)))

@@ -1,4 +1,7 @@
-"""A protocol's [stimulus] table: one class for each kind, which also builds that stimulus."""
+"""A protocol's [stimulus] table: one class for each kind, which also builds that stimulus.
+
+The keys are explained in docs/protocols.md, and the images are drawn by the `stimuli` package.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
@@ -6,13 +9,13 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
 from rigtool.core.errors import suggest_name
-from rigtool.core.limits import MOST_SIDE, USUAL_GRID, USUAL_LAGS, check_analysis
+from rigtool.core.limits import DEFAULT_GRID, MAX_SIDE, USUAL_LAGS, check_analysis
 from rigtool.settings.base import FilePath, Fraction, Positive, Settings, checked_by
 from stimuli.base import Stimulus, StimulusError
-from stimuli.custom import Custom, installed
+from stimuli.custom import CustomStimulus, installed_stimuli
 from stimuli.grating import Grating
 from stimuli.hand_bar import HandBar, Pose
-from stimuli.matched import Matched
+from stimuli.matched import MatchedStimulus
 from stimuli.movie import Movie
 from stimuli.msequence import MSequenceBars
 from stimuli.noise import BandLimitedNoise, BinaryNoise, FlashedGratings, GaussianNoise, SparseNoise
@@ -21,11 +24,18 @@ from stimuli.pictures import Photographs, photographs_in
 from stimuli.short_bars import ShortBars
 
 Count = Annotated[int, Field(ge=1)]
-Side = Annotated[int, Field(ge=1, le=MOST_SIDE)]
-Sides = Annotated[tuple[Count, Count], checked_by(lambda grid: check_analysis(grid, USUAL_LAGS))]
+Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
+GridShape = Annotated[
+    tuple[Count, Count], checked_by(lambda grid: check_analysis(grid, USUAL_LAGS))
+]
 
 
 class StimulusSettings(Settings):
+    """The keys that every kind of stimulus has.
+
+    To add a kind, subclass this, implement `shape` and `_build`, and list the class in `KINDS`.
+    """
+
     kind: str
     size_deg: Positive = 8.0
     centre_deg: tuple[float, float] = (0.0, 0.0)
@@ -39,48 +49,60 @@ class StimulusSettings(Settings):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(rows, cols) of a frame."""
+        """The (rows, cols) of a frame, in checks."""
         raise NotImplementedError
 
     @property
     def height_deg(self) -> float:
+        """The height before rotation. `size_deg` is the width."""
         return self.size_deg * self.shape[0] / self.shape[1]
 
     @property
     def rotation_deg(self) -> float:
-        """How far the display turns the whole image, anticlockwise."""
+        """How far the display rotates the whole image, anticlockwise."""
         return 0.0
 
     def varied(self) -> dict[str, tuple[float, ...]]:
-        """What changes from trial to trial, even if a block does not ask for it."""
+        """Return the values that this kind varies from trial to trial, even without `vary`."""
         return {}
 
-    def at(self, values: dict[str, float]) -> "StimulusSettings":
-        """What is shown in one of those trials."""
+    def for_condition(self, values: dict[str, float]) -> "StimulusSettings":
+        """Return the stimulus to show for one combination of the values in `varied`."""
         return self
 
     def check(self, detail: int, frame_rate_hz: float) -> None:
-        """Raise StimulusError, quickly, if these values cannot be drawn."""
+        """Raise `StimulusError` if these values cannot be drawn, without the cost of `build`."""
 
     def build(self, detail: int, frame_rate_hz: float) -> Stimulus:
+        """Build the stimulus, matched to `ensemble_mean` and `ensemble_rms` if either is given.
+
+        Args:
+            detail: image pixels along one side of a check, for a kind that `has_detail`.
+            frame_rate_hz: how many of this stimulus' images are shown each second.
+        """
         stimulus = self._build(detail, frame_rate_hz)
         if self.ensemble_mean is None and self.ensemble_rms is None:
             return stimulus
-        return Matched(stimulus, self.ensemble_mean, self.ensemble_rms)
+        return MatchedStimulus(stimulus, self.ensemble_mean, self.ensemble_rms)
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         raise NotImplementedError
 
 
-class _OnGrid(StimulusSettings):
-    grid: Sides = USUAL_GRID
+class _GridSettings(StimulusSettings):
+    """A stimulus whose rows and columns are given by a `grid` key."""
+
+    grid: GridShape = DEFAULT_GRID
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The (rows, cols) given by `grid`."""
         return self.grid
 
 
-class BinaryNoiseSettings(_OnGrid):
+class BinaryNoiseSettings(_GridSettings):
+    """The "binary-noise" kind: dark and bright squares."""
+
     contrast: Fraction = 1.0
     square_checks: Side = 1
     cover: Fraction = 1.0
@@ -89,14 +111,18 @@ class BinaryNoiseSettings(_OnGrid):
         return BinaryNoise(self.grid, self.seed, self.contrast, self.square_checks, self.cover)
 
 
-class GaussianNoiseSettings(_OnGrid):
+class GaussianNoiseSettings(_GridSettings):
+    """The "gaussian-noise" kind: checks from a normal distribution."""
+
     rms_contrast: Fraction = 0.33
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return GaussianNoise(self.grid, self.seed, self.rms_contrast)
 
 
-class SparseNoiseSettings(_OnGrid):
+class SparseNoiseSettings(_GridSettings):
+    """The "sparse-noise" kind: a few dark and bright checks on grey."""
+
     dots: Count = 4
     contrast: Fraction = 1.0
 
@@ -105,20 +131,26 @@ class SparseNoiseSettings(_OnGrid):
 
 
 class BandLimitedNoiseSettings(GaussianNoiseSettings):
+    """The "band-limited-noise" kind: one band of spatial frequencies in each image."""
+
     bands: Annotated[int, Field(ge=1, le=64)] = 8
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return BandLimitedNoise(self.grid, self.seed, self.bands, self.rms_contrast)
 
 
-class FlashedGratingsSettings(_OnGrid):
+class FlashedGratingsSettings(_GridSettings):
+    """The "flashed-gratings" kind: a random grating in each image."""
+
     contrast: Fraction = 1.0
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return FlashedGratings(self.grid, self.seed, self.contrast)
 
 
-class ShortBarsSettings(_OnGrid):
+class ShortBarsSettings(_GridSettings):
+    """The "short-bars" kind: black and white bars scattered on grey."""
+
     has_detail = True
     bar_width_deg: Positive | None = None
     orientation_deg: float = 90.0
@@ -128,14 +160,21 @@ class ShortBarsSettings(_OnGrid):
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         check_deg = self.size_deg / self.grid[1]
-        width = (self.bar_width_deg or check_deg) / check_deg
         return ShortBars(
-            self.grid, detail, self.seed, width, self.orientation_deg, self.aspect, self.cover,
-            self.contrast,
-        )  # fmt: skip
+            self.grid,
+            detail,
+            self.seed,
+            width=(self.bar_width_deg or check_deg) / check_deg,
+            orientation_deg=self.orientation_deg,
+            aspect=self.aspect,
+            cover=self.cover,
+            contrast=self.contrast,
+        )
 
 
 class MSequenceSettings(StimulusSettings):
+    """The "m-sequence" kind: one row of long bars, which the display rotates as a whole."""
+
     bars: Side = 16
     bar_length_deg: Positive | None = None
     orientation_deg: float = 90.0
@@ -143,21 +182,26 @@ class MSequenceSettings(StimulusSettings):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """One row, with a column for each bar."""
         return 1, self.bars
 
     @property
     def height_deg(self) -> float:
+        """The bars' length, which by default makes the stimulus square."""
         return self.bar_length_deg or self.size_deg
 
     @property
     def rotation_deg(self) -> float:
+        """The rotation that takes the bars from vertical to `orientation_deg`."""
         return self.orientation_deg - 90
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return MSequenceBars(self.bars, self.seed, self.contrast)
 
 
-class _Natural(_OnGrid):
+class _NaturalSettings(_GridSettings):
+    """A stimulus made from the pictures at `path`, or else from scikit-image's photographs."""
+
     has_detail = True
     path: FilePath | None = None
     patch_size: Fraction = 0.25
@@ -166,25 +210,36 @@ class _Natural(_OnGrid):
         return photographs_in(None if self.path is None else Path(self.path))
 
 
-class NaturalImagesSettings(_Natural):
+class NaturalImagesSettings(_NaturalSettings):
+    """The "natural-images" kind: an unrelated patch of a photograph in each image."""
+
     rms_contrast: Fraction = 0.35
     blank_rms: Annotated[float, Field(ge=0, lt=0.5)] = 0.03
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return NaturalImages(
-            self.grid, detail, self.seed, self._photographs(), self.patch_size,
-            self.rms_contrast, self.blank_rms,
-        )  # fmt: skip
+            self.grid,
+            detail,
+            self.seed,
+            self._photographs(),
+            patch_size=self.patch_size,
+            rms_contrast=self.rms_contrast,
+            blank_rms=self.blank_rms,
+        )
 
 
-class NaturalVisionSettings(_Natural):
+class NaturalVisionSettings(_NaturalSettings):
+    """The "natural-vision" kind: simulated fixations and saccades over photographs."""
+
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return NaturalVision(
             self.grid, detail, self.seed, self._photographs(), frame_rate_hz, self.patch_size
         )
 
 
-class NaturalMovieSettings(_Natural):
+class NaturalMovieSettings(_NaturalSettings):
+    """The "natural-movie" kind: the movie at `path`, or else pans across photographs."""
+
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         if self.path is None:
             return Pans(
@@ -194,6 +249,8 @@ class NaturalMovieSettings(_Natural):
 
 
 class GratingSettings(StimulusSettings):
+    """The "grating" kind: a drifting grating in a round window."""
+
     has_detail = True
     direction_deg: float = 0.0
     spatial_frequency_cpd: Annotated[float, Field(gt=0, le=100)] = 0.5
@@ -203,12 +260,14 @@ class GratingSettings(StimulusSettings):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Six checks to a cycle, within bounds."""
+        """A square grid with six checks to a cycle, but from 8 to 64 checks on a side."""
         side = round(min(64, max(8, 6 * self.size_deg * self.spatial_frequency_cpd)))
         return side, side
 
     def check(self, detail: int, frame_rate_hz: float) -> None:
-        pixels, cycles = self.shape[0] * detail, self.size_deg * self.spatial_frequency_cpd
+        """Raise `StimulusError` if the grating is too fine for the pixels or the frame rate."""
+        pixels = self.shape[0] * detail
+        cycles = self.size_deg * self.spatial_frequency_cpd
         if cycles > pixels / 2.5 or self.temporal_frequency_hz >= frame_rate_hz / 2:
             raise StimulusError(
                 f"A grating of {cycles:.3g} cycles in {pixels} pixels, at "
@@ -218,42 +277,61 @@ class GratingSettings(StimulusSettings):
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
         return Grating(
-            self.shape[0], detail, self.seed, self.size_deg * self.spatial_frequency_cpd,
-            self.temporal_frequency_hz / frame_rate_hz, self.direction_deg, self.contrast,
-            self.taper,
-        )  # fmt: skip
+            side=self.shape[0],
+            detail=detail,
+            seed=self.seed,
+            cycles=self.size_deg * self.spatial_frequency_cpd,
+            cycles_per_image=self.temporal_frequency_hz / frame_rate_hz,
+            direction_deg=self.direction_deg,
+            contrast=self.contrast,
+            taper=self.taper,
+        )
 
 
 class GratingPatchesSettings(GratingSettings):
-    """`size_deg` is the width of the whole array of places."""
+    """The "grating-patches" kind: a small grating at each place of a square array, in turn.
+
+    `size_deg` is the width of the whole array, which has `places` places on a side.
+    """
 
     places: Annotated[int, Field(ge=2, le=20)] = 5
 
     def varied(self) -> dict[str, tuple[float, ...]]:
-        steps = [(n - (self.places - 1) / 2) * self._step_deg for n in range(self.places)]
+        """Return the positions of the array's columns and rows, as "x_deg" and "y_deg"."""
+        middle = (self.places - 1) / 2
+        offsets = [(index - middle) * self._spacing_deg for index in range(self.places)]
         x, y = self.centre_deg
-        return {"x_deg": tuple(x + s for s in steps), "y_deg": tuple(y + s for s in steps)}
+        return {
+            "x_deg": tuple(x + offset for offset in offsets),
+            "y_deg": tuple(y + offset for offset in offsets),
+        }
 
-    def at(self, values: dict[str, float]) -> StimulusSettings:
-        place = {"centre_deg": (values["x_deg"], values["y_deg"]), "size_deg": 2 * self._step_deg}
-        return GratingSettings(
-            **{**self.model_dump(exclude={"places"}), **place, "kind": "grating"}
-        )
+    def for_condition(self, values: dict[str, float]) -> StimulusSettings:
+        """Return the grating at one place. It reaches to the centres of its neighbours."""
+        table = self.model_dump(exclude={"places"})
+        table["kind"] = "grating"
+        table["centre_deg"] = (values["x_deg"], values["y_deg"])
+        table["size_deg"] = 2 * self._spacing_deg
+        return GratingSettings(**table)
 
     @property
-    def _step_deg(self) -> float:
+    def _spacing_deg(self) -> float:
+        # The patches span places + 1 spacings. The extra tenth keeps them just inside `size_deg`.
         return self.size_deg / (self.places + 1.1)
 
 
-class HandBarSettings(_OnGrid):
+class HandBarSettings(_GridSettings):
+    """The "hand-bar" kind: a bar that the experimenter moves over the whole screen."""
+
     has_detail = True
-    grid: Sides = (30, 40)
+    grid: GridShape = (30, 40)
     bar_length_deg: Positive = 4.0
     bar_width_deg: Positive = 0.6
     orientation_deg: float = 90.0
 
     @property
     def first_pose(self) -> Pose:
+        """The bar's pose before the experimenter has moved it."""
         x, y = self.centre_deg
         return Pose(x, y, self.orientation_deg, self.bar_length_deg, self.bar_width_deg, 1.0)
 
@@ -261,11 +339,13 @@ class HandBarSettings(_OnGrid):
         return HandBar(self.grid, detail, self.size_deg, self.centre_deg, self.first_pose)
 
 
-class CustomSettings(_OnGrid):
+class CustomSettings(_GridSettings):
+    """A lab's own kind, from an installed package. `options` are passed to its function."""
+
     options: dict[str, float | str | bool | tuple[float, ...]] = Field(default_factory=dict)
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
-        return Custom(self.kind, self.grid, self.seed, frame_rate_hz, self.options)
+        return CustomStimulus(self.kind, self.grid, self.seed, frame_rate_hz, self.options)
 
 
 KINDS: dict[str, type[StimulusSettings]] = {
@@ -285,23 +365,25 @@ KINDS: dict[str, type[StimulusSettings]] = {
 }
 
 
-def _by_kind(table: Any, info: ValidationInfo) -> Any:
+def _validate_by_kind(table: Any, info: ValidationInfo) -> Any:
+    """Validate a stimulus table with the class that its `kind` names."""
     if not isinstance(table, dict):
         return table
     if "kind" not in table:
         raise ValueError(f"the key 'kind' is required. Choose from: {', '.join(KINDS)}.")
     kind = str(table["kind"])
-    kind = kind.lower() if kind.lower() in KINDS else kind
-    if kind not in KINDS and kind not in installed():
-        raise ValueError(f"there is no kind {kind!r}. {suggest_name(kind, [*KINDS, *installed()])}")
-    return KINDS.get(kind, CustomSettings).model_validate(
-        {**table, "kind": kind}, context=info.context
-    )
+    if kind.lower() in KINDS:
+        kind = kind.lower()
+    elif kind not in installed_stimuli():
+        hint = suggest_name(kind, [*KINDS, *installed_stimuli()])
+        raise ValueError(f"there is no kind {kind!r}. {hint}")
+    cls = KINDS.get(kind, CustomSettings)
+    return cls.model_validate({**table, "kind": kind}, context=info.context)
 
 
 def stimulus_from(table: dict[str, Any]) -> StimulusSettings:
-    """From a table that has been validated before."""
+    """Rebuild settings from a table that was validated before. A custom kind need not exist."""
     return KINDS.get(table["kind"], CustomSettings).model_validate(table)
 
 
-AnyStimulus = Annotated[SerializeAsAny[StimulusSettings], BeforeValidator(_by_kind)]
+AnyStimulus = Annotated[SerializeAsAny[StimulusSettings], BeforeValidator(_validate_by_kind)]

@@ -15,6 +15,7 @@ from rigtool.session.store import TRUTH
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.protocol import load_protocol, shipped_protocols
 from rigtool.views.snapshot.trials import take_trials
+from stimuli.custom import installed_stimuli
 from tests.helpers import code_blocks, cosine
 
 FAST = ("--headless", "--fast", "--out", "s", "--export", "live.npz")
@@ -41,9 +42,16 @@ trial_s = 0.7
 repeats = 2
 blank_trials = 1
 """
+SLOW = """
+[[block]]
+name = "slow"
+stimulus = { kind = "binary-noise", grid = [6, 6], size_deg = 5, hold_refreshes = 3 }
+duration_s = 20
+"""
 
 
-def replayed(folder="s"):
+def replay_session(folder="s"):
+    """Return the engine after a whole session, and the true parameters of its unit 1."""
     with SessionReader(Path(folder)) as reader:
         engine = Engine(reader.header)
         for event in reader.events():
@@ -52,7 +60,9 @@ def replayed(folder="s"):
         return engine, reader.attachment(TRUTH)["1"]
 
 
-@pytest.mark.parametrize("name", [n for n in shipped_protocols() if load_protocol(n).block])
+@pytest.mark.parametrize(
+    "name", [name for name in shipped_protocols() if load_protocol(name).block]
+)
 def test_every_shipped_protocol_starts_and_replays(cli, name):
     """benchmarks/whole_protocols.py runs them to their end."""
     assert cli("simulate", name, *FAST, "--duration", 2)[0] == 0
@@ -64,7 +74,7 @@ def test_auto_takes_an_unknown_cell_to_a_validated_map(cli):
     live = np.load("live.npz")
     assert (code, live["verdict"][0]) == (0, "converged")
     assert cosine(live["rf"], live["true_rf"]) > 0.9
-    engine, cell = replayed()
+    engine, cell = replay_session()
     np.testing.assert_array_equal(
         engine.mapper.on_grid(engine.mapper.estimator.patch(0))[:, 0], live["rf"][0]
     )
@@ -72,32 +82,24 @@ def test_auto_takes_an_unknown_cell_to_a_validated_map(cli):
     assert engine.grid.cols * engine.grid.check[0] < 14
     for words in ("is located", "map takes centre_deg", "explainable VAF"):
         assert words in err
-    assert [action.line for action in engine.decisions] == [
-        x for x in err.splitlines() if x[0].isdigit()
-    ]
+    printed_decisions = [line for line in err.splitlines() if line[0].isdigit()]
+    assert [action.line for action in engine.decisions] == printed_decisions
     assert "explainable VAF" in out
-    whole, found = (rigtool.open_session("s", block) for block in (None, "find"))
-    assert whole.blocks == ["find", "map", "validate"]
-    np.testing.assert_array_equal(whole.onset_s[: len(found.onset_s)], found.onset_s)  # Pooled.
+    last_map = rigtool.open_session("s", None)
+    first_map = rigtool.open_session("s", "find")
+    assert last_map.blocks == ["find", "map", "validate"]
+    # The last map is pooled, so it starts with the frames of the first.
+    np.testing.assert_array_equal(last_map.onset_s[: len(first_map.onset_s)], first_map.onset_s)
 
 
 def test_auto_gives_a_complex_cell_gratings_on_its_field(cli):
-    neuron = (
-        "--neuron",
-        "complex",
-        "--set",
-        "neuron.rate_hz=150",
-        "--set",
-        "validate.validation.repeats=1",
-    )
-    code, out, _ = cli("simulate", "auto", *FAST, *neuron)
-    engine, cell = replayed()
+    neuron = ("--neuron", "complex", "--set", "neuron.rate_hz=150")
+    code, out, _ = cli("simulate", "auto", *FAST, *neuron, "--set", "validate.validation.repeats=1")
+    engine, cell = replay_session()
     assert code == 0 and "unit 1: complex" in out
     assert engine.map.scene.stimulus["kind"] == "flashed-gratings"
-    assert (
-        np.hypot(*np.subtract(engine.grid.centre, (cell["x_deg"], cell["y_deg"])))
-        < 2 * cell["sd_deg"]
-    )
+    distance_deg = np.hypot(*np.subtract(engine.grid.centre, (cell["x_deg"], cell["y_deg"])))
+    assert distance_deg < 2 * cell["sd_deg"]
 
 
 def test_fit_honours_the_roles_and_leaves_out_onsets_and_aborted_trials(cli):
@@ -112,7 +114,8 @@ def test_fit_honours_the_roles_and_leaves_out_onsets_and_aborted_trials(cli):
     split = fit_internals(fit)[2].split
     assert np.bincount(split.role).tolist() == [6 * 135, 135, 135]
     assert (fit.scores["repeats"], fit.scores["r"] > 0.6) == (6, True)
-    assert replayed()[0].mapper.frames == 8 * (135 + 7)  # It never learned from validation trials.
+    engine, _ = replay_session()
+    assert engine.mapper.frames == 8 * (135 + 7)  # It never learned from validation trials.
 
     with SessionReader(Path("s")) as reader, SessionWriter(Path("cut"), reader.header) as writer:
         for event in reader.events():
@@ -125,11 +128,10 @@ def test_fit_honours_the_roles_and_leaves_out_onsets_and_aborted_trials(cli):
 
 @pytest.mark.parametrize("kind", ["simple", "complex"])
 def test_gratings_give_tuning_a_label_and_a_report(cli, kind):
-    Path("p.toml").write_text(
-        GRATINGS + SETS * (kind == "simple") + "[neuron]\nscatter = 0" * (kind != "simple")
-    )
+    after_gratings = SETS if kind == "simple" else "[neuron]\nscatter = 0"
+    Path("p.toml").write_text(GRATINGS + after_gratings)
     assert cli("simulate", "p.toml", *FAST, "--neuron", kind)[0] == 0
-    engine, cell = replayed()
+    engine, cell = replay_session()
     view = take_trials(engine, engine.groups[0], 0)
     assert abs((view.measures["orientation"] - cell["orientation_deg"] + 90) % 180 - 90) < 10
     assert any(words.endswith(f": {kind}") for words in view.words)
@@ -137,22 +139,17 @@ def test_gratings_give_tuning_a_label_and_a_report(cli, kind):
     if kind == "simple":
         assert np.corrcoef(view.curves[0].predicted_hz, view.curves[0].rate_hz)[0, 1] > 0.75
     assert cli("report", "s", "--model", "sta")[0] == 0
-    assert ("No model was fitted" in Path("s/report.html").read_text("utf-8")) == (
-        kind == "complex"
-    )
+    report = Path("s/report.html").read_text("utf-8")
+    assert ("No model was fitted" in report) == (kind == "complex")
     with Path("s/report_files/blocks.csv").open(encoding="utf-8-sig") as file:
         assert "f1_f0" in [row["measure"] for row in csv.DictReader(file)]
 
 
 def test_a_slower_block_is_mapped_at_its_own_rate_and_tested_against_another(cli):
-    slow = (
-        SETS.split("trial_s")[0]
-        .replace('"noise"', '"slow"')
-        .replace("5 }", "5, hold_refreshes = 3 }")
-    )
-    Path("p.toml").write_text(SETS.replace("[neuron]", slow + "duration_s = 20\n[neuron]"))
+    Path("p.toml").write_text(SETS + SLOW)
     assert cli("simulate", "p.toml", *FAST)[0] == 0
-    live, recording = np.load("live.npz"), rigtool.open_session("s")
+    live = np.load("live.npz")
+    recording = rigtool.open_session("s")
     assert (recording.frame_rate_hz, len(recording.counts), live["lag_s"][1]) == (25, 500, 0.04)
     assert recording.follows[1:].all()
     assert cosine(live["rf"], live["true_rf"]) > 0.85
@@ -194,20 +191,21 @@ def test_a_preview_records_nothing(cli):
 
 
 def test_the_manuals_own_stimulus_runs_from_an_installed_package(cli, monkeypatch, tmp_path):
-    from stimuli.custom import installed
 
     (tmp_path / "my_lab.py").write_text(code_blocks("docs/protocols.md", "python")[0])
-    (info := tmp_path / "my_lab-1.dist-info").mkdir()
+    info = tmp_path / "my_lab-1.dist-info"
+    info.mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: my-lab\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[rigtool.stimuli]\nternary = my_lab:ternary\n")
     monkeypatch.syspath_prepend(tmp_path)
-    installed.cache_clear()
+    installed_stimuli.cache_clear()
     try:
-        own = ("white-noise", *FAST, "--duration", 2, "--set", 'stimulus={kind="ternary"}', "--set")
-        assert "unexpected keyword" in cli("simulate", *own, "stimulus.options.gray=0.8")[2]
-        assert cli("simulate", *own, "stimulus.options.grey=0.8")[0] == 0
+        command = ("simulate", "white-noise", *FAST, "--duration", 2)
+        command += ("--set", 'stimulus={kind="ternary"}')
+        assert "unexpected keyword" in cli(*command, "--set", "stimulus.options.gray=0.8")[2]
+        assert cli(*command, "--set", "stimulus.options.grey=0.8")[0] == 0
     finally:
-        installed.cache_clear()
+        installed_stimuli.cache_clear()
     (info / "entry_points.txt").unlink()  # The session opens without it.
     assert (rigtool.open_session("s").stimulus == 0).mean() == pytest.approx(0.8, abs=0.02)
     assert cli("replay", "s", "--headless")[0] == 0

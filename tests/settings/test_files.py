@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from rigtool.core.errors import RigtoolError
 from rigtool.settings.analysis import AnalysisSettings, StopSettings
 from rigtool.settings.base import read_toml, validate
-from rigtool.settings.block import Block, Choice, TrialSet
+from rigtool.settings.block import Block, StimulusChoice, TrialSet
 from rigtool.settings.emulator import EmulatorSettings
 from rigtool.settings.neuron import NeuronSettings
 from rigtool.settings.protocol import Protocol, load_protocol, shipped_folder, shipped_protocols
@@ -26,8 +26,8 @@ NOISE = '[stimulus]\nkind = "binary-noise"\n'
 
 def test_every_stimulus_has_a_shipped_protocol_that_survives_a_round_trip():
     protocols = [load_protocol(name) for name in shipped_protocols()]
-    assert {own.kind for protocol in protocols for own in protocol.stimuli} == set(KINDS)
-    assert all(Protocol.model_validate(p.model_dump()) == p for p in protocols)
+    assert {stimulus.kind for protocol in protocols for stimulus in protocol.stimuli} == set(KINDS)
+    assert all(Protocol.model_validate(protocol.model_dump()) == protocol for protocol in protocols)
 
 
 def test_the_example_rig():
@@ -71,7 +71,7 @@ VALUES = st.booleans() | st.floats() | st.integers() | st.text() | st.lists(st.i
 def test_any_value_is_accepted_or_refused_by_name(kind, data):
     key = data.draw(st.sampled_from(list(KINDS[kind].model_fields)))
     try:
-        choice = validate(Choice, {"stimulus": {"kind": kind, key: data.draw(VALUES)}}, "p")
+        choice = validate(StimulusChoice, {"stimulus": {"kind": kind, key: data.draw(VALUES)}}, "p")
     except RigtoolError as error:
         assert key in str(error)
     else:
@@ -97,7 +97,8 @@ def test_the_docs_examples_are_valid_and_name_every_key(tmp_path):
             (tmp_path / "example.toml").write_text(example)
             read_toml(classes[0], tmp_path / "example.toml")
         text = (ROOT / f"docs/{page}.md").read_text("utf-8")
-        classes = classes[page == "experiments" :]
+        if page == "experiments":  # A protocol's top-level keys are on the other page.
+            classes = classes[1:]
         assert [key for cls in classes for key in cls.model_fields if key not in text] == []
 
 

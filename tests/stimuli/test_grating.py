@@ -7,7 +7,7 @@ from rigtool.settings.rig import SIMULATED_RIG
 from stimuli.base import StimulusError
 from stimuli.grating import Grating
 from stimuli.hand_bar import HandBar, Pose
-from stimuli.matched import Matched
+from stimuli.matched import MatchedStimulus
 from stimuli.noise import BandLimitedNoise, BinaryNoise, SparseNoise
 
 
@@ -39,17 +39,20 @@ def test_sparse_noise_has_its_dots_and_shifted_squares_have_no_fixed_edges():
 
 def test_noise_is_matched_to_a_natural_ensemble():
     kinds = {"natural": "natural-vision", "noise": "band-limited-noise"}
-    blocks = [{"name": n, "stimulus": {"kind": k}, "duration_s": 1} for n, k in kinds.items()]
+    blocks = [
+        {"name": name, "stimulus": {"kind": kind}, "duration_s": 1} for name, kind in kinds.items()
+    ]
     blocks[1]["match"] = "natural"
     protocol = Protocol.model_validate({"block": blocks})
-    placer, found = StimulusPlacer(protocol, SIMULATED_RIG, 75.0), []
+    placer = StimulusPlacer(protocol, SIMULATED_RIG, 75.0)
+    mean_and_sd = []
     for block in protocol.block:
         stimulus = placer.as_written(block, block).build(4, 75.0)
         images = np.stack([stimulus.image(index) for index in range(7, 90_000, 300)]) / 127
-        found.append([images.mean(), images.std()])
-    assert found[1] == pytest.approx(found[0], abs=0.035)
+        mean_and_sd.append([images.mean(), images.std()])
+    assert mean_and_sd[1] == pytest.approx(mean_and_sd[0], abs=0.035)
     with pytest.raises(StimulusError, match="cannot reach"):
-        Matched(SparseNoise((8, 8), 1, 2), 0.0, 0.5)
+        MatchedStimulus(SparseNoise((8, 8), 1, 2), 0.0, 0.5)
 
 
 def test_the_hand_held_bar_is_where_its_pose_says():

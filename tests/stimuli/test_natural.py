@@ -14,7 +14,7 @@ from tests.helpers import shared
 
 
 def numbered_pictures(count):
-    """Each is bright at the top left, and says its number in the level of its lower half."""
+    """Return pictures that are bright at the top left, with their number in the lower half."""
     pictures = np.zeros((count, 64, 64), np.uint8)
     pictures[:, :32, :32] = 255
     pictures[:, 32:] = (20 + np.arange(count) % 200)[:, None, None]
@@ -32,7 +32,8 @@ def write_video(path, pictures, codec):
 
 @pytest.mark.parametrize("form", ["a.mp4", "a.mkv", "a.avi", "folder", "a.npy", "array"])
 def test_a_movie_plays_in_order_seeks_and_loops(tmp_path, form):
-    pictures, source = numbered_pictures(180), tmp_path / form
+    pictures = numbered_pictures(180)
+    source = tmp_path / form
     if form == "array":
         source = pictures
     elif form == "a.npy":
@@ -53,13 +54,13 @@ def test_a_movie_plays_in_order_seeks_and_loops(tmp_path, form):
 
 def test_a_real_video_is_read_in_bounded_memory():
     movie = Movie((16, 16), 16, shared("natural/bikes.mp4"))
-    wanted = movie.frame(200)
+    expected = movie.frame(200)
     tracemalloc.start()
     spread = [movie.frame(index).std() for index in range(250)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6 and min(spread) > 0.02
-    assert np.array_equal(movie.frame(450), wanted)
+    assert np.array_equal(movie.frame(450), expected)
 
 
 @pytest.mark.parametrize("name", ["missing.mp4", "text.mp4", "text.npy", "empty", "broken"])

@@ -53,12 +53,12 @@ def test_short_bars_cover_a_fifth_evenly_in_black_and_white():
 @pytest.mark.parametrize("orientation_deg", [0, 30, 90, 135])
 def test_a_short_bar_is_three_to_one_at_its_orientation(orientation_deg):
     stimulus = ShortBars((20, 20), 10, 2, orientation_deg=orientation_deg, cover=0.005)
-    lone = next(
+    single_bar = next(
         image
         for image in map(stimulus.image, range(500))
         if 270 < np.count_nonzero(image) < 330 and image[1:-1, 1:-1].sum() == image.sum()
     )
-    rows, cols = np.nonzero(lone)
+    rows, cols = np.nonzero(single_bar)
     variances, axes = np.linalg.eigh(np.cov(cols, -rows))
     assert np.sqrt(variances[1] / variances[0]) == pytest.approx(3, abs=0.15)
     angle = np.degrees(np.arctan2(axes[1, 1], axes[0, 1]))
@@ -97,6 +97,6 @@ def test_patchy_noise_covers_its_share_and_has_no_mean():
 def test_each_flashed_grating_is_one_frequency_and_together_they_are_all():
     frames = FlashedGratings((32, 32), 1).frames(0, 3000)
     power = np.abs(np.fft.fft2(frames * np.outer(*[np.hanning(32)] * 2))) ** 2
-    shares = np.sort(power.reshape(3000, -1))[:, -18:].sum(axis=1) / power.sum(axis=(1, 2))
-    assert shares.min() > 0.95
+    peak_fraction = np.sort(power.reshape(3000, -1))[:, -18:].sum(axis=1) / power.sum(axis=(1, 2))
+    assert peak_fraction.min() > 0.95
     assert power.mean(axis=0)[[0, 10, 7, -7], [10, 0, 7, 7]].min() > 0.02 * power.mean(axis=0).max()

@@ -1,4 +1,4 @@
-"""The table of screen levels that makes luminance linear in contrast."""
+"""Gamma tables: the 256 screen levels that give even steps of luminance from black to white."""
 
 from collections.abc import Sequence
 
@@ -8,40 +8,53 @@ from numpy.typing import NDArray
 from rigtool.core.errors import RigtoolError
 
 Readings = Sequence[tuple[float, float]]
-"""(level from 0 to 255, luminance in any unit)."""
+"""Photometer readings, each as (level from 0 to 255, luminance in any unit)."""
 
 LEVELS = np.arange(256)
-# Readings may dip by this share of the range, as a photometer's do near black.
-_LARGEST_DIP = 0.02
+# Readings may dip by this fraction of the range, as a photometer's do near black.
+_MAX_DIP = 0.02
 
 
 def table_for_gamma(gamma: float) -> list[int]:
-    return table_for((LEVELS / 255) ** gamma)
+    """Return the gamma table of a monitor whose luminance is (level / 255) ** gamma."""
+    return table_for_luminance((LEVELS / 255) ** gamma)
 
 
-def table_for(luminance: NDArray) -> list[int]:
-    """Given each level's luminance, the nearest level to each of 256 even steps of luminance."""
-    wanted = np.linspace(luminance[0], luminance[-1], 256)
-    return np.abs(np.subtract.outer(wanted, luminance)).argmin(axis=1).tolist()
+def table_for_luminance(luminance: NDArray) -> list[int]:
+    """Return the gamma table of a monitor, given the luminance of each of its levels, (256,).
+
+    Entry i is the level whose luminance is nearest to i / 255 of the way from black to white.
+    """
+    targets = np.linspace(luminance[0], luminance[-1], 256)
+    return np.abs(np.subtract.outer(targets, luminance)).argmin(axis=1).tolist()
 
 
 def table_for_readings(readings: Readings) -> list[int]:
-    """Interpolates the readings with their gamma taken out, which leaves a nearly straight line."""
-    levels, shares = _normalised(readings)
+    """Return the gamma table of a monitor from photometer readings.
+
+    What is interpolated between the readings is luminance ** (1 / gamma), for the fitted gamma,
+    because that is nearly a straight line.
+    """
+    levels, luminance = _normalised(readings)
     gamma = fit_gamma(readings)
-    return table_for(np.interp(LEVELS / 255, levels, shares ** (1 / gamma)) ** gamma)
+    return table_for_luminance(np.interp(LEVELS / 255, levels, luminance ** (1 / gamma)) ** gamma)
 
 
 def fit_gamma(readings: Readings) -> float:
-    levels, shares = _normalised(readings)
-    tried = np.arange(0.3, 5, 0.01)
-    return float(tried[np.square(levels ** tried[:, np.newaxis] - shares).sum(axis=1).argmin()])
+    """Return the gamma, from 0.3 to 5 in steps of 0.01, that fits the readings best.
+
+    It minimises sum((level ** gamma - luminance) ** 2), with both scaled to run from 0 to 1.
+    """
+    levels, luminance = _normalised(readings)
+    gammas = np.arange(0.3, 5, 0.01)
+    squared_errors = np.square(levels ** gammas[:, np.newaxis] - luminance).sum(axis=1)
+    return float(gammas[squared_errors.argmin()])
 
 
 def _normalised(readings: Readings) -> tuple[NDArray, NDArray]:
-    """Levels and luminances from 0 to 1, in order, with repeats averaged."""
-    given = np.array(readings, float).reshape(-1, 2)
-    levels, which = np.unique(given[:, 0], return_inverse=True)
+    """Return levels and luminances scaled from 0 to 1, in order, with repeats averaged."""
+    pairs = np.array(readings, float).reshape(-1, 2)
+    levels, level_index = np.unique(pairs[:, 0], return_inverse=True)
     if len(levels) < 5:
         raise RigtoolError(f"there are readings at {len(levels)} level(s). Measure at least 5.")
     if (levels[0], levels[-1]) not in ((0, 255), (0, 1), (-1, 1)):
@@ -49,13 +62,15 @@ def _normalised(readings: Readings) -> tuple[NDArray, NDArray]:
             f"the levels run from {levels[0]:g} to {levels[-1]:g}. They must run from black to "
             "white: 0 to 255, 0 to 1 or -1 to 1. Put the level first and the luminance second."
         )
-    luminance = np.bincount(which, given[:, 1]) / np.bincount(which)
-    span, highest = luminance[-1] - luminance[0], np.maximum.accumulate(luminance)
-    dips = highest - luminance
-    if span <= 0 or dips.max() > _LARGEST_DIP * span:
+    luminance = np.bincount(level_index, pairs[:, 1]) / np.bincount(level_index)
+    span = luminance[-1] - luminance[0]
+    running_max = np.maximum.accumulate(luminance)
+    dips = running_max - luminance
+    if span <= 0 or dips.max() > _MAX_DIP * span:
         raise RigtoolError(
             f"the luminance does not rise at level {levels[max(1, int(dips.argmax()))]:g}. "
             "Measure there and at the level before it again."
         )
-    shares = ((highest - luminance[0]) / span).clip(0, 1)
-    return (levels - levels[0]) / (levels[-1] - levels[0]), shares
+    scaled_levels = (levels - levels[0]) / (levels[-1] - levels[0])
+    scaled_luminance = ((running_max - luminance[0]) / span).clip(0, 1)
+    return scaled_levels, scaled_luminance

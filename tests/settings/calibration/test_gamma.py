@@ -19,15 +19,17 @@ GEOMETRY = "size_px = [640, 480]\nwidth_cm = 20\ndistance_cm = 57.3\n"
 
 
 def monitor(levels, gamma=2.2, offset=0.0):
+    """Return the luminance of a model monitor at these levels."""
     return 0.5 + 100 * (offset + (1 - offset) * np.asarray(levels) / 255) ** gamma
 
 
 def worst_error(levels, **model):
+    """Return a gamma table's largest departure from linear, as a fraction of 100 cd/m²."""
     luminance = monitor(levels, **model)
     return np.abs(luminance - np.linspace(*monitor([0, 255], **model), 256)).max() / 100
 
 
-def screen(folder, text):
+def read_screen(folder, text):
     (folder / "rig.toml").write_text(f"[screen]\n{text}")
     return read_toml(Rig, folder / "rig.toml").screen
 
@@ -59,10 +61,10 @@ def test_typed_readings_a_file_and_a_gamma_agree_and_a_stored_screen_needs_no_fi
     pairs = np.column_stack([STEPS, monitor(STEPS)])
     np.savetxt(tmp_path / "t.csv", pairs, delimiter=",")
     for key in ("gamma = 2.2", f"readings = {pairs.tolist()}", "readings_file = 't.csv'"):
-        found = screen(tmp_path, GEOMETRY + key)
-        assert worst_error(found.levels) < 0.005
+        screen = read_screen(tmp_path, GEOMETRY + key)
+        assert worst_error(screen.levels) < 0.005
     (tmp_path / "t.csv").unlink()
-    assert type(found).model_validate(json.loads(found.model_dump_json())) == found
+    assert type(screen).model_validate(json.loads(screen.model_dump_json())) == screen
 
 
 @pytest.mark.parametrize(
@@ -79,7 +81,7 @@ def test_typed_readings_a_file_and_a_gamma_agree_and_a_stored_screen_needs_no_fi
 )
 def test_a_bad_calibration_is_explained(tmp_path, text, words):
     with pytest.raises(RigtoolError, match=words):
-        screen(tmp_path, GEOMETRY + text)
+        read_screen(tmp_path, GEOMETRY + text)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="moves the home folder by HOME")
@@ -100,9 +102,9 @@ for name in ("fitted", "measured", "plain"):
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
     for name in ("fitted", str(Path(".psychopy3/monitors/measured.json"))):
-        found = screen(tmp_path, f"monitor = '{name}'\ndistance_cm = 30")
-        assert (found.size_px, found.width_cm, found.distance_cm) == ((1280, 1024), 40, 30)
-        assert worst_error(found.levels) < 0.005
-    assert screen(tmp_path, "monitor = 'plain'").levels is None
+        screen = read_screen(tmp_path, f"monitor = '{name}'\ndistance_cm = 30")
+        assert (screen.size_px, screen.width_cm, screen.distance_cm) == ((1280, 1024), 40, 30)
+        assert worst_error(screen.levels) < 0.005
+    assert read_screen(tmp_path, "monitor = 'plain'").levels is None
     with pytest.raises(RigtoolError, match="'fitted'"):
-        screen(tmp_path, "monitor = 'fited'")
+        read_screen(tmp_path, "monitor = 'fited'")
