@@ -1,6 +1,7 @@
 """Protocols with blocks, on simulated time."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +83,8 @@ def test_auto_takes_an_unknown_cell_to_a_validated_map(cli):
     assert engine.grid.cols * engine.grid.check[0] < 14
     for words in ("is located", "map takes centre_deg", "explainable VAF"):
         assert words in err
-    printed_decisions = [line for line in err.splitlines() if line[0].isdigit()]
+    # A slow machine also prints progress lines, such as "7 of 1060 s".
+    printed_decisions = [line for line in err.splitlines() if re.match(r"\d+ s: ", line)]
     assert [action.line for action in engine.decisions] == printed_decisions
     assert "explainable VAF" in out
     last_map = rigtool.open_session("s", None)
