@@ -1,4 +1,7 @@
-"""Live receptive-field mapping. Only the names in `__all__` are public."""
+"""Live receptive-field mapping.
+
+Only the names in `__all__` are public. docs/python.md describes them.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -48,24 +48,53 @@ def create_session(
     size_deg: float | None = None,
     units: Sequence[str] = (),
 ) -> list[str]:
-    """What `rigtool import` does, for arrays with time first. Returns its remarks.
+    """Write a session from arrays, as `rigtool import` does from files.
 
-    Give `counts` or `spike_times_s`, and `frame_rate_hz` or `frame_times_s`. `units` are names
-    for the columns of `counts`.
+    Give `counts` or `spike_times_s`, and `frame_rate_hz` or `frame_times_s`.
+
+    Args:
+        stimulus: (frames, rows, cols) or (frames, bars).
+        counts: (frames, units) or (frames,), the spikes in each frame.
+        spike_times_s: each unit's name to its (spikes,) times, on the frames' clock.
+        frame_times_s: (frames,), when each frame began.
+        size_deg: the width of the whole stimulus. Without it, measures are in checks.
+        units: a name for each column of `counts`; by default 1, 2, and so on.
+
+    Returns:
+        Remarks on anything that was assumed, converted or left out.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rigtool
+        >>> random = np.random.default_rng(0)
+        >>> stimulus = random.choice([-1.0, 1.0], (600, 8, 8))
+        >>> counts = random.poisson(0.5, (600, 2))
+        >>> remarks = rigtool.create_session(
+        ...     "demo", stimulus, counts=counts, frame_rate_hz=60, units=["on", "off"]
+        ... )
+        >>> recording = rigtool.open_session("demo")
+        >>> recording.unit.tolist(), recording.stimulus.shape
+        (['on', 'off'], (600, 8, 8))
     """
     frames = as_frames(np.asarray(stimulus))
     onsets_s = None if frame_times_s is None else np.asarray(frame_times_s)
-    timeline, trains = make_timeline(len(frames), frame_rate_hz, onsets_s), None
+    timeline = make_timeline(len(frames), frame_rate_hz, onsets_s)
+    trains = None
     if spike_times_s is not None:
-        trains = {str(u): as_train(u, np.asarray(own)) for u, own in spike_times_s.items()}
+        trains = {
+            str(unit): as_train(unit, np.asarray(times)) for unit, times in spike_times_s.items()
+        }
         remedy = "Convert them to seconds on the frames' clock, and leave out any far from them."
         check_span(
             SpikeTrains("arrays", trains, False), timeline.start_s[0], timeline.end_s[-1], remedy
         )
-    counted, names = None if counts is None else np.asarray(counts), list(map(str, units))
-    if names and (counted is None or as_counts(counted, len(frames)).shape[1] != len(set(names))):
-        raise RigtoolError("units must hold a different name for each column of counts.")
-    responses = Responses(counted, trains, names)
+    count_array = None if counts is None else np.asarray(counts)
+    names = list(map(str, units))
+    if names:
+        columns = 0 if count_array is None else as_counts(count_array, len(frames)).shape[1]
+        if columns != len(set(names)):
+            raise RigtoolError("units must hold a different name for each column of counts.")
+    responses = Responses(count_array, trains, names)
     return import_session(Path(folder), frames, timeline, responses, size_deg=size_deg)
 
 
@@ -73,9 +102,26 @@ class FieldMapper:
     """The live estimator and stop rule, fed with arrays.
 
     Args:
-        accuracy: the target for "converged".
+        accuracy: the target for "converged", as the expected cosine with the true filter.
         duration_s: the time limit, which "no_rf" is judged against.
         **analysis: any key of a protocol's [analysis] table, such as lags, estimator or feature.
+
+    Examples:
+        A cell that fires one frame after the check in row 1 and column 2 is bright:
+
+        >>> import numpy as np
+        >>> import rigtool
+        >>> random = np.random.default_rng(0)
+        >>> stimulus = random.choice([-1.0, 1.0], (1200, 4, 4))
+        >>> counts = random.poisson(1 + np.roll(stimulus[:, 1, 2], 1))
+        >>> mapper = rigtool.FieldMapper(60, lags=3, compare=False)
+        >>> for start in range(0, 1200, 300):
+        ...     _ = mapper.update(stimulus[start : start + 300], counts[start : start + 300])
+        >>> fields = mapper.fields()
+        >>> fields.verdict.tolist(), fields.rf.shape
+        (['converged'], (1, 3, 4, 4))
+        >>> np.argwhere(fields.rf[0] == fields.rf[0].max()).tolist()  # Lag, row and column.
+        [[1, 1, 2]]
     """
 
     def __init__(
@@ -90,17 +136,16 @@ class FieldMapper:
             raise RigtoolError(f"frame_rate_hz is {frame_rate_hz}. Give a rate above zero.")
         if not duration_s > 0:
             raise RigtoolError(f"duration_s is {duration_s}. Give a time above zero.")
-        self._rate_hz = frame_rate_hz
+        self._frame_rate_hz = frame_rate_hz
         self._analysis = validate(AnalysisSettings, analysis, "FieldMapper")
-        self._rule = AccuracyRule(
-            with_changes(StopSettings(), accuracy=accuracy).accuracy, duration_s
-        )
+        stop = with_changes(StopSettings(), accuracy=accuracy)  # This checks its range.
+        self._rule = AccuracyRule(stop.accuracy, duration_s)
         self._mapper: Mapper | None = None
 
     def update(
         self, stimulus: ArrayLike, counts: ArrayLike, follows: ArrayLike = True
     ) -> "FieldMapper":
-        """Learn from more frames.
+        """Learn from more frames, and return this mapper.
 
         Args:
             stimulus: (frames, rows, cols) or (frames, bars), in contrast.
@@ -108,33 +153,35 @@ class FieldMapper:
             follows: False if there was a gap before these frames; or (frames,), for each of them.
         """
         frames = as_frames(np.asarray(stimulus))
-        counted = as_counts(np.asarray(counts), len(frames))
+        counts = as_counts(np.asarray(counts), len(frames))
         if frames.dtype.kind not in "biuf" or not np.isfinite(frames).all():
             raise RigtoolError("The stimulus holds values that are not finite numbers.")
-        joined = np.asarray(follows, bool)
-        if joined.ndim and joined.shape != (len(frames),):
-            raise RigtoolError(f"follows has shape {joined.shape}; it must be ({len(frames)},).")
+        follows = np.asarray(follows, bool)
+        if follows.ndim and follows.shape != (len(frames),):
+            raise RigtoolError(f"follows has shape {follows.shape}; it must be ({len(frames)},).")
+        grid, units = frames.shape[1:], counts.shape[1]
         if self._mapper is None:
-            self._mapper = Mapper(frames.shape[1:], self._rate_hz, self._analysis, self._rule)
+            self._mapper = Mapper(grid, self._frame_rate_hz, self._analysis, self._rule)
         mapper = self._mapper
-        if frames.shape[1:] != mapper.layout.shape[2:] or counted.shape[1] < len(mapper.verdicts):
+        if grid != mapper.layout.shape[2:] or units < len(mapper.verdicts):
             raise RigtoolError(
-                f"These frames are {frames.shape[1:]} with {counted.shape[1]} unit(s), but earlier "
+                f"These frames are {grid} with {units} unit(s), but earlier "
                 f"ones were {mapper.layout.shape[2:]} with {len(mapper.verdicts)}. "
                 "Use a new FieldMapper for another recording."
             )
-        check_analysis(
-            frames.shape[1:], mapper.layout.lags, counted.shape[1], mapper.layout.features
-        )
-        joined = joined.ravel()
-        starts = sorted({0, *np.flatnonzero(~joined).tolist()})
+        check_analysis(grid, mapper.layout.lags, units, mapper.layout.features)
+        follows = follows.ravel()
+        starts = sorted({0, *np.flatnonzero(~follows).tolist()})
         for start, stop in zip(starts, [*starts[1:], len(frames)], strict=True):
             # Copies, because the last few frames wait for a block and the caller may reuse arrays.
-            mapper.push(frames[start:stop].copy(), counted[start:stop], bool(joined[start]))
+            mapper.push(frames[start:stop].copy(), counts[start:stop], bool(follows[start]))
         return self
 
     def fields(self) -> Fields:
-        """The result so far. Units are named 1, 2, ... in the order of their columns."""
+        """Refit every unit, and return the result so far.
+
+        Units are named 1, 2, and so on, in the order of their columns.
+        """
         if self._mapper is None:
             raise RigtoolError("There is nothing to map yet. Call update first.")
         self._mapper.finish()

@@ -1,7 +1,7 @@
-"""A recording made ready for fitting: split once, and put in each unit's space on demand."""
+"""A recording's stimulus made ready for fitting: split into sets, and turned into model inputs."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,29 +10,44 @@ from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.fitting.locate import locate
 from rigtool.fitting.samples import Inputs, Samples
-from rigtool.fitting.space import InputSpace, whole_grid, within_limits
+from rigtool.fitting.space import InputSpace, limited_window, whole_grid_window
 from rigtool.fitting.split import TRAINING, Split
 from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.block import ROLES
 
-_UNITS_LOCATED_AT_ONCE = 32
+_UNITS_LOCATED_AT_ONCE = 32  # They share one pass over the stimulus. More would take more memory.
+
+# Each process keeps the last inputs that it made, by the dataset's key and the window, since units
+# on a small grid can share their covariance.
+_cached_inputs: dict[tuple[str, FitWindow], tuple[InputSpace, list[Inputs]]] = {}
 
 
 @dataclass(frozen=True)
 class SampleSets:
-    """One unit's data in one space. `everything` holds the other three."""
+    """One unit's samples in one input space.
+
+    Attributes:
+        all_samples: those of the three sets, and those that belong to none.
+    """
 
     space: InputSpace
     training: Samples
     regularisation: Samples
     validation: Samples
-    everything: Samples
+    all_samples: Samples
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """What all the units share. `frames` is (frames, rows, cols)."""
+    """The stimulus and its split, which units share.
+
+    Attributes:
+        frames: (frames, rows, cols), in contrast.
+        feature: the name of the feature map, such as "luminance+edge".
+        key: a digest that identifies the dataset in any process; computed if it is left empty.
+            The names of saved fits depend on it.
+    """
 
     frames: NDArray[np.float32]
     split: Split
@@ -40,7 +55,7 @@ class Dataset:
     frame_rate_hz: float
     lags: int
     feature: str
-    key: str = field(default="")
+    key: str = ""
 
     def __post_init__(self) -> None:
         if not self.key:
@@ -49,43 +64,53 @@ class Dataset:
                 digest.update(np.ascontiguousarray(array).data)
             object.__setattr__(self, "key", digest.hexdigest())
 
-    def boxes(self, counts: NDArray) -> list[Box]:
-        """Where each unit of (frames, units) counts is fitted, from the training set alone."""
+    def locate_units(self, counts: NDArray) -> list[Box]:
+        """Return the box in which to fit each unit of (frames, units) counts.
+
+        On a small grid that is the whole grid. Otherwise it is found from the training set alone.
+        """
         rows, cols = self.frames.shape[1:]
         if rows * cols <= LARGEST_WHOLE_GRID:
             return [Box(0, rows, 0, cols)] * counts.shape[1]
-        training, boxes = self.split.role == TRAINING, []
+        training = self.split.role == TRAINING
+        boxes = []
         for start in range(0, counts.shape[1], _UNITS_LOCATED_AT_ONCE):
-            some = counts[:, start : start + _UNITS_LOCATED_AT_ONCE].T
-            rates = np.stack([self.split.mean(own)[training] for own in some])
-            boxes += locate(self.frames, self.split.at[training], self.lags, rates)
+            batch = counts[:, start : start + _UNITS_LOCATED_AT_ONCE].T
+            rates = np.stack([self.split.mean_counts(column)[training] for column in batch])
+            boxes += locate(self.frames, self.split.frame_index[training], self.lags, rates)
         return boxes
 
-    def sets(self, rate: Floats, box: Box | None) -> SampleSets:
-        """`rate` is one unit's mean count for each sample. With no box, all checks are used."""
-        window = whole_grid(self.frames.shape[1:])
+    def sample_sets(self, rate: Floats, box: Box | None) -> SampleSets:
+        """Pair one unit's response with the stimulus in its box, for each set.
+
+        Args:
+            rate: (samples,), the unit's mean count for each sample.
+            box: None for every check of the grid, at full resolution.
+        """
         if box:
-            window = within_limits(box, self.lags, len(FeatureMap(self.feature).names))
+            window = limited_window(box, self.lags, len(FeatureMap(self.feature).names))
+        else:
+            window = whole_grid_window(self.frames.shape[1:])
         space, inputs = self._inputs(window)
-        rates = [*(rate[self.split.role == role] for role in range(len(ROLES))), rate]
-        return SampleSets(space, *map(Samples, inputs, rates))
+        rates_by_role = [rate[self.split.role == role] for role in range(len(ROLES))]
+        return SampleSets(space, *map(Samples, inputs, [*rates_by_role, rate]))
 
     def _inputs(self, window: FitWindow) -> tuple[InputSpace, list[Inputs]]:
-        """Each process keeps the last, since units on a small grid can share its covariance."""
-        if (self.key, window) not in _LAST:
-            _LAST.clear()
-            split, (space, points) = self.split, InputSpace.learn(self.frames, self.feature, window)
-            trial_responses = split.trial_responses.astype(np.float64)
-            whole = Inputs(
-                points, split.at, self.lags, trial_responses, space.shape, self.frame_rate_hz
-            )
-            parts = [whole.take(split.role == role) for role in range(len(ROLES))]
-            _LAST[self.key, window] = space, [*parts, whole]
-        return _LAST[self.key, window]
-
-
-_LAST: dict[tuple[str, FitWindow], tuple[InputSpace, list[Inputs]]] = {}
+        """Return the window's space, and the inputs of each of `ROLES` and then of all samples."""
+        if cached := _cached_inputs.get((self.key, window)):
+            return cached
+        _cached_inputs.clear()
+        split = self.split
+        space, points = InputSpace.learn(self.frames, self.feature, window)
+        weight = split.trial_responses.astype(np.float64)
+        whole = Inputs(
+            points, split.frame_index, self.lags, weight, space.shape, self.frame_rate_hz
+        )
+        inputs = [*(whole.take(split.role == role) for role in range(len(ROLES))), whole]
+        _cached_inputs[self.key, window] = space, inputs
+        return space, inputs
 
 
 def release_memory() -> None:
-    _LAST.clear()
+    """Forget the inputs that this process has cached."""
+    _cached_inputs.clear()

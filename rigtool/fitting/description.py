@@ -17,13 +17,22 @@ from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
 from rigtool.mapping.measures.information import binned_rates
 from rigtool.mapping.measures.prediction_scores import jackknife_error
 
-_GABOR = ("x_deg", "y_deg", "width_deg", "length_deg", "orientation_deg", "spatial_frequency_cpd")
-_GRATING = ("orientation_deg", "orientation_bias", "direction_deg", "direction_bias")
 MEASURES = (
-    *(f"gabor_{name}" for name in (*_GABOR, "phase_deg", "elongation", "r2")),
+    "gabor_x_deg",
+    "gabor_y_deg",
+    "gabor_width_deg",
+    "gabor_length_deg",
+    "gabor_orientation_deg",
+    "gabor_spatial_frequency_cpd",
+    "gabor_phase_deg",
+    "gabor_elongation",
+    "gabor_r2",
     "gabor_orientation_se_deg",
     "gabor_spatial_frequency_se_cpd",
-    *_GRATING,
+    "orientation_deg",
+    "orientation_bias",
+    "direction_deg",
+    "direction_bias",
     "direction_index",
     "subunit_direction_index",
     "spatial_frequency_cpd",
@@ -33,9 +42,14 @@ MEASURES = (
     "exponent_below",
     "exponent_above",
 )
+"""The measures of tuning, in the order of export. docs/fitting.md defines them."""
+
 PROFILE_HZ = (0.0, 10.0)
-_LINEAR_IN_LIGHT = ("luminance", "contrast")
-_WORST_GABOR_R2 = 0.5
+"""The temporal frequencies at which a filter's spatial frequency profile is taken."""
+
+_LINEAR_FEATURES = ("luminance", "contrast")  # Only their filters are images that a Gabor can fit.
+_MIN_GABOR_R2 = 0.5  # A Gabor function that explains less of the filter gives no measures.
+_KIND_BY_SIGN = {-1: "suppressive", 0: "linear", 1: "excitatory"}  # Of a filter's squared term.
 
 
 @dataclass(frozen=True)
@@ -43,12 +57,13 @@ class FilterSet:
     """A model's filters as they are shown, the strongest first, in the unit's box.
 
     Each is scaled so that its output varies as much as the rate that it accounts for, and is
-    signed so that the rate rises with it.
+    signed so that the rate rises with it. Saved fits store the fields by name.
 
     Attributes:
         weights: (filters, lags, features, rows, cols).
-        error: the first one's standard error; None unless the model has a jackknife.
-        kinds: "linear", "excitatory" or "suppressive".
+        error: (lags, features, rows, cols), the first filter's standard error; None unless the
+            model has a jackknife.
+        kinds: "linear", "excitatory" or "suppressive", for each filter.
     """
 
     weights: Floats
@@ -59,97 +74,136 @@ class FilterSet:
 def describe(
     fitted: FittedModel, space: InputSpace, samples: Samples, grid: Grid
 ) -> tuple[FilterSet, dict[str, float], dict[str, Floats]]:
-    """The filters, the measures and the curves of a model that was fitted to `samples`."""
-    components = fitted.filters if fitted.components is None else fitted.components
-    outputs, predicted = samples.inputs.project(components), fitted.predict(samples.inputs)
-    scales, kinds = _scales(outputs, predicted, samples)
+    """Describe a model that was fitted to `samples`.
+
+    Returns:
+        Its filters; those of `MEASURES` that it has; and curves to plot. The curves are those of
+        `predicted_tuning`, and:
+
+        - "nonlinearity_N", for each filter: (3, bins), the output in standard deviations, and the
+          observed and predicted rates in Hz.
+        - "profile", if the filter is an image: (1 + len(PROFILE_HZ), frequencies), the spatial
+          frequencies and the first filter's amplitude at them.
+    """
+    filters = fitted.filters if fitted.components is None else fitted.components
+    outputs = samples.inputs.project(filters)
+    predicted = fitted.predict(samples.inputs)
+    scales, kinds = _scales_and_kinds(outputs, predicted, samples)
     if (squared := fitted.link.get("squared")) is not None:
-        kinds = [("suppressive", "linear", "excitatory")[int(s) + 1] for s in np.sign(squared)]
-        scales = _scales_of_terms(outputs, scales, fitted.link["linear"], squared)
+        kinds = [_KIND_BY_SIGN[int(sign)] for sign in np.sign(squared)]
+        scales = _scales_from_terms(outputs, scales, fitted.link["linear"], squared)
     order = _strongest_first(np.abs(scales) * outputs.std(axis=1), kinds)
-    components, outputs, scales = components[order], outputs[order], scales[order]
-    components = components * scales[:, np.newaxis, np.newaxis]
+    scales = scales[order]
+    filters = filters[order] * scales[:, np.newaxis, np.newaxis]
+    outputs = outputs[order]
     outputs *= scales[:, np.newaxis]
-    field, error, others = space.patch(components), None, None
+    patch = space.patch(filters)
+    jackknives = error = None
     if fitted.jackknives is not None:
-        others = space.patch(fitted.jackknives * scales[0])
-        error = jackknife_error(others.weights)
+        jackknives = space.patch(fitted.jackknives * scales[0])
+        error = jackknife_error(jackknives.weights)
 
-    rate_hz, curves = samples.inputs.frame_rate_hz, {}
-    standard = outputs / (outputs.std(axis=1, keepdims=True) + 1e-30)
-    for index, output in enumerate(standard):
-        at, observed, _ = binned_rates(output, samples.rate, samples.weight)
-        expected = binned_rates(output, predicted, samples.weight)[1]
-        curves[f"nonlinearity_{index}"] = np.stack([at, rate_hz * observed, rate_hz * expected])
-
-    measures, tuning_curves = predicted_tuning(_probe(fitted, space, samples, grid))
-    halves = fit_half_powers(standard, samples)
-    for side, name in enumerate(("exponent_below", "exponent_above")):
-        if halves["gains"][side, 0] > 0:
-            measures[name] = halves["exponents"][side, 0]
-    if len(fitted.filters) > 1:
-        units = components / (outputs.std(axis=1)[:, np.newaxis, np.newaxis] + 1e-30)
-        by_subunits = predicted_tuning(_probe(FittedModel(units, halves), space, samples, grid))[0]
-        measures["subunit_direction_index"] = by_subunits.get("direction_index", np.nan)
-    if space.features.names[0] in _LINEAR_IN_LIGHT and field.weights[0, :, 0].any():
-        shape, curves["profile"] = _shape(field, others, grid, rate_hz)
-        measures |= shape
-    filters = FilterSet(field.weights, error, [kinds[index] for index in order])
-    return filters, measures, curves | tuning_curves
-
-
-def _scales(outputs: NDArray, predicted: Floats, samples: Samples) -> tuple[Floats, list[str]]:
-    """From how the model's rate varies with each output alone."""
-    scales, kinds = np.zeros(len(outputs)), []
-    for index, output in enumerate(outputs):
-        at, rates, frames = binned_rates(output, predicted, samples.weight)
-        rise, standard = rates - np.average(rates, weights=frames), at - output.mean()
-        spread = np.sqrt(np.average(rise**2, weights=frames))
-        slope, bend = frames @ (rise * standard), frames @ (rise * np.abs(standard))
-        scales[index] = np.copysign(spread / (output.std() + 1e-30), slope)
-        kinds.append(
-            "linear" if abs(slope) >= abs(bend) else ("suppressive", "excitatory")[int(bend > 0)]
+    frame_rate_hz = samples.inputs.frame_rate_hz
+    standardised = outputs / (outputs.std(axis=1, keepdims=True) + 1e-30)
+    curves = {}
+    for index, output in enumerate(standardised):
+        levels, observed, _ = binned_rates(output, samples.rate, samples.weight)
+        _, expected, _ = binned_rates(output, predicted, samples.weight)
+        curves[f"nonlinearity_{index}"] = np.stack(
+            [levels, frame_rate_hz * observed, frame_rate_hz * expected]
         )
+
+    measures, tuning_curves = predicted_tuning(_grating_test(fitted, space, samples, grid))
+    half_powers = fit_half_powers(standardised, samples)
+    for side, name in enumerate(("exponent_below", "exponent_above")):
+        if half_powers["gains"][side, 0] > 0:
+            measures[name] = half_powers["exponents"][side, 0]
+    if len(fitted.filters) > 1:
+        # Lau's prediction: the cell as a sum of power functions, one pair for each filter.
+        normalised = filters / (outputs.std(axis=1)[:, np.newaxis, np.newaxis] + 1e-30)
+        summed = FittedModel(normalised, half_powers)
+        summed_measures, _ = predicted_tuning(_grating_test(summed, space, samples, grid))
+        measures["subunit_direction_index"] = summed_measures.get("direction_index", np.nan)
+    if space.features.names[0] in _LINEAR_FEATURES and patch.weights[0, :, 0].any():
+        gabor_measures, curves["profile"] = _gabor_measures(patch, jackknives, grid, frame_rate_hz)
+        measures |= gabor_measures
+    filter_set = FilterSet(patch.weights, error, [kinds[index] for index in order])
+    return filter_set, measures, curves | tuning_curves
+
+
+def _scales_and_kinds(
+    outputs: NDArray, predicted: Floats, samples: Samples
+) -> tuple[Floats, list[str]]:
+    """Scale and classify each filter by how the model's rate varies with its output alone.
+
+    A scale is the SD of that rate over the SD of the output, with the sign of their covariance. A
+    filter is linear unless the rate covaries more with the output's distance from its mean.
+
+    Args:
+        outputs: (filters, samples).
+        predicted: (samples,), the model's rate.
+    """
+    scales = np.zeros(len(outputs))
+    kinds = []
+    for index, output in enumerate(outputs):
+        levels, rates, frames = binned_rates(output, predicted, samples.weight)
+        centred_rates = rates - np.average(rates, weights=frames)
+        centred_levels = levels - output.mean()
+        rate_sd = np.sqrt(np.average(centred_rates**2, weights=frames))
+        odd = frames @ (centred_rates * centred_levels)
+        even = frames @ (centred_rates * np.abs(centred_levels))
+        scales[index] = np.copysign(rate_sd / (output.std() + 1e-30), odd)
+        if abs(odd) >= abs(even):
+            kinds.append("linear")
+        else:
+            kinds.append("excitatory" if even > 0 else "suppressive")
     return scales, kinds
 
 
-def _scales_of_terms(outputs: NDArray, scales: Floats, linear: Floats, squared: Floats) -> Floats:
-    """Where filters are alike, each alone seems to account for all. Their own terms tell."""
-    spreads = outputs.std(axis=1) + 1e-30
-    terms = (linear[:, np.newaxis] * outputs + squared[:, np.newaxis] * outputs**2).std(axis=1)
-    return (
-        np.copysign(terms / (terms.max() + 1e-30) / spreads, scales)
-        * np.abs(scales * spreads).max()
-    )
+def _scales_from_terms(outputs: NDArray, scales: Floats, linear: Floats, squared: Floats) -> Floats:
+    """Set the filters' relative strengths by the SD of each one's term, a * x + b * x^2.
+
+    Where filters are alike, each alone seems to account for the whole rate, but their terms in the
+    link tell them apart. The signs, and the greatest strength, stay as `scales` has them.
+    """
+    output_sd = outputs.std(axis=1) + 1e-30
+    term_sd = (linear[:, np.newaxis] * outputs + squared[:, np.newaxis] * outputs**2).std(axis=1)
+    relative = np.copysign(term_sd / (term_sd.max() + 1e-30) / output_sd, scales)
+    return relative * np.abs(scales * output_sd).max()
 
 
 def _strongest_first(strengths: Floats, kinds: list[str]) -> list[int]:
-    """A suppressive filter is never first, where it would be taken for the receptive field."""
+    """Order the filters, with suppressive ones last so that none is taken for the field."""
     return sorted(range(len(kinds)), key=lambda i: (kinds[i] == "suppressive", -strengths[i]))
 
 
-def _probe(fitted: FittedModel, space: InputSpace, samples: Samples, grid: Grid) -> GratingTest:
-    spreads = samples.inputs.project(fitted.filters).std(axis=1).astype(np.float64)
-    spreads[spreads <= 1e-3 * spreads.max()] = np.inf
-    return GratingTest(fitted, space, grid, samples.inputs.frame_rate_hz, spreads)
+def _grating_test(
+    fitted: FittedModel, space: InputSpace, samples: Samples, grid: Grid
+) -> GratingTest:
+    output_sd = samples.inputs.project(fitted.filters).std(axis=1).astype(np.float64)
+    output_sd[output_sd <= 1e-3 * output_sd.max()] = np.inf  # Too weak to limit the contrast.
+    return GratingTest(fitted, space, grid, samples.inputs.frame_rate_hz, output_sd)
 
 
-def _shape(
-    field: Patch, jackknives: Patch | None, grid: Grid, frame_rate_hz: float
+def _gabor_measures(
+    filters: Patch, jackknives: Patch | None, grid: Grid, frame_rate_hz: float
 ) -> tuple[dict[str, float], Floats]:
-    """The first filter's Gabor measures, if one fits, and its frequency profile."""
-    first = Patch(field.weights[0, :, 0], field.top, field.left)
-    found = fit_gabor(first, grid)
-    orientation_deg = found.get("orientation_deg", grid.rotation_deg + 90)
+    """Return the first filter's Gabor measures, if a Gabor fits, and its frequency profile."""
+    first = Patch(filters.weights[0, :, 0], filters.top, filters.left)
+    gabor = fit_gabor(first, grid)
+    orientation_deg = gabor.get("orientation_deg", grid.rotation_deg + 90)
     profile = frequency_profile(first, grid, orientation_deg, np.array(PROFILE_HZ) / frame_rate_hz)
-    if found.get("r2", 1) < _WORST_GABOR_R2:
-        found = {"r2": found["r2"]}
-    elif found and jackknives:
-        maps = jackknives.weights[:, :, 0]
-        others = [fit_gabor(Patch(each, field.top, field.left), grid) or found for each in maps]
-        waves = np.array([other["spatial_frequency_cpd"] for other in others])
-        found["spatial_frequency_se_cpd"] = float(jackknife_error(waves))
-        if "orientation_deg" in found:
-            turns = np.array([other["orientation_deg"] - orientation_deg for other in others])
-            found["orientation_se_deg"] = float(jackknife_error((turns + 90) % 180))
-    return {f"gabor_{name}": value for name, value in found.items()}, np.vstack(profile)
+    if gabor.get("r2", 1) < _MIN_GABOR_R2:
+        gabor = {"r2": gabor["r2"]}
+    elif gabor and jackknives:
+        by_fold = [
+            fit_gabor(Patch(weights, filters.top, filters.left), grid) or gabor
+            for weights in jackknives.weights[:, :, 0]
+        ]
+        frequencies = np.array([fold["spatial_frequency_cpd"] for fold in by_fold])
+        gabor["spatial_frequency_se_cpd"] = float(jackknife_error(frequencies))
+        if "orientation_deg" in gabor:
+            changes_deg = np.array([fold["orientation_deg"] - orientation_deg for fold in by_fold])
+            # Centred on 90, so that small changes do not wrap around.
+            gabor["orientation_se_deg"] = float(jackknife_error((changes_deg + 90) % 180))
+    return {f"gabor_{name}": value for name, value in gabor.items()}, np.vstack(profile)

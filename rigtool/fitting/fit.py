@@ -13,33 +13,75 @@ from rigtool.core.patch import Patch
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import MEASURES
 from rigtool.fitting.scoring import SCORES, ValidationRepeats, score_prediction
-from rigtool.fitting.split import VALIDATION, split_recording
+from rigtool.fitting.split import VALIDATION, Split, split_recording
 from rigtool.fitting.unit import UnitFit, UnitModel
 from rigtool.mapping.measures.prediction_scores import paired_test
 from rigtool.session.header import Header
 from rigtool.session.recording import Recording, open_session
 from rigtool.settings.fit import FitSettings
 
-_TEST_SCORES = (*SCORES[:5], "amplitude_coherence", "phase_coherence_deg", "repeats")
-_FEWEST_TEST_SAMPLES = 40
-_RATE_TOLERANCE = 0.02
+_TEST_SCORES = (
+    "r",
+    "r_se",
+    "p",
+    "vaf",
+    "vaf_valmax",
+    "amplitude_coherence",
+    "phase_coherence_deg",
+    "repeats",
+)
+_COMPARISON_SCORES = ("difference", "se", "p")
+_MIN_TEST_SAMPLES = 40
+_FRAME_RATE_TOLERANCE = 0.02  # A test session's frame rate may differ by this share.
 
 
 class Fit:
-    """The scores are of models that never saw the validation set. All else is from all the data.
+    """The fitted models of a session's units, as `fit_session` returns them.
+
+    The scores are of models that never saw the validation set. The filters, the tuning and the
+    predictions are from fitting again to all the data. docs/fitting.md defines each name.
 
     Attributes:
         unit: (units,) names.
         model: (units,), the name of each one's model; "" if it could not be fitted.
-        lag_s: (lags,).
+        lag_s: (lags,). Lag k weights the frame shown k frames before the one with the spike.
         scores, tuning: names to (units,) values, NaN where there is none.
         remarks: for each unit, why something is missing or doubtful.
+
+    Examples:
+        A cell that fires one frame after the third of six bars is bright:
+
+        >>> import numpy as np
+        >>> import rigtool
+        >>> random = np.random.default_rng(0)
+        >>> stimulus = random.choice([-1.0, 1.0], (2000, 6))
+        >>> counts = random.poisson(1 + np.roll(stimulus[:, 2], 1))
+        >>> _ = rigtool.create_session("demo", stimulus, counts=counts, frame_rate_hz=60)
+        >>> fit = rigtool.fit_session("demo", "rdsta", lags=3)
+        >>> fit.rf.shape
+        (1, 3, 1, 6)
+        >>> np.argwhere(fit.rf[0] == fit.rf[0].max()).tolist()  # Lag, row and column.
+        [[1, 0, 2]]
+
+        Predict its response to a flash of that bar in frame 4:
+
+        >>> flash = np.zeros((10, 6))
+        >>> flash[4, 2] = 1.0
+        >>> int(fit.predict(flash)[:, 0].argmax())
+        5
+
+        Compare it with another model:
+
+        >>> list(fit.compare(rigtool.fit_session("demo", "sta", lags=3)))
+        ['difference', 'se', 'p']
     """
 
     def __init__(
         self, settings: FitSettings, unit: NDArray[np.str_], fits: list[UnitFit], data: Dataset
     ) -> None:
-        self._settings, self._fits, self._data = settings, fits, data
+        self._settings = settings
+        self._fits = fits
+        self._data = data
         self.unit = unit
         self.model = np.array([fit.result.model if fit.result else "" for fit in fits], dtype=str)
         self.lag_s = np.arange(data.lags) / data.frame_rate_hz
@@ -50,128 +92,135 @@ class Fit:
 
     @cached_property
     def filters(self) -> NDArray[np.float32]:
-        """(units, filters, features, lags, rows, cols), strongest first, then zeros."""
-        most = max((len(result.filters.kinds) for _, result in self._results()), default=1)
+        """Each unit's filters, as (units, filters, features, lags, rows, cols).
+
+        The strongest comes first, and a unit that has fewer than the others is padded with zeros.
+        """
+        max_filters = max((len(model.filters.kinds) for _, model in self._models()), default=1)
         features = len(self._data.feature.split("+"))
-        shape = (len(self.unit), most, features, self._data.lags, *self._data.frames.shape[1:])
+        grid_shape = self._data.frames.shape[1:]
+        shape = (len(self.unit), max_filters, features, self._data.lags, *grid_shape)
         filters = np.zeros(shape, np.float32)
-        for unit, result in self._results():
-            weights = result.filters.weights
-            filters[unit, : len(weights)] = _on_grid(result, weights).swapaxes(1, 2)
+        for unit, model in self._models():
+            weights = model.filters.weights
+            filters[unit, : len(weights)] = _on_grid(model, weights).swapaxes(1, 2)
         return filters
 
     @property
     def filter_kind(self) -> NDArray[np.str_]:
-        """(units, filters): "linear", "excitatory", "suppressive" or ""."""
+        """Each filter's kind, as (units, filters): "linear", "excitatory", "suppressive" or ""."""
         kinds = np.full(self.filters.shape[:2], "", "U11")
-        for unit, result in self._results():
-            kinds[unit, : len(result.filters.kinds)] = result.filters.kinds
+        for unit, model in self._models():
+            kinds[unit, : len(model.filters.kinds)] = model.filters.kinds
         return kinds
 
     @property
     def rf(self) -> Floats:
-        """(units, lags, rows, cols): the strongest filter, for the first feature."""
+        """Each unit's strongest filter, for the first feature, as (units, lags, rows, cols)."""
         return self.filters[:, 0, 0].astype(np.float64)
 
     @property
     def rf_se(self) -> Floats:
-        """Its jackknife standard error; NaN for a model that has none."""
+        """The jackknife standard error of `rf`, in its shape; NaN for a model that has none."""
         errors = np.full(self.filters[:, 0, 0].shape, np.nan)
-        for unit, result in self._results():
-            if result.filters.error is not None:
-                errors[unit] = _on_grid(result, result.filters.error)[:, 0]
+        for unit, model in self._models():
+            if model.filters.error is not None:
+                errors[unit] = _on_grid(model, model.filters.error)[:, 0]
         return errors
 
     def predict(self, stimulus: ArrayLike) -> Floats:
-        """Spikes in each frame, as (frames, units), with grey before the first frame.
+        """Predict the spikes in each frame of a stimulus, with grey before its first frame.
 
-        `stimulus` is (frames, rows, cols) or (frames, bars), in contrast, on the session's grid.
+        Args:
+            stimulus: (frames, rows, cols) or (frames, bars), in contrast, on the session's grid.
+
+        Returns:
+            (frames, units). A unit with no model is given its mean rate.
         """
-        frames, lead = check_stimulus(stimulus, self._data.frames.shape[1:]), self._data.lags - 1
-        frames = np.concatenate([np.zeros((lead, *frames.shape[1:]), np.float32), frames])
-        split = self._data.split
-        predicted = np.tile(
-            [fit.spikes / len(split.sample) for fit in self._fits], (len(frames) - lead, 1)
-        )
-        for unit, result in self._results():
-            predicted[:, unit] = result.predict(frames, np.arange(lead, len(frames)))
+        frames = check_stimulus(stimulus, self._data.frames.shape[1:])
+        grey = np.zeros((self._data.lags - 1, *frames.shape[1:]), np.float32)
+        padded = np.concatenate([grey, frames])
+        mean_rates = [fit.spikes / len(self._data.frames) for fit in self._fits]
+        predicted = np.tile(mean_rates, (len(frames), 1))
+        for unit, model in self._models():
+            predicted[:, unit] = model.predict(padded, np.arange(len(grey), len(padded)))
         return predicted
 
     def compare(self, other: "Fit") -> dict[str, Floats]:
-        """A paired test on the validation set: how much higher this fit's r is than the other's.
+        """Test whether this fit predicts the validation set better than another of the session.
 
-        Returns "difference", "se" and a two-sided "p", each (units,).
+        Returns:
+            "difference", this fit's r less the other's; its standard error "se", by a paired
+            jackknife; and a two-sided "p". Each is (units,), and NaN where a model is missing.
         """
-        ours, theirs = self._data.split, other._data.split
-        if not np.array_equal(self.unit, other.unit) or not np.array_equal(ours.key, theirs.key):
+        same_samples = np.array_equal(self._data.split.key, other._data.split.key)
+        if not same_samples or not np.array_equal(self.unit, other.unit):
             raise RigtoolError("Compare two fits of one session, with the same units and lags.")
-        rows = [
-            dict(
-                zip(
-                    ("difference", "se", "p"),
-                    paired_test(a.predicted, b.predicted, a.observed),
-                    strict=True,
-                )
-            )
-            if a.predicted is not None and b.predicted is not None and a.observed is not None
-            else {}
-            for a, b in zip(self._fits, other._fits, strict=True)
-        ]
-        return _columns(("difference", "se", "p"), rows)
+        rows: list[dict[str, float]] = [{} for _ in self.unit]
+        for unit, (first, second) in enumerate(zip(self._fits, other._fits, strict=True)):
+            if first.predicted is None or second.predicted is None or first.observed is None:
+                continue
+            values = paired_test(first.predicted, second.predicted, first.observed)
+            rows[unit] = dict(zip(_COMPARISON_SCORES, values, strict=True))
+        return _columns(_COMPARISON_SCORES, rows)
 
     def test(self, session: Recording | str | PathLike[str]) -> dict[str, Floats]:
-        """Scores on another session's validation set, for the units of the same name.
+        """Score the models on another session's validation set, for the units of the same name.
 
         Frames that the models learned from are left out. Another grid is resampled to theirs.
+
+        Returns:
+            Those of `scores` that need only a prediction. Each is (units,), and NaN for a unit that
+            has no model or is not in the other session.
         """
-        other, data = (
-            session if isinstance(session, Recording) else open_session(session),
-            self._data,
-        )
-        frames, names = self._on_our_grid(other), other.unit.tolist()
-        if not set(names) & set(self.unit.tolist()):
+        other = session if isinstance(session, Recording) else open_session(session)
+        frames = self._frames_on_fitted_grid(other)
+        other_names = other.unit.tolist()
+        if not set(other_names) & set(self.unit.tolist()):
             raise RigtoolError("The two sessions have no unit's name in common.")
-        split = split_recording(other.stimulus, other.follows, data.lags, other.role)
-        learned = data.split.key[data.split.role != VALIDATION]
-        chosen = (split.role == VALIDATION) & ~np.isin(split.key, learned)
-        if chosen.sum() < _FEWEST_TEST_SAMPLES:
+        split = split_recording(other.stimulus, other.follows, self._data.lags, other.role)
+        unseen = _unseen_samples(split, self._data.split)
+        if unseen.sum() < _MIN_TEST_SAMPLES:
             raise RigtoolError(
                 "The other session's validation frames were all used to fit these models. "
                 "Test on another stimulus, or on one with another seed."
             )
         rows: list[dict[str, float]] = [{} for _ in self.unit]
-        for unit, result in self._results():
-            if self.unit[unit] in names:
-                counts = other.counts[:, names.index(self.unit[unit])]
-                predicted = result.predict(frames, split.at[chosen], tested=True)
-                trials, observed = (
-                    ValidationRepeats(*split.trials(counts, chosen)),
-                    split.mean(counts)[chosen],
-                )
-                rows[unit] = score_prediction(predicted, observed, trials, data.frame_rate_hz)
+        for unit, model in self._models():
+            if self.unit[unit] not in other_names:
+                continue
+            counts = other.counts[:, other_names.index(self.unit[unit])]
+            predicted = model.predict(frames, split.frame_index[unseen], tested=True)
+            observed = split.mean_counts(counts)[unseen]
+            repeats = ValidationRepeats(*split.repeat_counts(counts, unseen))
+            rows[unit] = score_prediction(predicted, observed, repeats, self._data.frame_rate_hz)
         return _columns(_TEST_SCORES, rows)
 
-    def _on_our_grid(self, other: Recording) -> NDArray:
-        ours, theirs = self._data.grid, Header.model_validate(other.header).geometry.grid
-        if abs(other.frame_rate_hz / self._data.frame_rate_hz - 1) > _RATE_TOLERANCE:
+    def _frames_on_fitted_grid(self, other: Recording) -> NDArray:
+        """Return another session's stimulus, resampled if both grids' sizes are known."""
+        grid = self._data.grid
+        other_grid = Header.model_validate(other.header).geometry.grid
+        if abs(other.frame_rate_hz / self._data.frame_rate_hz - 1) > _FRAME_RATE_TOLERANCE:
             raise RigtoolError(
                 f"The models were fitted at {self._data.frame_rate_hz:.4g} frames a second, and "
                 f"the other session has {other.frame_rate_hz:.4g}. Their lags would not agree."
             )
-        if ours.unit == theirs.unit == "deg":
-            return ours.resampler(theirs)(other.stimulus)
-        return check_stimulus(other.stimulus, (ours.rows, ours.cols))
+        if grid.unit == other_grid.unit == "deg":
+            return grid.resampler(other_grid)(other.stimulus)
+        return check_stimulus(other.stimulus, (grid.rows, grid.cols))
 
-    def _results(self) -> Iterator[tuple[int, UnitModel]]:
+    def _models(self) -> Iterator[tuple[int, UnitModel]]:
+        """Yield the index and the model of each unit that has one."""
         return ((unit, fit.result) for unit, fit in enumerate(self._fits) if fit.result)
 
 
 def fit_internals(fit: Fit) -> tuple[FitSettings, list[UnitFit], Dataset]:
-    """What rigtool's own reports need of a fit, beyond its public face."""
+    """Return the private parts of a fit that rigtool's own summaries and reports need."""
     return fit._settings, fit._fits, fit._data
 
 
 def check_stimulus(stimulus: ArrayLike, grid: tuple[int, ...]) -> NDArray[np.float32]:
+    """Return a stimulus as (frames, rows, cols), once it is found finite and of shape `grid`."""
     frames = as_frames(np.asarray(stimulus))
     if frames.shape[1:] != grid:
         raise RigtoolError(
@@ -183,9 +232,17 @@ def check_stimulus(stimulus: ArrayLike, grid: tuple[int, ...]) -> NDArray[np.flo
     return frames.astype(np.float32, copy=False)
 
 
-def _on_grid(result: UnitModel, weights: Floats) -> Floats:
-    return result.space.on_grid(Patch(weights, result.space.box[0], result.space.box[2]))
+def _unseen_samples(test_split: Split, fitted_split: Split) -> NDArray[np.bool_]:
+    """Mark the validation samples of `test_split` that a model did not learn from."""
+    learned = fitted_split.key[fitted_split.role != VALIDATION]
+    return (test_split.role == VALIDATION) & ~np.isin(test_split.key, learned)
+
+
+def _on_grid(model: UnitModel, weights: Floats) -> Floats:
+    top, _, left, _ = model.space.box
+    return model.space.on_grid(Patch(weights, top, left))
 
 
 def _columns(names: Iterable[str], rows: list[dict[str, float]]) -> dict[str, Floats]:
+    """Turn a dictionary for each unit into a (units,) array for each name, NaN where missing."""
     return {name: np.array([row.get(name, np.nan) for row in rows], float) for name in names}

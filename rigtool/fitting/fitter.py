@@ -35,71 +35,116 @@ def fit_session(
     dask: str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Fit:
-    """What `rigtool fit` does. Given a folder, it keeps each finished unit there and resumes.
+    """Fit and score a model for each unit of a session, as `rigtool fit` does.
 
     Args:
-        model: a name, several joined by commas to pick the best of, or "best".
-        block: whose map to fit, in a folder with several.
+        session: a `Recording`, or a session's folder. Each unit is saved in the folder as it
+            finishes, so that the same call resumes an interrupted fit.
+        model: a name, several joined by commas to pick the best of, or "best" for them all.
+        block: the block whose map to fit, in a folder with several.
         spikes: the name of re-sorted spikes in a folder, to fit in place of the live ones.
         lags, feature: by default, the session's own.
-        progress: called with a line of text whenever there is news.
+        units: the names of the units to fit; by default, all.
+        resamplings: how often the training set is resampled for the explainable VAF; by default 1.
+        jobs: how many processes to use; by default one for each core, as far as the memory goes.
+        dask: the address of a Dask scheduler, to fit there and not on this computer.
+        progress: called with a line of text at the start, and as each unit finishes.
+
+    Examples:
+        One cell that follows the third of six bars, and one that never fires:
+
+        >>> import numpy as np
+        >>> import rigtool
+        >>> random = np.random.default_rng(0)
+        >>> stimulus = random.choice([-1.0, 1.0], (2000, 6))
+        >>> counts = np.column_stack([random.poisson(1 + stimulus[:, 2]), np.zeros(2000)])
+        >>> _ = rigtool.create_session("demo", stimulus, counts=counts, frame_rate_hz=60)
+        >>> fit = rigtool.fit_session("demo", "sta", lags=3, jobs=1)
+        >>> fit.model.tolist()
+        ['sta', '']
+        >>> bool(fit.scores["r"][0] > 0.5)
+        True
+        >>> fit.remarks[1]
+        ['too few spikes to fit: 0 training, 0 regularisation and 0 validation']
     """
-    names, say = candidates(model), progress or (lambda _: None)
+    models = candidates(model)
+    report = progress or (lambda _: None)
     if jobs is not None and jobs < 1:
         raise RigtoolError(f"The number of jobs is {jobs}. Give 1 or more.")
     if isinstance(session, Recording):
-        _check_recording(session, block or spikes)
-    folder = None if isinstance(session, Recording) else session_folder(Path(session))
-    recording = (
-        session if isinstance(session, Recording) else open_session(session, block, spikes=spikes)
-    )
+        if block or spikes:
+            raise RigtoolError("A Recording is of one map's spikes. Choose them in open_session.")
+        _check_lengths(session)
+        folder = None
+        recording = session
+    else:
+        folder = session_folder(Path(session))
+        recording = open_session(session, block, spikes=spikes)
     header = Header.model_validate(recording.header)
-    asked = {"lags": lags, "feature": feature, "resamplings": resamplings}
-    table = {"model": ",".join(names), **header.analysis.model_dump(include={"lags", "feature"})}
-    table |= {key: value for key, value in asked.items() if value is not None}
-    settings = validate(FitSettings, table, "An option is wrong")
-    columns = _columns(recording, units)
+    settings = _settings(header, models, lags=lags, feature=feature, resamplings=resamplings)
+    columns = _unit_columns(recording, units)
 
     split = split_recording(recording.stimulus, recording.follows, settings.lags, recording.role)
-    grid, rate_hz = header.geometry.grid, recording.frame_rate_hz
-    data = Dataset(recording.stimulus, split, grid, rate_hz, settings.lags, settings.feature)
-    saved, counts = SavedFits(folder, settings, data.key), recording.counts
+    data = Dataset(
+        recording.stimulus,
+        split,
+        header.geometry.grid,
+        recording.frame_rate_hz,
+        settings.lags,
+        settings.feature,
+    )
+    counts = recording.counts
+    saved = SavedFits(folder, settings, data.key)
     fits = {unit: fit for unit in columns if (fit := saved.load(counts[:, unit]))}
-    saved.note_as_last(block, spikes, None if units is None else recording.unit[columns].tolist())
-    if todo := [unit for unit in columns if unit not in fits]:
-        say(f"Fitting {len(todo)} unit(s)" + f"; {len(fits)} are done already" * bool(fits))
+    saved.save_arguments(block, spikes, None if units is None else recording.unit[columns].tolist())
+    if remaining := [unit for unit in columns if unit not in fits]:
+        done_already = f"; {len(fits)} are done already" if fits else ""
+        report(f"Fitting {len(remaining)} unit(s){done_already}")
         tasks = [
-            FitTask(unit, counts[:, unit], box, names, settings.resamplings)
-            for unit, box in zip(todo, data.boxes(counts[:, todo]), strict=True)
+            FitTask(unit, counts[:, unit], box, models, settings.resamplings)
+            for unit, box in zip(remaining, data.locate_units(counts[:, remaining]), strict=True)
         ]
         results = fit_on_cluster(data, tasks, dask) if dask else fit_locally(data, tasks, jobs)
-        began_s = time.monotonic()
+        start_s = time.monotonic()
         for done, (unit, fit) in enumerate(results, 1):
-            saved.save(counts[:, unit], fits.setdefault(unit, fit))
-            left_s = (time.monotonic() - began_s) / done * (len(todo) - done)
-            ending = f", about {left_s:.0f} s left" * (done < len(todo))
-            say(f"unit {recording.unit[unit]} is done: {len(fits)} of {len(columns)}{ending}")
+            fits[unit] = fit
+            saved.save(counts[:, unit], fit)
+            message = f"unit {recording.unit[unit]} is done: {len(fits)} of {len(columns)}"
+            if done < len(remaining):
+                left_s = (time.monotonic() - start_s) / done * (len(remaining) - done)
+                message += f", about {left_s:.0f} s left"
+            report(message)
     return Fit(settings, recording.unit[columns], [fits[unit] for unit in columns], data)
 
 
-def _check_recording(recording: Recording, chosen: str | None) -> None:
-    if chosen:
-        raise RigtoolError("A Recording is of one map's spikes. Choose them in open_session.")
-    lengths = {n: len(getattr(recording, n)) for n in ("stimulus", "counts", "follows", "role")}
+def _check_lengths(recording: Recording) -> None:
+    names = ("stimulus", "counts", "follows", "role")
+    lengths = {name: len(getattr(recording, name)) for name in names}
     if len(set(lengths.values())) > 1:
         raise RigtoolError(f"The Recording's arrays differ in length: {lengths}. Cut them alike.")
 
 
-def _columns(recording: Recording, units: Sequence[str] | None) -> list[int]:
-    known = recording.unit.tolist()
-    if not known or not np.size(recording.stimulus):
+def _settings(header: Header, models: list[str], **options: int | str | None) -> FitSettings:
+    """Return the session's lags and feature, overridden by the options that are not None."""
+    table = {"model": ",".join(models), **header.analysis.model_dump(include={"lags", "feature"})}
+    table |= {key: value for key, value in options.items() if value is not None}
+    return validate(FitSettings, table, "An option is wrong")
+
+
+def _unit_columns(recording: Recording, units: Sequence[str] | None) -> list[int]:
+    """Return the named units' columns of `counts`, each once; with no names, every column."""
+    names = recording.unit.tolist()
+    if not names or not np.size(recording.stimulus):
         raise TooLittleData("The session has no map with spikes, so there is nothing to fit.")
-    wanted = known if units is None else [units] if isinstance(units, str) else map(str, units)
+    if units is None:
+        units = names
+    elif isinstance(units, str):
+        units = [units]
     columns = []
-    for name in dict.fromkeys(wanted):
-        if name not in known:
-            raise RigtoolError(f"There is no unit {name!r}. {suggest_name(name, known[:40])}")
-        columns.append(known.index(name))
+    for name in dict.fromkeys(map(str, units)):
+        if name not in names:
+            raise RigtoolError(f"There is no unit {name!r}. {suggest_name(name, names[:40])}")
+        columns.append(names.index(name))
     if not columns:
         raise RigtoolError("No unit was chosen. Name at least one, or leave the choice out.")
     return columns

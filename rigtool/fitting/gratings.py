@@ -1,4 +1,4 @@
-"""What a fitted model would do under drifting gratings."""
+"""How a fitted model would respond to drifting gratings."""
 
 import itertools
 from dataclasses import dataclass
@@ -17,92 +17,126 @@ from rigtool.mapping.estimation.links import apply_link
 from rigtool.mapping.measures.grating_curves import direction_measures, fit_gaussian_tuning
 
 Grating = tuple[float, float, float]
-"""Its direction in degrees, its spatial frequency and its temporal frequency."""
+"""A direction in degrees, a spatial frequency in cycles per unit of the grid, and a temporal
+frequency in Hz."""
 
-_ANY = (0.0, 0.0, 8.0)
+_BLANK = (0.0, 0.0, 8.0)  # Any grating would do, since it is shown at no contrast.
 _TEMPORAL_HZ = (2.0, 4.0, 8.0, 16.0)
-_DIRECTIONS, _FREQUENCIES = 24, 14
-_PROBING_CONTRAST = 0.1
-# A grating drives a filter far harder than noise does, and a model is not known so far out.
-_FARTHEST_SD = 3.0
+_DIRECTIONS = 24
+_SPATIAL_FREQUENCIES = 14
+_SEARCH_CONTRAST = 0.1  # For finding the grating that drives the filters hardest.
+# A grating drives a filter far harder than noise does, and a model is not known so far out. So the
+# contrast is the highest of these that keeps each output within this many of its recorded SDs.
 _CONTRASTS = 0.8 ** np.arange(22)
+_MAX_EXCURSION_SD = 3.0
 
 
 @dataclass(frozen=True)
 class GratingTest:
-    """A model, with what it needs to be shown a grating.
+    """A fitted model, with what it needs to be shown a grating.
 
     Attributes:
-        spreads: (filters,), the standard deviation of each one's output in the recording.
+        output_sd: (filters,), the standard deviation of each filter's output in the recording.
     """
 
     fitted: FittedModel
     space: InputSpace
     grid: Grid
     frame_rate_hz: float
-    spreads: Floats
+    output_sd: Floats
 
     def outputs(self, grating: Grating, contrast: float) -> NDArray:
-        """(filters, frames) through one cycle, of a grating averaged over each check."""
-        direction_deg, frequency, hz = grating
-        lags, (top, bottom, left, right) = self.fitted.filters.shape[1], self.space.box
-        angle, cycle = np.radians(direction_deg), max(3, round(self.frame_rate_hz / hz))
-        wave = frequency * np.array([np.cos(angle), np.sin(angle)])
-        phases = wave @ self.grid.places(Patch(np.empty((bottom - top, right - left)), top, left))
-        phases = phases - np.arange(cycle)[:, np.newaxis] / cycle
-        blur = np.sinc(wave @ self.grid.turn * self.grid.check).prod()
-        frames = (contrast * blur * np.cos(2 * np.pi * phases)).reshape(cycle, bottom - top, -1)
-        points = self.space.points_in_box(frames)[np.arange(1 - lags, cycle) % cycle]
+        """Return the filters' outputs through one cycle of a grating, as (filters, frames).
+
+            frame t = contrast * cos(2 * pi * (wave_vector @ position - t / period))
+
+        The period is rounded to whole frames, and the grating is averaged over each check.
+        """
+        direction_deg, frequency, temporal_hz = grating
+        lags = self.fitted.filters.shape[1]
+        top, bottom, left, right = self.space.box
+        period = max(3, round(self.frame_rate_hz / temporal_hz))
+        angle = np.radians(direction_deg)
+        wave_vector = frequency * np.array([np.cos(angle), np.sin(angle)])
+        positions = self.grid.places(Patch(np.empty((bottom - top, right - left)), top, left))
+        phases = wave_vector @ positions - np.arange(period)[:, np.newaxis] / period
+        blur = np.sinc(wave_vector @ self.grid.turn * self.grid.check).prod()
+        frames = (contrast * blur * np.cos(2 * np.pi * phases)).reshape(period, bottom - top, -1)
+        points = self.space.points_in_box(frames)[np.arange(1 - lags, period) % period]
         return Design(points, np.arange(lags - 1, len(points)), lags).project(self.fitted.filters)
 
     def rate_hz(self, grating: Grating, contrast: float) -> float:
+        """Return the model's mean rate over one cycle."""
         rates = apply_link(self.fitted.link, self.outputs(grating, contrast))
         return float(rates.mean()) * self.frame_rate_hz
 
-    def reach(self, grating: Grating, contrast: float) -> float:
-        """How far a grating moves the filters' outputs, in their standard deviations."""
-        moved = self.outputs(grating, contrast) - self._at_rest
-        return float((np.abs(moved).max(axis=1) / self.spreads).max())
+    def excursion_sd(self, grating: Grating, contrast: float) -> float:
+        """Return the farthest that a grating moves any output from grey, in its `output_sd`."""
+        changes = self.outputs(grating, contrast) - self._grey_outputs
+        return float((np.abs(changes).max(axis=1) / self.output_sd).max())
 
     @cached_property
-    def _at_rest(self) -> NDArray:
-        return self.outputs(_ANY, 0.0)[:, :1]
+    def _grey_outputs(self) -> NDArray:
+        return self.outputs(_BLANK, 0.0)[:, :1]
 
 
-def predicted_tuning(probe: GratingTest) -> tuple[dict[str, float], dict[str, Floats]]:
-    """Measures and curves, each at the best values of the other two of direction, spatial
-    frequency and temporal frequency."""
-    grid, sides = probe.grid, probe.space.window.box.sides
-    count = 2 if grid.rows == 1 else _DIRECTIONS
-    directions = (grid.rotation_deg * (count == 2) + np.arange(count) * 360 / count) % 360
-    frequencies = np.geomspace(0.4 / max(2, *sides), 0.5, _FREQUENCIES) / grid.check[0]
-    speeds = [hz for hz in _TEMPORAL_HZ if hz <= probe.frame_rate_hz / 3.5] or [1.0]
-    coarse = list(itertools.product(directions[:: max(1, count // 12)], frequencies[1::2], speeds))
+def predicted_tuning(test: GratingTest) -> tuple[dict[str, float], dict[str, Floats]]:
+    """Measure a model's tuning for direction and for spatial frequency.
 
-    strongest = max(coarse, key=lambda each: probe.reach(each, _PROBING_CONTRAST))
-    fits = (c for c in _CONTRASTS if probe.reach(strongest, c) <= _FARTHEST_SD)
-    contrast = float(next(fits, _CONTRASTS[-1]))
-    direction, frequency, hz = max(coarse, key=lambda each: probe.rate_hz(each, contrast))
+    A coarse search finds the best grating. Each of the two is then varied in turn, with the other
+    and the temporal frequency at their best values.
+
+    Returns:
+        The measures, of which there are none if no direction raises the rate above that for grey;
+        and the curves. "direction" and "spatial_frequency" are each (2, values): those shown, and
+        the rates in Hz. "blank_hz" is the rate for grey.
+    """
+    grid = test.grid
+    is_bars = grid.rows == 1
+    if is_bars:
+        directions = (grid.rotation_deg + np.array([0.0, 180.0])) % 360
+        coarse_directions = directions
+    else:
+        directions = np.arange(_DIRECTIONS) * 360 / _DIRECTIONS
+        coarse_directions = directions[::2]
+    # From 0.4 cycles across the box, to the finest grating that the checks can show.
+    lowest = 0.4 / max(2, *test.space.window.box.sides)
+    frequencies = np.geomspace(lowest, 0.5, _SPATIAL_FREQUENCIES) / grid.check[0]
+    temporal_choices = [hz for hz in _TEMPORAL_HZ if hz <= test.frame_rate_hz / 3.5] or [1.0]
+    coarse = list(itertools.product(coarse_directions, frequencies[1::2], temporal_choices))
+
+    contrast = _highest_contrast(test, coarse)
+    direction, frequency, hz = max(coarse, key=lambda grating: test.rate_hz(grating, contrast))
     for _ in range(2):
-        by_frequency = np.array([probe.rate_hz((direction, f, hz), contrast) for f in frequencies])
+        by_frequency = np.array([test.rate_hz((direction, f, hz), contrast) for f in frequencies])
         frequency = frequencies[by_frequency.argmax()]
-        by_direction = np.array([probe.rate_hz((d, frequency, hz), contrast) for d in directions])
+        by_direction = np.array([test.rate_hz((d, frequency, hz), contrast) for d in directions])
         direction = directions[by_direction.argmax()]
 
-    blank_hz = probe.rate_hz(_ANY, 0.0)
+    blank_hz = test.rate_hz(_BLANK, 0.0)
     measures = direction_measures(directions, by_direction - blank_hz)
     if measures:
-        bell = fit_gaussian_tuning(frequencies, by_frequency)
+        gaussian = fit_gaussian_tuning(frequencies, by_frequency)
         measures |= {
-            "spatial_frequency_cpd": bell.best,
-            "bandwidth_octaves": bell.bandwidth_octaves,
+            "spatial_frequency_cpd": gaussian.best,
+            "bandwidth_octaves": gaussian.bandwidth_octaves,
+            "temporal_frequency_hz": hz,
+            "contrast": contrast,
         }
-        measures |= {"temporal_frequency_hz": hz, "contrast": contrast}
-    for name in ("orientation_deg", "orientation_bias") * (count == 2):
-        measures.pop(name, None)
+        if is_bars:  # They have only one orientation.
+            del measures["orientation_deg"], measures["orientation_bias"]
     curves = {
         "direction": np.stack([directions, by_direction]),
         "spatial_frequency": np.stack([frequencies, by_frequency]),
         "blank_hz": np.array(blank_hz),
     }
     return measures, curves
+
+
+def _highest_contrast(test: GratingTest, gratings: list[Grating]) -> float:
+    """Return the highest contrast at which the strongest grating stays in the model's range."""
+    strongest = max(gratings, key=lambda grating: test.excursion_sd(grating, _SEARCH_CONTRAST))
+    for contrast in _CONTRASTS:
+        if test.excursion_sd(strongest, contrast) <= _MAX_EXCURSION_SD:
+            return float(contrast)
+    return float(_CONTRASTS[-1])

@@ -14,42 +14,62 @@ from rigtool.mapping.estimation.features import FeatureMap
 
 # Edges show a complex cell, which luminance does not.
 _FEATURES = "luminance+edge:1+edge:2.5"
-_CHUNK_VALUES = 1 << 22
-_SPECTRUM_FROM_ONE_IN = 4
+_CHUNK_VALUES = 1 << 22  # The stimulus is read about this many values at a time.
+_SPECTRUM_FROM_ONE_IN = 4  # One chunk in so many is enough for the stimulus' spectrum.
 
 
-def locate(frames: NDArray, at: NDArray[np.intp], lags: int, rates: Floats) -> list[Box]:
-    """A box for each unit, from the samples `at` and their (units, samples) rates."""
-    features, (rows, cols) = FeatureMap(_FEATURES), frames.shape[1:]
-    shape = (lags, len(features.names), rows, cols)
-    mean = features(frames[at[:: max(1, len(at) // 500)]]).mean(axis=0)
+def locate(frames: NDArray, frame_index: NDArray[np.intp], lags: int, rates: Floats) -> list[Box]:
+    """Return a box for each unit, around the strongest spot of its spike-triggered average.
+
+    The average is X.T @ (y - mean(y)) for each feature, whitened by the stimulus' spectrum.
+
+    Args:
+        frames: (frames, rows, cols).
+        frame_index: (samples,), the frames to use.
+        rates: (units, samples), the mean counts at those frames.
+    """
+    features = FeatureMap(_FEATURES)
+    rows, cols = frames.shape[1:]
+    mean_maps = features(frames[frame_index[:: max(1, len(frame_index) // 500)]]).mean(axis=0)
     centred = rates - rates.mean(axis=1, keepdims=True)
-    cross = np.zeros((len(rates), lags, mean.size), np.float32)
-    products = np.zeros((lags, mean.size))
-    design = Design(frames.reshape(len(frames), -1), at, lags)
-    longest = max(8 * lags, _CHUNK_VALUES // (rows * cols))
-    for number, (samples, history) in enumerate(design.stretches(longest)):
-        maps = (features(history.reshape(-1, rows, cols)) - mean).astype(np.float32)
-        own = Design(maps.reshape(len(maps), -1), np.arange(lags - 1, len(maps)), lags)
-        cross += own.correlate(centred[:, samples])
+    correlations = np.zeros((len(rates), lags, mean_maps.size), np.float32)
+    products = np.zeros((lags, mean_maps.size))
+    design = Design(frames.reshape(len(frames), -1), frame_index, lags)
+    chunk_samples = max(8 * lags, _CHUNK_VALUES // (rows * cols))
+    for number, (samples, history) in enumerate(design.runs(chunk_samples)):
+        maps = (features(history.reshape(-1, rows, cols)) - mean_maps).astype(np.float32)
+        chunk = Design(maps.reshape(len(maps), -1), np.arange(lags - 1, len(maps)), lags)
+        correlations += chunk.correlate(centred[:, samples])
         if number % _SPECTRUM_FROM_ONE_IN == 0:
-            products += lag_products(_waves(maps).reshape(len(maps), -1), lags)
-    products = products.reshape(lags, shape[1], -1)
-    return [_box(own.reshape(shape), products) for own in cross]
+            products += lag_products(_cosine_transform(maps).reshape(len(maps), -1), lags)
+    products = products.reshape(lags, len(features.names), -1)
+    return [
+        _strongest_box(correlation.reshape(lags, -1, rows, cols), products)
+        for correlation in correlations
+    ]
 
 
-def _waves(maps: NDArray) -> NDArray:
+def _cosine_transform(maps: NDArray) -> NDArray:
     return fft.dctn(maps, axes=(-2, -1), norm="ortho")
 
 
-def _box(cross: NDArray, products: Floats) -> Box:
-    lags, planes, rows, cols = cross.shape
-    waves, spots = _waves(cross).reshape(lags, planes, -1), []
-    for plane in range(planes):
-        white = whitened(waves[:, plane], products[:, plane]).reshape(lags, 1, rows, cols)
+def _strongest_box(correlation: NDArray, products: Floats) -> Box:
+    """Return the box around the strongest spot in any feature.
+
+    Args:
+        correlation: (lags, features, rows, cols), one unit's X.T @ y.
+        products: (lags, features, rows * cols), the lag products of each spatial cosine.
+    """
+    lags, features, rows, cols = correlation.shape
+    cosines = _cosine_transform(correlation).reshape(lags, features, -1)
+    spots = []
+    for feature in range(features):
+        white = whitened(cosines[:, feature], products[:, feature]).reshape(lags, 1, rows, cols)
         white = fft.idctn(white, axes=(-2, -1), norm="ortho")
-        # Its noise is measured: blurred edges hold too few independent values for it to be known.
+        # Blurred edges hold too few independent values for their noise to be predicted. So the map
+        # is scaled well above unit noise, and `equalised` measures the noise and scales it back.
         white *= 10 / (np.abs(white).mean() + 1e-300)
         spots.append(strongest_spot(*equalised(white)))
-    spot, grid = max(spots, key=lambda each: each.score), Box(0, rows, 0, cols)
-    return FitWindow.holding(box_around_spot(spot, grid), grid, False).box
+    strongest = max(spots, key=lambda spot: spot.score)
+    grid = Box(0, rows, 0, cols)
+    return FitWindow.holding(box_around_spot(strongest, grid), grid, False).box

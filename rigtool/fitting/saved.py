@@ -25,57 +25,85 @@ from rigtool.settings.fit import FitSettings
 logger = logging.getLogger(__name__)
 
 FOLDER = "fits"
-_LAST = "last.json"
+_ARGUMENTS_FILE = "last.json"
 
 
 class SavedFits:
-    """With no session's folder, nothing is kept."""
+    """The saved fits of one dataset under one choice of settings, found by a unit's counts.
+
+    Args:
+        session: the session's folder. If it is None, nothing is saved or found.
+        data_key: the `Dataset.key`.
+    """
 
     def __init__(self, session: Path | None, settings: FitSettings, data_key: str) -> None:
-        self._folder, self._settings = session and session / FOLDER, settings
+        self._folder = session / FOLDER if session else None
+        self._settings = settings
         self._key = f"{__version__} {settings.model_dump_json()} {data_key}".encode()
         self._writable = True
 
     def load(self, counts: NDArray) -> UnitFit | None:
-        with suppress(OSError, KeyError, AttributeError, *UNPACKING_ERRORS):
-            if self._folder:
-                return _unit_fit(unpack((self._folder / self._name(counts)).read_bytes()))
-        return None
+        """Return the fit of a unit's (frames,) counts; None if it is absent or damaged."""
+        if not self._folder:
+            return None
+        path = self._folder / self._file_name(counts)
+        try:
+            return _as_unit_fit(unpack(path.read_bytes()))
+        except FileNotFoundError:
+            return None
+        except (OSError, KeyError, AttributeError, *UNPACKING_ERRORS) as error:
+            logger.debug("Cannot read %s, so its unit will be fitted again: %r", path, error)
+            return None
 
     def save(self, counts: NDArray, fit: UnitFit) -> None:
-        self._write(self._name(counts), pack(fit, compress=True))
+        """Save the fit of a unit's (frames,) counts. A folder that is not writable only warns."""
+        self._write(self._file_name(counts), pack(fit, compress=True))
 
-    def note_as_last(self, block: str | None, spikes: str | None, units: list[str] | None) -> None:
-        chosen = {"block": block, "spikes": spikes, "units": units}
-        self._write(_LAST, json.dumps(self._settings.model_dump() | chosen).encode())
+    def save_arguments(
+        self, block: str | None, spikes: str | None, units: list[str] | None
+    ) -> None:
+        """Record this fit as the session's latest, for `last_fit` to return."""
+        arguments = self._settings.model_dump() | {"block": block, "spikes": spikes, "units": units}
+        self._write(_ARGUMENTS_FILE, json.dumps(arguments).encode())
 
-    def _name(self, counts: NDArray) -> str:
+    def _file_name(self, counts: NDArray) -> str:
         return hashlib.sha256(self._key + counts.tobytes()).hexdigest()[:24] + ".fit"
 
     def _write(self, name: str, body: bytes) -> None:
+        if not self._folder or not self._writable:
+            return
         try:
-            if self._folder and self._writable:
-                with atomic_write(self._folder / name) as file:
-                    file.write(body)
-        except RigtoolError:
+            with atomic_write(self._folder / name) as file:
+                file.write(body)
+        except RigtoolError as error:
             self._writable = False
+            logger.debug("Saving %s failed: %s", name, error)
             logger.warning(
                 f"Cannot write in {self._folder}, so this fit will not be kept or resumed."
             )
 
 
 def last_fit(session: Path) -> dict[str, Any]:
-    """The arguments of the session's latest `rigtool fit`; none if there was none."""
+    """Return the `fit_session` arguments of the session's latest fit; empty if there was none."""
     with suppress(OSError, ValueError, TypeError, KeyError):
-        found = json.loads((session / FOLDER / _LAST).read_bytes())
-        return {key: found[key] for key in (*FitSettings.model_fields, "block", "spikes", "units")}
+        saved = json.loads((session / FOLDER / _ARGUMENTS_FILE).read_bytes())
+        return {key: saved[key] for key in (*FitSettings.model_fields, "block", "spikes", "units")}
     return {}
 
 
-def _unit_fit(plain: dict[str, Any]) -> UnitFit:
-    if result := plain["result"]:
-        space: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in result["space"].items()}
-        parts: dict[str, Any] = {name: FittedModel(**result[name]) for name in ("tested", "final")}
-        parts |= {"space": InputSpace(**space), "filters": FilterSet(**result["filters"])}
-        result = UnitModel(result["model"], **parts)
-    return UnitFit(**{**plain, "result": result})
+def _as_unit_fit(fields: dict[str, Any]) -> UnitFit:
+    """Rebuild the dataclasses from the dictionaries and lists that `unpack` gives."""
+    result = fields["result"]
+    if result:
+        space: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in result["space"].items()
+        }
+        result = UnitModel(
+            model=result["model"],
+            space=InputSpace(**space),
+            tested=FittedModel(**result["tested"]),
+            final=FittedModel(**result["final"]),
+            filters=FilterSet(**result["filters"]),
+        )
+    return UnitFit(**{**fields, "result": result})

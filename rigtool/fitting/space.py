@@ -13,21 +13,28 @@ from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, 
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.features import FOURIER_POWER
 
-MOST_WEIGHTS = 5000
+MAX_WEIGHTS = 5000
 """A larger filter loses its finest spatial frequencies, so that its covariance can be inverted."""
 
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES = 1 << 20  # The stimulus is read about this many values at a time.
 
 
 @dataclass(frozen=True)
 class InputSpace:
-    """Turns frames into *points*, and filters on points back into filters on the grid.
+    """The mapping from frames to a model's inputs, and from its filters back to the grid.
+
+        points = (resample(features(frame in the box)) - mean) / scale
+
+    A *point* is one feature at one place, so a frame has features * rows * cols of them. Saved fits
+    store the fields by name.
 
     Attributes:
+        feature: the name of the feature map.
         grid: (rows, cols) of the whole stimulus.
         box: (top, bottom, left, right) of the part that is used.
-        sides: (rows, cols) of the samples that stand for it.
-        mean, scale: (points,).
+        sides: (rows, cols) after resampling; the box's own, unless it is too large.
+        mean: (points,).
+        scale: (points,). All the points of one feature have the same.
     """
 
     feature: str
@@ -41,36 +48,49 @@ class InputSpace:
     def learn(
         cls, frames: NDArray, feature: str, window: FitWindow
     ) -> tuple["InputSpace", Singles]:
-        """The space in which these frames have no mean and unit variance; and them, in it."""
-        box, sides = window.box, (window.rows, window.cols)
-        edges, grid = (box.top, box.bottom, box.left, box.right), frames.shape[1:]
-        points = (raw := cls(feature, grid, edges, sides, np.zeros(1), np.ones(1))).points(frames)
+        """Find the space in which each point's mean is 0, and each feature's variance is 1.
+
+        Args:
+            frames: (frames, rows, cols).
+
+        Returns:
+            The space, and the frames in it, as (frames, points).
+        """
+        box = window.box
+        edges = (box.top, box.bottom, box.left, box.right)
+        sides = (window.rows, window.cols)
+        unscaled = cls(feature, frames.shape[1:], edges, sides, np.zeros(1), np.ones(1))
+        points = unscaled.points(frames)
         mean = points.mean(axis=0, dtype=np.float64)
         points -= mean
-        power = np.einsum("tp,tp->p", points, points, dtype=np.float64) / len(points)
-        by_feature = np.sqrt(power.reshape(-1, math.prod(sides)).mean(axis=1))
-        scale = np.where(by_feature > 0, by_feature, 1.0).repeat(math.prod(sides))
+        variance = np.einsum("tp,tp->p", points, points, dtype=np.float64) / len(points)
+        feature_sd = np.sqrt(variance.reshape(-1, math.prod(sides)).mean(axis=1))
+        scale = np.where(feature_sd > 0, feature_sd, 1.0).repeat(math.prod(sides))
         points /= scale
-        return replace(raw, mean=mean, scale=scale), points
+        return replace(unscaled, mean=mean, scale=scale), points
 
     @property
     def features(self) -> FeatureMap:
+        """The feature map that `feature` names."""
         return FeatureMap(self.feature)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of the points: (features, rows, cols)."""
+        """How a frame's points are laid out: (features, rows, cols)."""
         return len(self.features.names), self.sides[0], self.sides[1]
 
     @property
     def window(self) -> FitWindow:
+        """The box together with its resampling."""
         return FitWindow(Box(*self.box), *self.sides)
 
     def points(self, frames: NDArray) -> Singles:
-        """From (frames, rows, cols) on the grid to (frames, points)."""
-        return self.points_in_box(frames[:, self.window.slices[0], self.window.slices[1]])
+        """Turn (frames, rows, cols) on the whole grid into (frames, points)."""
+        rows, cols = self.window.slices
+        return self.points_in_box(frames[:, rows, cols])
 
     def points_in_box(self, frames: NDArray) -> Singles:
+        """Turn (frames, rows, cols) that are already cut to the box into (frames, points)."""
         features, window = self.features, self.window
         points = np.empty((len(frames), math.prod(self.shape)), np.float32)
         step = max(1, _CHUNK_VALUES // math.prod(frames.shape[1:]))
@@ -80,33 +100,45 @@ class InputSpace:
         return points
 
     def patch(self, filters: NDArray) -> Patch:
-        """From (..., points) to (..., features, rows, cols) in the box, per unit of feature."""
+        """Turn (..., points) filters into (..., features, rows, cols) in the box.
+
+        The weights are then per unit of the feature, and not per standard deviation.
+        """
         maps = self.features.unfold(self.window.spread(filters / self.scale))
-        return Patch(maps, self.box[0], self.box[2])
+        top, _, left, _ = self.box
+        return Patch(maps, top, left)
 
     def on_grid(self, patch: Patch) -> Floats:
-        """A window's spectrum spans the same frequencies as the grid's, so it is stretched."""
+        """Place a (..., features, rows, cols) patch on the whole grid, with zeros around it.
+
+        A map of Fourier power is stretched instead, since a box's spectrum spans the same
+        frequencies as the grid's.
+        """
         whole = patch.on_grid(*self.grid)
         if FOURIER_POWER in self.features.names:
-            down, across = map(_nearest_frequencies, self.grid, patch.weights.shape[-2:])
-            plane = self.features.names.index(FOURIER_POWER)
-            whole[..., plane, :, :] = patch.weights[..., plane, :, :][..., down, :][..., across]
+            rows, cols = map(_nearest_frequencies, self.grid, patch.weights.shape[-2:])
+            feature = self.features.names.index(FOURIER_POWER)
+            spectrum = patch.weights[..., feature, :, :]
+            whole[..., feature, :, :] = spectrum[..., rows, :][..., cols]
         return whole
 
 
-def whole_grid(grid: tuple[int, int]) -> FitWindow:
+def whole_grid_window(grid: tuple[int, int]) -> FitWindow:
+    """Return the window that holds every check of a (rows, cols) grid, with no resampling."""
     return FitWindow(Box(0, grid[0], 0, grid[1]), *grid)
 
 
-def within_limits(box: Box, lags: int, features: int) -> FitWindow:
-    """The box, sampled as finely as the models can bear."""
-    (rows, cols), most = box.sides, min(LARGEST_WHOLE_GRID, MOST_WEIGHTS // (lags * features))
-    if rows * cols > most:
-        rows = int(np.clip(round(rows * math.sqrt(most / (rows * cols))), 1, most))
-        cols = min(cols, most // rows)
+def limited_window(box: Box, lags: int, features: int) -> FitWindow:
+    """Return the box, sampled as finely as `MAX_WEIGHTS` and `LARGEST_WHOLE_GRID` allow."""
+    rows, cols = box.sides
+    max_checks = min(LARGEST_WHOLE_GRID, MAX_WEIGHTS // (lags * features))
+    if rows * cols > max_checks:
+        rows = int(np.clip(round(rows * math.sqrt(max_checks / (rows * cols))), 1, max_checks))
+        cols = min(cols, max_checks // rows)
     return FitWindow(box, rows, cols)
 
 
-def _nearest_frequencies(wanted: int, held: int) -> NDArray[np.intp]:
-    index = np.rint((np.arange(wanted) - wanted // 2) * held / wanted).astype(int) + held // 2
-    return index.clip(0, held - 1)
+def _nearest_frequencies(grid_bins: int, box_bins: int) -> NDArray[np.intp]:
+    """Return the box's nearest frequency bin to each of the grid's. Zero is in their middles."""
+    from_zero = np.rint((np.arange(grid_bins) - grid_bins // 2) * box_bins / grid_bins)
+    return (from_zero.astype(int) + box_bins // 2).clip(0, box_bins - 1)

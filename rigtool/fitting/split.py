@@ -8,119 +8,157 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.core.errors import TooLittleData
-from rigtool.fitting.repeats import Keys, find_places, frame_keys, history_keys
+from rigtool.fitting.repeats import Keys, find_positions, frame_keys, history_keys
 from rigtool.settings.block import ROLES
 
-TRAINING, REGULARISATION, VALIDATION = range(3)
+TRAINING, REGULARISATION, VALIDATION = range(3)  # Indices into ROLES.
 NO_ROLE = -1
 
 # The stimulus is cut into 20 parts, so that each set holds early and late frames alike.
 _PARTS = 20
-_PARTS_OF = {VALIDATION: (3, 10, 16), REGULARISATION: (6, 13, 18)}
-# A stretch is taken to be meant for validation if it was shown this many times as often as most.
-_FROZEN_SHOWINGS = 3
-_FEWEST_FROZEN_FRAMES, _LARGEST_FROZEN_SHARE = 200, 0.4
-_FEWEST_SAMPLES = {TRAINING: 200, REGULARISATION: 40, VALIDATION: 40}
+_PARTS_BY_ROLE = {VALIDATION: (3, 10, 16), REGULARISATION: (6, 13, 18)}
+# Frames are taken to be a frozen stretch, meant for validation, if they were shown this many times
+# as often as the median frame. There must be enough of them, and not too large a share.
+_FROZEN_PRESENTATIONS = 3
+_MIN_FROZEN_FRAMES = 200
+_MAX_FROZEN_SHARE = 0.4
+_MIN_SAMPLES = {TRAINING: 200, REGULARISATION: 40, VALIDATION: 40}
 
 
 @dataclass(frozen=True)
 class Split:
-    """A recording's distinct *samples*: frames with their whole history, however often shown.
+    """A recording's distinct samples, and the set that each belongs to.
 
-    No frame, nor any showing of it, is in the history of samples from two sets.
+    A *sample* is a frame with its whole history, however often it was presented. No frame, nor any
+    repeat of it, is in the history of samples from two sets.
 
     Attributes:
-        at: (samples,), the frame at which each was first shown, in order.
-        role: (samples,), an index into ROLES; NO_ROLE for one whose history crosses two sets.
-        key: (samples,), the same for the same history, or its inverse, in any recording.
-        sample: (frames,), the sample that each frame is a showing of; -1 just after a gap.
-        showings: (samples,).
+        frame_index: (samples,), the frame at which each was first presented, in rising order.
+        role: (samples,), an index into `ROLES`; `NO_ROLE` for one whose history crosses two sets.
+        key: (samples,), a hash that is the same for the same history, or its negative, in any
+            recording.
+        sample: (frames,), the sample that each frame presents; -1 for a frame whose count is not
+            used, such as one just after a gap.
+        trial_responses: (samples,), how often each was presented.
     """
 
-    at: NDArray[np.intp]
+    frame_index: NDArray[np.intp]
     role: NDArray[np.intp]
     key: Keys
     sample: NDArray[np.intp]
     trial_responses: NDArray[np.intp]
 
-    def mean(self, counts: NDArray) -> Floats:
-        """One unit's (frames,) counts, averaged over each sample's showings."""
+    def mean_counts(self, counts: NDArray) -> Floats:
+        """Average one unit's (frames,) counts over each sample's presentations, to (samples,)."""
         used = self.sample >= 0
-        return np.bincount(self.sample[used], counts[used], len(self.at)) / self.trial_responses
+        totals = np.bincount(self.sample[used], counts[used], len(self.frame_index))
+        return totals / self.trial_responses
 
-    def trials(
+    def repeat_counts(
         self, counts: NDArray, chosen: NDArray[np.bool_]
     ) -> tuple[NDArray[np.bool_], Floats]:
-        """Those of the chosen samples that were shown as often as half of them were, as a mask
-        on the chosen, and their counts as (showings, samples)."""
-        repeats = int(np.quantile(self.trial_responses[chosen], 0.5, method="lower"))
-        full = self.trial_responses[chosen] >= repeats
-        frames = np.argsort(self.sample, kind="stable")[(self.sample < 0).sum() :]
-        first = (np.cumsum(self.trial_responses) - self.trial_responses)[chosen][full]
-        return full, counts[frames[first + np.arange(repeats)[:, np.newaxis]]].astype(np.float64)
+        """Arrange one unit's counts by repeat, for as many repeats as the median sample has.
+
+        Args:
+            counts: (frames,).
+            chosen: (samples,), True for the samples that are wanted.
+
+        Returns:
+            A (chosen samples,) mask of those that have so many repeats, and their counts as
+            (repeats, samples).
+        """
+        presentations = self.trial_responses
+        repeats = int(np.quantile(presentations[chosen], 0.5, method="lower"))
+        complete = presentations[chosen] >= repeats
+        frames_by_sample = np.argsort(self.sample, kind="stable")[(self.sample < 0).sum() :]
+        starts = (np.cumsum(presentations) - presentations)[chosen][complete]
+        frames = frames_by_sample[starts + np.arange(repeats)[:, np.newaxis]]
+        return complete, counts[frames].astype(np.float64)
 
 
 def split_recording(
-    frames: NDArray, follows: NDArray[np.bool_], lags: int, recorded: NDArray | None = None
+    frames: NDArray, follows: NDArray[np.bool_], lags: int, role_names: NDArray | None = None
 ) -> Split:
-    """`recorded` names the role that the protocol gave each frame; "" if it is only history."""
-    if len(frames) < lags + sum(_FEWEST_SAMPLES.values()):
-        raise _too_short(f"{len(frames)} frames")
-    keys, inverted = frame_keys(frames), frame_keys(frames, -1.0)
-    place = find_places(keys, inverted, follows)
-    given = np.zeros(len(frames), int)
-    if recorded is not None:
-        given = np.select([recorded == name for name in ROLES], range(len(ROLES)), NO_ROLE)
-    known, role = place >= 0, np.full(len(frames), NO_ROLE)
-    if known.any():
-        role[known] = _roles_of_places(place[known], given[known])[place[known]]
+    """Find a recording's samples, and divide them into the three sets.
 
-    ends = np.arange(lags - 1, len(frames))
+    Args:
+        frames: (frames, rows, cols).
+        follows: (frames,), False for the first frame after a gap.
+        role_names: (frames,), the role that the protocol gave each frame; "" if it is only history.
+            By default, all are for training, and the other two sets are taken from them.
+
+    Raises:
+        TooLittleData: a set would be too small.
+    """
+    if len(frames) < lags + sum(_MIN_SAMPLES.values()):
+        raise _too_short(f"{len(frames)} frames")
+    keys = frame_keys(frames)
+    inverted = frame_keys(frames, -1.0)
+    position = find_positions(keys, inverted, follows)
+    protocol_role = np.full(len(frames), TRAINING)
+    if role_names is not None:
+        has_role = [role_names == name for name in ROLES]
+        protocol_role = np.select(has_role, range(len(ROLES)), NO_ROLE)
+    placed = position >= 0
+    role = np.full(len(frames), NO_ROLE)
+    if placed.any():
+        role[placed] = _assign_roles(position[placed], protocol_role[placed])
+
+    # The frames that present a sample: those with a role, and with no gap in their history.
+    presented = np.arange(lags - 1, len(frames))
     gaps = np.cumsum(~follows)
-    ends = ends[gaps[ends] == gaps[ends - lags + 1]]
-    ends = ends[given[ends] != NO_ROLE]
+    presented = presented[gaps[presented] == gaps[presented - lags + 1]]
+    presented = presented[protocol_role[presented] != NO_ROLE]
     history = history_keys(keys, lags)
-    _, first, which, trial_responses = np.unique(
-        history[ends] + place[ends].astype(np.uint64),
+    # With the position added, a history that recurs by chance is not taken for a repeat.
+    _, first, inverse, presentations = np.unique(
+        history[presented] + position[presented].astype(np.uint64),
         return_index=True,
         return_inverse=True,
         return_counts=True,
     )
     order = np.argsort(first)
-    at, sample = ends[first[order]], np.full(len(frames), -1)
-    sample[ends] = np.argsort(order)[which]
+    frame_index = presented[first[order]]
+    sample = np.full(len(frames), -1)
+    sample[presented] = np.argsort(order)[inverse]
 
     # A blank, or an onset that is never analysed, may be the history of any set.
-    agrees = sliding_window_view(role, lags) == role[lags - 1 :, np.newaxis]
-    unmixed = (agrees | sliding_window_view(given == NO_ROLE, lags)).all(axis=1)[at - lags + 1]
-    key = np.minimum(history, history_keys(inverted, lags))[at]
-    split = Split(at, np.where(unmixed, role[at], NO_ROLE), key, sample, trial_responses[order])
-    for index, fewest in _FEWEST_SAMPLES.items():
-        if (count := int((split.role == index).sum())) < fewest:
+    same_role = sliding_window_view(role, lags) == role[lags - 1 :, np.newaxis]
+    only_history = sliding_window_view(protocol_role == NO_ROLE, lags)
+    in_one_set = (same_role | only_history).all(axis=1)[frame_index - lags + 1]
+    sample_role = np.where(in_one_set, role[frame_index], NO_ROLE)
+    for index, min_samples in _MIN_SAMPLES.items():
+        if (count := int((sample_role == index).sum())) < min_samples:
             raise _too_short(f"{count} distinct frames for {ROLES[index]}, with {lags} lags")
-    return split
+    key = np.minimum(history, history_keys(inverted, lags))[frame_index]
+    return Split(frame_index, sample_role, key, sample, presentations[order])
 
 
-def _roles_of_places(place: NDArray[np.intp], given: NDArray) -> NDArray[np.intp]:
-    """A place that the protocol showed in two roles takes the later one."""
-    role = np.full(place.max() + 1, NO_ROLE)
-    np.maximum.at(role, place, given)
+def _assign_roles(position: NDArray[np.intp], protocol_role: NDArray) -> NDArray[np.intp]:
+    """Give each frame a role, so that all the frames at one position in the stimulus share it.
+
+    A position that the protocol showed in two roles takes the later of `ROLES`. If the protocol has
+    no validation set, a frozen stretch serves. A set that is still missing takes fixed parts of the
+    training set. The arguments and the result are (frames,).
+    """
+    _, inverse, presentations = np.unique(position, return_inverse=True, return_counts=True)
+    role = np.full(len(presentations), NO_ROLE)
+    np.maximum.at(role, inverse, protocol_role)
     if not (role == VALIDATION).any():
-        trial_responses = np.bincount(place)
-        frozen = (trial_responses >= _FROZEN_SHOWINGS * np.median(trial_responses)) & (
-            role == TRAINING
-        )
-        if _FEWEST_FROZEN_FRAMES <= frozen.sum() <= _LARGEST_FROZEN_SHARE * len(role):
+        often_shown = presentations >= _FROZEN_PRESENTATIONS * np.median(presentations)
+        frozen = often_shown & (role == TRAINING)
+        if _MIN_FROZEN_FRAMES <= frozen.sum() <= _MAX_FROZEN_SHARE * len(role):
             role[frozen] = VALIDATION
-    free = np.flatnonzero(role == TRAINING)
-    part = np.arange(len(free)) * _PARTS // max(1, len(free))
-    for missing in [index for index in _PARTS_OF if not (role == index).any()]:
-        role[free[np.isin(part, _PARTS_OF[missing])]] = missing
-    return role
+    training = np.flatnonzero(role == TRAINING)
+    part = np.arange(len(training)) * _PARTS // max(1, len(training))
+    for index, parts in _PARTS_BY_ROLE.items():
+        if not (role == index).any():
+            role[training[np.isin(part, parts)]] = index
+    return role[inverse]
 
 
-def _too_short(found: str) -> TooLittleData:
+def _too_short(amount: str) -> TooLittleData:
     return TooLittleData(
-        f"The recording is too short to fit and to test a model: it has {found}. "
+        f"The recording is too short to fit and to test a model: it has {amount}. "
         "Record more of a stimulus that does not repeat, or use fewer lags."
     )

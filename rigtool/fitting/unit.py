@@ -1,4 +1,4 @@
-"""All that is done for one unit: fit, choose, score, fit again to everything, describe."""
+"""The whole fit of one unit: fit each model, choose, score, fit again to all the data, describe."""
 
 from dataclasses import dataclass, field, replace
 
@@ -13,21 +13,26 @@ from rigtool.fitting.design import Design
 from rigtool.fitting.models.base import FittedModel
 from rigtool.fitting.models.registry import MODELS
 from rigtool.fitting.space import InputSpace
-from rigtool.fitting.split import VALIDATION
+from rigtool.fitting.split import VALIDATION, Split
 from rigtool.mapping.estimation.adaptive.window import Box
 from rigtool.mapping.measures.prediction_scores import correlation, paired_test
 
 SIGNIFICANT_P = 0.01
-_PICKING_FOLDS = 6
+"""A model is taken to predict the response if the p of its validation r is below this."""
+
+_SELECTION_FOLDS = 6  # The parts of the validation set, in `_cross_validated_prediction`.
 
 
 @dataclass(frozen=True)
 class UnitModel:
-    """One unit's model.
+    """One unit's chosen model.
+
+    Saved fits store the fields by name.
 
     Attributes:
-        tested: fitted without the validation set; the scores are its own.
-        final: fitted again to all the data; the filters, measures and curves are its own.
+        model: its name in `MODELS`.
+        tested: fitted without the validation set. The scores come from this one.
+        final: fitted again to all the data. The filters, measures and curves come from this one.
     """
 
     model: str
@@ -36,18 +41,35 @@ class UnitModel:
     final: FittedModel
     filters: FilterSet
 
-    def predict(self, frames: NDArray, at: NDArray[np.intp], tested: bool = False) -> Floats:
-        """Spikes per frame, at frames that have their whole history."""
+    def predict(
+        self, frames: NDArray, frame_index: NDArray[np.intp], tested: bool = False
+    ) -> Floats:
+        """Predict the spikes in some frames of a stimulus, as (samples,).
+
+        Args:
+            frames: (frames, rows, cols).
+            frame_index: (samples,), the frames to predict. Each must have its whole history.
+            tested: whether to use the `tested` model, and not the `final` one.
+        """
         fitted = self.tested if tested else self.final
-        return fitted.predict(Design(self.space.points(frames), at, fitted.filters.shape[1]))
+        lags = fitted.filters.shape[1]
+        return fitted.predict(Design(self.space.points(frames), frame_index, lags))
 
 
 @dataclass(frozen=True)
 class UnitFit:
-    """Attributes:
-    result: None if the unit could not be fitted; a remark says why.
-    predicted, observed: (samples,) of the validation set, in spikes per frame.
-    tried: each candidate's validation r, its shortfall from the winner's, and the paired p.
+    """All that a fit found for one unit.
+
+    Saved fits store the fields by name.
+
+    Attributes:
+        spikes: how many the unit fired.
+        result: None if the unit could not be fitted; a remark says why.
+        scores: those of `scoring.SCORES` that it has.
+        measures, curves: as `describe` gives them. The curve "ceiling" is `explainable_vaf`'s.
+        predicted, observed: (validation samples,), in spikes per frame.
+        tried: for each model tried, its validation r, its shortfall from the winner's r, and the p
+            of that shortfall.
     """
 
     spikes: float
@@ -62,27 +84,31 @@ class UnitFit:
 
     @property
     def predicts(self) -> bool:
+        """Whether the model predicts the validation set better than chance."""
         return self.scores.get("p", 1.0) < SIGNIFICANT_P
 
 
 def fit_unit(
     data: Dataset, counts: NDArray, box: Box, models: list[str], resamplings: int
 ) -> UnitFit:
-    """`counts` is (frames,). `resamplings` of the training set go into the explainable VAF."""
-    split, spikes = data.split, float(counts.sum())
-    rate = split.mean(counts)
-    by_set = np.bincount(split.role + 1, rate * split.trial_responses, 4)[1:]
-    if by_set[0] < scoring.FEWEST_SPIKES or by_set.min() <= 0:
-        found = "{:.0f} training, {:.0f} regularisation and {:.0f} validation".format(*by_set)
-        return UnitFit(spikes, remarks=[f"too few spikes to fit: {found}"])
-    if not np.ptp(rate):
-        return UnitFit(
-            spikes, remarks=["every frame has the same count, so there is nothing to fit"]
-        )
+    """Fit some models to one unit, and score and describe the one with the highest validation r.
 
-    fits, predictions, remarks = {}, {}, []
+    Args:
+        counts: (frames,).
+        box: the part of the grid to fit in, for models that cannot use all of it.
+        models: names in `MODELS`.
+        resamplings: how often to resample the training set for the explainable VAF; 0 for no VAF.
+    """
+    spikes = float(counts.sum())
+    rate = data.split.mean_counts(counts)
+    if reason := _unfittable_reason(rate, data.split):
+        return UnitFit(spikes, remarks=[reason])
+
+    fits = {}
+    predictions = {}
+    remarks = []
     for name in models:
-        sets = data.sets(rate, None if MODELS[name].whole_grid else box)
+        sets = data.sample_sets(rate, None if MODELS[name].whole_grid else box)
         try:
             fits[name] = MODELS[name].fit(sets.training, sets.regularisation)
             predictions[name] = np.nan_to_num(fits[name].predict(sets.validation.inputs))
@@ -91,54 +117,83 @@ def fit_unit(
     if not predictions:
         return UnitFit(spikes, remarks=remarks)
     observed = sets.validation.rate
-    name = _best(predictions, observed, slice(None))
-    tried = {
-        other: [correlation(own, observed), *paired_test(predictions[name], own, observed)[::2]]
-        for other, own in predictions.items()
-    }
-    model, tested = MODELS[name], fits[name]
-    sets = data.sets(rate, None if model.whole_grid else box)
+    winner = _best_model(predictions, observed, slice(None))
+    tried = {}
+    for name, prediction in predictions.items():
+        shortfall, _, p = paired_test(predictions[winner], prediction, observed)
+        tried[name] = [correlation(prediction, observed), shortfall, p]
+    model, tested = MODELS[winner], fits[winner]
+    sets = data.sample_sets(rate, None if model.whole_grid else box)
 
-    trials = scoring.ValidationRepeats(*split.trials(counts, split.role == VALIDATION))
-    predicted = _cross_picked(predictions, observed)
-    scores = scoring.score_prediction(predicted, observed, trials, data.frame_rate_hz)
-    lone = len(tested.filters) == len(predictions) == 1
-    output = sets.validation.inputs.project(tested.filters)[0] if lone else predicted
-    more, missing = scoring.score_information(output, observed, sets.validation.weight, trials)
+    is_validation = data.split.role == VALIDATION
+    repeats = scoring.ValidationRepeats(*data.split.repeat_counts(counts, is_validation))
+    predicted = _cross_validated_prediction(predictions, observed)
+    scores = scoring.score_prediction(predicted, observed, repeats, data.frame_rate_hz)
+    # Information is measured along the filter if there is only one, or else along the prediction.
+    has_one_filter = len(predictions) == 1 and len(tested.filters) == 1
+    output = sets.validation.inputs.project(tested.filters)[0] if has_one_filter else predicted
+    information, information_remarks = scoring.score_information(
+        output, observed, sets.validation.weight, repeats
+    )
     fit = UnitFit(
-        spikes, None, scores | more, {}, {}, predicted, observed, tried, remarks + missing
+        spikes,
+        scores=scores | information,
+        predicted=predicted,
+        observed=observed,
+        tried=tried,
+        remarks=remarks + information_remarks,
     )
 
-    final = model.refit(sets.everything, tested)
-    filters, measures, curves = describe(final, sets.space, sets.everything, data.grid)
+    final = model.refit(sets.all_samples, tested)
+    filters, measures, curves = describe(final, sets.space, sets.all_samples, data.grid)
     if not fit.predicts:
         fit.remarks.insert(0, "the model does not predict the response: its filters may be noise")
-        fit.scores.update(dict.fromkeys(("information_explained", "variance_explained"), np.nan))
+        fit.scores.update(information_explained=np.nan, variance_explained=np.nan)
         measures = {}
-    elif not trials.shortcoming and resamplings:
-        ideal, curves["ceiling"] = scoring.explainable(model, tested, sets, trials, resamplings)
-        fit.scores["explainable_vaf"] = ideal
-        if np.isnan(ideal):
+    elif resamplings and not repeats.no_ceiling_reason:
+        vaf, curves["ceiling"] = scoring.explainable_vaf(model, tested, sets, repeats, resamplings)
+        fit.scores["explainable_vaf"] = vaf
+        if np.isnan(vaf):
             fit.remarks.append(
                 "no explainable VAF: the score is still rising steeply with the data"
             )
-    lean = (replace(each, jackknives=None, components=None) for each in (tested, final))
-    result = UnitModel(name, sets.space, next(lean), next(lean), filters)
+    result = UnitModel(winner, sets.space, _for_prediction(tested), _for_prediction(final), filters)
     return replace(fit, result=result, measures=measures, curves=curves)
 
 
-def _best(predictions: dict[str, Floats], observed: Floats, rows: NDArray | slice) -> str:
+def _unfittable_reason(rate: Floats, split: Split) -> str:
+    """Return why no model can be fitted to (samples,) mean counts; empty if one can."""
+    # The first bin is for NO_ROLE, which is -1.
+    spikes_by_role = np.bincount(split.role + 1, rate * split.trial_responses, 4)[1:]
+    training, regularisation, validation = spikes_by_role
+    if training < scoring.MIN_TRAINING_SPIKES or spikes_by_role.min() <= 0:
+        return (
+            f"too few spikes to fit: {training:.0f} training, {regularisation:.0f} regularisation "
+            f"and {validation:.0f} validation"
+        )
+    if not np.ptp(rate):
+        return "every frame has the same count, so there is nothing to fit"
+    return ""
+
+
+def _best_model(predictions: dict[str, Floats], observed: Floats, rows: NDArray | slice) -> str:
     return max(predictions, key=lambda name: correlation(predictions[name][rows], observed[rows]))
 
 
-def _cross_picked(predictions: dict[str, Floats], observed: Floats) -> Floats:
-    """Each part as predicted by the model that is best on the others.
+def _cross_validated_prediction(predictions: dict[str, Floats], observed: Floats) -> Floats:
+    """Predict each part of the validation set by the model that is best on the other parts.
 
     The winner's own score would be flattered by its having won on the same data.
     """
-    folds, joined = np.arange(len(observed)) * _PICKING_FOLDS // len(observed), observed.copy()
-    for fold in range(_PICKING_FOLDS):
-        joined[folds == fold] = predictions[_best(predictions, observed, folds != fold)][
-            folds == fold
-        ]
-    return joined
+    folds = np.arange(len(observed)) * _SELECTION_FOLDS // len(observed)
+    predicted = np.empty_like(observed)
+    for fold in range(_SELECTION_FOLDS):
+        in_fold = folds == fold
+        name = _best_model(predictions, observed, ~in_fold)
+        predicted[in_fold] = predictions[name][in_fold]
+    return predicted
+
+
+def _for_prediction(fitted: FittedModel) -> FittedModel:
+    """Drop the large arrays that only `describe` needs, before the model is sent and saved."""
+    return replace(fitted, jackknives=None, components=None)

@@ -1,5 +1,6 @@
 """Fitting many units at once: in this process, in several, or on a Dask cluster."""
 
+import logging
 import os
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -17,13 +18,21 @@ from rigtool.fitting.dataset import Dataset, release_memory
 from rigtool.fitting.unit import UnitFit, fit_unit
 from rigtool.mapping.estimation.adaptive.window import Box
 
+logger = logging.getLogger(__name__)
+
 _CONNECT_S = 10
-_BYTES_FOR_A_WORKER = 1.2e9
+_WORKER_BYTES = 1.2e9  # The memory that a worker needs, besides two copies of the stimulus.
 _KEPT = "The units that were finished are kept."
 
 
 @dataclass(frozen=True)
 class FitTask:
+    """One unit's arguments for `fit_unit`.
+
+    Attributes:
+        unit: its column in the recording, which comes back with the result.
+    """
+
     unit: int
     counts: NDArray
     box: Box
@@ -32,7 +41,7 @@ class FitTask:
 
 
 def run_task(data: Dataset, task: FitTask) -> tuple[int, UnitFit]:
-    """On one BLAS thread, so that a result does not depend on where it was fitted."""
+    """Fit one unit on one BLAS thread, so that the result does not depend on where it ran."""
     with threadpool_limits(1):
         return task.unit, fit_unit(data, task.counts, task.box, task.models, task.resamplings)
 
@@ -40,11 +49,17 @@ def run_task(data: Dataset, task: FitTask) -> tuple[int, UnitFit]:
 def fit_locally(
     data: Dataset, tasks: list[FitTask], jobs: int | None
 ) -> Iterator[tuple[int, UnitFit]]:
-    """By default, one process for each core, as far as the memory goes."""
-    each = _BYTES_FOR_A_WORKER + 2 * data.frames.nbytes
-    jobs = jobs or min(joblib.cpu_count(), int(psutil.virtual_memory().available / each))
+    """Yield each task's unit and fit as it finishes, from `jobs` processes on this computer.
+
+    By default there is one process for each core, as far as the memory goes.
+    """
+    if not jobs:
+        bytes_per_job = _WORKER_BYTES + 2 * data.frames.nbytes
+        jobs = min(joblib.cpu_count(), int(psutil.virtual_memory().available / bytes_per_job))
+    jobs = max(1, min(jobs, len(tasks)))
+    logger.debug("Fitting %d unit(s) in %d process(es)", len(tasks), jobs)
     parallel = joblib.Parallel(
-        max(1, min(jobs, len(tasks))),
+        jobs,
         return_as="generator_unordered",
         batch_size=1,
         initializer=end_with_parent,
@@ -52,7 +67,8 @@ def fit_locally(
     )
     try:
         yield from parallel(joblib.delayed(run_task)(data, task) for task in tasks)
-    except (BrokenProcessPool, MemoryError):
+    except (BrokenProcessPool, MemoryError) as error:
+        logger.debug("A worker failed: %r", error)
         raise RunError(
             f"A fit ended abruptly, most likely for lack of memory. {_KEPT} "
             "Run it again with fewer --jobs."
@@ -64,7 +80,10 @@ def fit_locally(
 def fit_on_cluster(
     data: Dataset, tasks: list[FitTask], address: str
 ) -> Iterator[tuple[int, UnitFit]]:
-    """The cluster needs this version of rigtool, but not the session's files."""
+    """Yield each task's unit and fit as it finishes, from the Dask scheduler at `address`.
+
+    The cluster needs this version of rigtool, but not the session's files.
+    """
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
@@ -76,11 +95,12 @@ def fit_on_cluster(
             f"No Dask scheduler answers at {address}: {str(error).splitlines()[0]}. "
             "Give the address that `dask scheduler` prints."
         ) from None
+    logger.debug("Connected to the Dask scheduler at %s", address)
     with client:
         try:
             client.wait_for_workers(1, timeout=6 * _CONNECT_S)
-            [shared] = client.scatter([data], hash=False)
-            futures = [client.submit(run_task, shared, task, pure=False) for task in tasks]
+            [shared_data] = client.scatter([data], hash=False)
+            futures = [client.submit(run_task, shared_data, task, pure=False) for task in tasks]
             for future in as_completed(futures, loop=client.loop):
                 yield future.result()
         except (OSError, ImportError, KilledWorker, CancelledError, TimeoutError) as error:

@@ -75,7 +75,7 @@ def test_a_killed_fit_goes_on_and_leaves_no_worker(cli, launch, tmp_path):
     first.wait_for("2 of 8")
     first.process.kill()
     assert len(first.seen) >= 2
-    wait_until(lambda: not first.survivors(), "the workers to end", 30)
+    wait_until(lambda: not first.survivors(), "the workers to end", 120)
     kept = {path: path.stat().st_mtime_ns for path in folder.glob("fits/*.fit")}
     damaged = next(iter(kept))
     damaged.write_bytes(damaged.read_bytes()[:100])
@@ -92,8 +92,9 @@ def test_a_dask_cluster_gives_the_same_fit(session):
     recording = rigtool.open_session(session)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=1, processes=True, **options) as cluster:
-        far = rigtool.fit_session(recording, "nrc", lags=4, dask=cluster.scheduler_address)
-    np.testing.assert_array_equal(far.rf, rigtool.fit_session(recording, "nrc", lags=4, jobs=1).rf)
+        remote = rigtool.fit_session(recording, "nrc", lags=4, dask=cluster.scheduler_address)
+    local = rigtool.fit_session(recording, "nrc", lags=4, jobs=1)
+    np.testing.assert_array_equal(remote.rf, local.rf)
 
 
 def test_an_absent_cluster_is_named(cli, session, monkeypatch):

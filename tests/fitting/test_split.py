@@ -15,7 +15,7 @@ def split_of(frames, follows=None):
 
 
 def roles_that_saw(split, shown):
-    """For each image of the stimulus, the sets that have it in the history of some showing."""
+    """Return, for each image, the sets that have it in the history of some presentation."""
     seen = [set() for _ in range(shown.max() + 1)]
     for frame in np.flatnonzero(split.sample >= 0):
         if (role := split.role[split.sample[frame]]) >= 0:
@@ -56,11 +56,13 @@ def test_a_frozen_stretch_becomes_the_validation_set_with_its_trials():
     shown = np.concatenate([np.r_[300 + 500 * n : 800 + 500 * n, 0:300] for n in range(6)])
     split = split_of(noise(3300, (4, 4))[shown])
     chosen = split.role == VALIDATION
-    assert shown[split.at[chosen]].tolist() == list(range(LAGS - 1, 300))
-    full, trials = split.trials(np.arange(len(shown)), chosen)
-    assert full.all()
+    assert shown[split.frame_index[chosen]].tolist() == list(range(LAGS - 1, 300))
+    complete, trials = split.repeat_counts(np.arange(len(shown)), chosen)
+    assert complete.all()
     np.testing.assert_array_equal(trials[:, 0], 500 + LAGS - 1 + 800 * np.arange(6))
-    np.testing.assert_allclose(split.mean(np.arange(len(shown)))[chosen], trials.mean(axis=0))
+    np.testing.assert_allclose(
+        split.mean_counts(np.arange(len(shown)))[chosen], trials.mean(axis=0)
+    )
 
 
 def test_history_does_not_cross_a_gap():

@@ -1,4 +1,4 @@
-"""What every model is, and what its fit gives."""
+"""The interface that every offline model offers, and the result of fitting one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,10 +13,16 @@ from rigtool.mapping.estimation.links import Link, apply_link
 class FittedModel:
     """Linear filters, and a link from their outputs to spikes per frame.
 
+        rate = link(X @ w_1, ..., X @ w_k)
+
+    Saved fits store the fields by name.
+
     Attributes:
         filters: (filters, lags, points).
-        chosen: what the fit decided, such as a tolerance; `refit` keeps to it.
-        components: like `filters`, where others tell more of the cell than they do.
+        link: the output nonlinearity and its parameters.
+        chosen: what the fit decided, such as a tolerance. `OfflineModel.refit` reuses it.
+        components: (components, lags, points), shown in place of `filters` if those say little
+            about the cell, as a network's hidden units do.
         jackknives: (folds, lags, points), the first filter with each fold left out.
     """
 
@@ -27,17 +33,20 @@ class FittedModel:
     jackknives: Floats | None = None
 
     def predict(self, design: Design) -> Floats:
+        """Return the spikes per frame for each sample, as (samples,)."""
         return apply_link(self.link, design.project(self.filters))
 
 
 @dataclass(frozen=True)
 class OfflineModel:
-    """Attributes:
-    method: what it does, as a report's methods paragraph says it.
-    fit: takes the training set, which sets the weights, and the regularisation set, which only
-        chooses between fits.
-    refit: takes all the data, and that fit.
-    whole_grid: it needs no window, however large the grid.
+    """One kind of model, as the functions that fit it.
+
+    Attributes:
+        method: what the model is, worded for a report's methods paragraph.
+        fit: takes the training set, which sets the weights, and the regularisation set, which only
+            chooses between fits.
+        refit: takes all the samples and the result of `fit`, and fits again with the same choices.
+        whole_grid: whether it can use every check, however large the grid, and needs no window.
     """
 
     method: str

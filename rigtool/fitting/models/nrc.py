@@ -1,4 +1,11 @@
-"""Normalised reverse correlation (David & Gallant 2005)."""
+"""Normalised reverse correlation (David & Gallant 2005).
+
+    rate = max(0, base + gain * max(0, X @ w - threshold))
+
+The filter is found by least squares through a pseudo-inverse (see `Decorrelation`), once for each
+jackknife, and their mean is then shrunk. A *tolerance* is the share of the stimulus' variance that
+the pseudo-inverse leaves out.
+"""
 
 import numpy as np
 
@@ -11,46 +18,65 @@ from rigtool.mapping.measures.prediction_scores import jackknife_error
 
 _FOLDS = 20
 _TOLERANCES = np.geomspace(0.1, 1e-5, 30)
-_SHRINKAGES = np.linspace(0.8, 2.0, 7)
+_SHRINKAGES = np.linspace(0.8, 2.0, 7)  # The paper's values of gamma.
 
 
 def shrink(jackknives: Floats, shrinkage: float) -> Floats:
-    """Equation 7: the mean, with each weight scaled down by its own uncertainty."""
+    """Return the jackknives' mean, with each weight scaled down by its own uncertainty.
+
+    This is the paper's equation 7, where se is the jackknife standard error:
+
+        w = mean * sqrt(max(0, 1 - shrinkage * se^2 / mean^2))
+
+    `jackknives` is (folds, lags, points), and the result is (lags, points).
+    """
     mean = jackknives.mean(axis=0)
     noise = shrinkage * jackknife_error(jackknives) ** 2
     return np.sign(mean) * np.sqrt((mean**2 - noise).clip(0))
 
 
 def fit(training: Samples, regularisation: Samples) -> FittedModel:
+    """Choose the tolerance by jackknife, and the shrinkage by the regularisation set's error."""
+
+    def held_out_error(fitted: FittedModel) -> float:
+        return float(regularisation.squared_error(fitted.predict(regularisation.inputs)))
+
     tolerance, jackknives = _jackknife(training, _TOLERANCES)
-    fits = [_finish(training, jackknives, tolerance, shrinkage) for shrinkage in _SHRINKAGES]
-    return min(fits, key=lambda f: regularisation.squared_error(f.predict(regularisation.inputs)))
+    fits = [_to_model(training, jackknives, tolerance, shrinkage) for shrinkage in _SHRINKAGES]
+    return min(fits, key=held_out_error)
 
 
-def refit(everything: Samples, fitted: FittedModel) -> FittedModel:
-    tolerance, jackknives = _jackknife(everything, np.array([fitted.chosen["tolerance"]]))
-    return _finish(everything, jackknives, tolerance, fitted.chosen["shrinkage"])
+def refit(all_samples: Samples, fitted: FittedModel) -> FittedModel:
+    """Fit all the samples with the tolerance and the shrinkage that `fitted` chose."""
+    tolerance, jackknives = _jackknife(all_samples, np.array([fitted.chosen["tolerance"]]))
+    return _to_model(all_samples, jackknives, tolerance, fitted.chosen["shrinkage"])
 
 
 def _jackknife(samples: Samples, tolerances: Floats) -> tuple[float, Floats]:
-    """The tolerance that best predicts the folds left out, and its filter without each.
+    """Find the tolerance whose filters best predict the folds that they leave out.
 
-    A tolerance is the share of the stimulus' variance that the pseudo-inverse leaves out.
+    Returns:
+        That tolerance, and its (folds, lags, points) filters with each fold left out.
     """
-    variances = samples.inputs.spectrum[0]
+    variances, _ = samples.inputs.principal_axes
     kept = np.searchsorted(np.cumsum(variances) / variances.sum(), 1 - tolerances) + 1
-    ranks, first = np.unique(kept.clip(1, len(variances)), return_index=True)
-    solved, errors, filters = Decorrelation(samples, ranks), np.zeros(len(ranks)), []
+    ranks, tolerance_index = np.unique(kept.clip(1, len(variances)), return_index=True)
+    solver = Decorrelation(samples, ranks)
+    errors = np.zeros(len(ranks))
+    filters_by_fold = []
     for fold in map(samples.take, samples.folds(_FOLDS)):
-        filters.append(solved.without(fold))
-        errors += fold.squared_error(solved.output(filters[-1], fold)) * fold.weight.sum()
+        filters = solver.without_fold(fold)
+        errors += fold.squared_error(solver.predict(filters, fold)) * fold.weight.sum()
+        filters_by_fold.append(filters)
     best = errors.argmin()
-    return float(tolerances[first[best]]), np.stack([own[best] for own in filters])
+    jackknives = np.stack([filters[best] for filters in filters_by_fold])
+    return float(tolerances[tolerance_index[best]]), jackknives
 
 
-def _finish(
+def _to_model(
     samples: Samples, jackknives: Floats, tolerance: float, shrinkage: float
 ) -> FittedModel:
+    """Shrink the jackknives to one filter, and fit its threshold."""
     filters = shrink(jackknives, shrinkage)[np.newaxis]
     link = fit_threshold(samples.inputs.project(filters)[0], samples)
     chosen = {"tolerance": tolerance, "shrinkage": float(shrinkage)}

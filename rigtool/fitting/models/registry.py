@@ -1,4 +1,4 @@
-"""The models, by name."""
+"""The offline models, by the names that `--model` takes."""
 
 from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.fitting.models.base import OfflineModel
@@ -26,9 +26,12 @@ MODELS: dict[str, OfflineModel] = {
 }
 
 
-def candidates(asked: str) -> list[str]:
-    """The models that "best", one name, or several joined by commas stand for."""
-    names = [name.strip().lower() for name in asked.split(",")]
+def candidates(choice: str) -> list[str]:
+    """Return the names of the models to try, in the order of `MODELS`.
+
+    `choice` is one name, several joined by commas, or "best" for them all.
+    """
+    names = [name.strip().lower() for name in choice.split(",")]
     for name in names:
         if name not in (*MODELS, BEST):
             raise RigtoolError(f"There is no model {name!r}. {suggest_name(name, [*MODELS, BEST])}")

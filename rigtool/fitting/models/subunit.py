@@ -1,8 +1,14 @@
 """A softplus of one linear filter and several squared ones, which share a learned prior.
 
-A Gaussian prior on squared filters shrinks the weak ones to nothing, so its weight chooses how
-many there are. The subunits of one cell lie in one place and have one time course, so between
-fits the prior moves towards the covariances, in time and in space, of the filters found so far.
+    drive = X @ w_0 + sum(sign_i * (X @ w_i)^2)
+    rate = gain * softplus(offset + slope * drive) ** exponent
+
+Each squared filter is a *subunit*: excitatory if its sign is 1, and suppressive if it is -1. The
+filters are fitted by Poisson likelihood with the slope and the exponent at 1, and those come last.
+
+A Gaussian prior on squared filters shrinks the weak ones to nothing, so its weight, the *penalty*,
+chooses how many there are. The subunits of one cell lie in one place and have one time course, so
+between fits the prior moves towards the covariances, in time and in space, of the filters so far.
 """
 
 from dataclasses import dataclass, replace
@@ -16,197 +22,250 @@ from rigtool.fitting.models.kronecker import (
     KroneckerPrior,
     smooth_in_space,
     smooth_in_time,
-    soft_and_slope,
+    softplus_and_slope,
 )
 from rigtool.fitting.samples import Inputs, Samples
 from rigtool.mapping.estimation.links import fit_softplus
 
-_MOST_EXCITATORY, _MOST_SUPPRESSIVE = 8, 5
-_SEED_DIMENSIONS = 300
-_ROUNDS, _STEPS = 3, 25
-_RUNG, _MOST_RUNGS = 2.0, 8
-_LINEAR_PENALTY = 0.5
-_SMOOTH_SHARE, _SMOOTH_LENGTH = 0.3, 0.8
-_FAINTEST = 0.01  # A subunit whose output has less of the strongest one's variance is dropped.
+_MAX_EXCITATORY, _MAX_SUPPRESSIVE = 8, 5
+_START_DIMENSIONS = 300  # The first filters are sought among this many of the prior's modes.
+_ROUNDS = 3  # Of fitting the filters under a prior. Each after the first learns a new prior.
+_STEPS = 25  # Of L-BFGS, at each penalty.
+# The search for a penalty changes it by this factor, up to this many times in each round.
+_PENALTY_FACTOR = 2.0
+_MAX_PENALTY_CHANGES = 8
+_LINEAR_PENALTY = 0.5  # The linear filter's penalty, as a share of a subunit's.
+# This share of a learned prior is smooth, over this many frames or checks, instead of empirical.
+_SMOOTH_SHARE = 0.3
+_SMOOTH_LENGTH = 0.8
+_MIN_STRENGTH = 0.01  # A subunit is dropped if its term has less of the strongest term's SD.
 
 
 @dataclass(frozen=True)
-class _State:
-    """Attributes: signs: (filters,); 0 for the first, which is linear."""
+class _Subunits:
+    """The model while it is being fitted: rate is proportional to softplus(offset + drive).
+
+    Attributes:
+        filters: (filters, lags, points). The first is the linear one.
+        signs: (filters,), 0 for the linear filter and 1 or -1 for each subunit.
+    """
 
     filters: Floats
     signs: Floats
     offset: float
 
     def terms(self, inputs: Inputs) -> NDArray:
-        """(filters, samples): what each adds to the drive."""
+        """Return what each filter adds to the drive, as (filters, samples)."""
         outputs = inputs.project(self.filters)
         outputs[1:] *= outputs[1:] * self.signs[1:, np.newaxis]
         return outputs
 
-    def soft(self, inputs: Inputs) -> NDArray:
-        return soft_and_slope(self.offset + self.terms(inputs).sum(axis=0))[0]
+    def relative_rate(self, inputs: Inputs) -> NDArray:
+        """Return softplus(offset + drive), as (samples,)."""
+        return softplus_and_slope(self.offset + self.terms(inputs).sum(axis=0))[0]
 
-    def only(self, kept: NDArray) -> "_State":
-        return replace(self, filters=self.filters[kept], signs=self.signs[kept])
+    def take(self, which: NDArray) -> "_Subunits":
+        """Return the model with only some of its filters."""
+        return replace(self, filters=self.filters[which], signs=self.signs[which])
 
 
 def fit(training: Samples, regularisation: Samples) -> FittedModel:
-    prior, penalty = KroneckerPrior.smooth(training.inputs), 1.0
-    state = _seed(training, prior)
-    for number in range(_ROUNDS):
-        if number:
-            prior = _learned_prior(state, training.inputs)
-        if number == 1:  # Weak subunits that the first prior lost may now be found.
-            state = _seed(training, prior)
-        state, penalty = _walk(training, regularisation, state, prior, penalty)
-        if number:
-            state = _without_faint(state, training.inputs)
-    return _finish(training, _without_useless(state, training, regularisation), penalty)
+    """Fit the filters, choosing their number and the penalty on the regularisation set."""
+    prior = KroneckerPrior.smooth(training.inputs)
+    model = _starting_model(training, prior)
+    model, penalty = _search_penalty(training, regularisation, model, prior, penalty=1.0)
+    for round_index in range(1, _ROUNDS):
+        prior = _learned_prior(model, training.inputs)
+        if round_index == 1:  # Weak subunits that the first prior lost may now be found.
+            model = _starting_model(training, prior)
+        model, penalty = _search_penalty(training, regularisation, model, prior, penalty)
+        model = _drop_faint(model, training.inputs)
+    return _with_link(training, _drop_unhelpful(model, training, regularisation), penalty)
 
 
-def refit(everything: Samples, fitted: FittedModel) -> FittedModel:
-    penalty, own = fitted.chosen["penalty"], fitted.chosen
-    signs = np.repeat([0.0, 1.0, -1.0], [1, int(own["excitatory"]), int(own["suppressive"])])
-    state = _State(fitted.filters, signs, own["offset"])
-    prior = _learned_prior(state, everything.inputs)
-    state = _solve(everything, state, prior, penalty, 2 * _STEPS)
-    return _finish(everything, _without_faint(state, everything.inputs), penalty)
+def refit(all_samples: Samples, fitted: FittedModel) -> FittedModel:
+    """Go on from the filters of `fitted` on all the samples, at the same penalty."""
+    chosen = fitted.chosen
+    signs = np.repeat([0.0, 1.0, -1.0], [1, int(chosen["excitatory"]), int(chosen["suppressive"])])
+    model = _Subunits(fitted.filters, signs, chosen["offset"])
+    prior = _learned_prior(model, all_samples.inputs)
+    model = _fit_filters(all_samples, model, prior, chosen["penalty"], 2 * _STEPS)
+    return _with_link(all_samples, _drop_faint(model, all_samples.inputs), chosen["penalty"])
 
 
-def _seed(samples: Samples, prior: KroneckerPrior) -> _State:
-    """The spike-triggered average and covariance, as far as the prior lets them be seen."""
-    inputs, shares = samples.inputs, samples.excess / samples.spikes.sum()
-    basis = prior.strongest(_SEED_DIMENSIONS)
+def _starting_model(samples: Samples, prior: KroneckerPrior) -> _Subunits:
+    """Return the spike-triggered average and covariance filters, within the prior's main modes.
+
+    Each is scaled by how much spikes change the mean, or the mean square, of its output.
+    """
+    inputs = samples.inputs
+    excess_shares = samples.excess / samples.spikes.sum()
+    basis = prior.strongest_modes(_START_DIMENSIONS)
     gains = np.sort(prior.gains, axis=None)[::-1][: basis.shape[1]]
     basis = basis / np.sqrt(gains + gains.mean())  # Part of the way to white.
-    values, vectors = np.linalg.eigh(inputs.gram(shares, basis))
-    chosen = np.r_[
-        np.flatnonzero(values > 0)[::-1][:_MOST_EXCITATORY],
-        np.flatnonzero(values < 0)[:_MOST_SUPPRESSIVE],
-    ]
-    average = inputs.correlate(shares[np.newaxis]).ravel() @ basis
-    filters = (np.vstack([average, vectors.T[chosen]]) @ basis.T).reshape(-1, *inputs.shape)
+    values, vectors = np.linalg.eigh(inputs.gram(excess_shares, basis))
+    excitatory = np.flatnonzero(values > 0)[::-1][:_MAX_EXCITATORY]
+    suppressive = np.flatnonzero(values < 0)[:_MAX_SUPPRESSIVE]
+    kept = np.concatenate([excitatory, suppressive])
+    average = inputs.correlate(excess_shares[np.newaxis]).ravel() @ basis
+    filters = (np.vstack([average, vectors.T[kept]]) @ basis.T).reshape(-1, *inputs.shape)
+
     outputs = inputs.project(filters)
-    outputs /= (spreads := outputs.std(axis=1, keepdims=True) + 1e-30)
-    sizes = np.append(outputs[0] @ shares / 2, np.sqrt(np.abs(outputs[1:] ** 2 @ shares) / 4))
-    filters *= (sizes.clip(-1, 1) / spreads[:, 0])[:, np.newaxis, np.newaxis]
-    return _State(filters, np.append(0, np.sign(values[chosen])), 0.0)
+    output_sd = outputs.std(axis=1, keepdims=True) + 1e-30
+    outputs /= output_sd
+    linear_size = outputs[0] @ excess_shares / 2
+    subunit_sizes = np.sqrt(np.abs(outputs[1:] ** 2 @ excess_shares) / 4)
+    sizes = np.append(linear_size, subunit_sizes).clip(-1, 1)
+    filters *= (sizes / output_sd[:, 0])[:, np.newaxis, np.newaxis]
+    return _Subunits(filters, np.append(0, np.sign(values[kept])), 0.0)
 
 
-def _learned_prior(state: _State, inputs: Inputs) -> KroneckerPrior:
-    filters = state.filters.copy()
+def _learned_prior(model: _Subunits, inputs: Inputs) -> KroneckerPrior:
+    """Return a prior made from the covariances of the model's filters, in time and in space."""
+    filters = model.filters.copy()
     filters[0] *= _LINEAR_PENALTY
-    sides = []
-    for found, smooth in (
-        (
-            np.tensordot(filters, filters, ((0, 2), (0, 2))),
-            smooth_in_time(inputs.lags, _SMOOTH_LENGTH),
-        ),
-        (
-            np.tensordot(filters, filters, ((0, 1), (0, 1))),
-            smooth_in_space(inputs.planes, _SMOOTH_LENGTH),
-        ),
-    ):
-        found *= len(found) / (np.trace(found) + 1e-300)
-        envelope = np.sqrt(np.outer(found.diagonal(), found.diagonal()))
-        sides.append((1 - _SMOOTH_SHARE) * found + _SMOOTH_SHARE * smooth * envelope)
-    return KroneckerPrior.of(sides[0], sides[1], inputs)
+    in_time = _smoothed_covariance(
+        np.tensordot(filters, filters, ((0, 2), (0, 2))),
+        smooth_in_time(inputs.lags, _SMOOTH_LENGTH),
+    )
+    in_space = _smoothed_covariance(
+        np.tensordot(filters, filters, ((0, 1), (0, 1))),
+        smooth_in_space(inputs.frame_shape, _SMOOTH_LENGTH),
+    )
+    return KroneckerPrior.from_covariances(in_time, in_space, inputs)
 
 
-def _solve(
-    samples: Samples, state: _State, prior: KroneckerPrior, penalty: float, steps: int
-) -> _State:
-    """At a `penalty` near 1, the prior about cancels the strongest subunit that noise gives."""
-    spikes, trial_responses = samples.spikes.astype(np.float32), samples.weight.astype(np.float32)
-    total, signs = float(samples.spikes.sum()), state.signs[1:].astype(np.float32)
+def _smoothed_covariance(empirical: NDArray, smooth: Floats) -> Floats:
+    """Scale a covariance to a mean variance of 1, and mix in a smooth one with its diagonal."""
+    empirical = empirical * (len(empirical) / (np.trace(empirical) + 1e-300))
+    envelope = np.sqrt(np.outer(empirical.diagonal(), empirical.diagonal()))
+    return (1 - _SMOOTH_SHARE) * empirical + _SMOOTH_SHARE * smooth * envelope
+
+
+def _fit_filters(
+    samples: Samples, start: _Subunits, prior: KroneckerPrior, penalty: float, steps: int
+) -> _Subunits:
+    """Return the most probable filters and offset, with the gain always at its likeliest value.
+
+    At a `penalty` near 1, the prior about cancels the strongest subunit that noise gives.
+    """
+    spikes = samples.spikes.astype(np.float32)
+    presentations = samples.weight.astype(np.float32)
+    total_spikes = float(samples.spikes.sum())
+    signs = start.signs[1:].astype(np.float32)
 
     def likelihood(outputs: NDArray, offset: float) -> tuple[float, NDArray, float]:
-        soft, rise = soft_and_slope(np.float32(offset) + outputs[0] + signs @ outputs[1:] ** 2)
-        gain = total / float((trial_responses * soft).sum(dtype=np.float64))
-        value = float((spikes * np.log(soft)).sum(dtype=np.float64)) + total * np.log(gain)
-        outputs[0] = (spikes / soft - np.float32(gain) * trial_responses) * rise
-        outputs[1:] *= 2 * signs[:, np.newaxis] * outputs[0]
-        return value, outputs, float(outputs[0].sum())
+        drive = np.float32(offset) + outputs[0] + signs @ outputs[1:] ** 2
+        softplus, derivative = softplus_and_slope(drive)
+        gain = total_spikes / float((presentations * softplus).sum(dtype=np.float64))
+        value = float((spikes * np.log(softplus)).sum(dtype=np.float64))
+        value += total_spikes * np.log(gain)
+        gradient = outputs  # Overwritten in place, since the array is large.
+        gradient[0] = (spikes / softplus - np.float32(gain) * presentations) * derivative
+        gradient[1:] *= 2 * signs[:, np.newaxis] * gradient[0]
+        return value, gradient, float(gradient[0].sum())
 
-    noise = np.sqrt(total * prior.gains.sum() * prior.gains.max()) + 1e-30
-    penalties = penalty * noise * np.where(state.signs, 1.0, _LINEAR_PENALTY)
-    start = (state.filters, state.offset)
-    filters, offset = prior.maximise(samples.inputs, likelihood, start, penalties, total / 3, steps)
-    return _principal(_State(filters, state.signs, offset))
+    noise = np.sqrt(total_spikes * prior.gains.sum() * prior.gains.max()) + 1e-30
+    filters, offset = prior.maximise_posterior(
+        samples.inputs,
+        likelihood,
+        start=(start.filters, start.offset),
+        penalties=penalty * noise * np.where(start.signs, 1.0, _LINEAR_PENALTY),
+        curvature=total_spikes / 3,
+        steps=steps,
+    )
+    return _orthogonalise(_Subunits(filters, start.signs, offset))
 
 
-def _held_out(state: _State, regularisation: Samples) -> float:
-    """The log likelihood of the regularisation set, whatever its mean rate has drifted to."""
-    soft = state.soft(regularisation.inputs).astype(np.float64)
+def _held_out_likelihood(model: _Subunits, regularisation: Samples) -> float:
+    """Return the regularisation set's log likelihood, whatever its mean rate has drifted to."""
+    relative = model.relative_rate(regularisation.inputs).astype(np.float64)
     return regularisation.log_likelihood(
-        soft * regularisation.spikes.sum() / (regularisation.weight @ soft)
+        relative * regularisation.spikes.sum() / (regularisation.weight @ relative)
     )
 
 
-def _walk(
-    training: Samples, regularisation: Samples, start: _State, prior: KroneckerPrior, penalty: float
-) -> tuple[_State, float]:
-    """Halve the penalty while that predicts better; or, failing that, double it."""
-    best = _solve(training, start, prior, penalty, _STEPS)
-    most, first = _held_out(best, regularisation), penalty
-    for factor in (1 / _RUNG, _RUNG):
-        for _ in range(_MOST_RUNGS):
-            # A subunit that has shrunk to nothing cannot grow again, so a lighter fit starts over.
-            state = _solve(training, best if factor > 1 else start, prior, penalty * factor, _STEPS)
-            score = _held_out(state, regularisation)
-            if score <= most and (factor > 1 or _is_alive(best)):
+def _search_penalty(
+    training: Samples,
+    regularisation: Samples,
+    start: _Subunits,
+    prior: KroneckerPrior,
+    penalty: float,
+) -> tuple[_Subunits, float]:
+    """Halve the penalty while that predicts better; or, failing that, double it.
+
+    Halving also goes on for as long as no subunit survives. Returns the model and its penalty.
+    """
+    first_penalty = penalty
+    best = _fit_filters(training, start, prior, penalty, _STEPS)
+    best_score = _held_out_likelihood(best, regularisation)
+    for factor in (1 / _PENALTY_FACTOR, _PENALTY_FACTOR):
+        is_raising = factor > 1
+        for _ in range(_MAX_PENALTY_CHANGES):
+            # A subunit that has shrunk to nothing cannot grow, so a lower penalty starts over.
+            origin = best if is_raising else start
+            model = _fit_filters(training, origin, prior, penalty * factor, _STEPS)
+            score = _held_out_likelihood(model, regularisation)
+            if score <= best_score and (is_raising or _has_subunits(best)):
                 break
-            best, most, penalty = state, score, penalty * factor
-        if penalty != first:
+            best, best_score = model, score
+            penalty *= factor
+        if penalty != first_penalty:
             break
     return best, penalty
 
 
-def _is_alive(state: _State) -> bool:
-    """Whether any squared filter has outlived the penalty."""
-    return bool(np.square(state.filters[1:]).sum() > 1e-4)
+def _has_subunits(model: _Subunits) -> bool:
+    """Return whether the penalty has left any squared filter above zero."""
+    return bool(np.square(model.filters[1:]).sum() > 1e-4)
 
 
-def _without_faint(state: _State, inputs: Inputs) -> _State:
-    spreads = state.terms(inputs).std(axis=1)
-    return state.only((spreads >= _FAINTEST * spreads.max()) | (state.signs == 0))
+def _drop_faint(model: _Subunits, inputs: Inputs) -> _Subunits:
+    term_sd = model.terms(inputs).std(axis=1)
+    return model.take((term_sd >= _MIN_STRENGTH * term_sd.max()) | (model.signs == 0))
 
 
-def _principal(state: _State) -> _State:
-    """The same quadratic form by its own axes, so that no subunit cancels or repeats another."""
-    squared = state.filters[1:].reshape(len(state.filters) - 1, state.filters[0].size)
-    span, within = np.linalg.qr(squared.T)
-    values, axes = np.linalg.eigh(within * state.signs[1:] @ within.T)
-    filters = (span @ axes * np.sqrt(np.abs(values))).T[::-1].reshape(state.filters[1:].shape)
+def _orthogonalise(model: _Subunits) -> _Subunits:
+    """Replace the subunits with the eigenvectors of sum(sign_i * outer(w_i, w_i)).
+
+    The drive is unchanged, but no subunit then cancels or repeats another. They are ordered by
+    falling eigenvalue, so the excitatory ones come first.
+    """
+    subunits = model.filters[1:]
+    flat = subunits.reshape(len(subunits), model.filters[0].size)
+    span, coordinates = np.linalg.qr(flat.T)
+    values, axes = np.linalg.eigh(coordinates * model.signs[1:] @ coordinates.T)
+    subunits = (span @ axes * np.sqrt(np.abs(values))).T[::-1].reshape(subunits.shape)
     signs = np.append(0, np.where(values[::-1] > 0, 1.0, -1.0))
-    return _State(np.concatenate([state.filters[:1], filters]), signs, state.offset)
+    return _Subunits(np.concatenate([model.filters[:1], subunits]), signs, model.offset)
 
 
-def _without_useless(state: _State, training: Samples, regularisation: Samples) -> _State:
-    """Drop the weakest subunits while that predicts as well."""
-    terms = state.terms(training.inputs)
-    order, means = np.append(0, 1 + np.argsort(-terms[1:].std(axis=1))), terms.mean(axis=1)
-    tried = [
-        replace(
-            state.only(np.sort(order[:count])),
-            offset=state.offset + float(means[order[count:]].sum()),
-        )
-        for count in range(1, len(order) + 1)
-    ]
-    scores = np.array([_held_out(each, regularisation) for each in tried])
-    return tried[int(np.argmax(scores > scores.max() - 1))]
+def _drop_unhelpful(model: _Subunits, training: Samples, regularisation: Samples) -> _Subunits:
+    """Keep the fewest strong subunits whose held-out log likelihood is within 1 of the best."""
+    terms = model.terms(training.inputs)
+    order = np.append(0, 1 + np.argsort(-terms[1:].std(axis=1)))
+    means = terms.mean(axis=1)
+    candidates = []
+    for count in range(1, len(order) + 1):
+        kept, dropped = order[:count], order[count:]
+        offset = model.offset + float(means[dropped].sum())
+        candidates.append(replace(model.take(np.sort(kept)), offset=offset))
+    scores = np.array([_held_out_likelihood(candidate, regularisation) for candidate in candidates])
+    return candidates[int(np.argmax(scores > scores.max() - 1))]
 
 
-def _finish(samples: Samples, state: _State, penalty: float) -> FittedModel:
-    drive = state.terms(samples.inputs).sum(axis=0, keepdims=True)
+def _with_link(samples: Samples, model: _Subunits, penalty: float) -> FittedModel:
+    """Fit the output nonlinearity to the drive, and record what `refit` needs."""
+    drive = model.terms(samples.inputs).sum(axis=0, keepdims=True)
     [slope], link = fit_softplus(drive, samples)
-    link |= {"linear": slope * (state.signs == 0), "squared": slope * state.signs}
-    counts = {"excitatory": (state.signs > 0).sum(), "suppressive": (state.signs < 0).sum()}
-    chosen = {name: int(count) for name, count in counts.items()}
-    return FittedModel(
-        state.filters, link, {**chosen, "penalty": penalty, "offset": float(state.offset)}
-    )
+    link |= {"linear": slope * (model.signs == 0), "squared": slope * model.signs}
+    chosen = {
+        "excitatory": int((model.signs > 0).sum()),
+        "suppressive": int((model.signs < 0).sum()),
+        "penalty": penalty,
+        "offset": float(model.offset),
+    }
+    return FittedModel(model.filters, link, chosen)
 
 
 SUBUNIT = OfflineModel(
