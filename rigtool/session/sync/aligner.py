@@ -24,13 +24,18 @@ from rigtool.session.sync.clock import SoftwareClock
 from rigtool.session.sync.frames import FrameCutter, ShownFrame
 from rigtool.session.sync.photodiode import PhotodiodeDecoder
 
-_LONGEST_WAIT_S = 30.0
-_OVERLAP_S = 0.03  # Spikes are kept this far back, in case the clock or the scene changes.
+# A frame waits this long for its spikes, and a spike for its frame.
+_MAX_WAIT_S = 30.0
+# Spikes are kept this far back from the last frame's end, in case the clock or the scene changes.
+_OVERLAP_S = 0.03
 
 
 @dataclass
 class TimingFaults:
-    """Everything that went wrong with timing, counted since the start."""
+    """Everything that went wrong with timing, counted since the start.
+
+    The fields' names are shown to the user.
+    """
 
     dropped_refreshes: int = 0
     lost_messages: int = 0
@@ -40,12 +45,17 @@ class TimingFaults:
     frames_timed_without_the_photodiode: int = 0
 
     def problems(self) -> list[str]:
-        """The counts that are not zero, in words."""
+        """Return a line of text for each count that is not zero."""
         return [f"{name.replace('_', ' ')}: {count}" for name, count in vars(self).items() if count]
 
 
 class Aligner:
-    """Turns a session's events into `BinnedFrames` frames.
+    """Turns a session's events into `BinnedFrames`.
+
+        counts[frame, unit] = the number of the unit's spikes with start <= time < end
+
+    A frame's start and end are on the acquisition clock. They come from the photodiode if there is
+    one, and otherwise from the flip's time, the screen's latency and the software clock.
 
     A frame is binned only once the acquisition has said that all its spikes are in, so a silent
     cell gives zeros and a dead link gives nothing. Grey frames (before Start, in a pause) are
@@ -64,25 +74,29 @@ class Aligner:
         settle_s: float = 0.0,
         photodiode: PhotodiodeDecoder | None = None,
     ) -> None:
-        self.photodiode, self._hold = photodiode, hold
+        self.photodiode = photodiode
         self.faults = TimingFaults()
-        self._cutter = FrameCutter(hold)
+        self._hold = hold
         self._latency_s = latency_s
         self._settle_s = settle_s
-        self._columns: dict[str, int] = {}
+        self._cutter = FrameCutter(hold)
+        self._clock = SoftwareClock()
+        self._unit_columns: dict[str, int] = {}
+        # The scan delay of each scene, and of each trial, by its number.
         self._scene_delays_s: dict[int, float] = {}
         self._trial_delays_s: dict[int, float] = {}
-        self._waiting: deque[ShownFrame] = deque()
-        self._clock, self._message = SoftwareClock(), -1
+        self._waiting_frames: deque[ShownFrame] = deque()
+        self._message_index = -1  # Of the latest `Spikes` among the session's, counted from 0.
         self._resorted: ResortedSpikes | None = None
         self._begin_epoch()
 
     def push(self, event: Event) -> list[BinnedFrames]:
+        """Take the session's next event, and return the frames that can now be counted."""
         if isinstance(event, BinnedFrames):
-            return self._recounted(event, self._resorted) if self._resorted else [event]
+            return self._recount(event, self._resorted) if self._resorted else [event]
         if isinstance(event, UseResortedSpikes):
             self._resorted = event.resorted
-            self._columns = {unit: column for column, unit in enumerate(event.resorted.units)}
+            self._unit_columns = {unit: column for column, unit in enumerate(event.resorted.units)}
         elif isinstance(event, Flip):
             self._add_flip(event)
         elif isinstance(event, Spikes):
@@ -93,20 +107,26 @@ class Aligner:
             self._scene_delays_s[event.number] = event.scan_delay_s
         elif isinstance(event, Trial):
             self._trial_delays_s[event.number] = self._scene_delays_s.get(event.scene, 0.0)
-        elif isinstance(event, Action) and event.name == "resume":  # Every clock is new.
-            while self._waiting:
-                self._leave_out(self._waiting.popleft())
-            self._cutter, self._clock = FrameCutter(self._hold), SoftwareClock()
-            self._begin_epoch()
+        elif isinstance(event, Action) and event.name == "resume":
+            self._resume()
         return self._bin_ready_frames()
+
+    def _resume(self) -> None:
+        """Start afresh, since every clock is new in a resumed session."""
+        while self._waiting_frames:
+            self._leave_out(self._waiting_frames.popleft())
+        self._cutter = FrameCutter(self._hold)
+        self._clock = SoftwareClock()
+        self._begin_epoch()
 
     def _begin_epoch(self) -> None:
         """Forget everything that was timed by the acquisition clock."""
-        self._times_s = np.empty(0)
+        self._spike_times_s = np.empty(0)
         self._spike_columns = np.empty(0, np.intp)
-        self._unknown: deque[tuple[float, float]] = deque()
+        # The (start_s, end_s) of each time from which spikes may be missing, in order.
+        self._gaps: deque[tuple[float, float]] = deque()
         self._binned_to_s = -math.inf
-        self._follows = False
+        self._last_frame_binned = False
         if self.photodiode:
             self.photodiode.forget_clock()
 
@@ -115,127 +135,155 @@ class Aligner:
         if self.photodiode:
             self.photodiode.add_flip(flip)
         lost_before = self._cutter.lost_flips
-        self._waiting.extend(self._cutter.push(flip))
+        self._waiting_frames.extend(self._cutter.push(flip))
         self.faults.lost_messages += self._cutter.lost_flips - lost_before
-        while self._waiting and self._waiting[0].end_s < flip.time_s - _LONGEST_WAIT_S:
-            self._leave_out(self._waiting.popleft())
+        while self._waiting_frames and self._waiting_frames[0].end_s < flip.time_s - _MAX_WAIT_S:
+            self._leave_out(self._waiting_frames.popleft())
 
     def _add_spikes(self, message: Spikes) -> None:
-        last, self._message = self._clock.last, self._message + 1
+        previous = self._clock.last
+        self._message_index += 1
         if not self._clock.follow(message):
             self.faults.clock_restarts += 1
             self._begin_epoch()
-            last = None
-        if last is None:
-            self._unknown.append((-math.inf, message.now_s))
-        elif message.seq > last.seq + 1:
-            self.faults.lost_messages += message.seq - last.seq - 1
+            previous = None
+        if previous is None:
+            self._gaps.append((-math.inf, message.now_s))
+        elif message.seq > previous.seq + 1:
+            self.faults.lost_messages += message.seq - previous.seq - 1
             if not self._resorted:
-                self._unknown.append((last.complete_s - self._settle_s, message.now_s))
+                self._gaps.append((previous.complete_s - self._settle_s, message.now_s))
         if self.photodiode and self._clock.trusted:
             self.photodiode.advance(message.complete_s, self._clock)
-        if self._resorted:
-            return
+        if not self._resorted:
+            self._store_spikes(message)
 
-        columns = [self._columns.setdefault(unit, len(self._columns)) for unit in message.units]
+    def _store_spikes(self, message: Spikes) -> None:
+        """Keep a message's spikes until their frames are binned. A new unit gets a new column."""
+        columns = [
+            self._unit_columns.setdefault(unit, len(self._unit_columns)) for unit in message.units
+        ]
         if len(message.times_s):
             self.faults.late_spikes += int((message.times_s < self._binned_to_s).sum())
-            self._times_s = np.concatenate([self._times_s, message.times_s])
+            self._spike_times_s = np.concatenate([self._spike_times_s, message.times_s])
             self._spike_columns = np.concatenate(
                 [self._spike_columns, np.array(columns)[message.unit_index]]
             )
-        if len(self._times_s) and self._times_s[0] < message.complete_s - 1.1 * _LONGEST_WAIT_S:
-            self._discard_spikes_before(message.complete_s - _LONGEST_WAIT_S)  # No frame took them.
+        # Drop the spikes that no frame took. The extra tenth saves doing so at every message.
+        overdue_s = message.complete_s - 1.1 * _MAX_WAIT_S
+        if len(self._spike_times_s) and self._spike_times_s[0] < overdue_s:
+            self._discard_spikes_before(message.complete_s - _MAX_WAIT_S)
 
     def _bin_ready_frames(self) -> list[BinnedFrames]:
+        """Bin, or leave out, each waiting frame whose times are decided and whose spikes are in."""
         binned = []
-        while self._waiting and self._clock.last and self._clock.trusted:
-            shown = self._waiting[0]
+        while self._waiting_frames and self._clock.last and self._clock.trusted:
+            shown = self._waiting_frames[0]
             if (span := self._span(shown)) is None:
                 break
             start_s, end_s = span
             if end_s > self._clock.last.complete_s - self._settle_s:
                 break
-            self._waiting.popleft()
+            self._waiting_frames.popleft()
             if math.isnan(end_s):
                 self._leave_out(shown)
                 continue
-            follows = self._follows and shown.follows
-            if self.photodiode:
-                follows &= abs(start_s - self._binned_to_s) < self.photodiode.period_s / 2
-            if follows:  # Share the edge, so that no spike is counted twice or not at all.
-                start_s = self._binned_to_s
-            if shown.pixels is None or (counts := self._count(start_s, end_s)) is None:
+            frame = self._bin_frame(shown, start_s, end_s)
+            if frame is None:
                 self._leave_out(shown)
             else:
-                binned.append(
-                    BinnedFrames(
-                        onset_s=np.array([start_s]),
-                        frames=shown.pixels[np.newaxis],
-                        counts=counts,
-                        units=list(self._columns),
-                        follows=follows,
-                        trial=shown.trial,
-                        step=shown.step,
-                        end_s=end_s,
-                    )
-                )
-                self._binned_to_s, self._follows = end_s, True
-                if self.photodiode and self.photodiode.was_guessed(shown.refresh):
-                    self.faults.frames_timed_without_the_photodiode += 1
+                binned.append(frame)
             self._discard_spikes_before(end_s - _OVERLAP_S)
         return binned
 
-    def _count(self, start_s: float, end_s: float) -> NDArray[np.float32] | None:
-        """(1, units); None if they are not known."""
-        if self._is_unknown(start_s, end_s):
+    def _bin_frame(self, shown: ShownFrame, start_s: float, end_s: float) -> BinnedFrames | None:
+        """Return a frame with its counts, or None if it has no image or they are not known."""
+        if shown.pixels is None:
+            return None
+        follows = self._last_frame_binned and shown.follows
+        if self.photodiode:
+            follows &= abs(start_s - self._binned_to_s) < self.photodiode.period_s / 2
+        if follows:  # Share the boundary, so that no spike is counted twice or not at all.
+            start_s = self._binned_to_s
+        counts = self._count_spikes(start_s, end_s)
+        if counts is None:
+            return None
+        self._binned_to_s = end_s
+        self._last_frame_binned = True
+        if self.photodiode and self.photodiode.was_guessed(shown.refresh):
+            self.faults.frames_timed_without_the_photodiode += 1
+        return BinnedFrames(
+            onset_s=np.array([start_s]),
+            frames=shown.pixels[np.newaxis],
+            counts=counts,
+            units=list(self._unit_columns),
+            follows=follows,
+            trial=shown.trial,
+            step=shown.step,
+            end_s=end_s,
+        )
+
+    def _count_spikes(self, start_s: float, end_s: float) -> NDArray[np.float32] | None:
+        """Return the counts between two times, (1, units), or None if they are not known."""
+        if self._overlaps_gap(start_s, end_s):
             return None
         if self._resorted:
-            counts = self._resorted.counts(self._message, np.array([start_s, end_s]))
+            counts = self._resorted.counts(self._message_index, np.array([start_s, end_s]))
             return None if np.isnan(counts[0, 0]) else counts
-        inside = self._spike_columns[(self._times_s >= start_s) & (self._times_s < end_s)]
-        return np.bincount(inside, minlength=len(self._columns))[np.newaxis].astype(np.float32)
+        inside = (self._spike_times_s >= start_s) & (self._spike_times_s < end_s)
+        per_unit = np.bincount(self._spike_columns[inside], minlength=len(self._unit_columns))
+        return per_unit[np.newaxis].astype(np.float32)
 
-    def _recounted(self, imported: BinnedFrames, sorting: ResortedSpikes) -> list[BinnedFrames]:
-        counts = sorting.counts(0, imported.edges_s)
-        known, follows = ~np.isnan(counts[:, 0]), imported.follows and self._follows
+    def _recount(self, imported: BinnedFrames, resorted: ResortedSpikes) -> list[BinnedFrames]:
+        """Count re-sorted spikes in imported frames, and return each run of frames they cover."""
+        counts = resorted.counts(0, imported.edges_s)
+        known = ~np.isnan(counts[:, 0])
+        follows = imported.follows and self._last_frame_binned
         self.faults.frames_left_out += int((~known).sum())
-        self._follows = bool(known[-1])
-        whole = replace(imported, counts=counts, units=sorting.units)
-        runs = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2).tolist()
-        return [replace(whole.part(a, b), follows=follows and a == 0) for a, b in runs]
+        self._last_frame_binned = bool(known[-1])
+        recounted = replace(imported, counts=counts, units=resorted.units)
+        boundaries = np.flatnonzero(np.diff(known, prepend=False, append=False))
+        return [
+            replace(recounted.part(start, stop), follows=follows and start == 0)
+            for start, stop in boundaries.reshape(-1, 2).tolist()
+        ]
 
     def _span(self, shown: ShownFrame) -> tuple[float, float] | None:
-        """When a frame lit the field, on the acquisition clock: NaN if unsure, None if not yet."""
-        if self.photodiode:
-            span, later_s = (
-                self.photodiode.span(shown.refresh, self._hold),
-                self._trial_delays_s.get(shown.trial, 0.0),
-            )
-            return span and (span[0] + later_s, span[1] + later_s)
-        start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
-        return start_s, start_s + shown.end_s - shown.start_s
+        """Return from when to when a frame lit the field, on the acquisition clock.
 
-    def _is_unknown(self, start_s: float, end_s: float) -> bool:
-        while self._unknown and self._unknown[0][1] <= start_s:
-            self._unknown.popleft()
-        return bool(self._unknown) and self._unknown[0][0] < end_s
+        The times are NaN if they are unsure. None means that they are not decided yet.
+        """
+        if not self.photodiode:
+            start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
+            return start_s, start_s + shown.end_s - shown.start_s
+        span = self.photodiode.span(shown.refresh, self._hold)
+        if span is None:
+            return None
+        delay_s = self._trial_delays_s.get(shown.trial, 0.0)
+        return span[0] + delay_s, span[1] + delay_s
+
+    def _overlaps_gap(self, start_s: float, end_s: float) -> bool:
+        """Return whether spikes may be missing between two times, and forget earlier gaps."""
+        while self._gaps and self._gaps[0][1] <= start_s:
+            self._gaps.popleft()
+        return bool(self._gaps) and self._gaps[0][0] < end_s
 
     def _leave_out(self, shown: ShownFrame) -> None:
-        self._follows = False
+        self._last_frame_binned = False
         if shown.pixels is not None:
             self.faults.frames_left_out += 1
 
     def _discard_spikes_before(self, time_s: float) -> None:
-        if len(self._times_s):
-            kept = self._times_s >= time_s
-            self._times_s, self._spike_columns = self._times_s[kept], self._spike_columns[kept]
+        if len(self._spike_times_s):
+            kept = self._spike_times_s >= time_s
+            self._spike_times_s = self._spike_times_s[kept]
+            self._spike_columns = self._spike_columns[kept]
 
 
 def make_aligner(header: Header) -> Aligner:
-    sensor, hold, photodiode = header.photodiode, header.hold_refreshes, None
-    if sensor:
-        photodiode = PhotodiodeDecoder(
-            header.frame_rate_hz * hold, sensor.scan_delay_s, sensor.own_clock
-        )
-    return Aligner(hold, header.latency_s, header.settle_s, photodiode)
+    """Return an aligner with the timing that a session was recorded with."""
+    photodiode = None
+    if timing := header.photodiode:
+        refresh_hz = header.frame_rate_hz * header.hold_refreshes
+        photodiode = PhotodiodeDecoder(refresh_hz, timing.scan_delay_s, timing.own_clock)
+    return Aligner(header.hold_refreshes, header.latency_s, header.settle_s, photodiode)

@@ -4,57 +4,84 @@ from collections import deque
 
 from rigtool.core.events import Spikes
 
+# The offset is the largest within this time, so that it follows the drift between the clocks.
 _WINDOW_S = 10.0
-_SLACK_S = 0.25
-_PATIENCE_S = 5.0
+# A message whose offset is further than this from the estimate is late, or shows a jump.
+_TOLERANCE_S = 0.25
+# Messages that stay late for this long are no backlog: the acquisition clock has fallen behind.
+_MAX_BACKLOG_S = 5.0
 
 
 class SoftwareClock:
-    """The offset between the clocks, taken from the quickest message of the last ten seconds.
+    """An estimate of the offset from this computer's clock to the acquisition clock.
 
-    A message can only be delayed, so the quickest is the truest, and the sliding window follows
-    drift. That message's own delay remains, and makes latencies read longer by as much.
+    Message i is sent at now_i on the acquisition clock, and arrives at received_i on this
+    computer's, after an unknown delay_i >= 0:
+
+        now_i - received_i = true offset - delay_i
+        offset = max of (now_i - received_i) over the last 10 s
+
+    So the estimate comes from the quickest message. That message's own delay remains in it, and
+    makes latencies read longer by as much.
+
+    Attributes:
+        last: the latest message given to `follow`.
     """
 
     def __init__(self) -> None:
         self.last: Spikes | None = None
-        # (arrival, offset), offsets falling: the first is the window's maximum.
-        self._quickest: deque[tuple[float, float]] = deque()
-        self._slow_since_s: float | None = None
+        # (received_s, offset_s), with the offsets falling: the first is the window's maximum.
+        self._offsets: deque[tuple[float, float]] = deque()
+        self._late_since_s: float | None = None
 
     @property
     def trusted(self) -> bool:
-        """False while messages run late: that may be a backlog, or a clock that stood still."""
-        return bool(self._quickest) and self._slow_since_s is None
+        """Whether there is an estimate, and messages are arriving on time.
+
+        Late messages may be a backlog, or may come from a clock that stood still.
+        """
+        return bool(self._offsets) and self._late_since_s is None
 
     def follow(self, message: Spikes) -> bool:
-        """Learn from one message. After a restart or a jump, start afresh and return False."""
-        last, self.last = self.last, message
-        in_order = not last or (message.seq > last.seq and message.complete_s >= last.complete_s)
+        """Update the offset from a message, and return whether the clock ran on unbroken.
+
+        If the acquisition has restarted, or its clock has jumped, the estimate starts afresh.
+        """
+        previous = self.last
+        self.last = message
+        in_order = previous is None or (
+            message.seq > previous.seq and message.complete_s >= previous.complete_s
+        )
         if in_order and self.observe(message.received_s, message.now_s):
             return True
-        self._quickest.clear()
+        self._offsets.clear()
         self.observe(message.received_s, message.now_s)
         return False
 
     def observe(self, received_s: float, now_s: float) -> bool:
-        """Returns False if these two times of a message show that the clock has jumped."""
+        """Update the offset from a message's two times, and return False if they show a jump.
+
+        Args:
+            received_s: when the message arrived, on this computer's clock.
+            now_s: when it was sent, on the acquisition clock.
+        """
         offset_s = now_s - received_s
-        if self._quickest:
-            delay_s = self._quickest[0][1] - offset_s
-            if delay_s < -_SLACK_S:
+        if self._offsets:
+            delay_s = self._offsets[0][1] - offset_s
+            if delay_s < -_TOLERANCE_S:
                 return False
-            if delay_s > _SLACK_S:
-                if self._slow_since_s is None:
-                    self._slow_since_s = received_s
-                return received_s - self._slow_since_s < _PATIENCE_S
-        self._slow_since_s = None
-        while self._quickest and self._quickest[-1][1] <= offset_s:
-            self._quickest.pop()
-        self._quickest.append((received_s, offset_s))
-        while self._quickest[0][0] < received_s - _WINDOW_S:
-            self._quickest.popleft()
+            if delay_s > _TOLERANCE_S:
+                if self._late_since_s is None:
+                    self._late_since_s = received_s
+                return received_s - self._late_since_s < _MAX_BACKLOG_S
+        self._late_since_s = None
+        while self._offsets and self._offsets[-1][1] <= offset_s:
+            self._offsets.pop()
+        self._offsets.append((received_s, offset_s))
+        while self._offsets[0][0] < received_s - _WINDOW_S:
+            self._offsets.popleft()
         return True
 
     def acquisition_time(self, time_s: float) -> float:
-        return time_s + self._quickest[0][1]
+        """Convert a time on this computer's clock to the acquisition clock."""
+        return time_s + self._offsets[0][1]

@@ -1,4 +1,4 @@
-"""The photodiode patch's code, and finding a stretch of it in a list of edges."""
+"""The photodiode patch's code, and the search for a stretch of it in a list of edges."""
 
 import random
 from collections.abc import Iterator
@@ -9,30 +9,43 @@ from numpy.typing import NDArray
 
 Times = NDArray[np.float64]
 
-_EARLIEST_S, _LATEST_S = -0.3, 0.3
-_LEAST_MATCH = 0.85
-_LEAST_LEAD = 0.07
+# The code is sought this far on either side of where the software clock puts it.
+_SEARCH_RADIUS_S = 0.3
+# A match must score this much, and beat every offset over half a refresh away by this margin.
+_MIN_SCORE = 0.85
+_MIN_SCORE_MARGIN = 0.07
+# A stretch that should give fewer edges than this cannot be identified.
+_MIN_EXPECTED_EDGES = 8
+# A line with this many edges for each one expected is noise.
+_MAX_EDGES_PER_EXPECTED = 20
+# The final fit keeps this share of the edges: those nearest to the first fit.
+_INLIER_SHARE = 0.85
 
 
 def patch_code(seed: int | None = None) -> Iterator[bool]:
-    """Bright and dark runs of one or two refreshes, at random: half a bit of identity a refresh.
+    """Yield whether the patch is bright, for one refresh after another, without end.
 
-    What was shown is recorded with each flip, so nothing depends on this sequence staying the same.
+    Bright and dark runs alternate, and each lasts one or two refreshes at random. That gives over
+    half a bit a refresh by which to tell one stretch from another. What was shown is recorded with
+    each flip, so nothing depends on this sequence staying the same.
     """
-    lengths, bright = random.Random(seed), True
+    generator = random.Random(seed)
+    bright = True
     while True:
-        yield from [bright] * lengths.randint(1, 2)
+        for _ in range(generator.randint(1, 2)):
+            yield bright
         bright = not bright
 
 
 @dataclass(frozen=True)
 class CodeMatch:
-    """How a monitor's light answers the code.
+    """Where a stretch of the code was found, and how the monitor and photodiode render it.
+
+    Refresh n of the stretch lit the patch at time_s + n * period_s, on the acquisition clock.
 
     Attributes:
         pulsed: each bright refresh gives a pulse, as on a CRT; otherwise the level is held.
         rising: light makes the line rise.
-        time_s, period_s: refresh 0 of the stretch lit the patch at this time, and so on.
     """
 
     pulsed: bool
@@ -41,62 +54,105 @@ class CodeMatch:
     period_s: float
 
 
-def tolerance_s(period_s: float) -> float:
-    """How far from its refresh an edge may fall."""
+def edge_tolerance_s(period_s: float) -> float:
+    """Return how far from the start of its refresh an edge may fall."""
     return 0.12 * period_s
+
+
+def expected_onsets(bright: NDArray, was_bright: NDArray, pulsed: bool) -> NDArray:
+    """Return on which refreshes the light should come on, as a (refreshes,) mask.
+
+    A pulsed monitor lights up on every bright refresh; any other, only after a dark one.
+    """
+    return bright if pulsed else bright & ~was_bright
 
 
 def find_code(
     refreshes: NDArray,
     bright: NDArray,
-    before: NDArray,
+    was_bright: NDArray,
     guess_s: float,
     period_s: float,
-    edges: tuple[Times, Times],
+    edges_s: tuple[Times, Times],
 ) -> CodeMatch | None:
-    """Search the (falling, rising) edges for a stretch of the code, by every kind of monitor.
+    """Search edges for a stretch of the code, trying both kinds of monitor and both polarities.
 
     Args:
-        refreshes: counted from 0; `bright` is the patch on each, and `before` on the one before.
-        guess_s: when refresh 0 was, by software clocks.
+        refreshes: (refreshes,), their numbers, counted from the start of the stretch.
+        bright: (refreshes,), whether the patch was bright on each.
+        was_bright: (refreshes,), whether it was bright on the refresh before.
+        guess_s: when refresh 0 was, by the software clock.
+        period_s: the nominal time from one refresh to the next.
+        edges_s: the sorted times of the falling edges, and those of the rising edges.
+
+    Returns:
+        The match, or None if the stretch is not clearly there.
     """
-    found = []
+    matches = []
     for pulsed in (True, False):
-        expected = refreshes[bright if pulsed else bright & ~before]
+        expected = refreshes[expected_onsets(bright, was_bright, pulsed)]
         for rising in (True, False):
-            if fit := _best_fit(expected, guess_s, period_s, edges[rising]):
-                found.append(CodeMatch(pulsed, rising, *fit))
+            if fit := _fit_onsets(expected, guess_s, period_s, edges_s[rising]):
+                matches.append(CodeMatch(pulsed, rising, *fit))
     # Both ends of a CRT's pulse carry the code. The light begins at the earlier.
-    return min(found, key=lambda match: match.time_s, default=None)
+    return min(matches, key=lambda match: match.time_s, default=None)
 
 
-def _best_fit(
-    expected: NDArray, guess_s: float, period_s: float, times_s: Times
+def _fit_onsets(
+    expected: NDArray, guess_s: float, period_s: float, edges_s: Times
 ) -> tuple[float, float] | None:
-    if len(expected) < 8:
+    """Fit edge time = start + refresh * period, without knowing which edge is which refresh's.
+
+    Each pairing of an edge with an expected refresh proposes a start, which is scored by
+
+        score = 2 * matched / (expected + observed)
+
+    where `matched` counts the pairings that propose the same start, within the tolerance, and
+    `observed` the edges during the stretch. Missing and spurious edges both lower it from 1.
+
+    Args:
+        expected: (expected,), the refreshes that should give an edge.
+        edges_s: (edges,), sorted, and all of one polarity.
+
+    Returns:
+        The start and the period, in seconds; or None if no start is clearly the best.
+    """
+    if len(expected) < _MIN_EXPECTED_EDGES:
         return None
-    slack_s, span_s = tolerance_s(period_s), expected[[0, -1]] * period_s
-    times_s = times_s[
-        (times_s > guess_s + _EARLIEST_S) & (times_s < guess_s + span_s[1] + _LATEST_S)
-    ]
-    if not len(expected) / 2 < len(times_s) < 20 * len(expected):
+    tolerance_s = edge_tolerance_s(period_s)
+    first_s, last_s = expected[[0, -1]] * period_s
+    earliest_s = guess_s - _SEARCH_RADIUS_S
+    latest_s = guess_s + _SEARCH_RADIUS_S
+    edges_s = edges_s[(edges_s > earliest_s) & (edges_s < guess_s + last_s + _SEARCH_RADIUS_S)]
+    if not len(expected) / 2 < len(edges_s) < _MAX_EDGES_PER_EXPECTED * len(expected):
         return None
-    offsets = np.subtract.outer(times_s, expected * period_s)
-    tried = np.sort(offsets[(offsets > guess_s + _EARLIEST_S) & (offsets < guess_s + _LATEST_S)])
-    if not len(tried):
+
+    proposed_s = np.subtract.outer(edges_s, expected * period_s)  # (edges, expected)
+    starts_s = np.sort(proposed_s[(proposed_s > earliest_s) & (proposed_s < latest_s)])
+    if not len(starts_s):
         return None
-    matched = np.searchsorted(tried, tried + slack_s) - np.searchsorted(tried, tried - slack_s)
-    seen = np.searchsorted(times_s, tried + span_s[1] + slack_s)
-    seen -= np.searchsorted(times_s, tried + span_s[0] - slack_s)
-    scores = 2 * matched / (len(expected) + seen)
+    matched = _count_between(starts_s, starts_s - tolerance_s, starts_s + tolerance_s)
+    observed = _count_between(
+        edges_s, starts_s + first_s - tolerance_s, starts_s + last_s + tolerance_s
+    )
+    scores = 2 * matched / (len(expected) + observed)
     best = scores.argmax()
-    rival = scores[np.abs(tried - tried[best]) > period_s / 2].max(initial=0)
-    if scores[best] < max(_LEAST_MATCH, rival + _LEAST_LEAD):
+    start_s = starts_s[best]
+    runner_up = scores[np.abs(starts_s - start_s) > period_s / 2].max(initial=0)
+    if scores[best] < max(_MIN_SCORE, runner_up + _MIN_SCORE_MARGIN):
         return None
-    edge, which = np.nonzero(np.abs(offsets - tried[best]) < slack_s)
-    numbers, after_s = expected[which], times_s[edge] - tried[best]
-    line = np.polyfit(numbers, after_s, 1)
-    errors = np.abs(after_s - np.polyval(line, numbers))
-    kept = errors <= np.quantile(errors, 0.85)
-    slope, start_s = np.polyfit(numbers[kept], after_s[kept], 1)
-    return float(tried[best] + start_s), float(slope)
+
+    edge_index, expected_index = np.nonzero(np.abs(proposed_s - start_s) < tolerance_s)
+    slope_s, intercept_s = _trimmed_line(expected[expected_index], edges_s[edge_index] - start_s)
+    return float(start_s + intercept_s), float(slope_s)
+
+
+def _count_between(sorted_s: Times, lows_s: Times, highs_s: Times) -> NDArray[np.intp]:
+    return np.searchsorted(sorted_s, highs_s) - np.searchsorted(sorted_s, lows_s)
+
+
+def _trimmed_line(x: NDArray, y: NDArray) -> NDArray:
+    """Return the least-squares (slope, intercept), fitted again without the worst points."""
+    errors = np.abs(y - np.polyval(np.polyfit(x, y, 1), x))
+    inliers = errors <= np.quantile(errors, _INLIER_SHARE)
+    return np.polyfit(x[inliers], y[inliers], 1)

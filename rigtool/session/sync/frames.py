@@ -13,7 +13,8 @@ class ShownFrame:
     """What the screen showed during one frame, with times on this computer's clock.
 
     Attributes:
-        pixels: the mean over the frame, (rows, cols); None if the screen was grey throughout.
+        pixels: (rows, cols), the mean over the frame. None if the screen was grey throughout, or
+            if two trials share the frame.
         follows: whether this frame began where the previous one ended.
         refresh: the number of its first refresh.
         trial, step: those of the last flip in it.
@@ -29,48 +30,64 @@ class ShownFrame:
 
 
 class FrameCutter:
-    """A frame is `hold` refreshes, starting at a refresh whose number is a multiple of `hold`.
+    """Cuts a stream of flips into frames of `hold` refreshes.
 
-    Normally one image fills one frame. After a dropped flip the last image stayed up, so it
-    fills the next frame too, or that share of it which it was seen for.
+    A frame starts at a refresh whose number is a multiple of `hold`. Normally one image fills one
+    frame. After a dropped flip the last image stayed up, so it fills the next frame too, or the
+    share of it for which it was seen.
+
+    Attributes:
+        lost_flips: how many flips were shown but never arrived here.
     """
 
     def __init__(self, hold: int) -> None:
         self._hold = hold
-        self._last: Flip | None = None
+        self._last_flip: Flip | None = None
+        # The unfinished frame: its start, and the flip on screen at each of its refreshes so far.
         self._start_s = 0.0
-        self._parts: list[Flip] = []
+        self._on_screen: list[Flip] = []
         self._follows = False
         self.lost_flips = 0
 
     def push(self, flip: Flip) -> list[ShownFrame]:
-        """The frames that this flip brings to an end."""
-        last, self._last = self._last, flip
-        if last is None or flip.seq != last.seq + 1 or flip.refresh <= last.refresh:
-            if last is not None:
-                self.lost_flips += max(0, flip.seq - last.seq - 1)
-            self._parts, self._follows = [], False
+        """Take the next flip, and return the frames that it brings to an end."""
+        previous = self._last_flip
+        self._last_flip = flip
+        if previous is None or flip.seq != previous.seq + 1 or flip.refresh <= previous.refresh:
+            if previous is not None:
+                self.lost_flips += max(0, flip.seq - previous.seq - 1)
+            self._on_screen = []
+            self._follows = False
             return []
-        period_s = (flip.time_s - last.time_s) / (flip.refresh - last.refresh)
+
+        period_s = (flip.time_s - previous.time_s) / (flip.refresh - previous.refresh)
         finished = []
-        for refresh in range(last.refresh, flip.refresh):
-            time_s = last.time_s + (refresh - last.refresh) * period_s
+        for refresh in range(previous.refresh, flip.refresh):
+            time_s = previous.time_s + (refresh - previous.refresh) * period_s
             if refresh % self._hold == 0:
                 self._start_s = time_s
-            elif not self._parts:
-                continue
-            self._parts.append(last)
-            if len(self._parts) == self._hold:
-                pixels = _mean(self._parts)
-                first, end_s = refresh + 1 - self._hold, time_s + period_s
-                where = (first, last.trial, last.step)
-                finished.append(ShownFrame(self._start_s, end_s, pixels, self._follows, *where))
-                self._parts, self._follows = [], True
+            elif not self._on_screen:
+                continue  # The start of this frame was missed.
+            self._on_screen.append(previous)
+            if len(self._on_screen) == self._hold:
+                finished.append(
+                    ShownFrame(
+                        start_s=self._start_s,
+                        end_s=time_s + period_s,
+                        pixels=_mean_image(self._on_screen),
+                        follows=self._follows,
+                        refresh=refresh + 1 - self._hold,
+                        trial=previous.trial,
+                        step=previous.step,
+                    )
+                )
+                self._on_screen = []
+                self._follows = True
         return finished
 
 
-def _mean(flips: list[Flip]) -> NDArray[np.float32] | None:
-    """None for grey; and for a frame that two trials share, which is neither's."""
+def _mean_image(flips: list[Flip]) -> NDArray[np.float32] | None:
+    """Return the mean of the flips' images; None if all are grey, or if they span two trials."""
     if all(flip is flips[0] for flip in flips):
         return flips[0].frame
     images = [flip.frame for flip in flips if flip.frame is not None]
@@ -80,7 +97,16 @@ def _mean(flips: list[Flip]) -> NDArray[np.float32] | None:
 
 
 def spread_evenly(counts: NDArray) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
-    """From whole counts to each spike's frame, and a share of the way through it."""
+    """Space each frame's spikes evenly within it, for when only their counts are known.
+
+    Spike k of the n in a frame, counted from 0, is put (k + 0.5) / n of the way through it.
+
+    Args:
+        counts: (frames,), integers.
+
+    Returns:
+        Each spike's frame, (spikes,), and its share of the way through that frame, (spikes,).
+    """
     frame = np.repeat(np.arange(len(counts)), counts)
-    nth = np.arange(len(frame)) - np.searchsorted(frame, frame)
-    return frame, (nth + 0.5) / counts[frame]
+    rank_in_frame = np.arange(len(frame)) - np.searchsorted(frame, frame)
+    return frame, (rank_in_frame + 0.5) / counts[frame]
