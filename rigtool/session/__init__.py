@@ -1,1 +1,1 @@
-"""The recording on disk."""
+"""A session on disk, and the one path from its events to frames with spike counts."""

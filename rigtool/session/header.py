@@ -1,4 +1,4 @@
-"""What a session says of itself, written once before its first event."""
+"""A session's header: its settings and its origin, written once before its first event."""
 
 import platform
 from datetime import datetime
@@ -15,7 +15,7 @@ from rigtool.settings.geometry import Geometry
 _LIBRARIES = ("numpy", "scipy", "numba", "psychopy-lib", "pyzmq", "av", "pillow", "scikit-image")
 
 
-def _software() -> dict[str, str]:
+def _software_versions() -> dict[str, str]:
     versions = {
         "rigtool": __version__,
         "python": platform.python_version(),
@@ -42,12 +42,20 @@ class PhotodiodeTiming(Settings):
 
 
 class Header(Settings):
-    """All that the engine needs to replay a session, then records that are only for people.
+    """The settings that the engine needs to replay a session, and a record of how it was made.
+
+    The fields from `vsync` on are that record. All are stored by name: only add to them.
 
     Attributes:
         mode: "run", "rehearse", "simulate" or "import".
+        frame_rate_hz: of the frames that are analysed: the refresh rate over `hold_refreshes`.
         limit_s: how long the recording was meant to last, which a verdict may depend on.
+        hold_refreshes: the monitor's refreshes in one frame.
+        latency_s: from a flip to its light, where there is no photodiode.
+        settle_s: how long to wait for late spikes, past the time that the acquisition says is in.
         vsync: whether flips were locked to a monitor; None where there was no window.
+        created: the local date and time, in ISO 8601.
+        software: the versions of rigtool, Python, the operating system and the main libraries.
     """
 
     mode: str
@@ -66,8 +74,9 @@ class Header(Settings):
     rig: dict[str, Any] | None = None
     source: dict[str, Any] | None = None
     created: str = Field(default_factory=lambda: datetime.now().astimezone().isoformat())
-    software: dict[str, str] = Field(default_factory=_software)
+    software: dict[str, str] = Field(default_factory=_software_versions)
 
     @property
     def has_blocks(self) -> bool:
+        """Whether the protocol was written as blocks."""
         return bool((self.protocol or {}).get("block"))

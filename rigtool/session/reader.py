@@ -1,4 +1,4 @@
-"""Reading a session."""
+"""Reading a session's header, attachments and events, even while it is being recorded."""
 
 import itertools
 import json
@@ -38,15 +38,24 @@ from rigtool.session.store import (
 )
 from rigtool.settings.analysis import AnalysisSettings
 
-_FRESH_S = 10.0
-_READ_BYTES = 1 << 20
+# A session whose write-ahead log has not changed for this long is not being recorded.
+_MAX_LOG_AGE_S = 10.0
+# A batch of events ends once it is larger than this.
+_MAX_BATCH_BYTES = 1 << 20
+# The units that a session began with are those named by this many of its first events of spikes.
+_EVENTS_FOR_UNITS = 100
 
 
 class SessionReader:
     """Reads a session, which may still be growing.
 
+    An event's position is its number in the session, counted from 1.
+
     Args:
-        spikes: the name of re-sorted ones, for `events` to give in place of the live ones.
+        spikes: the name of a set of re-sorted spikes, to be counted in place of the live ones.
+
+    Attributes:
+        resorted: that set, or None.
     """
 
     def __init__(self, folder: Path, spikes: str | None = None) -> None:
@@ -60,15 +69,16 @@ class SessionReader:
         self.resorted = load_resorted(self.folder, spikes)
         with self._reading():
             self._db = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
-            if self._one("PRAGMA application_id") != APPLICATION_ID:
+            if self._query_value("PRAGMA application_id") != APPLICATION_ID:
                 raise ValueError("it was not written by rigtool")
-            version = self._one("PRAGMA user_version")
+            version = self._query_value("PRAGMA user_version")
             if version > FORMAT_VERSION:
                 raise RigtoolError(
                     f"{folder} has session format {version}, and this rigtool reads up to "
                     f"{FORMAT_VERSION}. Upgrade rigtool."
                 )
-            self.header = Header.model_validate(json.loads(self._one("SELECT json FROM header")))
+            header_json = self._query_value("SELECT json FROM header")
+            self.header = Header.model_validate(json.loads(header_json))
         self._position = 0
 
     def __enter__(self) -> "SessionReader":
@@ -78,54 +88,62 @@ class SessionReader:
         self.close()
 
     def close(self) -> None:
+        """Close the database. `header` and `resorted` can still be used."""
         self._db.close()
 
     def attachment(self, name: str) -> Any:
-        """A value stored with `attach`, or None."""
+        """Return the value that `SessionWriter.attach` stored under a name, or None."""
         with self._reading():
-            body = self._one("SELECT body FROM attachments WHERE name = ?", name)
+            body = self._query_value("SELECT body FROM attachments WHERE name = ?", name)
             return None if body is None else unpack(body)
 
-    def read(self, most: int = 512) -> list[Event]:
-        """The next few events; none if there are no more yet."""
-        rows = self.rows_after(self._position, most)
-        self._position = rows[-1][0] if rows else self._position
+    def read(self, max_events: int = 512) -> list[Event]:
+        """Return the next batch of events, which is empty if there are no more yet."""
+        rows = self.rows_after(self._position, max_events)
+        if rows:
+            self._position = rows[-1][0]
         with self._reading():
             return [unpack_as(EVENT_KINDS[kind], body) for _, kind, body in rows]
 
-    def rows_after(self, position: int, most: int = 512) -> list[tuple[int, str, bytes]]:
-        """Some events as they are stored: (position, kind, body)."""
-        found, size = [], 0
+    def rows_after(self, position: int, max_events: int = 512) -> list[tuple[int, str, bytes]]:
+        """Return a batch of the packed events after a position, as (position, kind, body)."""
+        rows = []
+        total_bytes = 0
         with self._reading():
             query = "SELECT id, kind, body FROM events WHERE id > ? ORDER BY id LIMIT ?"
-            for row in (rows := self._db.execute(query, (position, most))):
-                found.append(row)
-                if (size := size + len(row[2])) > _READ_BYTES:
+            cursor = self._db.execute(query, (position, max_events))
+            for row in cursor:
+                rows.append(row)
+                total_bytes += len(row[2])
+                if total_bytes > _MAX_BATCH_BYTES:
                     break
-            rows.close()
-        return found
+            cursor.close()
+        return rows
 
     def last_position(self) -> int:
+        """Return the position of the last event so far, or 0 if there is none."""
         with self._reading():
-            return self._one("SELECT max(id) FROM events") or 0
+            return self._query_value("SELECT max(id) FROM events") or 0
 
     def start(self) -> dict[str, Any]:
-        """All but the events, for making a copy."""
+        """Return the header and the true filters, which a copy needs before its first event."""
         return {"header": self.header.model_dump(), "truth": self.truth()}
 
     def flips(self) -> Iterator[Flip]:
+        """Yield the display's flips, in order."""
         return self.of_kinds(Flip)
 
     def of_kinds(self, *classes: type) -> Iterator[Any]:
-        """The events of these classes, in order."""
+        """Yield the events of these classes, in order."""
         kinds = [KIND_NAMES[cls] for cls in classes]
-        query = f"SELECT kind, body FROM events WHERE kind IN ({','.join('?' * len(kinds))})"
+        placeholders = ",".join("?" for _ in kinds)
+        query = f"SELECT kind, body FROM events WHERE kind IN ({placeholders}) ORDER BY id"
         with self._reading():
-            for kind, body in self._db.execute(f"{query} ORDER BY id", kinds):
+            for kind, body in self._db.execute(query, kinds):
                 yield unpack_as(EVENT_KINDS[kind], body)
 
     def events(self) -> Iterator[Event]:
-        """Every event so far, from the first."""
+        """Yield every event so far, from the first, after `UseResortedSpikes` if that applies."""
         self._position = 0
         if self.resorted:
             yield UseResortedSpikes(self.resorted)
@@ -133,36 +151,46 @@ class SessionReader:
             yield from batch
 
     def labels(self) -> dict[str, str]:
-        """What a sorter called the units, such as "good"."""
+        """Return the spike sorter's label for each unit, such as "good", by the unit's name."""
         if self.resorted:
             return dict(zip(self.resorted.units, self.resorted.labels, strict=True))
         return self.attachment(LABELS) or {}
 
     def truth(self) -> dict[str, Any] | None:
-        """A simulation's true filters. Re-sorted units may share names with others."""
+        """Return a simulation's true filters by the units' names, or None.
+
+        Re-sorted spikes have none, since a re-sorted unit may have the name of another, live one.
+        """
         return None if self.resorted else self.attachment(TRUTH)
 
     def check_size(self, analysis: AnalysisSettings) -> None:
         """Refuse at once an analysis too large for the units that the session began with."""
-        first = itertools.islice(self.of_kinds(Spikes, BinnedFrames), 100)
-        units = self.resorted.units if self.resorted else {u for own in first for u in own.units}
+        if self.resorted:
+            unit_count = len(self.resorted.units)
+        else:
+            first_events = itertools.islice(self.of_kinds(Spikes, BinnedFrames), _EVENTS_FOR_UNITS)
+            unit_count = len({unit for event in first_events for unit in event.units})
         grid = self.header.geometry.rows, self.header.geometry.cols
-        check_analysis(grid, analysis.lags, len(units), analysis.features)
+        check_analysis(grid, analysis.lags, unit_count, analysis.features)
 
     def is_unchanged_since(self, position: int) -> bool:
-        """But for notes and the like."""
+        """Return whether only actions, such as notes, have been added after a position."""
         with self._reading():
             query = "SELECT id FROM events WHERE id > ? AND kind != 'action' LIMIT 1"
-            return self._one(query, position) is None
+            return self._query_value(query, position) is None
 
     def is_being_recorded(self) -> bool:
-        """A crash leaves the lock's file behind, so the log must be fresh too."""
+        """Return whether a run seems to be writing to the session now.
+
+        A crash leaves the lock's file behind, so the write-ahead log must be fresh too.
+        """
         with suppress(OSError):
             age_s = time.time() - (self.folder / f"{DATABASE}-wal").stat().st_mtime
-            return (self.folder / LOCK).exists() and age_s < _FRESH_S
+            return (self.folder / LOCK).exists() and age_s < _MAX_LOG_AGE_S
         return False
 
     def actions(self) -> list[Action]:
+        """Return all that was done to the run, such as pauses and notes, in order."""
         return list(self.of_kinds(Action))
 
     def check_block(self, name: str | None) -> None:
@@ -175,19 +203,22 @@ class SessionReader:
             raise RigtoolError(f"{self.folder} has no block {name!r} with a map. {hint}")
 
     def duration_s(self) -> float:
-        """How much stimulus was shown; an upper bound if the recording was cut off."""
-        ends = [action for action in self.actions() if action.name in ("stop", "resume")]
+        """Return how much stimulus was shown, or an upper bound if the recording was cut off."""
+        actions = [action for action in self.actions() if action.name in ("stop", "resume")]
+        if actions and actions[-1].name == "stop":
+            return actions[-1].stimulus_s
         with self._reading():
-            flips = self._one("SELECT count(*) FROM events WHERE kind = 'flip'")
-        stopped = ends and ends[-1].name == "stop"
-        return ends[-1].stimulus_s if stopped else flips / self.header.frame_rate_hz
+            flips = self._query_value("SELECT count(*) FROM events WHERE kind = 'flip'")
+        return flips / self.header.frame_rate_hz
 
-    def _one(self, query: str, *values: str | int) -> Any:
+    def _query_value(self, query: str, *values: str | int) -> Any:
+        """Return the first column of a query's first row, or None if it has no rows."""
         row = self._db.execute(query, values).fetchone()
         return None if row is None else row[0]
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
+        """Turn the errors that a damaged database causes into a `RigtoolError`."""
         try:
             yield
         except (sqlite3.Error, zlib.error, ValueError, TypeError, KeyError) as error:

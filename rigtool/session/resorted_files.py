@@ -1,5 +1,9 @@
-"""The re-sorted spikes in a session's folder. Each set is a file, and the database is untouched."""
+"""Saving and loading a session's re-sorted spikes.
 
+Each set is one file, spikes/NAME.npz, in the session's folder. The database is untouched.
+"""
+
+import itertools
 import re
 from pathlib import Path
 
@@ -17,15 +21,23 @@ _FOLDER = "spikes"
 
 
 def resorted_names(session: Path) -> list[str]:
+    """Return the names of a session's sets of re-sorted spikes, in order."""
     return sorted(path.stem for path in (session / _FOLDER).glob("[!.]*.npz"))
 
 
-def free_name(session: Path, wanted: str | None, usual: str) -> str:
-    """`wanted` must be free. Without it, `usual` is numbered if it is taken."""
+def free_name(session: Path, wanted: str | None, default: str) -> str:
+    """Return an unused name for a new set of re-sorted spikes.
+
+    Args:
+        wanted: the user's choice, if any. It is refused if it is taken, or unfit for a file.
+        default: used otherwise, with "-2", "-3" and so on added if it is taken.
+    """
     taken = {LIVE, *map(str.lower, resorted_names(session))}
     if wanted is None:
-        names = (usual + f"-{number}" * (number > 1) for number in range(1, len(taken) + 2))
-        return next(name for name in names if name not in taken)
+        if default not in taken:
+            return default
+        numbered = (f"{default}-{number}" for number in itertools.count(2))
+        return next(name for name in numbered if name not in taken)
     if not re.fullmatch(r"\w[\w.-]{0,59}", wanted):
         raise RigtoolError(f"{wanted!r} will not do as a name. Use letters, digits, - and _.")
     if wanted.lower() in taken:
@@ -37,29 +49,37 @@ def free_name(session: Path, wanted: str | None, usual: str) -> str:
 
 
 def resorted_path(session: Path, name: str) -> Path:
+    """Return the file in which a session keeps, or would keep, the set of this name."""
     return session / _FOLDER / f"{name}.npz"
 
 
-def save_resorted(session: Path, sorting: ResortedSpikes) -> None:
-    with atomic_write(resorted_path(session, sorting.name)) as file:
+def save_resorted(session: Path, resorted: ResortedSpikes) -> None:
+    """Write a set of re-sorted spikes to the session's folder.
+
+    All the stretches' knots are joined in "knots", (knots, 2). Each row of "stretches",
+    (stretches, 3), gives a stretch's first message, its last message, and its number of knots.
+    """
+    rows = [(*stretch.messages, len(stretch.knots)) for stretch in resorted.stretches]
+    with atomic_write(resorted_path(session, resorted.name)) as file:
         np.savez_compressed(
             file,
             format_version=FORMAT_VERSION,
-            unit=np.array(sorting.units, str),
-            label=np.array(sorting.labels, str),
-            times_s=sorting.times_s,
-            unit_index=sorting.unit_index,
-            stretches=np.array([(*own.messages, len(own.knots)) for own in sorting.stretches]),
-            knots=np.concatenate([own.knots for own in sorting.stretches]),
-            origin=sorting.origin,
+            unit=np.array(resorted.units, str),
+            label=np.array(resorted.labels, str),
+            times_s=resorted.times_s,
+            unit_index=resorted.unit_index,
+            stretches=np.array(rows),
+            knots=np.concatenate([stretch.knots for stretch in resorted.stretches]),
+            origin=resorted.origin,
         )
 
 
 def load_resorted(session: Path, name: str | None) -> ResortedSpikes | None:
-    """None for the live spikes."""
+    """Read a set of re-sorted spikes, or return None if `name` is None or `LIVE`."""
     if name is None or name == LIVE:
         return None
-    if name not in (names := resorted_names(session)):
+    names = resorted_names(session)
+    if name not in names:
         hint = suggest_name(name, [LIVE, *names]) if names else "Add some with rigtool add-spikes."
         raise RigtoolError(f"{session} has no spikes named {name!r}. {hint}")
     path = resorted_path(session, name)
@@ -70,16 +90,17 @@ def load_resorted(session: Path, name: str | None) -> ResortedSpikes | None:
         if saved["format_version"] > FORMAT_VERSION:
             raise RigtoolError(f"{path} was written by a later rigtool. Upgrade rigtool.")
         rows = saved["stretches"]
-        knots = np.split(saved["knots"], np.cumsum(rows[:-1, 2]))
+        knots_by_stretch = np.split(saved["knots"], np.cumsum(rows[:-1, 2]))
+        stretches = [
+            AlignedInterval((first, last), knots)
+            for (first, last, _), knots in zip(rows.tolist(), knots_by_stretch, strict=True)
+        ]
         return ResortedSpikes(
             name,
             saved["unit"].tolist(),
             saved["label"].tolist(),
             saved["times_s"],
             saved["unit_index"],
-            [
-                AlignedInterval((a, b), own)
-                for (a, b, _), own in zip(rows.tolist(), knots, strict=True)
-            ],
+            stretches,
             str(saved["origin"]),
         )

@@ -1,15 +1,14 @@
-"""A session folder's database: a header, named attachments and an append-only list of events.
+"""The names and format of what a session's folder holds, and checks on a new folder.
 
-The order of the events is the order in which the engine sees them, live and in every replay.
+Its SQLite database has a header, named attachments and an append-only list of events. The order of
+the events is the order in which the engine sees them, live and in every replay.
 """
 
 import os
 from pathlib import Path
 
 from rigtool.core.errors import RigtoolError
-from rigtool.core.events import (
-    EVENT_KINDS,
-)
+from rigtool.core.events import EVENT_KINDS
 
 FORMAT_VERSION = 1
 DATABASE = "session.sqlite"
@@ -19,17 +18,20 @@ LABELS = "labels"
 """The attachment with what a sorter called imported units, such as "good", by their names."""
 
 APPLICATION_ID = int.from_bytes(b"RIGT", "big")
+"""Marks a SQLite file as one of rigtool's."""
 KIND_NAMES = {cls: name for name, cls in EVENT_KINDS.items()}
+"""The name under which each class of event is stored."""
 LOCK = "recording.lock"
+"""The file that a writer keeps locked while it is open."""
 
 
 def session_folder(path: Path) -> Path:
-    """A session may be named by its database too."""
+    """Return a session's folder, given either that folder or the database in it."""
     return path.parent if path.name == DATABASE else path
 
 
 def nearest_existing(folder: Path) -> Path:
-    """The folder itself, or the one that it would be made under."""
+    """Return the folder if it exists, or else its nearest parent that does."""
     return next(path for path in (folder, *folder.resolve().parents) if path.exists())
 
 

@@ -1,23 +1,16 @@
 """Writing a session, so that a crash loses none of it."""
 
 import json
+import logging
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from rigtool.core.errors import RigtoolError, RunError
-from rigtool.core.events import (
-    BlockStart,
-    Edges,
-    Event,
-    Flip,
-    Scene,
-    Spikes,
-    Trial,
-)
+from rigtool.core.events import BlockStart, Edges, Event, Flip, Scene, Spikes, Trial
 from rigtool.core.packing import pack
 from rigtool.session.header import Header
 from rigtool.session.store import (
@@ -29,7 +22,10 @@ from rigtool.session.store import (
     check_folder_is_empty,
 )
 
-_SYNC_EVERY_S = 1.0
+logger = logging.getLogger(__name__)
+
+# How often the write-ahead log is flushed to the disk: about the most that a power cut can lose.
+_CHECKPOINT_EVERY_S = 1.0
 _PRAGMAS = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
 _SCHEMA = f"""
 BEGIN;
@@ -41,8 +37,8 @@ CREATE TABLE events (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, body BLOB NOT N
 """
 
 
-def _lock(folder: Path) -> sqlite3.Connection:
-    """Only one process may record to a session. The system drops this lock if its holder dies."""
+def _acquire_lock(folder: Path) -> sqlite3.Connection:
+    """Lock a session against other writers. The system drops the lock if its holder dies."""
     lock = sqlite3.connect(folder / LOCK, timeout=0)
     try:
         lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE;")
@@ -54,28 +50,42 @@ def _lock(folder: Path) -> sqlite3.Connection:
     return lock
 
 
-class SessionWriter:
-    """Creates a session. Committed events survive a crash, and after a second a power cut too.
+def _is_worth_keeping(event: Event) -> bool:
+    """Return False for the events that are recorded even while no stimulus has been shown."""
+    if isinstance(event, Flip):
+        return event.frame is not None
+    return not isinstance(event, Spikes | Edges | BlockStart | Scene | Trial)
 
-    With no header it opens one that exists, to add to it.
+
+class SessionWriter:
+    """Creates a session, or adds to one.
+
+    Committed events survive a crash, and after a second a power cut too.
+
+    Args:
+        header: that of a new session; or None, to open a session that exists.
     """
 
     def __init__(self, folder: Path, header: Header | None) -> None:
-        self.folder, self._empty, self._synced_s = folder, header is not None, time.monotonic()
+        self.folder = folder
+        self._empty = header is not None
+        self._checkpoint_s = time.monotonic()
         if header:
             check_folder_is_empty(folder)
         with self._writing():
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = _lock(folder)
+            self._lock = _acquire_lock(folder)
             if header:
                 (folder / DATABASE).touch(exist_ok=False)
             self._db = sqlite3.connect(folder / DATABASE)
-            self._db.executescript(_PRAGMAS + _SCHEMA * bool(header))
+            self._db.executescript(_PRAGMAS)
             if header:
+                self._db.executescript(_SCHEMA)
                 self._db.execute(
                     "INSERT INTO header VALUES (?)", (json.dumps(header.model_dump()),)
                 )
             self._db.commit()
+        logger.debug("%s the session in %s", "Created" if header else "Reopened", folder)
 
     def __enter__(self) -> "SessionWriter":
         return self
@@ -84,17 +94,20 @@ class SessionWriter:
         self.close()
 
     def attach(self, name: str, value: Any) -> None:
+        """Store a value under a new name, beside the events, and commit."""
         with self._writing():
-            self._db.execute("INSERT INTO attachments VALUES (?, ?)", (name, pack(value, True)))
+            body = pack(value, compress=True)
+            self._db.execute("INSERT INTO attachments VALUES (?, ?)", (name, body))
             self._db.commit()
 
     def append(self, event: Event) -> None:
-        grey = isinstance(event, Flip) and event.frame is None
-        self._empty &= grey or isinstance(event, Spikes | Edges | BlockStart | Scene | Trial)
+        """Add an event, which readers see after the next `commit`."""
+        if _is_worth_keeping(event):
+            self._empty = False
         self._insert(KIND_NAMES[type(event)], pack(event, compress=True))
 
     def append_row(self, kind: str, body: bytes) -> None:
-        """Copy an event as another session stores it."""
+        """Add an event that is already packed, as `SessionReader.rows_after` gives it."""
         self._empty = False
         self._insert(kind, body)
 
@@ -103,23 +116,30 @@ class SessionWriter:
             self._db.execute("INSERT INTO events (kind, body) VALUES (?, ?)", (kind, body))
 
     def commit(self) -> None:
+        """Make the events so far visible to readers, and safe from a crash."""
         with self._writing():
             self._db.commit()
-            if time.monotonic() - self._synced_s > _SYNC_EVERY_S:
+            if time.monotonic() - self._checkpoint_s > _CHECKPOINT_EVERY_S:
                 self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
-                self._synced_s = time.monotonic()
+                self._checkpoint_s = time.monotonic()
 
     def close(self) -> None:
-        """Commit, and fold the log into one file, which can be copied and read from anywhere."""
+        """Commit, unlock, and leave one file that can be copied and read from anywhere."""
         try:
             self.commit()
-            with suppress(sqlite3.OperationalError):  # Someone is reading; the log stays valid.
-                self._db.execute("PRAGMA busy_timeout = 0")
-                self._db.execute("PRAGMA journal_mode = DELETE")
+            self._merge_log()
         finally:
             self._db.close()
             self._lock.close()
             (self.folder / LOCK).unlink(missing_ok=True)
+
+    def _merge_log(self) -> None:
+        """Merge the write-ahead log into the database, unless a reader has it open."""
+        try:
+            self._db.execute("PRAGMA busy_timeout = 0")
+            self._db.execute("PRAGMA journal_mode = DELETE")
+        except sqlite3.OperationalError as error:  # The log stays valid.
+            logger.debug("The write-ahead log is left in %s: %s", self.folder, error)
 
     def discard_if_empty(self) -> None:
         """Remove a closed session in which no stimulus was ever shown, to free its name."""
@@ -127,14 +147,18 @@ class SessionWriter:
             self.discard()
 
     def discard(self, keep_folder: bool = False) -> None:
-        with suppress(OSError):
+        """Remove a closed session's database, and its folder if nothing else is in it."""
+        try:
             for path in self.folder.glob(f"{DATABASE}*"):
                 path.unlink()
             if not keep_folder:
                 self.folder.rmdir()
+        except OSError as error:
+            logger.debug("Could not remove all of %s: %s", self.folder, error)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn a failure of the disk or the database into a `RunError`."""
         try:
             yield
         except (OSError, sqlite3.Error) as error:
