@@ -1,1 +1,1 @@
-"""Text files as people, Windows and spreadsheets save them."""
+"""Reading text files as people, Windows and spreadsheets save them."""

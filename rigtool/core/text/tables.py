@@ -1,10 +1,11 @@
 """Tables in text: finding the separator, the header and the first row."""
 
 import csv
+import itertools
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,9 +16,16 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.text.decoding import read_text
 from rigtool.core.text.numbers import as_numbers, is_number
 
-_SAMPLE = 200
-_MOST_COLUMNS = 100_000
+# The separator, and the columns that hold numbers, are judged from at most this many lines.
+_SAMPLE_LINES = 200
+_MAX_COLUMNS = 100_000
+# As a separator, this stands for any run of white space.
 _SPACES = " "
+
+# A line's index in the file, and its cells.
+_Row = tuple[int, list[str]]
+# Whether each cell of a line is a number.
+_Layout = tuple[bool, ...]
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,8 @@ class TextTable:
 
     Attributes:
         header: a name for each column, in lower case; empty if there is none.
-        lines: (rows,), where each row is in the file.
+        columns: the cells of each column, with "" for one that is missing.
+        lines: (rows,), each row's line in the file, counted from 1.
     """
 
     path: Path
@@ -35,121 +44,180 @@ class TextTable:
     lines: "array[int]"
 
     def numbers(self, column: int, what: str) -> NDArray[np.float64]:
+        """Return a column's values, (rows,), or refuse it if any is not a finite number.
+
+        Args:
+            what: what one value is, such as "time", for the message.
+        """
         values = as_numbers(self.columns[column])
-        if len(bad := np.flatnonzero(~np.isfinite(values))):
-            cell = self.columns[column][bad[0]][:40]
-            found = "NaN" if cell.lower() == "nan" else repr(cell) if cell else "missing"
-            raise RigtoolError(
-                f"{self.path}, line {self.lines[bad[0]]}: the {what} is {found}"
-                + f", and {len(bad) - 1} more are not finite numbers" * (len(bad) > 1)
-                + ". Correct or remove such lines."
-            )
-        return values
+        bad_rows = np.flatnonzero(~np.isfinite(values))
+        if not len(bad_rows):
+            return values
+        cell = self.columns[column][bad_rows[0]][:40]
+        if not cell:
+            problem = "missing"
+        elif cell.lower() == "nan":
+            problem = "NaN"
+        else:
+            problem = repr(cell)
+        if len(bad_rows) > 1:
+            problem += f", and {len(bad_rows) - 1} more are not finite numbers"
+        raise RigtoolError(
+            f"{self.path}, line {self.lines[bad_rows[0]]}: the {what} is {problem}. "
+            "Correct or remove such lines."
+        )
 
 
 def read_table(path: Path, one_column: bool = False) -> TextTable:
-    """Cells are parted by tabs, semicolons, commas, bars or spaces. Titles above the header, blank
-    rows and # lines are skipped.
+    """Read a table whose cells are separated by tabs, semicolons, commas, bars or spaces.
+
+    Titles above the header, blank rows, and comments that start with # or % are skipped.
 
     Args:
-        one_column: a lone comma is known to be a decimal one.
+        one_column: a line's only comma is known to be a decimal one.
     """
     text = read_text(path)
     if "\0" in text:
         raise RigtoolError(f"{path} is not text. Save it as CSV.")
     lines = text.split("\n")
     del text
-    kept = [index for index, line in enumerate(lines) if not _is_idle(line)]
-    sample = [lines[index] for index in kept[len(kept) // 4 :: 1 + len(kept) // _SAMPLE]]
-    mark = _separator(sample, [lines[index] for index in kept[:_SAMPLE]], one_column)
+    kept = [index for index, line in enumerate(lines) if not _is_blank_or_comment(line)]
+    # The sample leaves out the first quarter, where titles and the header are.
+    sample = [lines[index] for index in kept[len(kept) // 4 :: 1 + len(kept) // _SAMPLE_LINES]]
+    top = [lines[index] for index in kept[:_SAMPLE_LINES]]
+    separator = _find_separator(sample, top, one_column)
     try:
-        shapes = Counter(_shape(cells) for cells in _split(sample, mark))
-        usual = max(shapes, key=lambda shape: (any(shape), shapes[shape], sum(shape)), default=())
-        rows = zip(kept, _split((lines[index] for index in kept), mark), strict=False)
-        table = _gather(path, rows, usual)
-        if not table.header and table.lines and table.lines[0] > 1:  # As numpy.savetxt writes it.
-            names = next(_split([lines[table.lines[0] - 2].lstrip("#% ")], mark))
-            table.header.extend(_names(names) if len(names) == len(table.columns) else ())
+        layout = _usual_layout(_split_cells(sample, separator))
+        rows = zip(kept, _split_cells((lines[index] for index in kept), separator), strict=False)
+        table = _build_table(path, rows, layout)
+        if not table.header and table.lines and table.lines[0] > 1:
+            # The header may be a comment just above the first row, as numpy.savetxt writes it.
+            above = lines[table.lines[0] - 2].lstrip("#% ")
+            names = next(_split_cells([above], separator))
+            if len(names) == len(table.columns):
+                table.header.extend(_lower_case(names))
     except csv.Error as error:
         raise RigtoolError(f"Cannot read {path}: {error}. Save it as CSV.") from None
     return table
 
 
-def _is_idle(line: str) -> bool:
-    bare = line.strip(' \t;,|"\xa0')
-    return not bare or (bare[0] in "#%" and not re.match(r"#[A-Z/0]+[!?A]|#\d", bare))
+def _is_blank_or_comment(line: str) -> bool:
+    content = line.strip(' \t;,|"\xa0')
+    if not content:
+        return True
+    # A spreadsheet's error, such as #N/A or #DIV/0!, is a cell; and so is a name such as #3.
+    return content[0] in "#%" and not re.match(r"#[A-Z/0]+[!?A]|#\d", content)
 
 
-def _separator(sample: list[str], top: list[str], one_column: bool) -> str:
-    bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in sample]
-    for mark in "\t;|":
-        if 2 * sum(mark in line for line in sample) > len(sample):
-            return mark
-    if 2 * sum("," in line for line in bare) <= len(bare):
-        return _SPACES if 2 * sum(len(line.split()) > 1 for line in bare) > len(bare) else "\t"
-    # The commas may yet be decimal ones.
-    numeric = [line for line in bare if re.search(r"\d,\d", line)]
-    if numeric and not any(re.search(r",\s|\s,|\.\d|\D,|,\D", line) for line in numeric):
-        if all(len(line.split()) > 1 for line in numeric):
-            return _SPACES
-        if all(line.count(",") == 1 for line in numeric):
-            words = [line for line in top if re.search(r"[^\W\d_eE]", line)]
-            padded = any(re.search(r",0\d", line) for line in numeric)
-            if one_column or (("," not in words[-1].strip(",")) if words else padded):
-                return "\t"
+def _is_majority(flags: list[bool]) -> bool:
+    return 2 * sum(flags) > len(flags)
+
+
+def _find_separator(sample: list[str], top: list[str], one_column: bool) -> str:
+    """Return the separator that most lines of `sample` have; a tab if there is only one column.
+
+    Args:
+        top: the file's first lines, where a header would be.
+    """
+    for separator in "\t;|":
+        if _is_majority([separator in line for line in sample]):
+            return separator
+    unquoted = [re.sub(r'"[^"]*"', "0", line).strip() for line in sample]
+    if not _is_majority(["," in line for line in unquoted]):
+        return _SPACES if _is_majority([len(line.split()) > 1 for line in unquoted]) else "\t"
+
+    # The commas may yet be decimal ones, if all are between digits and there is no decimal point.
+    numeric = [line for line in unquoted if re.search(r"\d,\d", line)]
+    if not numeric or any(re.search(r",\s|\s,|\.\d|\D,|,\D", line) for line in numeric):
+        return ","
+    if all(len(line.split()) > 1 for line in numeric):
+        return _SPACES
+    one_comma_each = all(line.count(",") == 1 for line in numeric)
+    if one_comma_each and (one_column or _looks_like_one_column(numeric, top)):
+        return "\t"
     return ","
 
 
-def _split(lines: "Iterator[str] | list[str]", mark: str) -> Iterator[list[str]]:
+def _looks_like_one_column(numeric: list[str], top: list[str]) -> bool:
+    """Return whether lines such as "12,05" hold one number each, and not two.
+
+    They do if the header has no comma. With no header, they do if a zero ever comes between the
+    comma and another digit, since a second column's integers would not be padded.
+    """
+    with_words = [line for line in top if re.search(r"[^\W\d_eE]", line)]
+    if with_words:
+        return "," not in with_words[-1].strip(",")
+    return any(re.search(r",0\d", line) for line in numeric)
+
+
+def _split_cells(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    """Yield each line's cells, stripped of spaces and quotes, without empty ones at the end."""
     for line in lines:
         if '"' in line:
-            cells = next(csv.reader([line], delimiter=mark, skipinitialspace=mark != "\t"))
+            reader = csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t")
+            cells = next(reader)
         else:
-            cells = line.split(None if mark == _SPACES else mark)
+            cells = line.split(None if separator == _SPACES else separator)
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         yield cells
 
 
-def _shape(cells: list[str]) -> tuple[bool, ...]:
+def _layout_of(cells: list[str]) -> _Layout:
     return tuple(map(is_number, cells))
 
 
-def _names(cells: list[str]) -> list[str]:
+def _usual_layout(sample: Iterable[list[str]]) -> _Layout:
+    """Return the commonest layout that has a number. A tie goes to the one with more numbers."""
+    counts = Counter(_layout_of(cells) for cells in sample)
+    return max(counts, key=lambda layout: (any(layout), counts[layout], sum(layout)), default=())
+
+
+def _lower_case(cells: list[str]) -> list[str]:
     return [cell.lower() for cell in cells]
 
 
-def _gather(
-    path: Path, rows: Iterator[tuple[int, list[str]]], usual: tuple[bool, ...]
-) -> TextTable:
-    """The rows start at the first line that has numbers where most lines have them."""
+def _find_header(rows: Iterator[_Row], layout: _Layout) -> tuple[list[str], list[_Row]]:
+    """Consume rows up to the first that has numbers in most of the places where `layout` has.
+
+    Returns:
+        The likeliest header above that row, and the rows of data that were consumed. There are
+        none of those if no such row was found.
+    """
     header: list[str] = []
-    above: list[tuple[int, list[str]]] = []
+    data_rows: list[_Row] = []
     for index, cells in rows:
-        found = [own for own, wanted in zip(_shape(cells), usual, strict=False) if wanted]
-        if any(found) and len(cells) >= len(usual) and 2 * sum(found) > len(found):
-            first = [*above, (index, cells)]
-            break
-        if any(found) and header and len(header) >= len(usual):  # A first row, with a bad cell.
-            above.append((index, cells))
-        elif len(cells) >= min(len(usual), len(header)) and not set("".join(cells)) <= set("-="):
-            header, above = _names(cells), []
-    else:
+        cell_is_number = zip(_layout_of(cells), layout, strict=False)
+        as_expected = [found for found, expected in cell_is_number if expected]
+        if len(cells) >= len(layout) and _is_majority(as_expected):
+            return header, [*data_rows, (index, cells)]
+        is_underline = set("".join(cells)) <= set("-=")
+        if any(as_expected) and header and len(header) >= len(layout):
+            data_rows.append((index, cells))  # An early row of data, with a bad cell.
+        elif len(cells) >= min(len(layout), len(header)) and not is_underline:
+            header = _lower_case(cells)
+            data_rows = []
+    return header, []
+
+
+def _build_table(path: Path, rows: Iterator[_Row], layout: _Layout) -> TextTable:
+    header, first_rows = _find_header(rows, layout)
+    if not first_rows:
         return TextTable(path, header, [[] for _ in header], array("q"))
-    header = header if len(header) >= len(usual) else []
-    width = min(_MOST_COLUMNS, max(len(header), len(usual)))
+    if len(header) < len(layout):  # It is only a title.
+        header = []
+    width = min(_MAX_COLUMNS, max(len(header), len(layout)))
     table = TextTable(path, header, [[] for _ in range(width)], array("q"))
-    for part in (first, rows):
-        for index, cells in part:
-            if len(cells) > width:
-                raise RigtoolError(
-                    f"{path}, line {index + 1}: there are {len(cells)} cells, and {width} on most "
-                    "lines. If commas are decimal ones, part the cells with semicolons or tabs."
-                )
-            if header and cells and cells[0].lower() == header[0] and _names(cells) == header:
-                continue  # Files that were joined end to end.
-            table.lines.append(index + 1)
-            for column, cell in zip(table.columns, cells + [""] * width, strict=False):
-                column.append(cell)
+    for index, cells in itertools.chain(first_rows, rows):
+        if len(cells) > width:
+            raise RigtoolError(
+                f"{path}, line {index + 1}: there are {len(cells)} cells, and {width} on most "
+                "lines. If commas are decimal ones, separate the cells with semicolons or tabs."
+            )
+        if header and cells and cells[0].lower() == header[0] and _lower_case(cells) == header:
+            continue  # The header again, from files that were joined end to end.
+        table.lines.append(index + 1)
+        for column, cell in zip(table.columns, cells + [""] * width, strict=False):
+            column.append(cell)
     return table
