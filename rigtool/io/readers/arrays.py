@@ -1,4 +1,4 @@
-"""The arrays in .npy, .npz, .mat and HDF5 files. Nothing is ever unpickled."""
+"""Reading the arrays in .npy, .npz, .mat and HDF5 files. Nothing is ever unpickled."""
 
 import re
 import zipfile
@@ -16,12 +16,12 @@ from rigtool.core.limits import check_array
 from rigtool.io.readers.location import Location
 from stimuli.pictures import counting_order
 
-Variables = dict[str, Callable[[], NDArray]]
+# For each of a file's arrays, by its name, a function that loads it.
+_Loaders = dict[str, Callable[[], NDArray]]
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", *HDF5_SUFFIXES)
 
-# What each thing is usually called in a file that holds several arrays, without underscores.
 _TIME_UNIT = "(s|sec|seconds|ms|us|samples)?"
 USUAL_NAMES = {
     "stimulus": "stimulus|stim|frames|movie|mov",
@@ -31,113 +31,163 @@ USUAL_NAMES = {
     "edges": f"(edges|edgetimes|photodiode|ttl){_TIME_UNIT}",
     "units": "units?|unit(id|name)s?|(spike)?clusters?|clusterids?",
 }
+"""For each role, a pattern for what its array is usually called, without underscores or spaces."""
+
 _REMEDY = "Save it again as plain numbers, with numpy.save, numpy.savez or MATLAB's save."
 
 
 class ArrayFile:
-    """A member of a MATLAB struct or of an HDF5 group is named as in data/stim."""
+    """A file of named arrays, which are loaded on demand.
+
+    A member of a MATLAB struct or of an HDF5 group is named as in data/stim, which the user may
+    also type as data.stim. A MATLAB cell array is loaded as an array of objects. A role says what
+    an array is wanted for, and is a key of `USUAL_NAMES`.
+    """
 
     def __init__(self, location: Location) -> None:
-        self.path, self._name = location.path, location.name
+        self.path = location.path
+        self._requested_name = location.name
         if location.suffix not in ARRAY_SUFFIXES:
             raise RigtoolError(
                 f"Cannot take an array from {self.path}: it must end in "
                 f"{', '.join(ARRAY_SUFFIXES)}. docs/importing.md lists the other formats."
             )
         with explain_read_errors(self.path, _REMEDY):
-            self._variables = _variables(self.path)
+            self._loaders = _find_arrays(self.path)
 
     @property
     def names(self) -> list[str]:
-        return list(self._variables)
+        """The names of all the file's arrays."""
+        return list(self._loaders)
 
-    def usual(self, role: str) -> list[str]:
-        """The arrays whose names say that they are for this role."""
-        plain = {name: re.sub(r".*/|[_ ]", "", name.lower()) for name in self._variables}
-        return [name for name in plain if re.fullmatch(USUAL_NAMES[role], plain[name])]
+    def names_for(self, role: str) -> list[str]:
+        """Return those of the file's names that are usual for a role, in whatever group."""
+        return [
+            name
+            for name in self._loaders
+            if re.fullmatch(USUAL_NAMES[role], re.sub(r".*/|[_ ]", "", name.lower()))
+        ]
 
-    def choose(self, role: str) -> str | None:
-        """The name of the array to use for a role, unless that is ambiguous."""
-        if not self._name:
-            return next((own[0] for own in (self.names, self.usual(role)) if len(own) == 1), None)
-        for spelling in (self._name, self._name.replace(".", "/").strip("/")):
-            if spelling in self._variables:
-                return spelling
+    def find_name(self, role: str) -> str | None:
+        """Return the name of the array to use for a role, or None if there is not just one.
+
+        That is the array that the location names. If it names none, it is the file's only array,
+        or the only one with a usual name.
+        """
+        if self._requested_name:
+            spellings = (self._requested_name, _with_slashes(self._requested_name))
+            return next((name for name in spellings if name in self._loaders), None)
+        for candidates in (self.names, self.names_for(role)):
+            if len(candidates) == 1:
+                return candidates[0]
         return None
 
-    def members(self) -> list[str]:
-        """Those of the group that was named; or of the file, if none was."""
-        prefix = self._name and self._name.replace(".", "/").strip("/") + "/"
-        return [name for name in self._variables if name.startswith(prefix)]
-
-    def pick(self, role: str) -> str:
-        if (name := self.choose(role)) is not None:
+    def require_name(self, role: str) -> str:
+        """Return what `find_name` does, or refuse the file and say what it holds."""
+        if (name := self.find_name(role)) is not None:
             return name
-        if self._name:
-            hint = suggest_name(self._name, self.names[:40])
-            raise RigtoolError(f"{self.path} has no array {self._name!r}. {hint}")
+        if self._requested_name:
+            hint = suggest_name(self._requested_name, self.names[:40])
+            raise RigtoolError(f"{self.path} has no array {self._requested_name!r}. {hint}")
         raise RigtoolError(
             f"{self.path} holds {', '.join(self.names[:40]) or 'no arrays'}. "
             f"Say which to use, as in --{role} {self.path}:NAME."
         )
 
+    def members(self) -> list[str]:
+        """Return the names in the group that the location names; or all, if it names none."""
+        if not self._requested_name:
+            return self.names
+        prefix = _with_slashes(self._requested_name) + "/"
+        return [name for name in self._loaders if name.startswith(prefix)]
+
     def read(self, role: str) -> NDArray:
-        return self.load(self.pick(role))
+        """Load the array for a role."""
+        return self.load(self.require_name(role))
 
     def load(self, name: str) -> NDArray:
+        """Load an array by its exact name. That of an .npy file is memory-mapped."""
         with explain_read_errors(self.path, _REMEDY):
-            return self._variables[name]()
+            return self._loaders[name]()
 
 
 def read_npy(path: Path) -> NDArray:
+    """Memory-map an .npy file, or refuse it with a message if it is missing or damaged."""
     return ArrayFile(Location.of(path)).load(path.stem)
 
 
-def _variables(path: Path) -> Variables:
-    if (suffix := path.suffix.lower()) == ".npy":
+def cell_array(items: list[Any]) -> NDArray:
+    """Return an (items,) array of objects, even if the items could be stacked."""
+    cells = np.empty(len(items), object)
+    for index, item in enumerate(items):
+        cells[index] = item
+    return cells
+
+
+def _with_slashes(name: str) -> str:
+    return name.replace(".", "/").strip("/")
+
+
+def _find_arrays(path: Path) -> _Loaders:
+    suffix = path.suffix.lower()
+    if suffix == ".npy":
         return {path.stem: partial(np.lib.format.open_memmap, path, mode="r")}
     if suffix == ".npz":
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if name.endswith(".npy")]
-        return {name.removesuffix(".npy"): partial(_from_npz, path, name) for name in names}
+        return {name.removesuffix(".npy"): partial(_load_from_npz, path, name) for name in names}
     import h5py
 
     if suffix == ".mat" and not h5py.is_hdf5(path):
-        return _classic_variables(path)
-    found: Variables = {}
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            found[name] = partial(_from_hdf5, path, name)
-
-    with h5py.File(path) as file:
-        file.visititems(note)
-    return {name: found[name] for name in sorted(found, key=counting_order)}
+        return _find_classic_mat_arrays(path)
+    return _find_hdf5_arrays(path)
 
 
-def _from_npz(path: Path, name: str) -> NDArray:
-    formats = np.lib.format
+def _load_from_npz(path: Path, name: str) -> NDArray:
+    """Load one member, after checking from its header that it is not too large."""
     with zipfile.ZipFile(path) as archive, archive.open(name) as member:
-        first = formats.read_magic(member) == (1, 0)
-        header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-        shape, _, dtype = header(member)
+        if np.lib.format.read_magic(member) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(member)
         check_array(path, shape, dtype.itemsize)
         member.seek(0)
-        return formats.read_array(member, allow_pickle=False)
+        return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _from_hdf5(path: Path, name: str) -> NDArray:
-    """MATLAB 7.3 stores axes in reverse, a cell array as references, and text as numbers."""
+def _find_hdf5_arrays(path: Path) -> _Loaders:
     import h5py
 
-    def load(item: Any) -> NDArray:
-        check_array(path, item.shape, item.dtype.itemsize)
-        if item.attrs.get("MATLAB_empty"):
+    names = []
+
+    def visit(name: str, item: Any) -> None:
+        # MATLAB keeps the contents of its cell arrays in a group named #refs#.
+        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
+            names.append(name)
+
+    with h5py.File(path) as file:
+        file.visititems(visit)
+    names.sort(key=counting_order)
+    return {name: partial(_load_from_hdf5, path, name) for name in names}
+
+
+def _load_from_hdf5(path: Path, name: str) -> NDArray:
+    """Load a dataset, and undo the ways of MATLAB 7.3.
+
+    It stores axes in reverse, a cell array as references, and text as numbers.
+    """
+    import h5py
+
+    def load(dataset: Any) -> NDArray:
+        check_array(path, dataset.shape, dataset.dtype.itemsize)
+        if dataset.attrs.get("MATLAB_empty"):
             return np.empty(0)
-        if h5py.check_string_dtype(item.dtype):
-            return np.asarray(item.asstr()[()], str)
-        array = np.asarray(item).T if path.suffix.lower() == ".mat" else np.asarray(item)
-        if item.attrs.get("MATLAB_class") == b"char":
+        if h5py.check_string_dtype(dataset.dtype):
+            return np.asarray(dataset.asstr()[()], str)
+        array = np.asarray(dataset)
+        if path.suffix.lower() == ".mat":
+            array = array.T
+        if dataset.attrs.get("MATLAB_class") == b"char":
             return np.array("".join(map(chr, array.ravel())))
         return array
 
@@ -148,38 +198,37 @@ def _from_hdf5(path: Path, name: str) -> NDArray:
         return cell_array([load(file[reference]) for reference in array.ravel()])
 
 
-def _classic_variables(path: Path) -> Variables:
+def _find_classic_mat_arrays(path: Path) -> _Loaders:
+    """List a .mat file from before MATLAB 7.3. Its structs must be loaded to list their fields."""
     import scipy.io
     import scipy.sparse
 
     def load(name: str, shape: tuple[int, ...], kind: str) -> NDArray:
-        check_array(path, shape, 1 if kind in ("logical", "int8", "uint8", "char") else 8)
+        item_bytes = 1 if kind in ("logical", "int8", "uint8", "char") else 8
+        check_array(path, shape, item_bytes)
         value = scipy.io.loadmat(path, variable_names=[name])[name]
         return value.toarray() if scipy.sparse.issparse(value) else value
 
-    def members(name: str, value: NDArray) -> Variables:
-        """A field of an array of structs is a cell array."""
-        if not value.dtype.names:
-            return {name: lambda: value}
-        found: Variables = {}
-        for field in value.dtype.names:
-            own = value[field].ravel()
-            found |= members(f"{name}/{field}", own[0] if len(own) == 1 else cell_array(list(own)))
-        return found
-
     try:
-        listed = scipy.io.whosmat(path)
+        variables = scipy.io.whosmat(path)
     except (scipy.io.matlab.MatReadError, IndexError, ValueError) as error:
         raise ValueError("it is not a MATLAB file") from error
-    found: Variables = {}
-    for name, shape, kind in listed:
-        read = partial(load, name, shape, kind)
-        found |= members(name, read()) if kind == "struct" else {name: read}
-    return found
+    loaders: _Loaders = {}
+    for name, shape, kind in variables:
+        if kind == "struct":
+            loaders |= _struct_fields(name, load(name, shape, kind))
+        else:
+            loaders[name] = partial(load, name, shape, kind)
+    return loaders
 
 
-def cell_array(items: list[Any]) -> NDArray:
-    cells = np.empty(len(items), object)
-    for index, item in enumerate(items):
-        cells[index] = item
-    return cells
+def _struct_fields(name: str, value: NDArray) -> _Loaders:
+    """List a struct's fields, at any depth. A field of an array of structs is a cell array."""
+    if not value.dtype.names:
+        return {name: lambda: value}
+    loaders: _Loaders = {}
+    for field in value.dtype.names:
+        items = value[field].ravel()
+        member = items[0] if len(items) == 1 else cell_array(list(items))
+        loaders |= _struct_fields(f"{name}/{field}", member)
+    return loaders

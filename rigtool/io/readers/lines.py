@@ -1,4 +1,4 @@
-"""Frame times and photodiode edges: a list of times, or the digital lines of a recording."""
+"""Reading frame times and photodiode edges, from a list of times or a recording's digital lines."""
 
 import numpy as np
 
@@ -8,75 +8,95 @@ from rigtool.io.readers import nwb, open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.time_units import edges_in_seconds, frames_in_seconds
-from rigtool.io.readers.trains import DigitalLine, ReadOptions, Times
+from rigtool.io.readers.trains import DigitalLine, ReadOptions, Times, is_vector
 
 
-def read_edges(location: Location, hints: ReadOptions) -> dict[str, DigitalLine]:
-    """Every line that may be the photodiode's."""
-    if (lines := _recorded_lines(location, hints)) is not None:
+def read_edges(location: Location, options: ReadOptions) -> dict[str, DigitalLine]:
+    """Return every line that may be the photodiode's, by its name."""
+    if (lines := _read_recorded_lines(location, options)) is not None:
         return lines
     if location.suffix == ".nwb":
         times_s = np.sort(nwb.read_nwb_times(location, "edges"))
     else:
-        times_s = edges_in_seconds(*_listed(location, "edges"), hints)
+        times, heading = _read_time_list(location, "edges")
+        times_s = edges_in_seconds(times, heading, options)
     return {str(location): DigitalLine(times_s)}
 
 
 def holds_frame_times(location: Location) -> bool:
-    """For a file that holds the stimulus too."""
-    return location.suffix == ".nwb" or bool(ArrayFile(location).usual("frame-times"))
+    """Return whether a stimulus' file holds its frame times too."""
+    return location.suffix == ".nwb" or bool(ArrayFile(location).names_for("frame-times"))
 
 
 def read_frame_times(
-    location: Location, frames: int, unit: str | None, hints: ReadOptions
+    location: Location, frames: int, time_unit: str | None, options: ReadOptions
 ) -> Times:
-    """Of a recording's lines, it takes the one that has as many edges, or pulses, as `frames`."""
+    """Return the frames' onsets in seconds, perhaps followed by the last frame's end.
+
+    Args:
+        frames: how many the stimulus has. Of a recording's digital lines, the one is used that has
+            as many edges or pulses, or one more.
+        time_unit: that of a list of times, if the user gave it.
+    """
     if location.suffix == ".nwb":
         return nwb.read_nwb_times(location, "frame-times")
-    if (lines := _recorded_lines(location, hints)) is None:
-        return frames_in_seconds(*_listed(location, "frame-times"), unit, hints)
-    fitting = [
-        (name, line, times_s)
-        for name, line in lines.items()
-        for times_s in [line.times_s] + [line.times_s[line.rising]] * (line.rising is not None)
-        if len(times_s) - frames in (0, 1)
-    ]
-    if len({name for name, _, _ in fitting}) != 1:
-        listed = "".join(f"\n  {n}: {len(own.times_s)} edges" for n, own in lines.items())
+    if (lines := _read_recorded_lines(location, options)) is None:
+        times, heading = _read_time_list(location, "frame-times")
+        return frames_in_seconds(times, heading, time_unit, options)
+
+    candidates = {}
+    for name, line in lines.items():
+        if (times_s := _one_time_per_frame(line, frames)) is not None:
+            candidates[name] = times_s
+    if len(candidates) != 1:
+        listing = "".join(f"\n  {name}: {len(line.times_s)} edges" for name, line in lines.items())
         raise RigtoolError(
             f"There is not just one line in {location} with an edge, or a pulse, for each of "
             f"the {frames} frames. Name one, as in --frame-times {location.path}:NAME, "
-            f"or give the frames' times as a table.{listed[:2000]}"
+            f"or give the frames' times as a table.{listing[:2000]}"
         )
-    if fitting[0][1].other_clock:
+    name, times_s = candidates.popitem()
+    if lines[name].other_clock:
         raise RigtoolError(
-            f"{fitting[0][0]} is on another stream than the spikes, and their clocks differ. "
+            f"{name} is on another stream than the spikes, and their clocks differ. "
             "Give the frames' times on the spikes' clock, as a table."
         )
-    return fitting[0][2]
+    return times_s
 
 
-def _recorded_lines(location: Location, hints: ReadOptions) -> dict[str, DigitalLine] | None:
-    """None unless it is an acquisition system's recording."""
+def _one_time_per_frame(line: DigitalLine, frames: int) -> Times | None:
+    """Return all a line's edges, or else its rising ones, if there are `frames` or one more."""
+    choices = [line.times_s]
+    if line.rising is not None:
+        choices.append(line.times_s[line.rising])
+    return next((times_s for times_s in choices if len(times_s) in (frames, frames + 1)), None)
+
+
+def _read_recorded_lines(location: Location, options: ReadOptions) -> dict[str, DigitalLine] | None:
+    """Return the digital lines of an acquisition system's recording, or None for any other file.
+
+    If the location has a name, such as "3" or "TTL/3", only lines whose names end so are returned.
+    """
     if vendor := vendors.vendor_of(location.path):
         lines = vendors.read_vendor(location.path, vendor).lines
     elif open_ephys.may_be_recording(location.path):
-        lines = open_ephys.OpenEphysRecording(location.path).lines(hints.stream)
+        lines = open_ephys.OpenEphysRecording(location.path).lines(options.stream)
     else:
         return None
-    named = {n: own for n, own in lines.items() if f"/{n}".endswith(f"/{location.name}")}
+    named = {name: line for name, line in lines.items() if f"/{name}".endswith(f"/{location.name}")}
     if location.name and not named:
         known = ", ".join(list(lines)[:40]) or "none"
         raise RigtoolError(f"{location.path} has no line {location.name!r}. It has: {known}.")
     return named or lines
 
 
-def _listed(location: Location, flag: str) -> tuple[Times, str]:
-    """With the name of their column or array."""
+def _read_time_list(location: Location, role: str) -> tuple[Times, str]:
+    """Return times in the file's unit, and the name of their column or array, which may give it."""
     if location.suffix in TEXT_SUFFIXES:
-        return text_files.read_time_column(location, flag)
+        return text_files.read_time_column(location, role)
     file = ArrayFile(location)
-    times = finite_numbers(file.load(name := file.pick(flag)), f"The {flag.replace('-', ' ')}")
-    if sum(side > 1 for side in times.shape) > 1:
+    name = file.require_name(role)
+    times = finite_numbers(file.load(name), f"The {role.replace('-', ' ')}")
+    if not is_vector(times):
         raise RigtoolError(f"{location} has shape {times.shape}. Give one list of times.")
     return times.ravel(), name

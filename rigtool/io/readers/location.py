@@ -11,23 +11,29 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".asc", ".text", ".dat")
 
 @dataclass(frozen=True)
 class Location:
-    """FILE, or FILE:NAME for one of the things in it. A FILE may be a folder."""
+    """A file or a folder, and perhaps the name of an array, a column or a line in it."""
 
     path: Path
     name: str = ""
 
     @classmethod
     def of(cls, argument: str | Path) -> "Location":
+        """Parse FILE or FILE:NAME, taking the longest FILE that exists.
+
+        The colon after a Windows drive's letter never starts a name, and backslashes may stand for
+        slashes on any system.
+        """
         text = os.path.expanduser(argument)  # noqa: PTH111 (unlike Path's, these never raise)
-        colons = [at for at, letter in enumerate(text) if letter == ":" and at > 1]
-        for at in (len(text), *reversed(colons)):
-            for path in (text[:at], text[:at].replace("\\", "/")):
+        colons = [index for index, letter in enumerate(text) if letter == ":" and index > 1]
+        for end in (len(text), *reversed(colons)):
+            for path in (text[:end], text[:end].replace("\\", "/")):
                 if os.path.exists(path):  # noqa: PTH110
-                    return cls(Path(path), text[at + 1 :])
+                    return cls(Path(path), text[end + 1 :])
         raise RigtoolError(f"There is no file {argument}. Check the path.")
 
     @property
     def suffix(self) -> str:
+        """The file's suffix, in lower case; empty for a folder."""
         return "" if self.path.is_dir() else self.path.suffix.lower()
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""A stimulus from an array, a video, a stack or a folder of pictures, as grey frames."""
+"""Reading a stimulus as grey frames, from an array, a video, or a stack or folder of pictures."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,15 +21,22 @@ from stimuli.pictures import Picture, as_grey, picture_files, read_picture
 Shape = tuple[int, int]
 
 _VIDEO_SUFFIXES = (".mp4", ".avi", ".mov", ".mkv", ".mpg", ".mpeg", ".m4v", ".webm", ".wmv", ".gif")
-_LONGEST_KEPT_SIDE, _REDUCED_SIDE = 128, 64
+# With no grid given, pictures with a side longer than the first are reduced to the second.
+_MAX_UNREDUCED_SIDE = 128
+_REDUCED_SIDE = 64
+# The weights of red, green and blue in grey.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @dataclass(frozen=True)
 class StimulusFile:
-    """Attributes:
-    time_first: the format says so. Otherwise time may be the last axis.
-    levels: None unless the format says.
+    """A stimulus as its file holds it, before its values are converted to contrast.
+
+    Attributes:
+        time_first: the first axis of `frames` is known to be time. Otherwise the last may be.
+        levels: the values of black and white; None unless the format says.
+        exported: the rest of what the file says, if rigtool wrote it.
+        remarks: for the user, on how it was read.
     """
 
     frames: NDArray
@@ -40,79 +47,92 @@ class StimulusFile:
 
     @property
     def likely_length(self) -> int:
-        ends = self.frames.shape[:1] + self.frames.shape[-1:] * (not self.time_first)
-        return max(ends, default=0)
+        """The number of frames, supposing that of two axes that may be time, the longer is."""
+        shape = self.frames.shape
+        if not shape:
+            return 0
+        return shape[0] if self.time_first else max(shape[0], shape[-1])
 
 
 def read_movie(location: Location, grid: Shape | None) -> StimulusFile:
+    """Read a stimulus in any of the formats.
+
+    Args:
+        grid: the (rows, cols) to which pictures and videos are reduced as they are read. Arrays
+            are returned as they are stored, for `unpacked` and `arranged` to finish.
+    """
     path = location.path
     if location.suffix in ARRAY_SUFFIXES:
         return StimulusFile(ArrayFile(location).read("stimulus"), time_first=False)
     if location.suffix == ".nwb":
         frames, exported = read_nwb_stimulus(location)
-        return StimulusFile(frames, True, Levels(-1.0, 1.0) if exported else None, exported)
+        levels = Levels(-1.0, 1.0) if exported else None
+        return StimulusFile(frames, levels=levels, exported=exported)
     if path.is_dir():
         files = picture_files(path)
-        return _from_pictures(path, len(files), lambda n: read_picture(files[n]), grid)
+        return _reduce_pictures(path, len(files), lambda index: read_picture(files[index]), grid)
     if location.suffix in (".tif", ".tiff"):
-        with (
-            explain_read_errors(path, "Save it as a folder of pictures."),
-            Image.open(path) as stack,
-        ):
-            pages = getattr(stack, "n_frames", 1)
-            return _from_pictures(path, pages, lambda n: as_grey(_page(stack, n)), grid)
+        return _read_tiff_stack(path, grid)
     if location.suffix in _VIDEO_SUFFIXES:
-        return _from_video(path, grid)
-    hint = " Load it in Python, and see create_session." * (location.suffix in TEXT_SUFFIXES)
+        return _read_video(path, grid)
     suffixes = ", ".join((*ARRAY_SUFFIXES[:4], ".nwb", ".tif", *_VIDEO_SUFFIXES[:4]))
-    raise RigtoolError(
+    message = (
         f"Cannot read a stimulus from {path}. Give a folder of pictures, or a file ending in "
-        f"{suffixes}.{hint}"
+        f"{suffixes}."
     )
+    if location.suffix in TEXT_SUFFIXES:
+        message += " Load it in Python, and see create_session."
+    raise RigtoolError(message)
 
 
 def arranged(
     movie: StimulusFile, lengths: tuple[int, ...], time_axis: str | None, grid: Shape | None
 ) -> StimulusFile:
-    """With time first, no colour, and on `grid`. `lengths` are those of the other files."""
-    frames, remarks = movie.frames, list(movie.remarks)
+    """Put time first, turn colour to grey, and average onto `grid` if there is one.
+
+    Args:
+        lengths: the numbers of frames that the counts or the frame times would allow.
+        time_axis: "first" or "last", if the user has said.
+
+    Returns:
+        The stimulus, as (frames, rows, cols) or (frames, bars) if it can be read as either.
+    """
+    frames = movie.frames
+    remarks = list(movie.remarks)
     if frames.ndim >= 2 and not movie.time_first and _time_is_last(frames, lengths, time_axis):
         frames = np.moveaxis(frames, -1, 0)
     if frames.ndim == 1:  # Full-field flicker.
         frames = frames[:, np.newaxis]
-    if frames.ndim == 4 and 1 in frames.shape[1:]:
+    if frames.ndim == 4 and 1 in frames.shape[1:]:  # One colour channel.
         frames = frames.squeeze(frames.shape.index(1, 1))
     if frames.ndim == 4 and frames.shape[3] == 3 and frames.dtype.kind in "biuf":
         check_array("The stimulus", frames.shape, 4)
-        frames = (frames @ _LUMA).round(3)  # So that white is no more than white.
+        frames = (frames @ _LUMA).round(3)  # Rounded, so that white is no more than white.
         remarks.append("colour is read as grey")
-    if frames.ndim == 3 and frames.shape[2] == 1 and not movie.time_first:
+    if frames.ndim == 3 and frames.shape[2] == 1 and not movie.time_first:  # Bars.
         frames = frames[..., 0]
     if grid and frames.ndim in (2, 3) and frames.size and frames.shape[1:] != grid:
         levels = movie.levels or find_levels(frames)
-        full = frames.reshape(len(frames), -1, frames.shape[-1])
-        pictures = _from_pictures("The stimulus", len(full), lambda n: _as_picture(full[n]), grid)
-        return StimulusFile(
-            pictures.frames / 255, levels=levels, remarks=remarks + pictures.remarks
+        images = frames.reshape(len(frames), -1, frames.shape[-1])
+        reduced = _reduce_pictures(
+            "The stimulus", len(images), lambda index: _as_picture(images[index]), grid
         )
+        return StimulusFile(reduced.frames / 255, levels=levels, remarks=remarks + reduced.remarks)
     return replace(movie, frames=frames, time_first=True, remarks=remarks)
 
 
 def unpacked(movie: StimulusFile, packed: bool) -> StimulusFile:
-    """Eight checks to a byte would otherwise pass for a narrow stimulus of many greys."""
+    """Unpack a stimulus that has eight checks to a byte, if the user says that it is `packed`.
+
+    One that only looks packed is refused, since it would pass for a narrow stimulus of many greys.
+    """
     frames = movie.frames
     if packed:
         if frames.dtype != np.uint8:
             raise RigtoolError(f"The stimulus is {frames.dtype}, not bytes. Leave out --packed.")
         check_array("The stimulus", frames.shape, 8)
         return replace(movie, frames=np.unpackbits(frames, axis=-1))
-    narrow = frames.ndim == 3 and frames.shape[2] > 1 and frames.shape[1] == 8 * frames.shape[2]
-    if (
-        narrow
-        and frames.dtype == np.uint8
-        and not movie.levels
-        and len(np.unique(frames[:99])) > 99
-    ):
+    if not movie.levels and _looks_packed(frames):
         raise RigtoolError(
             f"The stimulus is bytes of shape {frames.shape}, so each may be eight checks. If so, "
             "add --packed. If they are grey levels, add --levels 0 255."
@@ -120,8 +140,19 @@ def unpacked(movie: StimulusFile, packed: bool) -> StimulusFile:
     return movie
 
 
+def _looks_packed(frames: NDArray) -> bool:
+    """Return whether frames are bytes of many values, and would be square if they were unpacked."""
+    if frames.ndim != 3 or frames.dtype != np.uint8:
+        return False
+    _, rows, cols = frames.shape
+    return cols > 1 and rows == 8 * cols and len(np.unique(frames[:99])) > 99
+
+
 def _time_is_last(frames: NDArray, lengths: tuple[int, ...], time_axis: str | None) -> bool:
-    """Time is the end axis that matches the other files; failing that, by far the longer."""
+    """Return whether time is the last axis, and not the first.
+
+    Unless the user has said, it is the one that fits `lengths`, or else is at least twice as long.
+    """
     first, last = frames.shape[0], frames.shape[-1]
     if time_axis:
         return time_axis == "last"
@@ -139,42 +170,74 @@ def _as_picture(values: NDArray) -> Picture:
     return Image.fromarray(np.array(values, np.float32))
 
 
-def _page(stack: Picture, number: int) -> Picture:
-    stack.seek(number)
-    return stack
+def _read_tiff_stack(path: Path, grid: Shape | None) -> StimulusFile:
+    with explain_read_errors(path, "Save it as a folder of pictures."), Image.open(path) as stack:
+
+        def read_page(index: int) -> Picture:
+            stack.seek(index)
+            return as_grey(stack)
+
+        return _reduce_pictures(path, getattr(stack, "n_frames", 1), read_page, grid)
 
 
-def _from_video(path: Path, grid: Shape | None) -> StimulusFile:
+def _read_video(path: Path, grid: Shape | None) -> StimulusFile:
     from stimuli.video import VideoFile
 
-    video = VideoFile(path, (1 << 16, 1 << 16))
-    movie = _from_pictures(path, len(video), video.__getitem__, grid)
+    video = VideoFile(path, (1 << 16, 1 << 16))  # So large that it reduces nothing itself.
+    movie = _reduce_pictures(path, len(video), video.__getitem__, grid)
     return replace(movie, levels=Levels(0.0, 255.0))
 
 
-def _from_pictures(
-    name: object, count: int, picture: Callable[[int], Picture], grid: Shape | None
+def _reduce_pictures(
+    source: Path | str, count: int, picture_at: Callable[[int], Picture], grid: Shape | None
 ) -> StimulusFile:
-    """From 0 to 255. Each check is the mean of its pixels, and nothing is cropped."""
-    full, progress = picture(0).size[::-1], ProgressLine()
-    if grid is None:
-        scale = _REDUCED_SIDE / max(full) if max(full) > _LONGEST_KEPT_SIDE else 1
-        grid = max(1, round(full[0] * scale)), max(1, round(full[1] * scale))
-    check_analysis(grid, USUAL_LAGS)
-    check_array(name, (count, *grid), 4)
-    frames, peak = np.empty((count, *grid), np.float32), 0.0
+    """Average pictures onto a grid, one at a time, and crop nothing.
+
+    Each check is 255 times the mean of its pixels, so a picture from 0 to 1 gives 0 to 255.
+
+    Args:
+        source: what the pictures are, for messages.
+    """
+    width, height = picture_at(0).size
+    rows, cols = grid or _default_grid(height, width)
+    check_analysis((rows, cols), USUAL_LAGS)
+    check_array(source, (count, rows, cols), 4)
+
+    frames = np.empty((count, rows, cols), np.float32)
+    brightest = 0.0
+    progress = ProgressLine()
     for index in range(count):
-        if (own := picture(index)).size[::-1] != full:
+        picture = picture_at(index)
+        if picture.size != (width, height):
             raise RigtoolError(
-                f"{name}: picture {index + 1} is {own.height} x {own.width}, but the first is "
-                f"{full[0]} x {full[1]}. Give only the frames that were shown."
+                f"{source}: picture {index + 1} is {picture.height} x {picture.width}, but the "
+                f"first is {height} x {width}. Give only the frames that were shown."
             )
-        peak = max(peak, float(np.asarray(own).max()))
-        frames[index] = 255 * np.asarray(own.resize(grid[::-1], Image.Resampling.BOX))
+        brightest = max(brightest, float(np.asarray(picture).max()))
+        frames[index] = 255 * np.asarray(picture.resize((cols, rows), Image.Resampling.BOX))
         progress.show(f"Reading frame {index + 1} of {count}")
     progress.clear()
-    # Pictures may hold only 0 and 1; and floating-point ones may run to 255.
-    white = next((top for top in (1.0, 255.0, 255.0**2) if 255 * peak < 1.001 * top), 255 * peak)
-    reduced = f"{full[0]} x {full[1]} pixels are averaged to {grid[0]} x {grid[1]}; see --grid"
-    levels = None if frames.min() < 0 else Levels(0.0, white)
-    return StimulusFile(frames, levels=levels, remarks=[reduced] * (grid != full))
+
+    levels = None if frames.min() < 0 else Levels(0.0, _white_level(255 * brightest))
+    remarks = []
+    if (rows, cols) != (height, width):
+        remarks.append(f"{height} x {width} pixels are averaged to {rows} x {cols}; see --grid")
+    return StimulusFile(frames, levels=levels, remarks=remarks)
+
+
+def _default_grid(height: int, width: int) -> Shape:
+    longest = max(height, width)
+    scale = _REDUCED_SIDE / longest if longest > _MAX_UNREDUCED_SIDE else 1
+    return max(1, round(height * scale)), max(1, round(width * scale))
+
+
+def _white_level(brightest: float) -> float:
+    """Return the value that stands for white, given the brightest pixel times 255.
+
+    It is usually 255. But 8-bit pictures may hold only 0 and 1, and floating-point ones may
+    already run to 255.
+    """
+    for white in (1.0, 255.0, 255.0**2):
+        if brightest < 1.001 * white:
+            return white
+    return brightest

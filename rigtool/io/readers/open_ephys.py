@@ -1,4 +1,4 @@
-"""Recordings in Open Ephys' binary format, from GUI 0.5 on.
+"""Reading recordings in Open Ephys' binary format, from GUI 0.5 on.
 
 Neo's reader for it gives no spikes, and needs the continuous data, which is often archived apart.
 """
@@ -17,72 +17,94 @@ from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.files import explain_read_errors
 from rigtool.core.text.decoding import read_text
 from rigtool.io.readers.arrays import read_npy
-from rigtool.io.readers.trains import DigitalLine, ReadOptions, SpikeTrains, Times, by_unit
+from rigtool.io.readers.trains import DigitalLine, ReadOptions, SpikeTrains, Times, split_by_unit
 from rigtool.rig.acquisition.open_ephys_wire import unit_name
 
-STRUCTURE = "structure.oebin"
+STRUCTURE_FILE = "structure.oebin"
 _REMEDY = "Copy the whole recording's folder again."
-_STALE_SAMPLES = 2000  # The GUI has been known to save wrong numbers for the first few hundred.
+# This many of a stream's first sample numbers are not trusted. The GUI has been known to save wrong
+# ones for the first few hundred.
+_UNTRUSTED_SAMPLES = 2000
+# A recording is sought this many folders below the one given.
+_MAX_SEARCH_DEPTH = 4
 
 Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Part:
-    """An entry of the structure file: a stream's data, an electrode, or a source of TTLs."""
+class DataFolder:
+    """One folder of a recording: a stream's continuous data, an electrode's spikes, or TTLs.
+
+    Attributes:
+        stream: the name of the stream whose clock it is on.
+        rate_hz: that stream's sample rate.
+        entry: all that the structure file says of it.
+    """
 
     stream: str
     rate_hz: float
-    folder: Path
+    path: Path
     entry: dict[str, Any]
 
-    def integers(self, *names: str) -> Integers:
-        """The first of these files that is there. Their names changed in GUI 0.6."""
-        paths = [self.folder / f"{name}.npy" for name in names]
+    def read_integers(self, *names: str) -> Integers:
+        """Read the first of these .npy files that is there. Their names changed in GUI 0.6."""
+        paths = [self.path / f"{name}.npy" for name in names]
         values = read_npy(next((path for path in paths if path.exists()), paths[0]))
-        if values.dtype.kind not in "iu":
+        if values.dtype.kind not in "iu":  # From GUI 0.6 on, timestamps.npy holds seconds.
             raise RigtoolError(f"There is no {paths[0]}. {_REMEDY}")
         return values.ravel().astype(np.int64, copy=False)
 
 
 def may_be_recording(path: Path) -> bool:
-    """A recording is named by a folder, or by its structure file."""
-    return path.is_dir() or path.name == STRUCTURE
+    """Return whether a path could name a recording: it is a folder, or a structure file."""
+    return path.is_dir() or path.name == STRUCTURE_FILE
 
 
-def recordings_at(path: Path) -> list[Path]:
-    """The folders of the recording that `path` is in, or of those that it holds."""
-    inside = [
-        folder for folder in (path, *path.resolve().parents) if (folder / STRUCTURE).is_file()
-    ]
-    below = (found.parent for depth in range(1, 5) for found in path.glob("*/" * depth + STRUCTURE))
-    return inside[:1] or sorted(below)
+def find_recordings(path: Path) -> list[Path]:
+    """Return the folder of the recording that `path` is in, or else of each one below it."""
+    for folder in (path, *path.resolve().parents):
+        if (folder / STRUCTURE_FILE).is_file():
+            return [folder]
+    patterns = ["*/" * depth + STRUCTURE_FILE for depth in range(1, _MAX_SEARCH_DEPTH + 1)]
+    return sorted(file.parent for pattern in patterns for file in path.glob(pattern))
 
 
 class OpenEphysRecording:
-    def __init__(self, path: Path) -> None:
-        found = recordings_at(path)
-        if len(found) != 1:
-            listed = "".join(f"\n  {folder}" for folder in found[:20])
-            raise RigtoolError(
-                f"{path} holds {len(found)} recordings. Give the folder of one:{listed}"
-                if found
-                else f"There is no {STRUCTURE} in {path}. Give a Record Node's folder."
-            )
-        self.folder = found[0]
-        with explain_read_errors(self.folder / STRUCTURE, _REMEDY):
-            structure = json.loads(read_text(self.folder / STRUCTURE))
-            self.continuous, self.electrodes, events = (
-                [self._part(kind, entry) for entry in structure.get(kind) or ()]
-                for kind in ("continuous", "spikes", "events")
-            )
-        self._ttls = [part for part in events if part.entry.get("type") == "int16"]
+    """One recording, whose times are in seconds since acquisition began, on each stream's clock.
 
-    def choose(self, parts: list[Part], stream: str | None) -> Part:
-        """The first of the parts on a stream, which need not be named if there is only one."""
-        names = list(dict.fromkeys(part.stream for part in parts))
+    Args:
+        path: anything in the recording, or a folder that holds it and no other.
+
+    Attributes:
+        folder: the one with the structure file.
+        continuous: the folder of each stream's continuous data.
+        electrodes: the folder of each electrode's spikes.
+    """
+
+    def __init__(self, path: Path) -> None:
+        folders = find_recordings(path)
+        if not folders:
+            raise RigtoolError(
+                f"There is no {STRUCTURE_FILE} in {path}. Give a Record Node's folder."
+            )
+        if len(folders) > 1:
+            listing = "".join(f"\n  {folder}" for folder in folders[:20])
+            raise RigtoolError(
+                f"{path} holds {len(folders)} recordings. Give the folder of one:{listing}"
+            )
+        self.folder = folders[0]
+        with explain_read_errors(self.folder / STRUCTURE_FILE, _REMEDY):
+            structure = json.loads(read_text(self.folder / STRUCTURE_FILE))
+            self.continuous = self._list_folders(structure, "continuous")
+            self.electrodes = self._list_folders(structure, "spikes")
+            events = self._list_folders(structure, "events")
+        self._ttl_folders = [data for data in events if data.entry.get("type") == "int16"]
+
+    def choose(self, folders: list[DataFolder], stream: str | None) -> DataFolder:
+        """Return the first of `folders` on a stream, which may be None if they are all on one."""
+        names = list(dict.fromkeys(data.stream for data in folders))
         if not names:
-            raise RigtoolError(f"{self.folder / STRUCTURE} lists no stream. {_REMEDY}")
+            raise RigtoolError(f"{self.folder / STRUCTURE_FILE} lists no stream. {_REMEDY}")
         if stream is None and len(names) > 1:
             raise RigtoolError(
                 f"{self.folder} has the streams {', '.join(names)}. Choose with --stream NAME."
@@ -91,88 +113,107 @@ class OpenEphysRecording:
             raise RigtoolError(
                 f"{self.folder} has no stream {stream!r}. {suggest_name(stream, names)}"
             )
-        return next(part for part in parts if stream in (None, part.stream))
+        return next(data for data in folders if stream in (None, data.stream))
 
     def spikes(self, stream: str) -> Iterator[tuple[str, Integers, NDArray]]:
-        """Each electrode's name, sorted ids and times in seconds."""
-        for part in (part for part in self.electrodes if part.stream == stream):
-            samples = part.integers("sample_numbers", "spike_times")
-            ids = part.integers("clusters", "spike_clusters")
-            self._check_lengths(part, samples, ids)
-            if "name" in part.entry:
-                yield part.entry["name"], ids, samples / part.rate_hz
+        """Yield the name of each electrode on a stream, with its spikes' unit ids and times."""
+        for data in self.electrodes:
+            if data.stream != stream:
                 continue
-            index = part.integers("spike_electrode_indices")  # GUI 0.5 saves them all together.
-            self._check_lengths(part, samples, index)
-            for number in np.unique(index).tolist():
-                own = index == number
-                yield f"Electrode {number}", ids[own], samples[own] / part.rate_hz
+            samples = data.read_integers("sample_numbers", "spike_times")
+            unit_ids = data.read_integers("clusters", "spike_clusters")
+            _check_same_length(data, samples, unit_ids)
+            if "name" in data.entry:
+                yield data.entry["name"], unit_ids, samples / data.rate_hz
+                continue
+            # GUI 0.5 saves all the electrodes together.
+            electrodes = data.read_integers("spike_electrode_indices")
+            _check_same_length(data, samples, electrodes)
+            for number in np.unique(electrodes).tolist():
+                mask = electrodes == number
+                yield f"Electrode {number}", unit_ids[mask], samples[mask] / data.rate_hz
 
-    def ttls(self) -> Iterator[tuple[Part, int, DigitalLine]]:
-        """Each line that ever changed, with its number from 1."""
-        for part in self._ttls:
-            states = part.integers("states", "channel_states")
-            samples = part.integers("sample_numbers", "timestamps")
-            self._check_lengths(part, samples, states)
+    def ttls(self) -> Iterator[tuple[DataFolder, int, DigitalLine]]:
+        """Yield the folder, the number (from 1) and the edges of each line that ever changed."""
+        for data in self._ttl_folders:
+            # A state is the line's number: positive for a rising edge, negative for a falling one.
+            states = data.read_integers("states", "channel_states")
+            samples = data.read_integers("sample_numbers", "timestamps")
+            _check_same_length(data, samples, states)
             for number in np.unique(np.abs(states)).tolist():
-                own = np.flatnonzero(np.abs(states) == number)
-                own = own[np.argsort(samples[own], kind="stable")]
-                yield part, number, DigitalLine(samples[own] / part.rate_hz, states[own] > 0)
+                rows = np.flatnonzero(np.abs(states) == number)
+                rows = rows[np.argsort(samples[rows], kind="stable")]
+                yield data, number, DigitalLine(samples[rows] / data.rate_hz, states[rows] > 0)
 
     def lines(self, stream: str | None) -> dict[str, DigitalLine]:
-        """Named as in "Acquisition_Board-100.Rhythm Data/TTL/3", for spikes on `stream`."""
-        return {
-            f"{part.folder.relative_to(self.folder / 'events').as_posix()}/{number}": DigitalLine(
-                line.times_s, line.rising, stream not in (None, part.stream)
-            )
-            for part, number, line in self.ttls()
-        }
+        """Return the TTL lines, named as in "Acquisition_Board-100.Rhythm Data/TTL/3".
 
-    def sample_numbers(self, part: Part, rows: Integers) -> Integers:
-        """From rows of a stream's continuous.dat to samples since acquisition began."""
-        if not any(part.folder.glob("*.npy")):
-            return rows + self._announced_start(part)
-        numbers = part.integers("sample_numbers", "timestamps")
+        Args:
+            stream: that of the spikes, if known. Lines on others are marked as on another clock.
+        """
+        lines = {}
+        for data, number, line in self.ttls():
+            source = data.path.relative_to(self.folder / "events").as_posix()
+            other_clock = stream not in (None, data.stream)
+            lines[f"{source}/{number}"] = DigitalLine(line.times_s, line.rising, other_clock)
+        return lines
+
+    def sample_numbers(self, data: DataFolder, rows: Integers) -> Integers:
+        """Convert rows of a stream's continuous.dat to samples since acquisition began."""
+        if not any(data.path.glob("*.npy")):
+            return rows + self._start_from_sync_messages(data)
+        numbers = data.read_integers("sample_numbers", "timestamps")
         if not len(numbers):
-            return rows + self._announced_start(part)
-        near = rows.clip(min(_STALE_SAMPLES, len(numbers) - 1), len(numbers) - 1)
-        return numbers[near] + (rows - near)
+            return rows + self._start_from_sync_messages(data)
+        # A row whose number is untrusted, or missing, is counted from the nearest good one.
+        last_row = len(numbers) - 1
+        nearest = rows.clip(min(_UNTRUSTED_SAMPLES, last_row), last_row)
+        return numbers[nearest] + (rows - nearest)
 
-    def _announced_start(self, part: Part) -> int:
+    def _start_from_sync_messages(self, data: DataFolder) -> int:
+        """Return the number of a stream's first recorded sample."""
         path = self.folder / "sync_messages.txt"
-        pattern = rf"- {re.escape(part.stream)} @ [\d.]+ Hz: (\d+)"
-        if not (found := re.search(pattern, read_text(path) if path.is_file() else "")):
+        text = read_text(path) if path.is_file() else ""
+        match = re.search(rf"- {re.escape(data.stream)} @ [\d.]+ Hz: (\d+)", text)
+        if not match:
             raise RigtoolError(
                 f"{self.folder} does not say at which sample it began. Give --start-sample N."
             )
-        return int(found[1])
+        return int(match[1])
 
-    def _part(self, kind: str, entry: dict[str, Any]) -> Part:
-        name = entry.get("folder") or entry["folder_name"]
-        stream = entry.get("stream_name") or name.partition("/")[0]
-        if not (rate_hz := float(entry["sample_rate"])) > 0 and entry.get("type") != "string":
-            raise ValueError(f"{name} has no sample rate")
-        return Part(stream, rate_hz, self.folder / kind / name.replace("\\", "/"), entry)
-
-    @staticmethod
-    def _check_lengths(part: Part, first: Integers, second: Integers) -> None:
-        if len(first) != len(second):
-            raise RigtoolError(
-                f"The files in {part.folder} have {len(first)} and {len(second)} rows. {_REMEDY}"
-            )
+    def _list_folders(self, structure: dict[str, Any], kind: str) -> list[DataFolder]:
+        folders = []
+        for entry in structure.get(kind) or ():
+            name = entry.get("folder") or entry["folder_name"]
+            stream = entry.get("stream_name") or name.partition("/")[0]
+            rate_hz = float(entry["sample_rate"])
+            if not rate_hz > 0 and entry.get("type") != "string":
+                raise ValueError(f"{name} has no sample rate")
+            path = self.folder / kind / name.replace("\\", "/")
+            folders.append(DataFolder(stream, rate_hz, path, entry))
+        return folders
 
 
-def read_open_ephys(path: Path, hints: ReadOptions) -> SpikeTrains:
-    """The spikes that its Spike Detector saved, named as they are live."""
+def read_open_ephys(path: Path, options: ReadOptions) -> SpikeTrains:
+    """Read the spikes that a recording's Spike Detector saved, naming units as a live run does."""
     recording = OpenEphysRecording(path)
     if not recording.electrodes:
         raise RigtoolError(
             f"{recording.folder} holds no spikes. Sort its continuous data, and give the folder "
             "that Kilosort makes."
         )
-    stream = recording.choose(recording.electrodes, hints.stream).stream
-    times_s: dict[str, Times] = {}
-    for electrode, ids, own in recording.spikes(stream):
-        units = by_unit(ids, own) or {"0": own}
-        times_s |= {unit_name(electrode, int(unit)): train for unit, train in units.items()}
-    return SpikeTrains("open-ephys", times_s, lines=recording.lines(stream), stream=stream)
+    stream = recording.choose(recording.electrodes, options.stream).stream
+    trains_s: dict[str, Times] = {}
+    for electrode, unit_ids, times_s in recording.spikes(stream):
+        # An electrode with no spikes is kept, as one silent unit.
+        by_id = split_by_unit(unit_ids, times_s) or {"0": times_s}
+        for unit_id, train_s in by_id.items():
+            trains_s[unit_name(electrode, int(unit_id))] = train_s
+    return SpikeTrains("open-ephys", trains_s, lines=recording.lines(stream), stream=stream)
+
+
+def _check_same_length(data: DataFolder, first: Integers, second: Integers) -> None:
+    if len(first) != len(second):
+        raise RigtoolError(
+            f"The files in {data.path} have {len(first)} and {len(second)} rows. {_REMEDY}"
+        )

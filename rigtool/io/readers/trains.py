@@ -15,7 +15,15 @@ Times = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The flags that say how to read spikes, by their names on the command line."""
+    """The flags that say how to read spikes, by their names on the command line.
+
+    Attributes:
+        time_unit, sample_rate: the unit of the file's times, or their rate in Hz if it is samples.
+        columns: the names of a table's columns, in place of its header.
+        labels: only units with these labels are kept. By default, all but "noise" are.
+        stream: the one to read, of an Open Ephys recording with several.
+        start_sample: the acquisition's sample at the file's time 0.
+    """
 
     time_unit: str | None = None
     sample_rate: float | None = None
@@ -30,6 +38,7 @@ class DigitalLine:
     """A digital line's edges.
 
     Attributes:
+        times_s: (edges,), in order.
         rising: (edges,); None if the file does not say.
         other_clock: it is on another stream than the spikes.
     """
@@ -41,15 +50,18 @@ class DigitalLine:
 
 @dataclass
 class SpikeTrains:
-    """Each unit's sorted spike times.
+    """What a reader found in a file of spikes.
 
     Attributes:
         kind: the format, in a word.
+        times_s: each unit's spike times, in order, by its name.
         settled: the format or the user has said what the unit of time is. Otherwise it is a guess.
         labels: by unit, such as "good".
         lines: those recorded along with the spikes.
-        stream: the spikes' own, in an Open Ephys recording.
-        found_start: the sample that the reader added by itself, to count from the acquisition's 0.
+        stream: the one that the spikes are on, in an Open Ephys recording.
+        found_start: the acquisition's sample at which the sorted data begin, if the reader found
+            that and added it to the times; otherwise 0.
+        remarks: for the user, on how the file was read.
     """
 
     kind: str
@@ -61,22 +73,35 @@ class SpikeTrains:
     found_start: int = 0
     remarks: list[str] = field(default_factory=list)
 
-    def check_start(self, others: str) -> None:
-        """Times from elsewhere than the spikes' recording may count from either of its starts."""
+    def check_start(self, what: str) -> None:
+        """Refuse to combine these spikes with times from elsewhere, if their zero is in doubt.
+
+        Such times may count from the start of the acquisition, or from that of the sorted data.
+
+        Args:
+            what: what they are the times of, such as "frames", for the message.
+        """
         if self.found_start:
             raise RigtoolError(
                 f"The sorted data begin at sample {self.found_start} of the acquisition. If the "
-                f"{others} count from the acquisition's start, give --start-sample "
+                f"{what} count from the acquisition's start, give --start-sample "
                 f"{self.found_start}; if from the sorted data's, --start-sample 0."
             )
 
     def pooled(self) -> Times:
+        """Return all the units' spike times together, in order."""
         return np.sort(np.concatenate([np.empty(0), *self.times_s.values()]))
 
 
+def is_vector(array: NDArray) -> bool:
+    """Return whether at most one axis is longer than 1, as in MATLAB's rows and columns."""
+    return sum(length > 1 for length in array.shape) <= 1
+
+
 def as_train(unit: str, times: NDArray) -> Times:
+    """Return a unit's spike times, (spikes,) and in order, or refuse what is no list of times."""
     times = np.asarray(times)
-    if sum(side > 1 for side in times.shape) > 1:
+    if not is_vector(times):
         raise RigtoolError(
             f"The spike times of unit {unit} have shape {times.shape}. Give one list of times for "
             "each unit: a MATLAB cell array, or one array for each unit in an .npz file. If its "
@@ -85,12 +110,18 @@ def as_train(unit: str, times: NDArray) -> Times:
     return np.sort(finite_numbers(times, f"The spike times of unit {unit}").ravel())
 
 
-def by_unit(units: NDArray, times: NDArray) -> dict[str, Times]:
-    """From a unit for each spike. Units come in counting order."""
-    names, index = np.unique(units, return_inverse=True)
+def split_by_unit(units: NDArray, times: NDArray) -> dict[str, Times]:
+    """Return each unit's spike times, with the units in counting order: "2" before "10".
+
+    Args:
+        units: (spikes,), each spike's unit, as text or as a number. Unit 3.0 is named "3".
+        times: (spikes,).
+    """
+    names, unit_index = np.unique(units, return_inverse=True)
     check_units(len(names))
-    order = np.argsort(index, kind="stable")
-    trains = np.split(times[order], np.cumsum(np.bincount(index))[:-1])
-    whole = names.dtype.kind == "f" and np.array_equal(names, np.rint(names))
-    found = dict(zip(map(str, names.astype(np.int64) if whole else names), trains, strict=False))
-    return {name: as_train(name, found[name]) for name in sorted(found, key=counting_order)}
+    if names.dtype.kind == "f" and np.array_equal(names, np.rint(names)):
+        names = names.astype(np.int64)
+    order = np.argsort(unit_index, kind="stable")
+    trains = np.split(times[order], np.cumsum(np.bincount(unit_index))[:-1])
+    by_name = dict(zip(map(str, names), trains, strict=False))
+    return {name: as_train(name, by_name[name]) for name in sorted(by_name, key=counting_order)}
