@@ -1,1 +1,1 @@
-"""The stimulus window."""
+"""The display: its process, its window, and the timing of its flips."""

@@ -1,4 +1,4 @@
-"""The display's loop: one refresh at a time, saying what each change of image showed."""
+"""The body of the display's loop: drawing each refresh, and reporting each change of image."""
 
 import time
 from typing import Protocol
@@ -14,98 +14,146 @@ from stimuli.base import Image
 
 
 class Surface(Protocol):
+    """What a `Presenter` draws on: a `StimulusWindow`, or `NoWindow`.
+
+    Attributes:
+        closed: the user has asked to close it.
+    """
+
     closed: bool
 
-    def load(self, image: Image | None, placement: Placement | None) -> None: ...
-    def draw(self, patch: bool | None) -> None: ...
-    def flip(self) -> float: ...
-    def close(self) -> None: ...
+    def load(self, image: Image | None, placement: Placement | None) -> None:
+        """Set the image that `draw` draws, or None for grey, and its place if one is given."""
+
+    def draw(self, patch: bool | None) -> None:
+        """Draw the loaded image, and the patch: bright if True, dark if False, absent if None."""
+
+    def flip(self) -> float:
+        """Show what was drawn, and return the time of the flip, by `time.perf_counter`."""
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
 
 
 class NoWindow:
-    """The surface of a headless simulation: it keeps time and draws nothing."""
+    """The surface of a headless simulation, which keeps time and draws nothing."""
 
     closed = False
 
     def load(self, image: Image | None, placement: Placement | None) -> None:
-        """There is nothing to load it into."""
+        """Do nothing."""
 
     def draw(self, patch: bool | None) -> None:
-        """There is nothing to draw on."""
+        """Do nothing."""
 
     def flip(self) -> float:
+        """Return the time, without waiting."""
         return time.perf_counter()
 
     def close(self) -> None:
+        """Set `closed`."""
         self.closed = True
 
 
 class Presenter:
-    """Changes the image on every refresh whose number is a multiple of `hold`.
+    """Shows a prefetcher's frames, with a new one on every refresh that is a multiple of `hold`.
 
-    No image is ever skipped. After a dropped flip the next image comes late and lasts until the
-    next multiple, so the frames keep their beat.
+    No image is ever skipped. After a dropped flip, the next image comes late and lasts only until
+    the next multiple, so that later frames start on time.
+
+    Args:
+        hold: the refreshes in a frame.
+        patch: draw the photodiode's patch, which shows the next bit of its code on each refresh.
     """
 
     def __init__(
         self,
         surface: Surface,
-        images: Prefetcher,
+        prefetcher: Prefetcher,
         refresh: RefreshRate,
         hold: int,
         patch: bool = False,
     ) -> None:
-        self._code = patch_code() if patch else None
-        self._bright = False
-        self._shown_patch: list[bool] = []
+        self._patch_code = patch_code() if patch else None
+        self._patch_is_bright = False
+        self._patch_history: list[bool] = []  # One bit for each refresh since the last `Flip`.
         self._surface = surface
-        self._images = images
-        self._paced = not refresh.vsync
+        self._prefetcher = prefetcher
+        self._has_vsync = refresh.vsync
         self._hold = hold
         self._counter = RefreshCounter(refresh, surface.flip())
-        self._change_at = hold
-        self._showing: PreparedFrame | None = None
+        self._next_change = hold  # The number of the refresh on which the next frame is due.
+        self._on_screen: PreparedFrame | None = None
         self._seq = 0
         self._dropped = 0
 
     def step(self, running: bool) -> Flip | None:
-        """Wait for one refresh. Returns the flip if it began a new image, or a new grey frame."""
-        began_s = time.perf_counter()
-        due = self._counter.number + 1 >= self._change_at
-        shown = None
-        if due and running:
-            shown = self._images.peek()
-            if shown is None and self._is_in_a_trial():  # It is late, so the last one stays up.
-                due = False
+        """Draw one refresh, and wait for it.
+
+        Args:
+            running: whether to show the stimulus. If not, the next frame is grey.
+
+        Returns:
+            The flip if it began a frame, even a grey one; None if the last frame stayed up.
+        """
+        started_s = time.perf_counter()
+        begins_frame = self._counter.number + 1 >= self._next_change
+        frame = None
+        if begins_frame and running:
+            frame = self._prefetcher.peek()
+            if frame is None and self._is_mid_trial():  # It is late, so the last one stays up.
+                begins_frame = False
                 self._dropped += 1
-        if due:
-            self._surface.load(*((shown.image, shown.placement) if shown else (None, None)))
-        was_bright, self._bright = self._bright, bool(self._code and next(self._code))
-        self._surface.draw(self._bright if self._code else None)
-        # Taking an image wakes the thread that makes them, which then works while we wait.
-        if shown:
-            self._images.pop()
-        work_s = time.perf_counter() - began_s
-        if self._paced:
+        if frame:
+            self._surface.load(frame.image, frame.placement)
+        elif begins_frame:
+            self._surface.load(None, None)
+        patch_was_bright = self._patch_is_bright
+        if self._patch_code:
+            self._patch_is_bright = bool(next(self._patch_code))
+            self._surface.draw(self._patch_is_bright)
+        else:
+            self._surface.draw(None)
+        # This wakes the prefetcher's thread, so it comes last: the thread works during the wait.
+        if frame:
+            self._prefetcher.pop()
+        work_s = time.perf_counter() - started_s
+
+        if not self._has_vsync:
             time.sleep(max(0.0, self._counter.next_s - time.perf_counter()))
         time_s = self._surface.flip()
         missed = self._counter.count(time_s)
-        self._dropped += missed * bool(self._showing)
-        if self._code:
-            self._shown_patch += [was_bright] * missed + [self._bright]
-        if not due:
+        if self._on_screen:
+            self._dropped += missed
+        if self._patch_code:
+            self._patch_history += [patch_was_bright] * missed + [self._patch_is_bright]
+        if not begins_frame:
             return None
-        self._showing = shown
-        refresh = self._counter.number
-        self._change_at = (refresh // self._hold + 1) * self._hold
-        self._seq += 1
-        index, frame = (shown.index, shown.frame) if shown else (BLANK, None)
-        patch, self._shown_patch = np.array(self._shown_patch, bool) if self._code else None, []
-        where = (shown.trial.number, shown.step) if shown else (0, 0)
-        return Flip(self._seq, time_s, refresh, self._dropped, index, frame, patch, work_s, *where)
 
-    def _is_in_a_trial(self) -> bool:
-        last = self._showing
-        return bool(
-            last and last.step + 1 < last.trial.steps and self._images.is_queued(last.trial)
+        self._on_screen = frame
+        refresh = self._counter.number
+        self._next_change = (refresh // self._hold + 1) * self._hold
+        self._seq += 1
+        patch = np.array(self._patch_history, bool) if self._patch_code else None
+        self._patch_history = []
+        if frame is None:
+            return Flip(self._seq, time_s, refresh, self._dropped, BLANK, None, patch, work_s)
+        return Flip(
+            self._seq,
+            time_s,
+            refresh,
+            self._dropped,
+            frame.index,
+            frame.frame,
+            patch,
+            work_s,
+            frame.trial.number,
+            frame.step,
         )
+
+    def _is_mid_trial(self) -> bool:
+        """Return whether the trial on the screen has more frames, and is still wanted."""
+        frame = self._on_screen
+        if frame is None:
+            return False
+        return frame.step + 1 < frame.trial.steps and self._prefetcher.is_queued(frame.trial)

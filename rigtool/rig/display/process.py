@@ -1,6 +1,7 @@
-"""The display's process. It never waits for anything but its flip."""
+"""The display's process, which never waits for anything but its flip."""
 
 import gc
+import logging
 import sys
 
 from rigtool.experiment.placement import Placement, place, place_patch
@@ -15,46 +16,59 @@ from rigtool.settings.screen import Screen
 from rigtool.settings.stimulus import stimulus_from
 from stimuli.hand_bar import Pose
 
-_WARMING_FRAMES = 48
+logger = logging.getLogger(__name__)
+
+# So many frames of each stimulus are made at the start, so that no file is read between flips.
+_WARM_UP_FRAMES = 48
 
 
 def main(addresses: Addresses, stimuli: list[dict], rig: dict, windowed: bool, hold: int) -> None:
-    """`stimuli` are the protocol's, as they are written. `hold` is the refreshes in a frame."""
-    set_up = Rig.model_validate(rig)
-    monitor, diode = set_up.screen, set_up.photodiode
-    placement = place(stimulus_from(stimuli[0]), monitor)
-    patch = place_patch(diode, monitor, placement) if diode else None
-    surface = _open_window(monitor, placement, patch) if windowed else NoWindow()
-    refresh = measure_refresh(surface.flip, monitor.refresh_hz)
-    stimulus_cache = StimulusCache(monitor, refresh.hz)
-    for stimulus, _ in map(
-        stimulus_cache.build, stimuli
-    ):  # Files are read now, and not between flips.
-        stimulus.frames(0, _WARMING_FRAMES)
-    images = Prefetcher(stimulus_cache)
+    """Show the queued trials and report each flip, until the controller ends this process.
 
-    # Neither a long garbage collection nor the image thread may hold up a flip.
+    Args:
+        addresses: the hub's.
+        stimuli: the protocol's stimulus tables, as they are written.
+        rig: the fields of the `Rig`.
+        windowed: open a window. If not, only keep time.
+        hold: the refreshes in a frame.
+    """
+    rig_settings = Rig.model_validate(rig)
+    screen, photodiode = rig_settings.screen, rig_settings.photodiode
+    placement = place(stimulus_from(stimuli[0]), screen)
+    patch = place_patch(photodiode, screen, placement) if photodiode else None
+    surface = _open_window(screen, placement, patch) if windowed else NoWindow()
+    refresh = measure_refresh(surface.flip, screen.refresh_hz)
+    logger.debug("The display refreshes at %.3f Hz; vsync: %s", refresh.hz, refresh.vsync)
+    stimulus_cache = StimulusCache(screen, refresh.hz)
+    for table in stimuli:
+        stimulus, _ = stimulus_cache.build(table)
+        stimulus.frames(0, _WARM_UP_FRAMES)
+    prefetcher = Prefetcher(stimulus_cache)
+
+    # Neither a long garbage collection nor the prefetcher's thread may hold up a flip.
     gc.collect()
     gc.freeze()
     sys.setswitchinterval(0.0005)
 
-    port = HubClient(addresses, Status)
-    port.send(Report("display", "ready", ", ".join(getattr(surface, "screens", [])), vars(refresh)))
-    presenter = Presenter(surface, images, refresh, hold, patch is not None)
+    hub = HubClient(addresses, Status)
+    screen_sizes = ", ".join(getattr(surface, "screen_sizes", []))
+    hub.send(Report("display", "ready", screen_sizes, vars(refresh)))
+    presenter = Presenter(surface, prefetcher, refresh, hold, patch is not None)
     running = False
     while True:
-        for status in port.receive()[-1:]:
+        if statuses := hub.receive():
+            status = statuses[-1]
             running = status.state == RUNNING
-            images.set_queue(status.parse_queue())
-            images.pose = Pose(*status.bar) if status.bar else None
+            prefetcher.set_queue(status.parse_queue())
+            prefetcher.pose = Pose(*status.bar) if status.bar else None
         if flip := presenter.step(running):
-            port.send(flip)
+            hub.send(flip)
         if surface.closed:
-            surface.closed = False
-            port.send(Command("stop", "the stimulus window was closed"))
+            surface.closed = False  # So that the command is sent once.
+            hub.send(Command("stop", "the stimulus window was closed"))
 
 
 def _open_window(screen: Screen, placement: Placement, patch: Placement | None) -> Surface:
-    from rigtool.rig.display.window import StimulusWindow
+    from rigtool.rig.display.window import StimulusWindow  # Importing it needs a screen.
 
     return StimulusWindow(screen, placement, patch)

@@ -1,5 +1,4 @@
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -13,18 +12,21 @@ from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
 from stimuli.noise import GaussianNoise
 from tests.processes import wait_until
-from tests.rig.display.trials import cue, prefetching
+from tests.rig.display.trials import cue, start_prefetcher
 
 
 class Monitor:
-    """A model of a monitor on simulated time. It remembers what each refresh showed."""
+    """A monitor on simulated time, which keeps the image of each refresh."""
 
     closed = False
 
     def __init__(self, hz, work_s=0.001, missing=()):
-        self._hz, self._work_s, self._missing = hz, work_s, set(missing)
-        self._time_s, self._loaded = 0.0, None
-        self.seen = [None]
+        self._hz = hz
+        self._work_s = work_s
+        self._missing = set(missing)
+        self._time_s = 0.0
+        self._loaded = None
+        self.images_shown = [None]
 
     def wait(self, seconds):
         self._time_s += seconds
@@ -38,17 +40,25 @@ class Monitor:
     def flip(self):
         self._time_s += self._work_s
         if self._hz:
-            while len(self.seen) in self._missing or len(self.seen) < self._time_s * self._hz:
-                self.seen.append(self.seen[-1])
-            self._time_s = len(self.seen) / self._hz
-            self.seen.append(self._loaded)
+            while (
+                len(self.images_shown) in self._missing
+                or len(self.images_shown) < self._time_s * self._hz
+            ):
+                self.images_shown.append(self.images_shown[-1])
+            self._time_s = len(self.images_shown) / self._hz
+            self.images_shown.append(self._loaded)
         return self._time_s
 
 
-def when_ready(presenter, images, running=True):
-    """A model monitor takes no time, so it would outrun the thread that makes the images."""
-    wait_until(images.peek, "an image")
+def step_when_ready(presenter, prefetcher, running=True):
+    """Step once an image is ready. A simulated monitor takes no time, so it would outrun them."""
+    wait_until(prefetcher.peek, "an image")
     return presenter.step(running)
+
+
+def wait_until_idle(prefetcher):
+    """Wait until the prefetcher's thread has made all that it will, and has gone to sleep."""
+    wait_until(lambda: prefetcher._changed._waiters, "the thread to sleep")
 
 
 @pytest.mark.parametrize("hz", [59.94, 144, 240])
@@ -70,25 +80,30 @@ def test_the_wrong_refresh_is_refused():
 
 
 def test_jitter_and_a_slightly_wrong_period_are_not_drops():
-    counter, random = RefreshCounter(RefreshRate(60, True), 0.0), np.random.default_rng(0)
+    counter = RefreshCounter(RefreshRate(60, True), 0.0)
+    random = np.random.default_rng(0)
     times_s = np.arange(1, 5000) / 59.8 + random.uniform(0, 0.005, 4999)
     assert sum(counter.count(time_s) for time_s in times_s) == 0
 
 
 @pytest.mark.parametrize("hold", [1, 3])
 def test_with_dropped_flips_the_fit_is_given_what_the_monitor_showed(hold):
-    stimulus, monitor = GaussianNoise((2, 2), 1), Monitor(100, missing=[7, 8, 22, 40, 41, 42, 43])
-    images = prefetching(stimulus)
-    presenter, cutter = Presenter(monitor, images, RefreshRate(100, True), hold), FrameCutter(hold)
-    flips = [flip for step in range(70) if (flip := when_ready(presenter, images, step > 0))]
-    images.close()
+    monitor = Monitor(100, missing=[7, 8, 22, 40, 41, 42, 43])
+    prefetcher = start_prefetcher(GaussianNoise((2, 2), 1))
+    presenter = Presenter(monitor, prefetcher, RefreshRate(100, True), hold)
+    steps = [step_when_ready(presenter, prefetcher, running=step > 0) for step in range(70)]
+    flips = [flip for flip in steps if flip]
+    prefetcher.close()
+    cutter = FrameCutter(hold)
     shown = [frame for flip in flips for frame in cutter.push(flip) if frame.pixels is not None]
     assert flips[-1].dropped == 7 and len(shown) >= 70 // hold - 1
     indices = [flip.index for flip in flips if flip.index >= 0]
     assert indices == list(range(len(indices)))
     for frame in shown:
-        seen = monitor.seen[round(frame.start_s * 100) : round(frame.end_s * 100)]
-        assert len(seen) == hold and np.allclose(frame.pixels, np.mean(seen, axis=0) / 127)
+        shown_images = monitor.images_shown[round(frame.start_s * 100) : round(frame.end_s * 100)]
+        assert len(shown_images) == hold and np.allclose(
+            frame.pixels, np.mean(shown_images, axis=0) / 127
+        )
 
 
 def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
@@ -101,35 +116,33 @@ def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
                 raise OSError("unplugged")
             return super().image(index)
 
-    images = prefetching(Stalling((2, 2), 1))
-    presenter, flips = Presenter(Monitor(100), images, RefreshRate(100, True), 1), []
-    wait_until(lambda: flips.append(presenter.step(True)) or sum(map(bool, flips)) == 9, "flips")
+    prefetcher = start_prefetcher(Stalling((2, 2), 1))
+    presenter = Presenter(Monitor(100), prefetcher, RefreshRate(100, True), 1)
+    assert all(step_when_ready(presenter, prefetcher) for _ in range(9))
     assert [presenter.step(True) for _ in range(5)] == [None] * 5
     assert presenter.step(False).dropped >= 5
     release.set()
     with pytest.raises(OSError, match="unplugged"):
-        wait_until(lambda: presenter.step(True) and False, "the error", 10)
+        wait_until(lambda: presenter.step(True) and False, "the error")
 
 
-def test_trials_follow_with_no_gap_and_one_that_is_called_off_ends_at_once():
+def test_trials_follow_with_no_gap_and_one_that_is_cancelled_ends_at_once():
     queued_trials = [cue(1, 10, blank_frames=3), cue(2, 12), cue(3), cue(4, 9)]
-    images, monitor = (
-        prefetching(GaussianNoise((2, 2), 1), queued_trials=queued_trials),
-        Monitor(100),
-    )
-    presenter = Presenter(monitor, images, RefreshRate(100, True), 1)
-    flips = [when_ready(presenter, images) for _ in range(30)]
+    prefetcher = start_prefetcher(GaussianNoise((2, 2), 1), queued_trials=queued_trials)
+    presenter = Presenter(Monitor(100), prefetcher, RefreshRate(100, True), 1)
+    flips = [step_when_ready(presenter, prefetcher) for _ in range(30)]
     lengths = {1: 13, 2: 12, 3: 5}
-    assert [(f.trial, f.step) for f in flips] == [
-        (n, s) for n in lengths for s in range(lengths[n])
+    assert [(flip.trial, flip.step) for flip in flips] == [
+        (trial, step) for trial, length in lengths.items() for step in range(length)
     ]
     assert [flip.index for flip in flips[:5]] == [-1, -1, -1, 0, 1]
     assert not flips[0].frame.any()
-    images.set_queue(queued_trials[3:])
-    later = []
-    wait_until(lambda: later.append(presenter.step(True)) or later[-1].step == 8, "the next trial")
+    prefetcher.set_queue(queued_trials[3:])
+    later = [presenter.step(True)]
+    while later[-1].step != 8:
+        later.append(step_when_ready(presenter, prefetcher))
     later.append(presenter.step(True))
-    images.close()
+    prefetcher.close()
     assert {flip.trial for flip in later} == {0, 4}
     assert (later[-1].frame, later[-1].dropped) == (None, 0)
 
@@ -142,16 +155,16 @@ def test_images_are_made_only_so_far_ahead():
             made.append(index)
             return super().image(index)
 
-    images = prefetching(Counting((2, 2), 1))
-    wait_until(images.peek, "images")
-    time.sleep(0.1)
+    prefetcher = start_prefetcher(Counting((2, 2), 1))
+    wait_until(prefetcher.peek, "images")
+    wait_until_idle(prefetcher)
     assert len(made) == 8
     for shown in range(1, 81):
-        images.pop()
-        wait_until(lambda n=shown: len(made) >= min(8 + 3 * n, 128 + n), "more images")
-    time.sleep(0.1)
+        prefetcher.pop()
+        wait_until_idle(prefetcher)
+        assert len(made) >= min(8 + 3 * shown, 128 + shown)
     assert len(made) - shown <= 130
-    images.close()
+    prefetcher.close()
 
 
 @pytest.mark.parametrize(
