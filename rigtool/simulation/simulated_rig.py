@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -18,13 +17,23 @@ from rigtool.simulation.neurons.amplifier import ModelAmplifier
 from rigtool.simulation.neurons.population import SimulatedPopulation
 from stimuli.base import Frame
 
-_FRAMES_IN_A_MESSAGE = 8
+# Spikes are reported, and the engine is consulted, once in so many frames.
+_FRAMES_PER_MESSAGE = 8
+# So many grey frames come before the stimulus, and so many grey flips after it.
 _GREY_FRAMES = 2
-_MOST_KEPT_BYTES = 100 << 20
+_MAX_CACHE_BYTES = 100 << 20
+_CACHE_ENTRY_BYTES = 300  # Roughly what a cached frame takes beyond its values.
 
 
 @dataclass
 class SimulatedRig:
+    """Makes the events of a whole run in one process, as fast as they can be computed.
+
+    Attributes:
+        make_sequencer: builds the sequencer from the header and a function that records an event.
+        is_interrupted: says whether the user wants to stop.
+    """
+
     protocol: Protocol
     screen: Screen
     header: Header
@@ -32,78 +41,94 @@ class SimulatedRig:
     is_interrupted: Callable[[], bool] = lambda: False
 
     def events(self, engine: Engine) -> Iterator[Event]:
-        """Each must be pushed to `engine`, whose results steer the rest."""
-        protocol, rate_hz, hold = (
-            self.protocol,
-            self.header.frame_rate_hz,
-            self.header.hold_refreshes,
-        )
-        made: list[Event] = []
-        sequencer, adviser = self.make_sequencer(self.header, made.append), SteeringAdviser(engine)
-        population = SimulatedPopulation(protocol, self.screen, rate_hz)
-        amplifier, frames = (
-            ModelAmplifier(population, hold),
-            _Frames(StimulusCache(self.screen, rate_hz * hold)),
-        )
-        seq = shown = 0
+        """Yield the run's events.
 
-        def show(cue: tuple[Trial, Scene] | None) -> Iterator[Event]:
-            nonlocal seq
-            flip = Flip(seq, seq / rate_hz, seq * hold, 0, BLANK, None)
-            if cue:
-                population.expect([cue])
-                flip = replace(flip, **frames.next_of(*cue))
-            seq += 1
-            amplifier.watch(flip)
+        The caller must push each to `engine` before taking the next, because the engine's results
+        steer the trials and stop the run.
+        """
+        rate_hz = self.header.frame_rate_hz
+        hold = self.header.hold_refreshes
+        sequencer_events: list[Event] = []
+        sequencer = self.make_sequencer(self.header, sequencer_events.append)
+        adviser = SteeringAdviser(engine)
+        population = SimulatedPopulation(self.protocol, self.screen, rate_hz)
+        amplifier = ModelAmplifier(population, hold)
+        display = _SimulatedDisplay(StimulusCache(self.screen, rate_hz * hold))
+        flips = stimulus_frames = 0
+
+        def show_frame(queued_trial: tuple[Trial, Scene] | None) -> Iterator[Event]:
+            """Yield the flip of a trial's next frame, or of a grey one, and any spikes now due."""
+            nonlocal flips
+            flip = Flip(flips, flips / rate_hz, flips * hold, dropped=0, index=BLANK, frame=None)
+            if queued_trial:
+                population.add_trials([queued_trial])
+                flip = display.with_next_frame(flip, *queued_trial)
+            flips += 1
+            amplifier.add_flip(flip)
             yield flip
-            due = not cue or seq % _FRAMES_IN_A_MESSAGE == 0
-            if due and (spikes := amplifier.report(flip.time_s)):
+            message_is_due = not queued_trial or flips % _FRAMES_PER_MESSAGE == 0
+            if message_is_due and (spikes := amplifier.take_spikes(flip.time_s)):
                 yield spikes
             sequencer.watch(flip)
-            if due and (advice := adviser.news()):
+            if message_is_due and (advice := adviser.news()):
                 sequencer.apply_advice(advice)
 
         for _ in range(_GREY_FRAMES + 1):
-            yield from show(None)
-        yield Action("start", seq / rate_hz, 0.0)
+            yield from show_frame(None)
+        yield Action("start", flips / rate_hz, 0.0)
         sequencer.start()
-        while not (reason := self._reason_to_stop(engine, sequencer, shown)):
-            yield from made
-            made.clear()
-            shown += bool(sequencer.queued_trials)
-            yield from show(sequencer.queued_trials[0] if sequencer.queued_trials else None)
-        yield from made
+        while not (reason := self._reason_to_stop(engine, sequencer, stimulus_frames)):
+            yield from sequencer_events
+            sequencer_events.clear()
+            if sequencer.queued_trials:
+                stimulus_frames += 1
+                yield from show_frame(sequencer.queued_trials[0])
+            else:
+                yield from show_frame(None)
+        yield from sequencer_events
         for _ in range(_GREY_FRAMES):
-            yield from show(None)
-        yield Action("stop", seq / rate_hz, shown / rate_hz, reason)
+            yield from show_frame(None)
+        yield Action("stop", flips / rate_hz, stimulus_frames / rate_hz, reason)
 
-    def _reason_to_stop(self, engine: Engine, sequencer: Sequencer, shown: int) -> str:
+    def _reason_to_stop(self, engine: Engine, sequencer: Sequencer, stimulus_frames: int) -> str:
+        """Return why the run should stop now, or "" if it should go on."""
         if self.is_interrupted():
             return "interrupted"
-        if shown + 0.5 >= self.protocol.limit_s * self.header.frame_rate_hz:
+        if stimulus_frames + 0.5 >= self.protocol.limit_s * self.header.frame_rate_hz:
             return "the time was up"
-        return sequencer.finished or (
-            "" if shown % _FRAMES_IN_A_MESSAGE else engine.reason_to_stop()
-        )
+        if sequencer.finished:
+            return sequencer.finished
+        if stimulus_frames % _FRAMES_PER_MESSAGE == 0:
+            return engine.reason_to_stop()
+        return ""
 
 
-class _Frames:
-    """Stands in for the display. A trial that is repeated is drawn only once."""
+class _SimulatedDisplay:
+    """Steps through trials as the display would, and caches the frames that repeats will need."""
 
     def __init__(self, stimulus_cache: StimulusCache) -> None:
-        self._stimulus_cache, self._trial, self._step = stimulus_cache, 0, 0
-        self._kept: dict[tuple[int, int], Frame] = {}
-        self._bytes = 0
+        self._stimulus_cache = stimulus_cache
+        self._trial = 0
+        self._step = 0
+        self._frames: dict[tuple[int, int], Frame] = {}  # By scene number and image index.
+        self._cached_bytes = 0
 
-    def next_of(self, trial: Trial, scene: Scene) -> dict[str, Any]:
-        """The fields of the trial's next flip."""
+    def with_next_frame(self, flip: Flip, trial: Trial, scene: Scene) -> Flip:
+        """Return a copy of a grey flip that shows the trial's next frame."""
         self._step = self._step + 1 if trial.number == self._trial else 0
-        self._trial, index = trial.number, trial.image_at(self._step, scene.hold)
-        if (frame := self._kept.get((scene.number, index))) is None:
-            stimulus = self._stimulus_cache(scene)[0]
+        self._trial = trial.number
+        index = trial.image_at(self._step, scene.hold)
+        frame = self._frame(scene, index)
+        return replace(flip, index=index, frame=frame, trial=trial.number, step=self._step)
+
+    def _frame(self, scene: Scene, index: int) -> Frame:
+        frame = self._frames.get((scene.number, index))
+        if frame is None:
+            stimulus, _ = self._stimulus_cache(scene)
             frame = np.zeros(stimulus.grid, np.float32) if index == BLANK else stimulus.frame(index)
-            if self._bytes > _MOST_KEPT_BYTES:
-                self._kept, self._bytes = {}, 0
-            self._kept[scene.number, index] = frame
-            self._bytes += frame.nbytes + 300
-        return {"index": index, "frame": frame, "trial": trial.number, "step": self._step}
+            if self._cached_bytes > _MAX_CACHE_BYTES:
+                self._frames.clear()
+                self._cached_bytes = 0
+            self._frames[scene.number, index] = frame
+            self._cached_bytes += frame.nbytes + _CACHE_ENTRY_BYTES
+        return frame

@@ -2,43 +2,57 @@
 
 import http.client
 import json
+import logging
 
 from rigtool.core.errors import RigtoolError
 from rigtool.settings.rig import AcquisitionSettings, host_and_port
+
+logger = logging.getLogger(__name__)
 
 _TIMEOUT_S = 5.0
 
 
 class RecordControl:
-    """Leaves alone a recording that was already running."""
+    """Makes Open Ephys record during a run, and never stops a recording that it did not start.
+
+    Its methods raise `RigtoolError` if Open Ephys does not answer.
+    """
 
     def __init__(self, settings: AcquisitionSettings) -> None:
-        self._host, self._port = host_and_port(settings.address)[0], settings.control_port
-        self._ours = False
+        self._host, _ = host_and_port(settings.address)
+        self._port = settings.control_port
+        self._started_recording = False
 
     def mode(self) -> str:
+        """Return Open Ephys' mode: "IDLE", "ACQUIRE" or "RECORD"."""
         return self._request("GET", "status")
 
     def start(self, session: str) -> None:
+        """Start recording if need be, and write the session's path into the recording."""
         if self.mode() != "RECORD":
-            self._ours = True
+            self._started_recording = True
             self._request("PUT", "status", {"mode": "RECORD"})
             if self.mode() != "RECORD":
                 raise RigtoolError(
                     "Open Ephys would not start recording. Add a Record Node, and check its disk."
                 )
+            logger.debug("Started Open Ephys' recording")
         self._request("PUT", "message", {"text": f"rigtool session {session}"[:500]})
 
     def stop(self) -> None:
-        if self._ours and self.mode() == "RECORD":
+        """Stop the recording if `start` began it, and leave acquisition running."""
+        if self._started_recording and self.mode() == "RECORD":
             self._request("PUT", "status", {"mode": "ACQUIRE"})
-        self._ours = False
+            logger.debug("Stopped Open Ephys' recording")
+        self._started_recording = False
 
     def _request(self, method: str, path: str, body: dict[str, str] | None = None) -> str:
+        """Send one request, and return the mode that the reply gives."""
         connection = http.client.HTTPConnection(self._host, self._port, timeout=_TIMEOUT_S)
         try:
             connection.request(method, f"/api/{path}", json.dumps(body) if body else None)
-            return str(json.loads(connection.getresponse().read(1 << 16))["mode"])
+            reply = json.loads(connection.getresponse().read(1 << 16))
+            return str(reply["mode"])
         except (OSError, http.client.HTTPException, ValueError, KeyError, TypeError) as error:
             raise RigtoolError(
                 f"Open Ephys' HTTP server at {self._host}:{self._port} does not answer ({error}). "

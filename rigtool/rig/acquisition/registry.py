@@ -1,4 +1,4 @@
-"""The sources by name."""
+"""The sources, by the names that a rig file uses for them."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from rigtool.rig.acquisition.source import Source
 from rigtool.rig.acquisition.zmq_interface import ZmqInterfaceSource
 from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
 
-_ADAPTERS: dict[str, Callable[[AcquisitionSettings, PhotodiodeSettings | None], Source]] = {
+_SOURCES: dict[str, Callable[[AcquisitionSettings, PhotodiodeSettings | None], Source]] = {
     "rigtool": BridgeSource,
     "open-ephys": ZmqInterfaceSource,
     "open-ephys-broadcaster": EventBroadcasterSource,
@@ -22,4 +22,5 @@ _ADAPTERS: dict[str, Callable[[AcquisitionSettings, PhotodiodeSettings | None], 
 def open_source(
     settings: AcquisitionSettings, photodiode: PhotodiodeSettings | None = None
 ) -> Source:
-    return _ADAPTERS[settings.source](settings, photodiode)
+    """Open the source that `settings` name, without waiting for it to connect."""
+    return _SOURCES[settings.source](settings, photodiode)

@@ -1,5 +1,6 @@
-"""What the recorder asks of an acquisition system."""
+"""The interface to an acquisition system, and the counts of what it has sent."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass, field
@@ -8,22 +9,24 @@ import zmq
 
 from rigtool.core.events import Edges, Spikes
 from rigtool.core.limits import MOST_UNITS
+from rigtool.rig.errors import MalformedMessage
 
-MOST_MESSAGE_BYTES = 4 << 20
+logger = logging.getLogger(__name__)
 
-
-class Malformed(ValueError):
-    """A message cannot be used. The text says what the sender should change."""
+_MAX_NAMED_LINES = 1024
 
 
 @dataclass
 class SourceStats:
-    """Everything that has arrived, whether or not it is of use.
+    """Counts of everything that has arrived from a source, whether or not it is used.
 
     Attributes:
         spikes: by unit.
         edges: by the name of their line.
-        lost: None if the source cannot tell.
+        lost: the messages that never arrived; None if the source cannot tell.
+        restarts: how often the acquisition clock, or the messages' numbering, began again.
+        last_problem: what was wrong with the last malformed message.
+        sample_rate_hz: that of the spikes' stream; None until it is known.
         advice: something about the set-up that the user should put right.
     """
 
@@ -37,21 +40,36 @@ class SourceStats:
     sample_rate_hz: float | None = None
     advice: str = ""
 
-    def refuse(self, error: Exception) -> None:
+    def count_malformed(self, error: MalformedMessage) -> None:
+        """Count a message that was skipped, and keep the reason."""
         self.malformed += 1
         self.last_problem = str(error)[:200]
+        if self.malformed == 1:
+            logger.debug("The first malformed message: %s", self.last_problem)
 
     def count_spikes(self, unit: str, count: int = 1) -> None:
+        """Count a unit's spikes, or raise `MalformedMessage` if it is one unit too many."""
         if unit not in self.spikes and len(self.spikes) >= MOST_UNITS:
-            raise Malformed(f"there are over {MOST_UNITS} units; a unit must keep its name")
+            raise MalformedMessage(f"there are over {MOST_UNITS} units; a unit must keep its name")
         self.spikes[unit] += count
 
     def count_edges(self, line: str, count: int = 1) -> None:
-        self.edges[line if line in self.edges or len(self.edges) < 1024 else "others"] += count
+        """Count a line's edges, under "others" if there are already too many lines."""
+        if line not in self.edges and len(self.edges) >= _MAX_NAMED_LINES:
+            line = "others"
+        self.edges[line] += count
 
 
 class Source(ABC):
-    """Attributes: sockets: any that become readable when `read` has something to give."""
+    """An acquisition system's stream of spikes and edges.
+
+    A source never waits, and keeps trying to connect. It counts and skips malformed messages. To
+    add one, subclass this, and name it in `registry` and in the settings' `DEFAULT_ADDRESSES`.
+
+    Attributes:
+        sockets: ZeroMQ sockets that become readable when `read` has something to return. A source
+            that does not use ZeroMQ has none.
+    """
 
     def __init__(self) -> None:
         self.stats = SourceStats()
@@ -59,12 +77,13 @@ class Source(ABC):
 
     @abstractmethod
     def read(self) -> list[Spikes | Edges]:
-        """Whatever has arrived, without waiting."""
+        """Return the events that have arrived since the last call, without waiting."""
 
     @abstractmethod
     def explain_silence(self) -> str:
-        """Why nothing usable is arriving, as far as can be told, and what to do."""
+        """Return the likeliest reason that nothing usable is arriving, and its remedy."""
 
     def close(self) -> None:
+        """Close the source's sockets."""
         for socket in self.sockets:
             socket.close()

@@ -1,4 +1,4 @@
-"""Open Ephys' ZMQ Interface plugin. Each instance of it sends one stream."""
+"""The source for Open Ephys' ZMQ Interface plugin."""
 
 import time
 import uuid
@@ -9,53 +9,68 @@ from rigtool.core.events import LIGHT, Edges, Spikes
 from rigtool.rig.acquisition.analog import Comparator
 from rigtool.rig.acquisition.assembler import EventAssembler, line_role
 from rigtool.rig.acquisition.open_ephys_wire import ContinuousBlock, Spike, Ttl, parse_interface
-from rigtool.rig.acquisition.source import Malformed, Source
+from rigtool.rig.acquisition.source import Source
 from rigtool.rig.acquisition.subscriber import Subscriber
 from rigtool.rig.bus.hub import open_socket
+from rigtool.rig.errors import MalformedMessage
 from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings, host_and_port
 
-_MARGIN_SAMPLES = 200  # The spike detector leaves the end of each block for the next.
-_HEARTBEAT_S = 1.0
-_MANY_CHANNELS = 32
+# How far spikes may trail the data: the spike detector leaves the end of each block for the next.
+_MARGIN_SAMPLES = 200
+_HEARTBEAT_INTERVAL_S = 1.0
+# If the plugin sends more channels than this, the user is advised to select only one.
+_MAX_ADVISED_CHANNELS = 32
 
 
 class ZmqInterfaceSource(Source):
+    """Subscribes to a ZMQ Interface, which sends one stream's spikes, TTLs and continuous data.
+
+    Its messages are numbered, so loss is counted. Its blocks of data give the sample rate and the
+    ticks. A photodiode on another stream needs a second plugin, whose messages are handled with
+    `other_clock` set.
+    """
+
     def __init__(
         self, settings: AcquisitionSettings, photodiode: PhotodiodeSettings | None
     ) -> None:
         super().__init__()
-        self.stats.lost, self.stats.sample_rate_hz = 0, settings.sample_rate_hz
+        self.stats.lost = 0
+        self.stats.sample_rate_hz = settings.sample_rate_hz
         self._photodiode = photodiode
-        self._feeds = [Subscriber(settings.address, self.stats)]
+        self._subscribers = [Subscriber(settings.address, self.stats)]
         if photodiode and photodiode.own_clock and photodiode.address:
-            self._feeds.append(Subscriber(photodiode.address, self.stats))
-        self.sockets = [feed.socket for feed in self._feeds]
+            self._subscribers.append(Subscriber(photodiode.address, self.stats))
+        self.sockets = [subscriber.socket for subscriber in self._subscribers]
         self._heartbeat = _Heartbeat(settings.address)
         self._abort_line = settings.abort_line
-        self._assembler = EventAssembler(self.stats, 0.0, photodiode is not None)
+        self._assembler = EventAssembler(
+            self.stats, margin_s=0.0, has_photodiode=photodiode is not None
+        )
         self._comparator = Comparator(photodiode.threshold if photodiode else None)
         self._other_rate_hz: float | None = None
-        self._number: int | None = None
+        self._last_number: int | None = None
         self._channels: set[tuple[str, ...]] = set()
 
     def read(self) -> list[Spikes | Edges]:
-        self._heartbeat.beat()
-        for other, feed in enumerate(self._feeds):
-            for parts in feed.messages():
+        """Parse the messages that have arrived, and return the events that are ready."""
+        self._heartbeat.send_if_due()
+        for index, subscriber in enumerate(self._subscribers):
+            for parts in subscriber.messages():
                 try:
-                    number, item = parse_interface(parts)
-                    self._take(number, item, bool(other))
-                except Malformed as error:
-                    self.stats.refuse(error)
-        return self._assembler.take()
+                    number, message = parse_interface(parts)
+                    self._handle_message(number, message, other_clock=index > 0)
+                except MalformedMessage as error:
+                    self.stats.count_malformed(error)
+        return self._assembler.take_events()
 
     def explain_silence(self) -> str:
+        """Say whether the sample rate, the data or the plugin is missing."""
         if self.stats.messages > self.stats.malformed and not self.stats.sample_rate_hz:
             return (
                 "Events arrive, but no sample rate. Select one channel in the ZMQ Interface, "
                 "or set acquisition.sample_rate_hz."
             )
-        if self._heartbeat.answered or self._feeds[0].connected:
+        if self._heartbeat.answered or self._subscribers[0].connected:
             return (
                 "Open Ephys is there, but sends nothing. Start acquisition, and select one channel "
                 "in the ZMQ Interface."
@@ -66,44 +81,50 @@ class ZmqInterfaceSource(Source):
         )
 
     def close(self) -> None:
+        """Close the heartbeat and the subscriptions."""
         self._heartbeat.close()
-        for feed in self._feeds:
-            feed.close()
+        for subscriber in self._subscribers:
+            subscriber.close()
 
-    def _take(self, number: int, item: Spike | Ttl | ContinuousBlock, other: bool) -> None:
-        if not other:
-            self._follow_counter(number)
-        if isinstance(item, ContinuousBlock):
-            self._take_block(item, other)
-        elif isinstance(item, Ttl):
-            self.stats.count_edges(f"{item.stream} line {item.line} (from {item.origin})")
-            if not other:
-                self._assembler.heard(item.sample)
-            if rate_hz := self._other_rate_hz if other else self.stats.sample_rate_hz:
-                role = line_role(self._photodiode, self._abort_line, item.line, item.origin, other)
-                self._assembler.edge(role, item.sample / rate_hz, item.rising)
-        elif not other:
-            self._assembler.spike(item.unit, item.sample)
+    def _handle_message(
+        self, number: int, message: Spike | Ttl | ContinuousBlock, other_clock: bool
+    ) -> None:
+        if not other_clock:
+            self._check_number(number)
+        if isinstance(message, ContinuousBlock):
+            self._handle_block(message, other_clock)
+        elif isinstance(message, Ttl):
+            self._handle_ttl(message, other_clock)
+        elif not other_clock:
+            self._assembler.add_spike(message.unit, message.sample)
 
-    def _follow_counter(self, number: int) -> None:
-        if self._number is not None:
-            step = (number - self._number + 2**31) % 2**32 - 2**31  # It is a C int, and wraps.
+    def _check_number(self, number: int) -> None:
+        """Notice a restart, or lost messages, from a message's number."""
+        if self._last_number is not None:
+            step = (number - self._last_number + 2**31) % 2**32 - 2**31  # A C int, so it wraps.
             if step <= 0:
                 self._assembler.restart()
             elif step > 1:
-                self._assembler.lose(step - 1)
-        self._number = number
+                self._assembler.count_lost(step - 1)
+        self._last_number = number
 
-    def _take_block(self, block: ContinuousBlock, other: bool) -> None:
-        diode = self._photodiode
-        if diode and diode.channel in block.channel and other == diode.own_clock:
-            for time_s, rising in self._comparator.edges(block.values, block.sample, block.rate_hz):
-                self.stats.count_edges(f"{block.stream} channel {diode.channel}")
-                self._assembler.edge(LIGHT, time_s, rising)
-        if other:
+    def _handle_ttl(self, ttl: Ttl, other_clock: bool) -> None:
+        self.stats.count_edges(f"{ttl.stream} line {ttl.line} (from {ttl.origin})")
+        if not other_clock:
+            self._assembler.advance_clock(ttl.sample)
+        rate_hz = self._other_rate_hz if other_clock else self.stats.sample_rate_hz
+        if rate_hz:
+            role = line_role(self._photodiode, self._abort_line, ttl.line, ttl.origin, other_clock)
+            self._assembler.add_edge(role, ttl.sample / rate_hz, ttl.rising)
+
+    def _handle_block(self, block: ContinuousBlock, other_clock: bool) -> None:
+        """Find an analog photodiode's edges, note the sample rate, and tick the clock."""
+        if self._photodiode and other_clock == self._photodiode.own_clock:
+            self._find_light_edges(block, self._photodiode.channel)
+        if other_clock:
             self._other_rate_hz = block.rate_hz
             return
-        if len(self._channels) <= _MANY_CHANNELS:
+        if len(self._channels) <= _MAX_ADVISED_CHANNELS:
             self._channels.add(block.channel)
         else:
             self.stats.advice = (
@@ -113,30 +134,49 @@ class ZmqInterfaceSource(Source):
         self._assembler.margin_s = _MARGIN_SAMPLES / block.rate_hz
         self._assembler.tick(block.sample + len(block.values))
 
+    def _find_light_edges(self, block: ContinuousBlock, photodiode_channel: str | None) -> None:
+        if photodiode_channel not in block.channel:
+            return
+        edges = self._comparator.find_edges(block.values, block.sample, block.rate_hz)
+        for time_s, rising in edges:
+            self.stats.count_edges(f"{block.stream} channel {photodiode_channel}")
+            self._assembler.add_edge(LIGHT, time_s, rising)
+
 
 class _Heartbeat:
-    """Lists us in the plugin's panel, and tells an idle GUI from an absent one."""
+    """A regular request to the port after the plugin's data port.
+
+    It lists rigtool in the plugin's panel, and the reply tells an idle GUI from an absent one.
+
+    Attributes:
+        answered: the request before the latest one had a reply.
+    """
 
     def __init__(self, address: str) -> None:
         host, port = host_and_port(address)
         self.answered = False
         self._socket = open_socket(zmq.REQ, queue=2)
-        self._socket.req_relaxed = self._socket.immediate = 1  # It may ask again unanswered.
+        self._socket.req_relaxed = 1  # Allow a new request while the last has no reply.
+        self._socket.immediate = 1  # Queue nothing while there is no connection.
         self._socket.connect(f"tcp://{host}:{port + 1}")
         self._request = {"application": "rigtool", "uuid": str(uuid.uuid4()), "type": "heartbeat"}
-        self._sent_s, self._asked = 0.0, False
+        self._sent_s = 0.0
+        self._awaits_reply = False
 
-    def beat(self) -> None:
-        if time.monotonic() - self._sent_s > _HEARTBEAT_S:
-            self._sent_s = time.monotonic()
-            self.answered = self._asked and bool(
-                self._socket.poll(0) and self._socket.recv_multipart()
-            )
-            try:
-                self._socket.send_json(self._request, zmq.NOBLOCK)
-                self._asked = True
-            except zmq.ZMQError:
-                self._asked = False
+    def send_if_due(self) -> None:
+        """Look for the last request's reply and send the next request, if it is time to."""
+        if time.monotonic() - self._sent_s <= _HEARTBEAT_INTERVAL_S:
+            return
+        self._sent_s = time.monotonic()
+        self.answered = False
+        if self._awaits_reply and self._socket.poll(0):
+            self.answered = bool(self._socket.recv_multipart())
+        try:
+            self._socket.send_json(self._request, zmq.NOBLOCK)
+            self._awaits_reply = True
+        except zmq.ZMQError:
+            self._awaits_reply = False
 
     def close(self) -> None:
+        """Close the socket."""
         self._socket.close()

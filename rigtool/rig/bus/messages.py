@@ -1,10 +1,15 @@
-"""What rigtool's own processes say to each other. None of this is public or stored."""
+"""The messages between rigtool's own processes.
+
+They are neither public nor stored. But `Status` and `Command` also pass between two computers, by
+field name (see `remote`).
+"""
 
 from dataclasses import dataclass, field
 from typing import TypedDict
 
 from rigtool.core.events import Scene, Trial
 
+# The values of `Status.state`.
 STARTING = "starting"
 READY = "ready"
 RUNNING = "running"
@@ -13,26 +18,36 @@ STOPPED = "stopped"
 
 
 class Addresses(TypedDict):
+    """The hub's two addresses: it receives on `inbox`, and publishes on `outbox`."""
+
     inbox: str
     outbox: str
 
 
 @dataclass
 class Status:
-    """The whole state of a run or replay. It is repeated, so a lost copy changes nothing.
+    """The whole state of a run or replay.
+
+    The controller publishes it again and again, so a lost copy changes nothing.
 
     Attributes:
         mode: "run", "simulate", "fast" or "replay".
+        session: the session's folder.
+        stimulus_s: how much stimulus has been shown, out of `duration_s`.
+        speed: a replay's, as a multiple of real time.
         notice: what is being waited for, or why the run stopped.
         alarm: what needs the experimenter now.
+        link: the state of the connection to the acquisition system, in words.
         warnings: what needs a look, but not at once.
+        dropped: how many refreshes the display has missed.
+        vsync: whether flips are locked to the monitor; None if that is not known.
         complete: every flip and spike is now in the session.
         unit: the index of the unit that snapshots should describe.
         model: the index of the model that they should show; -1 for the one that predicts best.
         back: how many blocks back the trials that they show should be.
         snapshots: the address that they are published on.
         block: where the protocol is, in words; empty if it has only one stimulus.
-        cues: the trial being shown and those to come, each as [trial, scene].
+        queued_trials: the trial being shown and those to come, each as [trial, scene].
         vetoable: the decision that a veto would undo.
         bar: the hand-held bar's pose, while there is one.
     """
@@ -61,26 +76,33 @@ class Status:
     bar: list[float] | None = None
 
     def parse_queue(self) -> list[tuple[Trial, Scene]]:
+        """Return `queued_trials` as objects, since they arrive from the bus as dicts."""
         return [(Trial(**trial), Scene(**scene)) for trial, scene in self.queued_trials]
 
     def choose(self, command: "Command") -> None:
-        """Follow a command that says what to look at; ignore any other."""
+        """Apply a command that selects `unit`, `model` or `back`, and ignore any other."""
         if command.name in ("unit", "model", "back"):
-            setattr(self, command.name, max(-(command.name == "model"), int(command.value)))
+            lowest = -1 if command.name == "model" else 0
+            setattr(self, command.name, max(lowest, int(command.value)))
 
 
 @dataclass(frozen=True)
 class Command:
-    """A request: "start", "pause", "stop", "note", "unit", "model", "back", "speed" or "seek";
-    and for the blocks, "abort", "next", "veto", "bar" or "advice"."""
+    """A request to the controller.
+
+    Attributes:
+        name: "start", "pause", "stop", "note", "unit", "model", "back", "speed" or "seek"; or, for
+            a protocol's blocks, "abort", "next", "veto", "bar" or "advice".
+        text, value, values: its argument, in whichever of these suits.
+    """
 
     name: str
     text: str = ""
     value: float = 0.0
     values: dict = field(default_factory=dict)
 
-    def checked(self) -> "Command":
-        """Raises ValueError or TypeError if it came with fields that make no sense."""
+    def validated(self) -> "Command":
+        """Return this command, or raise TypeError or ValueError if a field makes no sense."""
         if not (isinstance(self.name, str) and isinstance(self.text, str)):
             raise TypeError("a command's name and text must be text")
         if not isinstance(self.values, dict):
@@ -92,7 +114,13 @@ class Command:
 
 @dataclass(frozen=True)
 class Report:
-    """News from a process: "ready", "verdict", "finished", "refused", "failed" or "closed"."""
+    """A child process's message to the controller.
+
+    Attributes:
+        sender: the process's role, such as "display".
+        name: "ready", "verdict", "finished", "closed", "refused" (its input was bad) or "failed"
+            (it crashed).
+    """
 
     sender: str
     name: str
@@ -101,4 +129,5 @@ class Report:
 
     @property
     def is_failure(self) -> bool:
+        """Whether the process could not go on."""
         return self.name in ("refused", "failed")

@@ -9,6 +9,7 @@ import pydantic
 from pydantic import BaseModel, ConfigDict, Field
 
 from rigtool.core.events import LIGHT, Edges, Spikes
+from rigtool.rig.errors import MalformedMessage
 
 VERSION = 1
 
@@ -18,11 +19,9 @@ _FUTURE_SLACK_S = 1.0
 _Seconds = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 
-class MalformedMessage(ValueError):
-    """The text says what the sender should change."""
-
-
 class _Message(BaseModel):
+    """The keys of a message, and the values that each may have."""
+
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
     rigtool: int
@@ -35,7 +34,16 @@ class _Message(BaseModel):
 
 
 def decode(data: bytes, received_s: float) -> tuple[Spikes, Edges | None, bool]:
-    """Also returns whether the sender forbids trials just now."""
+    """Parse one message, or raise `MalformedMessage`.
+
+    Args:
+        data: the message's JSON.
+        received_s: when it arrived, on this computer's clock.
+
+    Returns:
+        Its spikes; the photodiode's edges, or None if it has none; and its `abort` flag, which is
+        true while the sender forbids trials.
+    """
     try:
         message = _Message.model_validate_json(data)
     except pydantic.ValidationError as error:
@@ -56,16 +64,21 @@ def decode(data: bytes, received_s: float) -> tuple[Spikes, Edges | None, bool]:
     if not message.edges:
         return spikes, None, message.abort
     edges_s, rising = zip(*message.edges, strict=True)
-    return (
-        spikes,
-        Edges(LIGHT, received_s, np.array(edges_s, float), np.array(rising, bool)),
-        message.abort,
-    )
+    edges = Edges(LIGHT, received_s, np.array(edges_s, float), np.array(rising, bool))
+    return spikes, edges, message.abort
 
 
 def encode(spikes: Spikes, edges: Sequence[tuple[float, bool]] = ()) -> bytes:
+    """Return the message for some spikes and the photodiode's (time, rising) edges."""
     trains: dict[str, list[float]] = {unit: [] for unit in spikes.units}
     for unit, time_s in zip(spikes.unit_index.tolist(), spikes.times_s.tolist(), strict=True):
         trains[spikes.units[unit]].append(time_s)
-    message = {"rigtool": VERSION, "seq": spikes.seq, "time_s": spikes.complete_s}
-    return json.dumps({**message, "now_s": spikes.now_s, "spikes": trains, "edges": edges}).encode()
+    message = {
+        "rigtool": VERSION,
+        "seq": spikes.seq,
+        "time_s": spikes.complete_s,
+        "now_s": spikes.now_s,
+        "spikes": trains,
+        "edges": edges,
+    }
+    return json.dumps(message).encode()

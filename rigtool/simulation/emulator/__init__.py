@@ -1,1 +1,1 @@
-"""A stand-in for a monitor, a photodiode and Open Ephys, to rehearse with."""
+"""Emulators of a monitor, a photodiode and Open Ephys, for rehearsing without the hardware."""

@@ -1,4 +1,4 @@
-"""What the emulator has to send: model neurons that watch the screen, or a real recording."""
+"""Feeds, which supply the emulator's spikes and TTLs: from model neurons, or from a recording."""
 
 import itertools
 from dataclasses import dataclass, field, replace
@@ -14,18 +14,20 @@ from rigtool.simulation.emulator.monitor import ModelMonitor
 from rigtool.simulation.neurons.population import SimulatedPopulation
 
 PHOTODIODE = -1
-"""In place of a line's number: wherever the rig file has the photodiode."""
+"""A stand-in for a line's number, which means whichever input the rig file gives the photodiode."""
 
+# The last of three or more units is silent until this time, like one that is sorted mid-run.
 _LATE_UNIT_S = 4.0
-_LONGEST_WAIT_S = 1.0
+# The emulator's clock waits at most this long for the display.
+_MAX_WAIT_S = 1.0
 
 
 @dataclass
 class Batch:
-    """Events for the emulator to send.
+    """Events for the emulator to send. Times are seconds since the emulator started.
 
     Attributes:
-        until_s: it is complete up to this time, in seconds since the emulator started.
+        until_s: every event before this time is in this batch or an earlier one.
         spikes: (electrode, sorted id, time).
         ttls: (time, line from 1, rising).
     """
@@ -36,103 +38,146 @@ class Batch:
 
 
 class Feed(Protocol):
+    """A supply of spikes and TTLs.
+
+    Attributes:
+        rate_hz: the sample rate of the spikes' stream.
+        channels: how many each electrode has.
+    """
+
     rate_hz: float
     channels: int
-    """Of each electrode."""
 
-    def take(self, now_s: float) -> Batch:
-        """What has happened since the last call. Some of it may lie after `until_s`."""
+    def take_batch(self, now_s: float) -> Batch:
+        """Return the events that are new since the last call. Some may lie after its `until_s`."""
 
 
 def electrode_and_id(unit: int) -> tuple[str, int]:
-    """Two units to an electrode: its unsorted spikes, and one that is sorted."""
-    return f"Electrode {unit // 2 + 1}", unit % 2 * (unit // 2 + 1)
+    """Return the electrode and the sorted id of the model unit with this index.
+
+    Each electrode has two units: its unsorted spikes, with id 0, and one with its own number as id.
+    """
+    electrode = unit // 2 + 1
+    sorted_id = electrode if unit % 2 else 0
+    return f"Electrode {electrode}", sorted_id
 
 
 class SpontaneousFeed:
-    """Units that have nothing to watch."""
+    """Poisson spikes at a constant rate, from units that see no stimulus."""
 
-    rate_hz, channels = 30_000.0, 1
+    rate_hz = 30_000.0
+    channels = 1
 
     def __init__(self, units: int, unit_rate_hz: float = 10.0) -> None:
-        self._units, self._unit_rate_hz = units, unit_rate_hz
-        self._random, self._until_s = np.random.default_rng(0), 0.0
+        self._units = units
+        self._unit_rate_hz = unit_rate_hz
+        self._random = np.random.default_rng(0)
+        self._until_s = 0.0
 
-    def take(self, now_s: float) -> Batch:
+    def take_batch(self, now_s: float) -> Batch:
+        """Draw the spikes between the last call and now."""
         since_s, self._until_s = self._until_s, now_s
         count = self._random.poisson(self._units * self._unit_rate_hz * (now_s - since_s))
-        units, times_s = (
-            self._random.integers(self._units, size=count),
-            self._random.uniform(since_s, now_s, count),
-        )
-        pairs = zip(units.tolist(), times_s.tolist(), strict=True)
-        return Batch(now_s, [(*electrode_and_id(unit), time_s) for unit, time_s in pairs])
+        units = self._random.integers(self._units, size=count)
+        times_s = self._random.uniform(since_s, now_s, count)
+        spikes = zip(units.tolist(), times_s.tolist(), strict=True)
+        return Batch(now_s, [(*electrode_and_id(unit), time_s) for unit, time_s in spikes])
 
 
 class StimulusDrivenFeed:
-    """Model neurons and a photodiode before a model monitor. The last of several units comes late.
+    """The spikes of model neurons, and the edges of a photodiode, in front of a model monitor.
 
     Args:
+        hold: the refreshes in a frame.
+        scan_delay_s: how much later the monitor draws the stimulus than the photodiode's patch.
         origin_s: when the emulator started, on the clock of the flips.
     """
 
-    rate_hz, channels = 30_000.0, 1
+    rate_hz = 30_000.0
+    channels = 1
 
     def __init__(
         self,
-        cells: SimulatedPopulation,
+        population: SimulatedPopulation,
         monitor: ModelMonitor,
         hold: int,
         scan_delay_s: float,
         origin_s: float,
     ) -> None:
-        self._cells, self._monitor, self._cutter = cells, monitor, FrameCutter(hold)
-        self._scan_delay_s, self._origin_s = scan_delay_s, origin_s
-        self._names = [electrode_and_id(unit) for unit in range(cells.units)]
-        self._seen: list[ShownFrame] = []
+        self._population = population
+        self._monitor = monitor
+        self._cutter = FrameCutter(hold)
+        self._scan_delay_s = scan_delay_s
+        self._origin_s = origin_s
+        self._electrodes_and_ids = [electrode_and_id(unit) for unit in range(population.units)]
+        self._frames: list[ShownFrame] = []
         self._edges: list[tuple[float, bool]] = []
         self._until_s = 0.0
 
-    def watch(self, flip: Flip) -> None:
+    def add_flip(self, flip: Flip) -> None:
+        """Show a flip on the monitor, and keep its edges and frames for the next batch."""
         lit_s, edges = self._monitor.show(replace(flip, time_s=flip.time_s - self._origin_s))
         self._edges += edges
-        self._seen += self._cutter.push(replace(flip, time_s=lit_s + self._scan_delay_s))
+        self._frames += self._cutter.push(replace(flip, time_s=lit_s + self._scan_delay_s))
 
-    def take(self, now_s: float) -> Batch:
-        """A frame's spikes are known only once it has ended, so the clock waits for that."""
-        seen, self._seen = self._seen, []
-        batch = Batch(0.0, [], [(time_s, PHOTODIODE, rising) for time_s, rising in self._edges])
-        self._edges = []
-        if seen:
-            edges_s = np.array([*(each.start_s for each in seen), seen[-1].end_s])
-            units, times_s = self._cells.fire(seen, edges_s)
-            sorted_yet = (units < max(2, len(self._names) - 1)) | (times_s > _LATE_UNIT_S)
-            pairs = zip(units[sorted_yet].tolist(), times_s[sorted_yet].tolist(), strict=True)
-            batch.spikes = [(*self._names[unit], time_s) for unit, time_s in pairs]
-            self._until_s = seen[-1].end_s - max(0.0, self._scan_delay_s) - 0.001
-        batch.until_s = min(now_s, max(self._until_s, now_s - _LONGEST_WAIT_S))
-        return batch
+    def take_batch(self, now_s: float) -> Batch:
+        """Return the new edges, and the spikes of the frames that have ended.
+
+        A frame's spikes are known only once it has ended, so `until_s` waits for the display.
+        """
+        frames, self._frames = self._frames, []
+        edges, self._edges = self._edges, []
+        spikes = []
+        if frames:
+            spikes = self._fire(frames)
+            self._until_s = frames[-1].end_s - max(0.0, self._scan_delay_s) - 0.001
+        until_s = min(now_s, max(self._until_s, now_s - _MAX_WAIT_S))
+        return Batch(until_s, spikes, [(time_s, PHOTODIODE, rising) for time_s, rising in edges])
+
+    def _fire(self, frames: list[ShownFrame]) -> list[tuple[str, int, float]]:
+        edges_s = np.array([*(frame.start_s for frame in frames), frames[-1].end_s])
+        units, times_s = self._population.fire(frames, edges_s)
+        late_unit = max(2, self._population.units - 1)
+        reported = (units < late_unit) | (times_s > _LATE_UNIT_S)
+        spikes = zip(units[reported].tolist(), times_s[reported].tolist(), strict=True)
+        return [(*self._electrodes_and_ids[unit], time_s) for unit, time_s in spikes]
 
 
 class PlaybackFeed:
-    """The spikes and TTLs of the first stream of a recording in Open Ephys' binary format."""
+    """The spikes and TTLs of the first stream of a recording in Open Ephys' binary format.
+
+    Args:
+        lead_s: when the first event is played.
+
+    Attributes:
+        end_s: when the last event is played.
+    """
 
     def __init__(self, folder: Path, lead_s: float = 2.0) -> None:
-        recording, self._all = OpenEphysRecording(folder), Batch(0.0)
-        first = recording.choose([*recording.electrodes, *recording.continuous][:1], None)
-        self.rate_hz, self.channels = first.rate_hz, min(4, first.entry.get("num_channels", 1))
-        for electrode, ids, own in recording.spikes(first.stream):
-            self._all.spikes += zip(itertools.repeat(electrode), ids.tolist(), own.tolist())
+        recording = OpenEphysRecording(folder)
+        first_part = recording.choose([*recording.electrodes, *recording.continuous][:1], None)
+        self.rate_hz = first_part.rate_hz
+        self.channels = min(4, first_part.entry.get("num_channels", 1))
+        spikes: list[tuple[str, int, float]] = []
+        for electrode, sorted_ids, times_s in recording.spikes(first_part.stream):
+            spikes += zip(itertools.repeat(electrode), sorted_ids.tolist(), times_s.tolist())
+        ttls = []
         for part, number, line in recording.ttls():
-            if part.stream == first.stream and line.rising is not None:
+            if part.stream == first_part.stream and line.rising is not None:
                 edges = zip(line.times_s.tolist(), line.rising.tolist(), strict=True)
-                self._all.ttls += [(time_s, number, rising) for time_s, rising in edges]
-        times_s = [*(spike[2] for spike in self._all.spikes), *(ttl[0] for ttl in self._all.ttls)]
-        shift_s = lead_s - min(times_s, default=0)
-        self._all.spikes = [(name, unit, t + shift_s) for name, unit, t in self._all.spikes]
-        self._all.ttls = [(t + shift_s, line, rising) for t, line, rising in self._all.ttls]
-        self.end_s = max(times_s, default=0) + shift_s
+                ttls += [(time_s, number, rising) for time_s, rising in edges]
 
-    def take(self, now_s: float) -> Batch:
-        batch, self._all = replace(self._all, until_s=now_s), Batch(0.0)
+        all_times_s = [time_s for _, _, time_s in spikes] + [time_s for time_s, _, _ in ttls]
+        shift_s = lead_s - min(all_times_s, default=0)
+        self.end_s = max(all_times_s, default=0) + shift_s
+        self._batch = Batch(
+            0.0,
+            [(electrode, sorted_id, time_s + shift_s) for electrode, sorted_id, time_s in spikes],
+            [(time_s + shift_s, number, rising) for time_s, number, rising in ttls],
+        )
+
+    def take_batch(self, now_s: float) -> Batch:
+        """Return the whole recording on the first call, and no events after that."""
+        batch = replace(self._batch, until_s=now_s)
+        self._batch = Batch(0.0)
         return batch

@@ -5,47 +5,70 @@ import numpy as np
 from rigtool.core.events import Flip
 from rigtool.settings.emulator import EmulatorSettings
 
-_PULSE_S = 0.0016
-_SLOW_FALL_S = 0.002
-_JITTER_S = 3e-5
-_BOUNCES_S = (0.00015, 0.0003)
+# How long a CRT's phosphor glows on each bright refresh.
+_CRT_PULSE_S = 0.0016
+# How much longer an LCD takes to go dark than to go bright.
+_LCD_FALL_DELAY_S = 0.002
+_EDGE_JITTER_SD_S = 3e-5
+# After an edge, a bouncing line goes back and then forward again at these delays.
+_BOUNCE_DELAYS_S = (0.00015, 0.0003)
+# Refreshes follow the flips' time stamps by this share of the error, and by at most this much.
+_PHASE_GAIN = 0.01
+_MAX_PHASE_STEP_S = 2e-5
 
 
 class ModelMonitor:
-    """It refreshes evenly, however the time stamps of flips jitter. Times are on their clock."""
+    """Turns the patch's brightness into a photodiode's edges, with the faults in the settings.
+
+    It refreshes evenly, however the flips' time stamps jitter. Times are on the flips' clock.
+    """
 
     def __init__(self, settings: EmulatorSettings, refresh_hz: float, seed: int = 0) -> None:
-        self._settings, self._period_s = settings, 1 / refresh_hz
+        self._settings = settings
+        self._period_s = 1 / refresh_hz
         self._random = np.random.default_rng([seed, 2])
-        self._last: tuple[int, float] | None = None
+        self._last_refresh: int | None = None
+        self._last_refresh_s = 0.0
         self._bright = False
 
     def show(self, flip: Flip) -> tuple[float, list[tuple[float, bool]]]:
-        """When the flip lit the patch, and the line's (time, rising) edges since the last one."""
+        """Return when a flip reached the patch, and the (time, rising) edges since the last."""
         time_s = flip.time_s
-        if self._last and flip.refresh > self._last[0]:
-            even_s = self._last[1] + (flip.refresh - self._last[0]) * self._period_s
-            time_s = even_s + float(np.clip(0.01 * (time_s - even_s), -2e-5, 2e-5))
-        self._last, lit_s = (flip.refresh, time_s), time_s + self._settings.latency_s
+        if self._last_refresh is not None and flip.refresh > self._last_refresh:
+            expected_s = self._last_refresh_s + (flip.refresh - self._last_refresh) * self._period_s
+            step_s = _PHASE_GAIN * (time_s - expected_s)
+            time_s = expected_s + float(np.clip(step_s, -_MAX_PHASE_STEP_S, _MAX_PHASE_STEP_S))
+        self._last_refresh = flip.refresh
+        self._last_refresh_s = time_s
+        lit_s = time_s + self._settings.latency_s
+
         bits = [] if flip.patch is None else flip.patch.tolist()
-        first_s, edges = lit_s - (len(bits) - 1) * self._period_s, []
-        for step, bright in enumerate(bits):
-            edges += self.refresh(first_s + step * self._period_s, bright)
+        first_bit_s = lit_s - (len(bits) - 1) * self._period_s
+        edges = []
+        for index, bright in enumerate(bits):
+            edges += self.refresh(first_bit_s + index * self._period_s, bright)
         return lit_s, edges
 
     def refresh(self, time_s: float, bright: bool) -> list[tuple[float, bool]]:
-        settings, random, light = self._settings, self._random, []
-        if settings.monitor == "crt":
-            light = [(time_s, True), (time_s + _PULSE_S, False)] if bright else []
-        elif bright != self._bright:
-            light = [(time_s + (not bright) * _SLOW_FALL_S, bright)]
-        self._bright, edges = bright, []
-        for edge_s, on in light:
-            edge_s += random.normal(0, _JITTER_S)
+        """Return the (time, rising) edges that the photodiode's line makes on one refresh."""
+        settings, random = self._settings, self._random
+        edges = []
+        for edge_s, is_lit in self._light_changes(time_s, bright):
+            edge_s += random.normal(0, _EDGE_JITTER_SD_S)
             if random.random() >= settings.missed_edges:
-                edges.append((edge_s, on))
+                edges.append((edge_s, is_lit))
                 if settings.bounce:
-                    edges += [(edge_s + _BOUNCES_S[0], not on), (edge_s + _BOUNCES_S[1], on)]
+                    edges.append((edge_s + _BOUNCE_DELAYS_S[0], not is_lit))
+                    edges.append((edge_s + _BOUNCE_DELAYS_S[1], is_lit))
             if random.random() < settings.spurious_edges:
                 edges.append((time_s + random.random() * self._period_s, random.random() < 0.5))
-        return [(edge_s, on != settings.inverted) for edge_s, on in edges]
+        self._bright = bright
+        return [(edge_s, is_lit != settings.inverted) for edge_s, is_lit in edges]
+
+    def _light_changes(self, time_s: float, bright: bool) -> list[tuple[float, bool]]:
+        """Return the (time, is lit) changes in the light itself on one refresh."""
+        if self._settings.monitor == "crt":
+            return [(time_s, True), (time_s + _CRT_PULSE_S, False)] if bright else []
+        if bright == self._bright:
+            return []
+        return [(time_s if bright else time_s + _LCD_FALL_DELAY_S, bright)]

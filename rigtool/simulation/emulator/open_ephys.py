@@ -1,6 +1,7 @@
-"""The emulator itself: it cuts a feed into Open Ephys' bursts, with that program's habits."""
+"""The Open Ephys emulator, which sends a feed's events in bursts, with that program's quirks."""
 
 import bisect
+import logging
 import math
 import random
 from operator import itemgetter
@@ -20,24 +21,49 @@ from rigtool.simulation.emulator.plugins import (
     ZmqInterfacePlugin,
 )
 
+logger = logging.getLogger(__name__)
+
 BURST_S = 1024 / 44100
+"""The time between bursts: Open Ephys processes data once for each buffer of the sound card."""
+
+# A burst's data end up to this long before the present, at random.
+_MAX_BURST_LAG_S = 0.004
+_EMPTY_BURST_CHANCE = 0.03
+# The spike detector leaves so many samples at the end of each burst for the next.
 _HELD_SAMPLES = 100
-_EMPTY_CHANCE = 0.03
-_ACQUIRING_FOR_S = 300.0
-_OTHER_RATE_HZ, _OTHER_AHEAD_S, _OTHER_DRIFT = 25_000.0, 41.7, -80e-6
-_NOISE_LINE = 64
+# Sample numbers start as if acquisition had already been running for this long.
+_ALREADY_RUNNING_S = 300.0
+
+# Streams, by index. A photodiode with its own clock is on the other stream.
+_SPIKE_STREAM, _OTHER_STREAM = 0, 1
+# That stream's sample rate, and its clock's offset and relative drift from the spikes' clock.
+_OTHER_RATE_HZ = 25_000.0
+_OTHER_OFFSET_S = 41.7
+_OTHER_DRIFT = -80e-6
+
+# The unrelated line that `chatter` toggles, and the chance of that in each burst.
+_CHATTER_LINE = 64
+_CHATTER_CHANCE = 0.1
+# An analog photodiode's level when it is lit, and the noise on any analog channel.
+_LIT_VOLTS = 2.0
+_NOISE_SD_VOLTS = 0.01
 
 
 class OpenEphysEmulator:
-    """Binds loopback alone. Times are seconds since it started.
+    """A stand-in for Open Ephys, with one of its two streaming plugins and its HTTP API.
+
+    It binds only loopback ports. Times are seconds since it started.
 
     Args:
-        any_ports: take free ports in place of the rig file's.
+        acquisition, photodiode: the rig file's tables, which choose the plugin, ports and lines.
+        settings: the faults to imitate.
+        feed: supplies the spikes and TTLs.
+        any_ports: bind free ports in place of the rig file's.
         chatter: toggle an unrelated line now and then.
 
     Attributes:
-        acquisition, photodiode: the settings that reach it.
-        spikes_sent: whether or not they were then lost.
+        acquisition, photodiode: those tables, with the addresses that were really bound.
+        spikes_sent: how many, including any that were then lost on purpose.
     """
 
     def __init__(
@@ -50,135 +76,182 @@ class OpenEphysEmulator:
         chatter: bool = True,
     ) -> None:
         self.spikes_sent = 0
-        self._settings, self._feed, self._chatter, self._random = (
-            settings,
-            feed,
-            chatter,
-            random.Random(0),
-        )
+        self._settings = settings
+        self._feed = feed
+        self._chatter = chatter
+        self._random = random.Random(0)
+
         kind = ZmqInterfacePlugin if acquisition.source == "open-ephys" else EventBroadcasterPlugin
-        self._plugins = [_bind(kind, None if any_ports else acquisition.address, settings)]
-        self._streams = [
-            _stream(acquisition.stream or "ProbeA-AP", 10_001, feed.rate_hz, feed.channels)
-        ]
+        plugin = _open_plugin(kind, None if any_ports else acquisition.address, settings)
+        stream_name = acquisition.stream or "ProbeA-AP"
+        # Each stream has a plugin. One Event Broadcaster serves both.
+        self._plugins = [plugin]
+        self._streams = [_make_stream(stream_name, 10_001, feed.rate_hz, feed.channels)]
         if photodiode and photodiode.own_clock:
-            self._streams.append(_stream(photodiode.stream or "NI-DAQ", 10_002, _OTHER_RATE_HZ))
-            apart = photodiode.address and _bind(
-                kind, None if any_ports else photodiode.address, settings
-            )
-            self._plugins.append(apart or self._plugins[0])
-            if apart:
-                photodiode = photodiode.model_copy(
-                    update={"address": f"tcp://127.0.0.1:{apart.port}"}
-                )
+            other_name = photodiode.stream or "NI-DAQ"
+            self._streams.append(_make_stream(other_name, 10_002, _OTHER_RATE_HZ))
+            other_plugin = plugin
+            if photodiode.address:
+                address = None if any_ports else photodiode.address
+                other_plugin = _open_plugin(kind, address, settings)
+                photodiode = photodiode.model_copy(update={"address": other_plugin.address})
+            self._plugins.append(other_plugin)
+        control_port = acquisition.control_port if acquisition.record and not any_ports else 0
         try:
-            self.http = HttpApi(acquisition.control_port * (acquisition.record and not any_ports))
+            self.http = HttpApi(control_port)
         except OSError as error:
             raise RigtoolError(
                 f"Cannot use port {acquisition.control_port}: {error.strerror}. Close Open Ephys."
             ) from None
-        reached = {
-            "address": f"tcp://127.0.0.1:{self._plugins[0].port}",
-            "control_port": self.http.server_port,
-        }
-        self.acquisition, self.photodiode = acquisition.model_copy(update=reached), photodiode
+        self.acquisition = acquisition.model_copy(
+            update={"address": plugin.address, "control_port": self.http.server_port}
+        )
+        self.photodiode = photodiode
+        logger.debug("Emulating %s at %s", acquisition.source, plugin.address)
+
+        # Events that have been taken from the feed and are not yet due, in order of time.
         self._spikes: list[tuple[str, int, float]] = []
         self._ttls: list[tuple[float, int, bool]] = []
-        self._sent_s = self._started_s = self._looped_s = 0.0
-        self._zero_s, self._light, self._stopped = -_ACQUIRING_FOR_S, 0.0, False
+        self._sent_s = 0.0  # Data have been sent up to this time.
+        self._started_s = self._looped_s = 0.0  # When acquisition last started, and last looped.
+        self._sample_zero_s = -_ALREADY_RUNNING_S
+        self._photodiode_volts = 0.0
+        self._stopped = False
 
-    def burst(self, now_s: float) -> None:
-        """Call every BURST_S."""
+    def send_burst(self, now_s: float) -> None:
+        """Answer heartbeats, and send the spikes, TTLs and data that are due.
+
+        Call this every `BURST_S`.
+        """
         for plugin in self._plugins:
-            plugin.answer()
-        batch = self._feed.take(now_s)
+            plugin.answer_heartbeats()
+        batch = self._feed.take_batch(now_s)
         if batch.spikes or batch.ttls:
             self._spikes = sorted(self._spikes + batch.spikes, key=itemgetter(2))
             self._ttls = sorted(self._ttls + batch.ttls, key=itemgetter(0))
-        until_s = batch.until_s - self._random.uniform(0, 0.004)
-        if until_s <= self._sent_s or self._random.random() < _EMPTY_CHANCE:
+        until_s = batch.until_s - self._random.uniform(0, _MAX_BURST_LAG_S)
+        if until_s <= self._sent_s or self._random.random() < _EMPTY_BURST_CHANCE:
             return
-        due = bisect.bisect(
-            self._spikes, until_s - _HELD_SAMPLES / self._feed.rate_hz, key=itemgetter(2)
-        )
+        spikes_until_s = until_s - _HELD_SAMPLES / self._feed.rate_hz
+        due = bisect.bisect(self._spikes, spikes_until_s, key=itemgetter(2))
         spikes, self._spikes = self._spikes[:due], self._spikes[due:]
         due = bisect.bisect(self._ttls, until_s, key=itemgetter(0))
         ttls, self._ttls = self._ttls[:due], self._ttls[due:]
-        if self._is_acquiring(until_s):
-            self.spikes_sent += len(spikes)
-            for electrode, sorted_id, time_s in sorted(spikes, key=itemgetter(0)):
-                self._plugins[0].spike(
-                    self._streams[0], electrode, sorted_id, self._sample(0, time_s)
-                )
-            for index in range(len(self._streams)):
-                self._send_lines(index, ttls, until_s)
+        if self._update_acquisition(until_s):
+            self._send_spikes(spikes)
+            for stream_index in range(len(self._streams)):
+                self._send_ttls(stream_index, ttls, until_s)
+                self._send_data(stream_index, ttls, until_s)
         self._sent_s = until_s
 
     def close(self) -> None:
+        """Close the HTTP server and the plugins."""
         self.http.close()
         for plugin in self._plugins:
             plugin.close()
 
-    def _is_acquiring(self, time_s: float) -> bool:
-        """Stop, start again and loop, when the settings or the HTTP API say so."""
-        settings, running_s = self._settings, time_s - self._started_s
-        resting = running_s > (settings.restart_every_s or math.inf)
-        if self.http.mode == "IDLE" or (
-            resting and running_s < (settings.restart_every_s or 0) + settings.silent_s
-        ):
+    def _update_acquisition(self, time_s: float) -> bool:
+        """Stop, restart or loop as the settings and the HTTP API say; return whether acquiring."""
+        settings = self._settings
+        running_s = time_s - self._started_s
+        restart_after_s = settings.restart_every_s or math.inf
+        restart_is_due = running_s > restart_after_s
+        is_silent = restart_is_due and running_s < restart_after_s + settings.silent_s
+        if self.http.mode == "IDLE" or is_silent:
             self._stopped = True
             return False
-        if self._stopped or resting:
-            self._stopped, self._started_s, self._zero_s = False, time_s, self._sent_s
+        if self._stopped or restart_is_due:
+            self._stopped = False
+            self._started_s = time_s
+            self._sample_zero_s = self._sent_s
             for plugin in self._plugins:
                 plugin.restart()
         if time_s - self._looped_s > (settings.loop_every_s or math.inf):
-            self._looped_s, self._zero_s = time_s, self._sent_s
+            self._looped_s = time_s
+            self._sample_zero_s = self._sent_s
         return True
 
-    def _sample(self, index: int, time_s: float) -> int:
-        speed = 1 + 1e-6 * self._settings.drift_ppm + index * _OTHER_DRIFT
-        seconds = (time_s - self._zero_s + index * _OTHER_AHEAD_S) * speed
-        return max(0, round(seconds * self._streams[index].rate_hz))
+    def _sample_number(self, stream_index: int, time_s: float) -> int:
+        """Return the sample number that a stream's clock gives to a time."""
+        speed = 1 + 1e-6 * self._settings.drift_ppm
+        elapsed_s = time_s - self._sample_zero_s
+        if stream_index == _OTHER_STREAM:
+            speed += _OTHER_DRIFT
+            elapsed_s += _OTHER_OFFSET_S
+        return max(0, round(elapsed_s * speed * self._streams[stream_index].rate_hz))
 
-    def _send_lines(self, index: int, ttls: list[tuple[float, int, bool]], until_s: float) -> None:
-        """One stream's TTLs, and then its data."""
-        plugin, stream, diode = self._plugins[index], self._streams[index], self.photodiode
-        has_light = diode is not None and index == diode.own_clock
-        light = [
-            (time_s, rising) for time_s, line, rising in ttls if line == PHOTODIODE and has_light
-        ]
-        events = [ttl for ttl in ttls if ttl[1] != PHOTODIODE and index == 0]
-        if diode and has_light and diode.line:
-            events += [(time_s, diode.line, rising) for time_s, rising in light]
-        if diode and diode.pulse_lines:
-            halves = range(math.floor(2 * self._sent_s) + 1, math.floor(2 * until_s) + 1)
-            events += [(half / 2, diode.pulse_lines[index], half % 2 == 0) for half in halves]
-        if self._chatter and self._random.random() < 0.1:
-            events.append((until_s, _NOISE_LINE, not stream.word >> (_NOISE_LINE - 1)))
-        for time_s, line, rising in sorted(events):
-            plugin.ttl(stream, line, rising, self._sample(index, time_s))
+    def _photodiode_on(self, stream_index: int) -> PhotodiodeSettings | None:
+        """Return the photodiode's settings if it is wired to this stream."""
+        if self.photodiode is None:
+            return None
+        wired_to = _OTHER_STREAM if self.photodiode.own_clock else _SPIKE_STREAM
+        return self.photodiode if stream_index == wired_to else None
 
-        first, end = self._sample(index, self._sent_s), self._sample(index, until_s)
-        values, channel = np.random.default_rng(first).normal(0, 0.01, end - first), "1"
-        if diode and has_light and diode.channel:
-            levels, channel = np.full(end - first, self._light), diode.channel
-            for time_s, rising in light:
-                levels[max(0, self._sample(index, time_s) - first) :] = self._light = 2.0 * rising
-            values += levels
+    def _send_spikes(self, spikes: list[tuple[str, int, float]]) -> None:
+        """Send spikes as Open Ephys does: one electrode after another, so not in order of time."""
+        plugin, stream = self._plugins[_SPIKE_STREAM], self._streams[_SPIKE_STREAM]
+        self.spikes_sent += len(spikes)
+        for electrode, sorted_id, time_s in sorted(spikes, key=itemgetter(0)):
+            sample = self._sample_number(_SPIKE_STREAM, time_s)
+            plugin.send_spike(stream, electrode, sorted_id, sample)
+
+    def _send_ttls(
+        self, stream_index: int, ttls: list[tuple[float, int, bool]], until_s: float
+    ) -> None:
+        """Send a stream's share of the feed's TTLs, with its 1 Hz pulse train and its chatter."""
+        plugin, stream = self._plugins[stream_index], self._streams[stream_index]
+        photodiode = self._photodiode_on(stream_index)
+        edges = []
+        for time_s, line, rising in ttls:
+            if line != PHOTODIODE:
+                if stream_index == _SPIKE_STREAM:
+                    edges.append((time_s, line, rising))
+            elif photodiode and photodiode.line:
+                edges.append((time_s, photodiode.line, rising))
+        if self.photodiode and self.photodiode.pulse_lines:
+            pulse_line = self.photodiode.pulse_lines[stream_index]
+            half_seconds = range(math.floor(2 * self._sent_s) + 1, math.floor(2 * until_s) + 1)
+            edges += [(half / 2, pulse_line, half % 2 == 0) for half in half_seconds]
+        if self._chatter and self._random.random() < _CHATTER_CHANCE:
+            edges.append((until_s, _CHATTER_LINE, not stream.is_high(_CHATTER_LINE)))
+        for time_s, line, rising in sorted(edges):
+            plugin.send_ttl(stream, line, rising, self._sample_number(stream_index, time_s))
+
+    def _send_data(
+        self, stream_index: int, ttls: list[tuple[float, int, bool]], until_s: float
+    ) -> None:
+        """Send a block of one analog channel: noise, plus the photodiode if it is analog."""
+        first = self._sample_number(stream_index, self._sent_s)
+        end = self._sample_number(stream_index, until_s)
+        values = np.random.default_rng(first).normal(0, _NOISE_SD_VOLTS, end - first)
+        channel = "1"
+        photodiode = self._photodiode_on(stream_index)
+        if photodiode and photodiode.channel:
+            channel = photodiode.channel
+            volts = np.full(end - first, self._photodiode_volts)
+            for time_s, line, rising in ttls:
+                if line == PHOTODIODE:
+                    self._photodiode_volts = _LIT_VOLTS if rising else 0.0
+                    offset = max(0, self._sample_number(stream_index, time_s) - first)
+                    volts[offset:] = self._photodiode_volts
+            values += volts
         if end > first:
-            plugin.data(stream, channel, values, first)
+            plugin, stream = self._plugins[stream_index], self._streams[stream_index]
+            plugin.send_data(stream, channel, values, first)
 
 
-def _stream(name: str, number: int, rate_hz: float, channels: int = 1) -> Stream:
-    return Stream(name, int(name) % 65536 if name.isdecimal() else number, rate_hz, channels)
+def _make_stream(name: str, default_number: int, rate_hz: float, channels: int = 1) -> Stream:
+    """Return a stream. Raw messages know it only by number, so a name of digits is its number."""
+    number = int(name) % 65536 if name.isdecimal() else default_number
+    return Stream(name, number, rate_hz, channels)
 
 
-def _bind(kind: type[Plugin], address: str | None, settings: EmulatorSettings) -> Plugin:
+def _open_plugin(kind: type[Plugin], address: str | None, settings: EmulatorSettings) -> Plugin:
+    """Return a plugin on an address's port, or on a random free port if there is no address."""
     ports = [host_and_port(address)[1]] if address else random.sample(range(20_000, 32_000, 2), 50)
     for port in ports:
         try:
             return kind(port, settings)
-        except zmq.ZMQError:
-            continue
+        except zmq.ZMQError as error:
+            logger.debug("Cannot bind a plugin to port %d: %s", port, error)
     raise RigtoolError(f"Port {ports[0]}, or the next, is taken. Close Open Ephys, or use another.")

@@ -1,4 +1,4 @@
-"""Running the emulator: in a rehearsal, where it watches the screen, or on its own."""
+"""Running the emulator: as a rehearsal's process, which follows the display, or on its own."""
 
 import time
 from collections.abc import Callable
@@ -21,36 +21,54 @@ def main(
     rig: dict,
     scan_delay_s: float,
 ) -> None:
-    settings, set_up = Protocol.model_validate(protocol), Rig.model_validate(rig)
-    cells, hold = (
-        SimulatedPopulation(settings, set_up.screen, frame_rate_hz),
-        settings.hold_refreshes,
-    )
-    monitor = ModelMonitor(set_up.emulator, frame_rate_hz * hold, settings.neuron.seed)
-    port, origin_s = HubClient(addresses, Flip, Status), time.perf_counter()
-    feed = StimulusDrivenFeed(cells, monitor, hold, scan_delay_s, origin_s)
+    """Emulate a rig that responds to the display's flips, until the controller ends this process.
+
+    The "ready" report holds the fields of `rig`, with the addresses that the emulator has bound.
+    `scan_delay_s` is as for `StimulusDrivenFeed`.
+    """
+    settings = Protocol.model_validate(protocol)
+    rig_settings = Rig.model_validate(rig)
+    hold = settings.hold_refreshes
+    population = SimulatedPopulation(settings, rig_settings.screen, frame_rate_hz)
+    monitor = ModelMonitor(rig_settings.emulator, frame_rate_hz * hold, settings.neuron.seed)
+    hub = HubClient(addresses, Flip, Status)
+    origin_s = time.perf_counter()
+    feed = StimulusDrivenFeed(population, monitor, hold, scan_delay_s, origin_s)
     emulator = OpenEphysEmulator(
-        set_up.acquisition, set_up.photodiode, set_up.emulator, feed, any_ports=True
+        rig_settings.acquisition,
+        rig_settings.photodiode,
+        rig_settings.emulator,
+        feed,
+        any_ports=True,
     )
-    reached = set_up.model_copy(
+    emulated_rig = rig_settings.model_copy(
         update={"acquisition": emulator.acquisition, "photodiode": emulator.photodiode}
     )
-    port.send(Report("emulator", "ready", values=reached.model_dump()))
+    hub.send(Report("emulator", "ready", values=emulated_rig.model_dump()))
 
-    def watch() -> bool:
-        for heard in port.receive():
-            if isinstance(heard, Status):
-                cells.expect(heard.parse_queue())
+    def receive_messages() -> bool:
+        for message in hub.receive():
+            if isinstance(message, Status):
+                population.add_trials(message.parse_queue())
             else:
-                feed.watch(heard)
+                feed.add_flip(message)
         return True
 
-    run_emulator(emulator, origin_s, watch)
+    run_emulator(emulator, origin_s, receive_messages)
 
 
-def run_emulator(emulator: OpenEphysEmulator, origin_s: float, go_on: Callable[[], bool]) -> None:
+def run_emulator(
+    emulator: OpenEphysEmulator, origin_s: float, should_continue: Callable[[], bool]
+) -> None:
+    """Send a burst every `BURST_S`, in real time.
+
+    Args:
+        origin_s: the emulator's time zero, by `time.perf_counter`.
+        should_continue: called before each burst. The loop ends when it returns False.
+    """
     due_s = time.perf_counter()
-    while go_on():
-        emulator.burst(time.perf_counter() - origin_s)
+    while should_continue():
+        emulator.send_burst(time.perf_counter() - origin_s)
+        # After a stall, it catches up by at most one burst.
         due_s = max(due_s + BURST_S, time.perf_counter() - BURST_S)
         time.sleep(max(0.0, due_s - time.perf_counter()))

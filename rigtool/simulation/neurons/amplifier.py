@@ -1,4 +1,4 @@
-"""A model acquisition system: it watches the screen, and reports spikes on a clock of its own."""
+"""A model acquisition system, which reports model cells' spikes on a clock of its own."""
 
 import numpy as np
 
@@ -7,35 +7,54 @@ from rigtool.session.sync.frames import FrameCutter, ShownFrame
 from rigtool.simulation.neurons.grid_population import unit_names
 from rigtool.simulation.neurons.population import SimulatedPopulation
 
+# The acquisition clock has its own zero and runs 30 ppm fast, so that alignment has work to do.
 _CLOCK_START_S = 137.0
 _CLOCK_RATE = 1 + 30e-6
 
 
 class ModelAmplifier:
+    """Shows the display's flips to model cells, and gives their spikes as `Spikes` events.
+
+    Args:
+        hold: the refreshes in a frame.
+    """
+
     def __init__(self, population: SimulatedPopulation, hold: int) -> None:
-        self._population, self._names = population, unit_names(population.units)
+        self._population = population
+        self._unit_names = unit_names(population.units)
         self._cutter = FrameCutter(hold)
-        self._seen: list[ShownFrame] = []
-        self._origin_s: float | None = None
+        self._frames: list[ShownFrame] = []
+        self._first_flip_s: float | None = None
         self._seq = 0
 
-    def watch(self, flip: Flip) -> None:
-        if self._origin_s is None:
-            self._origin_s = flip.time_s
-        self._seen += self._cutter.push(flip)
+    def add_flip(self, flip: Flip) -> None:
+        """Keep the frames that a flip ends, for the next `take_spikes`."""
+        if self._first_flip_s is None:
+            self._first_flip_s = flip.time_s
+        self._frames += self._cutter.push(flip)
 
-    def clock(self, time_s: float) -> float:
-        """A time on this computer's clock, as the acquisition clock reads it."""
-        return _CLOCK_START_S + (time_s - (self._origin_s or 0.0)) * _CLOCK_RATE
+    def to_acquisition_time(self, time_s: float) -> float:
+        """Convert a time on this computer's clock to the acquisition clock."""
+        return _CLOCK_START_S + (time_s - (self._first_flip_s or 0.0)) * _CLOCK_RATE
 
-    def report(self, time_s: float) -> Spikes | None:
-        """The spikes of the frames that have ended since the last report, if any have."""
-        if not self._seen:
+    def take_spikes(self, time_s: float) -> Spikes | None:
+        """Return the spikes of the frames that have ended since the last call, or None if none has.
+
+        `time_s` is the present time, on this computer's clock.
+        """
+        if not self._frames:
             return None
-        seen, self._seen = self._seen, []
-        edges_s = np.array([self.clock(t) for t in (*(s.start_s for s in seen), seen[-1].end_s)])
-        units, times_s = self._population.fire(seen, edges_s)
+        frames, self._frames = self._frames, []
+        local_edges_s = [*(frame.start_s for frame in frames), frames[-1].end_s]
+        edges_s = np.array([self.to_acquisition_time(edge_s) for edge_s in local_edges_s])
+        unit_index, times_s = self._population.fire(frames, edges_s)
         self._seq += 1
         return Spikes(
-            self._seq, time_s, self.clock(time_s), edges_s[-1], self._names, units, times_s
+            seq=self._seq,
+            received_s=time_s,
+            now_s=self.to_acquisition_time(time_s),
+            complete_s=edges_s[-1],
+            units=self._unit_names,
+            unit_index=unit_index,
+            times_s=times_s,
         )

@@ -1,4 +1,4 @@
-"""The true filters of model cells. Space is in checks; every filter is (lags, rows, cols)."""
+"""The true filters of model cells, as (lags, rows, cols), with all distances in checks."""
 
 import math
 
@@ -7,23 +7,38 @@ import numpy as np
 from rigtool.core.arrays import Floats
 
 _PEAK_SD_S = 0.010
-_REBOUND_S, _REBOUND_SD_S, _REBOUND_SIZE = 0.028, 0.013, 0.45
-# On a grid wider than this a field keeps its size in checks, as a cell on a large screen would.
-_WIDEST_SCALE = 20
+# The rebound's delay after the peak, its width, and its height as a fraction of the peak's.
+_REBOUND_DELAY_S = 0.028
+_REBOUND_SD_S = 0.013
+_REBOUND_HEIGHT = 0.45
+# A field's size grows with the grid's, up to a grid of this many checks. On a wider grid it keeps
+# its size in checks, as a cell before a large screen would.
+_MAX_SCALE_CHECKS = 20
 
 
 def time_course(latency_s: float, frame_rate_hz: float, delay_s: float = 0.0) -> Floats:
-    """A peak at the latency and then a rebound, as the weight of each lag.
+    """Return the weight of each lag, (lags,), for a peak at the latency and then a rebound.
 
-    The frame at lag k was shown between k - 1 and k + 1 frames before the spike, most likely k.
+    With g(x, sd) = exp(-x^2 / (2 sd^2)) and s = t - latency_s - delay_s, the impulse response is
+
+        h(t) = g(s, 10 ms) - 0.45 g(s - 28 ms, 13 ms)
+
+    The frame at lag k was shown between k - 1 and k + 1 frames before the spike, most likely k. So
+    h is summed under a triangle, over t in steps of 0.5 ms:
+
+        weight[k] = sum_t max(0, 1 - |t * frame_rate_hz - k|) h(t)
+
+    The weights are not normalised, and their number does not depend on `delay_s`.
     """
-    end_s = latency_s + _REBOUND_S + 3 * _REBOUND_SD_S
+    end_s = latency_s + _REBOUND_DELAY_S + 3 * _REBOUND_SD_S
     times_s = np.arange(0, end_s, 0.0005)
     since_peak_s = times_s - latency_s - delay_s
     response = np.exp(-0.5 * (since_peak_s / _PEAK_SD_S) ** 2)
-    response -= _REBOUND_SIZE * np.exp(-0.5 * ((since_peak_s - _REBOUND_S) / _REBOUND_SD_S) ** 2)
+    since_rebound_s = since_peak_s - _REBOUND_DELAY_S
+    response -= _REBOUND_HEIGHT * np.exp(-0.5 * (since_rebound_s / _REBOUND_SD_S) ** 2)
     lags = np.arange(math.ceil(end_s * frame_rate_hz) + 1)[:, np.newaxis]
-    return (1 - np.abs(times_s * frame_rate_hz - lags)).clip(0) @ response
+    triangles = (1 - np.abs(times_s * frame_rate_hz - lags)).clip(0)
+    return triangles @ response
 
 
 def gabor(
@@ -35,7 +50,21 @@ def gabor(
     phase: float,
     elongation: float = 1.3,
 ) -> Floats:
-    """Stripes under a Gaussian, (rows, cols). The orientation is that of the stripes."""
+    """Return a Gabor function, (rows, cols): stripes under a Gaussian envelope of height 1.
+
+    At an offset from the centre of `along` the stripes and `across` them, it is
+
+        exp(-((across / sd)^2 + (along / (sd * elongation))^2) / 2)
+            * cos(2 pi across / period + phase)
+
+    Args:
+        grid: (rows, cols).
+        centre: (row, col).
+        sd, period: in checks.
+        orientation_deg: that of the stripes, anticlockwise from horizontal.
+        phase: in radians.
+        elongation: the envelope's length along the stripes, over its width across them.
+    """
     right, up = _offsets(grid, centre)
     angle = math.radians(orientation_deg)
     along = right * math.cos(angle) + up * math.sin(angle)
@@ -45,7 +74,7 @@ def gabor(
 
 
 def blob(grid: tuple[int, int], centre: tuple[float, float], sd: float) -> Floats:
-    """A round Gaussian that sums to 1, (rows, cols)."""
+    """Return a round Gaussian that sums to 1, (rows, cols), about a (row, col) centre."""
     right, up = _offsets(grid, centre)
     height = np.exp(-0.5 * (right**2 + up**2) / sd**2)
     return height / height.sum()
@@ -58,21 +87,36 @@ def random_filters(
     latency_s: float,
     random: np.random.Generator,
 ) -> Floats:
-    """One cell's filters, (2, lags, rows, cols). Only a complex cell uses the second."""
-    bars = grid[0] == 1
-    scale = min(grid[1] if bars else min(grid), _WIDEST_SCALE)
+    """Draw one cell's filters, with a random place, size, period, phase and orientation.
+
+    With `course` from `time_course`, the first filter of each kind of cell is
+
+        simple, complex:  course * gabor
+        centre-surround:  +/- (course * blob(0.55 sd) - 0.8 * course 8 ms later * blob(1.5 sd))
+        ringach:          an odd gabor at the lag nearest the latency, and 0 at the others
+        null:             0
+
+    A complex cell's second filter is its first with the phase moved by 90 degrees. Any other cell's
+    is 0.
+
+    Returns:
+        (2, lags, rows, cols), scaled so that the first filter has norm 1, unless it is 0.
+    """
+    is_bars = grid[0] == 1
+    scale = min(grid[1] if is_bars else min(grid), _MAX_SCALE_CHECKS)
     row, col = ((side - 1) / 2 + random.uniform(-1, 1) * (side / 2 - 0.35 * scale) for side in grid)
-    centre = (0.0 if bars else row, col)
+    centre = (0.0 if is_bars else row, col)
     sd = max(0.8, scale * random.uniform(0.10, 0.14))
-    period, phase = sd * random.uniform(3.2, 4.5), random.uniform(0, 2 * np.pi)
-    orientation_deg = 90.0 if bars else random.uniform(0, 180)
+    period = sd * random.uniform(3.2, 4.5)
+    phase = random.uniform(0, 2 * np.pi)
+    orientation_deg = 90.0 if is_bars else random.uniform(0, 180)
     course = time_course(latency_s, frame_rate_hz)
 
     filters = np.zeros((2, len(course), *grid))
     if kind == "centre-surround":
-        later = time_course(latency_s, frame_rate_hz, delay_s=0.008)
+        surround_course = time_course(latency_s, frame_rate_hz, delay_s=0.008)
         filters[0] = np.multiply.outer(course, blob(grid, centre, 0.55 * sd))
-        filters[0] -= 0.8 * np.multiply.outer(later, blob(grid, centre, 1.5 * sd))
+        filters[0] -= 0.8 * np.multiply.outer(surround_course, blob(grid, centre, 1.5 * sd))
         filters *= random.choice([-1, 1])
     elif kind == "ringach":  # Two subfields, one of each sign, at a single delay.
         odd = gabor(grid, centre, sd, 5 * sd, orientation_deg, np.pi / 2, elongation=1.6)
@@ -85,5 +129,6 @@ def random_filters(
 
 
 def _offsets(grid: tuple[int, int], centre: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Return how far each check is to the right of a (row, col) centre, and how far above it."""
     rows, cols = np.indices(grid)
     return cols - float(centre[1]), float(centre[0]) - rows

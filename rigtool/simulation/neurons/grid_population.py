@@ -1,4 +1,4 @@
-"""Model cells: frames in, spike times out."""
+"""Model cells whose filters lie on one stimulus' grid, and whose gain is adapted to it."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,26 +10,50 @@ from rigtool.simulation.neurons.filters import random_filters
 from rigtool.simulation.neurons.spike_generator import SpikeGenerator
 
 RINGACH_FIRING_FRACTION = 0.12
+"""The share of frames on which a "ringach" cell fires."""
 
 
 def true_filters(settings: NeuronSettings, grid: tuple[int, int], frame_rate_hz: float) -> Floats:
-    """(units, 2, lags, rows, cols). A unit's filters do not depend on how many units there are."""
-    randoms = (np.random.default_rng([settings.seed, unit]) for unit in range(settings.units))
-    return np.stack(
-        [random_filters(settings.kind, grid, frame_rate_hz, settings.latency_s, r) for r in randoms]
-    )
+    """Return every unit's `random_filters`, (units, 2, lags, rows, cols).
+
+    A unit's filters depend on the seed and on its index, and not on how many units there are.
+    """
+    filters = []
+    for unit in range(settings.units):
+        random = np.random.default_rng([settings.seed, unit])
+        filters.append(
+            random_filters(settings.kind, grid, frame_rate_hz, settings.latency_s, random)
+        )
+    return np.stack(filters)
 
 
 def unit_names(count: int) -> list[str]:
+    """Return the names of model units: "1", "2" and so on."""
     return [str(unit + 1) for unit in range(count)]
 
 
 class GridPopulation:
-    """Cells of one kind, adapted to a sample of the stimulus so that they fire at `rate_hz`.
+    """Linear-nonlinear model cells of one kind, scaled to fire at `rate_hz` under one stimulus.
+
+    A filter's output on frame t is y[t] = sum_k filter[k] . frames[t - k]. With its mean and its
+    standard deviation taken over a sample of the stimulus, z = (y - mean) / sd. The drive is
+
+        simple:           max(z, 0)^2
+        complex:          (y1^2 + y2^2) / sd^2, where sd^2 is the two filters' mean variance
+        centre-surround:  max(z + 0.5, 0)
+        ringach:          z + standard normal noise
+        null:             1
+
+    and `SpikeGenerator` draws spikes at the rate
+
+        rate_hz * drive / (the mean drive over the sample)
+
+    A ringach cell has no rate. It fires once in each frame in which its drive, plus any drift,
+    exceeds a threshold that `RINGACH_FIRING_FRACTION` of the sample's frames exceed.
 
     Args:
-        sample: (frames, rows, cols).
-        filters: in place of the random ones, as `true_filters` gives them.
+        sample: frames of the stimulus, (frames, rows, cols).
+        filters: (units, 2, lags, rows, cols), in place of those from `true_filters`.
     """
 
     def __init__(
@@ -42,13 +66,15 @@ class GridPopulation:
         grid = sample.shape[1:]
         self.filters = true_filters(settings, grid, frame_rate_hz) if filters is None else filters
         self._settings = settings
-        self._units = units = len(self.filters)
-        self._spiker = SpikeGenerator(settings, units)
-        self._past = np.zeros((self.filters.shape[2] - 1, *grid))
-        used = self.filters[:, : 2 if settings.kind == "complex" else 1]
-        self._flat_filters = np.ascontiguousarray(used).reshape(-1, *self.filters.shape[2:])
+        self._units = len(self.filters)
+        self._generator = SpikeGenerator(settings, self._units)
+        lags = self.filters.shape[2]
+        self._past_frames = np.zeros((lags - 1, *grid))
+        filters_per_unit = 2 if settings.kind == "complex" else 1
+        used_filters = np.ascontiguousarray(self.filters[:, :filters_per_unit])
+        self._flat_filters = used_filters.reshape(-1, *self.filters.shape[2:])
 
-        outputs = self._outputs(np.concatenate([self._past, sample]))
+        outputs = self._filter_outputs(np.concatenate([self._past_frames, sample]))
         self._mean = outputs.mean(axis=0)
         self._sd = np.maximum(np.sqrt(outputs.var(axis=0).mean(axis=1, keepdims=True)), 1e-12)
         drive = self._drive(outputs)
@@ -56,30 +82,38 @@ class GridPopulation:
         self._gain = settings.rate_hz / np.maximum(drive.mean(axis=0), 1e-12)
 
     def fire(self, frames: NDArray, edges_s: Floats) -> tuple[NDArray[np.int32], Floats]:
-        """The units and times of the spikes during frames bounded by (frames + 1,) times."""
-        history = np.concatenate([self._past, frames])
-        self._past = history[len(frames) :]
-        drive = self._drive(self._outputs(history))
-        if self._settings.kind == "ringach":
-            fired = drive + self._spiker.log_excitability(edges_s[:-1]) > self._threshold
-            return self._spiker.place(fired.astype(int), edges_s)
-        return self._spiker.fire(drive * self._gain, edges_s)
+        """Return the spikes during some frames, which follow those of the last call.
 
-    def _outputs(self, history: Floats) -> Floats:
-        """(frames, units, filters)."""
+        Args:
+            frames: (frames, rows, cols).
+            edges_s: when each frame starts, and when the last ends, (frames + 1,).
+
+        Returns:
+            Each spike's unit index and its time, both (spikes,), in order of time.
+        """
+        history = np.concatenate([self._past_frames, frames])
+        self._past_frames = history[len(frames) :]
+        drive = self._drive(self._filter_outputs(history))
+        if self._settings.kind == "ringach":
+            fired = drive + self._generator.log_excitability(edges_s[:-1]) > self._threshold
+            return self._generator.spikes_from_counts(fired.astype(int), edges_s)
+        return self._generator.spikes_from_rates(drive * self._gain, edges_s)
+
+    def _filter_outputs(self, history: Floats) -> Floats:
+        """Return y, (frames, units, filters), from (lags - 1 + frames, rows, cols)."""
         outputs = filter_output(history, self._flat_filters)
         return outputs.reshape(len(outputs), self._units, -1)
 
     def _drive(self, outputs: Floats) -> Floats:
-        scaled = (outputs - self._mean) / self._sd
-        first = scaled[:, :, 0]
+        """Return the drive, (frames, units), from the filters' outputs."""
+        z = ((outputs - self._mean) / self._sd)[:, :, 0]
         match self._settings.kind:
             case "simple":
-                return first.clip(0) ** 2
+                return z.clip(0) ** 2
             case "complex":
                 return np.square(outputs / self._sd).sum(axis=2)
             case "centre-surround":
-                return (first + 0.5).clip(0)
-            case "ringach":  # Noise as large as the signal.
-                return first + self._spiker.random.standard_normal(first.shape)
-        return np.ones_like(first)
+                return (z + 0.5).clip(0)
+            case "ringach":  # The noise is as large as the signal.
+                return z + self._generator.random.standard_normal(z.shape)
+        return np.ones_like(z)

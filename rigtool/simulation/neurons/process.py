@@ -1,4 +1,4 @@
-"""The model neurons' process. It speaks the public spike format, as a lab's bridge would."""
+"""The model neurons' process, which publishes the public spike format as a lab's bridge would."""
 
 import time
 from dataclasses import replace
@@ -16,17 +16,23 @@ from rigtool.simulation.neurons.population import SimulatedPopulation
 
 
 def main(addresses: Addresses, protocol: dict, frame_rate_hz: float, rig: dict) -> None:
+    """Publish model cells' responses to the display's flips, until the controller ends the process.
+
+    The "ready" report holds the fields of `rig`, with this process as its acquisition system.
+    """
     settings = Protocol.model_validate(protocol)
     population = SimulatedPopulation(settings, Screen.model_validate(rig["screen"]), frame_rate_hz)
     amplifier = ModelAmplifier(population, settings.hold_refreshes)
-    spikes, address = bind_loopback(zmq.PUB)
-    port = HubClient(addresses, Flip, Status)
-    port.send(Report("neurons", "ready", values={**rig, "acquisition": {"address": address}}))
+    publisher, address = bind_loopback(zmq.PUB)
+    hub = HubClient(addresses, Flip, Status)
+    hub.send(Report("neurons", "ready", values={**rig, "acquisition": {"address": address}}))
     while True:
-        for heard in port.receive(timeout_s=1.0):
-            if isinstance(heard, Status):
-                population.expect(heard.parse_queue())
+        for message in hub.receive(timeout_s=1.0):
+            if isinstance(message, Status):
+                population.add_trials(message.parse_queue())
             else:
-                amplifier.watch(heard)
-        if message := amplifier.report(time.perf_counter()):
-            spikes.send(encode(replace(message, now_s=amplifier.clock(time.perf_counter()))))
+                amplifier.add_flip(message)
+        if spikes := amplifier.take_spikes(time.perf_counter()):
+            # Making the spikes took time, and `now_s` must be the moment of sending.
+            now_s = amplifier.to_acquisition_time(time.perf_counter())
+            publisher.send(encode(replace(spikes, now_s=now_s)))

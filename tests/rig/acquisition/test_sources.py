@@ -1,14 +1,15 @@
 """Each source, through real sockets."""
 
 import json
+import math
 import os
 import socket
 import subprocess
 import sys
 import threading
-import time
 from collections import Counter
 from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -23,7 +24,8 @@ from rigtool.rig.acquisition.source import SourceStats
 from rigtool.rig.bus.hub import bind_loopback, open_socket
 from rigtool.rig.bus.keys import read_keys, write_keys
 from rigtool.settings.emulator import EmulatorSettings
-from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings, host_and_port
+from rigtool.simulation.emulator import plugins
 from rigtool.simulation.emulator.feeds import PHOTODIODE, Batch, PlaybackFeed, SpontaneousFeed
 from rigtool.simulation.emulator.open_ephys import BURST_S, OpenEphysEmulator
 from tests.helpers import ROOT, code_blocks, free_port, shared
@@ -31,58 +33,113 @@ from tests.processes import wait_until
 from tests.rig.acquisition.test_wire import intan_block, intan_spike
 
 
-class Script:
+class ScriptedFeed:
     """A spike every 7 ms from three units in turn, and a photodiode edge every 20 ms."""
 
-    rate_hz, channels = 30_000.0, 2
+    rate_hz = 30_000.0
+    channels = 2
 
-    def __init__(self):
-        spikes = [(f"Electrode {1 + n % 3 // 2}", n % 3 % 2, 0.5 + 0.007 * n) for n in range(300)]
-        self._batch = Batch(
-            0, spikes, [(0.5 + 0.02 * n, PHOTODIODE, n % 2 == 0) for n in range(100)]
-        )
+    def __init__(self, ttls=None):
+        units = [("Electrode 1", 0), ("Electrode 1", 1), ("Electrode 2", 0)]
+        spikes = [(*units[n % 3], 0.5 + 0.007 * n) for n in range(300)]
+        light = [(0.5 + 0.02 * n, PHOTODIODE, n % 2 == 0) for n in range(100)]
+        self._batch = Batch(0, spikes, ttls or light)
 
-    def take(self, now_s):
+    def take_batch(self, now_s):
         batch, self._batch = self._batch, Batch(0)
         return Batch(now_s, batch.spikes, batch.ttls)
 
 
+class ObservedPublisher:
+    """A plugin's PUB socket that counts its messages, and can tell when it has a subscriber."""
+
+    def __init__(self, queue):
+        self._socket = open_socket(zmq.XPUB, queue)
+        self.bind = self._socket.bind
+        self.close = self._socket.close
+        self.messages = 0
+
+    def send(self, part, flags=0):
+        self._socket.send(part, flags)
+        if not flags & zmq.SNDMORE:
+            self.messages += 1
+
+    def has_subscriber(self):
+        return self._socket.closed or self._socket.poll(0)  # It is closed if its port was taken.
+
+
+def observed_emulator(*arguments, **options):
+    """Return an emulator on free ports, and its `ObservedPublisher`s."""
+    publishers = []
+
+    def open_observed_socket(kind, queue):
+        if kind != zmq.PUB:
+            return open_socket(kind, queue)
+        publishers.append(ObservedPublisher(queue))
+        return publishers[-1]
+
+    with mock.patch.object(plugins, "open_socket", open_observed_socket):
+        return OpenEphysEmulator(*arguments, any_ports=True, **options), publishers
+
+
 def stream(
-    feed, seconds, source="open-ephys", diode=None, rate_hz=None, chatter=True, abort=None, **faults
+    feed,
+    seconds,
+    source_name="open-ephys",
+    photodiode=None,
+    rate_hz=None,
+    chatter=True,
+    abort_line=None,
+    **faults,
 ):
-    """Send on simulated time, and give what the adapter made of it."""
-    wanted = AcquisitionSettings(source=source, sample_rate_hz=rate_hz, abort_line=abort)
-    emulator = OpenEphysEmulator(
-        wanted, diode, EmulatorSettings(drift_ppm=0, **faults), feed, True, chatter
+    """Send a feed through the emulator on simulated time; return the source's events and stats."""
+    settings = AcquisitionSettings(
+        source=source_name, sample_rate_hz=rate_hz, abort_line=abort_line
     )
-    adapter, events = open_source(emulator.acquisition, emulator.photodiode), []
+    emulator, publishers = observed_emulator(
+        settings, photodiode, EmulatorSettings(drift_ppm=0, **faults), feed, chatter=chatter
+    )
+    source = open_source(emulator.acquisition, emulator.photodiode)
+    events = []
+
+    def is_connected():
+        source.read()
+        subscribed = all(publisher.has_subscriber() for publisher in publishers)
+        return subscribed and "there, but" in source.explain_silence()
+
     try:
-        wait_until(
-            lambda: adapter.read() or "there, but" in adapter.explain_silence(), "a connection"
-        )
-        time.sleep(0.2)
-        for now_s in np.arange(0, seconds, BURST_S):
-            emulator.burst(now_s)
-            time.sleep(0.001)
-            events += adapter.read()
-        time.sleep(0.2)
-        return events + adapter.read(), adapter.stats
+        wait_until(is_connected, "a connection")
+        # A busy computer must not look like a stream whose ticks have stopped.
+        with mock.patch("rigtool.rig.acquisition.assembler._TICK_TIMEOUT_S", math.inf):
+            for now_s in np.arange(0, seconds, BURST_S):
+                emulator.send_burst(now_s)
+                while source.stats.messages < sum(publisher.messages for publisher in publishers):
+                    readable, _, _ = zmq.select(source.sockets, [], [], timeout=120)
+                    assert readable, "gave up waiting for a burst"
+                    events += source.read()
+        return events, source.stats
     finally:
-        adapter.close()
+        source.close()
         emulator.close()
 
 
+def spike_events(events):
+    return [event for event in events if isinstance(event, Spikes)]
+
+
 def spikes_of(events):
+    """Return each spike's (time, unit), in order of time."""
     return sorted(
-        (t, e.units[u])
-        for e in events
-        if isinstance(e, Spikes)
-        for t, u in zip(e.times_s, e.unit_index, strict=True)
+        (time_s, event.units[unit])
+        for event in spike_events(events)
+        for time_s, unit in zip(event.times_s, event.unit_index, strict=True)
     )
 
 
 def edges_of(events, line="light"):
-    return [t for e in events if isinstance(e, Edges) and e.line == line for t in e.times_s]
+    """Return the times of one line's edges."""
+    on_line = [event for event in events if isinstance(event, Edges) and event.line == line]
+    return [time_s for event in on_line for time_s in event.times_s]
 
 
 @pytest.mark.parametrize(
@@ -90,35 +147,37 @@ def edges_of(events, line="light"):
     [
         ("open-ephys", {}),
         ("open-ephys", {"old_plugin": True, "cut_headers": 0.3}),
-        ("open-ephys", {"diode": PhotodiodeSettings(channel="ADC1")}),
+        ("open-ephys", {"photodiode": PhotodiodeSettings(channel="ADC1")}),
         ("open-ephys-broadcaster", {}),
         ("open-ephys-broadcaster", {"raw": True, "rate_hz": 30_000}),
     ],
 )
 def test_open_ephys_gives_every_spike_and_edge_and_keeps_its_promises(source, options):
-    events, stats = stream(Script(), 3, source, **{"diode": PhotodiodeSettings(line=3), **options})
+    options = {"photodiode": PhotodiodeSettings(line=3), **options}
+    events, stats = stream(ScriptedFeed(), 3, source, **options)
     times_s, units = zip(*spikes_of(events), strict=True)
     assert times_s == pytest.approx(300.5 + 0.007 * np.arange(300), abs=1e-4)
     assert units[:3] == ("Electrode 1", "Electrode 1.1", "Electrode 2")
     assert edges_of(events) == pytest.approx(300.5 + 0.02 * np.arange(100), abs=1e-4)
     assert not stats.malformed and stats.lost == (0 if source == "open-ephys" else None)
-    messages = [event for event in events if isinstance(event, Spikes)]
-    for earlier, later in pairwise(messages):
+    for earlier, later in pairwise(spike_events(events)):
         assert later.times_s.min(initial=np.inf) >= earlier.complete_s
 
 
 @pytest.mark.parametrize("source", ["open-ephys", "open-ephys-broadcaster"])
 def test_the_abort_line_comes_through_and_no_other(source):
-    feed = Script()
-    feed._batch.ttls = [(0.6, 5, True), (0.7, 6, True), (0.8, 5, False)]
-    events, _ = stream(feed, 1, source, abort=5)
+    feed = ScriptedFeed(ttls=[(0.6, 5, True), (0.7, 6, True), (0.8, 5, False)])
+    events, _ = stream(feed, 1, source, abort_line=5)
     assert edges_of(events, "abort") == pytest.approx([300.6, 300.8], abs=1e-4)
 
 
 def test_lost_messages_are_counted_and_cover_every_missing_spike():
-    events, stats = stream(Script(), 3, lost_messages=0.05)
-    messages = [event for event in events if isinstance(event, Spikes)]
-    gaps = [(a.complete_s, b.now_s) for a, b in pairwise(messages) if b.seq > a.seq + 1]
+    events, stats = stream(ScriptedFeed(), 3, lost_messages=0.05)
+    gaps = [
+        (earlier.complete_s, later.now_s)
+        for earlier, later in pairwise(spike_events(events))
+        if later.seq > earlier.seq + 1
+    ]
     arrived = {round((time_s - 300.5) / 0.007) for time_s, _ in spikes_of(events)}
     missing = [300.5 + 0.007 * n for n in set(range(300)) - arrived]
     assert 3 < len(missing) <= stats.lost
@@ -135,9 +194,9 @@ def test_lost_messages_are_counted_and_cover_every_missing_spike():
     ],
 )
 def test_a_restart_or_a_loop_starts_the_numbering_again(source, fault):
-    events, stats = stream(Script(), 3, source, **fault)
-    messages = [event for event in events if isinstance(event, Spikes)]
-    (restart,) = [later for earlier, later in pairwise(messages) if later.seq <= earlier.seq]
+    events, stats = stream(ScriptedFeed(), 3, source, **fault)
+    pairs = pairwise(spike_events(events))
+    (restart,) = [later for earlier, later in pairs if later.seq <= earlier.seq]
     assert stats.restarts == 1 and restart.now_s < 0.2 and not stats.lost
 
 
@@ -146,18 +205,22 @@ def test_a_restart_or_a_loop_starts_the_numbering_again(source, fault):
     [("open-ephys", {"address": "127.0.0.1:1"}), ("open-ephys-broadcaster", {"stream": "NI"})],
 )
 def test_a_photodiode_on_another_stream_comes_with_both_pulse_trains(source, place):
-    events, _ = stream(Script(), 3, source, PhotodiodeSettings(line=1, pulse_lines=(1, 2), **place))
-    own, other, light = (edges_of(events, line) for line in ("pulse", "other_pulse", "light"))
-    assert own[-3:] == pytest.approx([301.5, 302, 302.5], abs=1e-4) and len(light) == 100
-    assert light[50] == pytest.approx(other[-3], abs=1e-4) and other[-3] > 340
+    events, _ = stream(
+        ScriptedFeed(), 3, source, PhotodiodeSettings(line=1, pulse_lines=(1, 2), **place)
+    )
+    pulses = edges_of(events, "pulse")
+    other_pulses = edges_of(events, "other_pulse")
+    light = edges_of(events, "light")
+    assert pulses[-3:] == pytest.approx([301.5, 302, 302.5], abs=1e-4) and len(light) == 100
+    assert light[50] == pytest.approx(other_pulses[-3], abs=1e-4) and other_pulses[-3] > 340
 
 
 def test_with_no_counter_a_long_silence_is_unknown_time():
     assembler = EventAssembler(SourceStats(sample_rate_hz=1000), 0, has_photodiode=False)
     numbers = []
     for sample in (100, 900, 5000, 5100):
-        assembler.spike("a", sample)
-        numbers += [event.seq for event in assembler.take()]
+        assembler.add_spike("a", sample)
+        numbers += [event.seq for event in assembler.take_events()]
     assert numbers == [0, 1, 3, 4]
 
 
@@ -166,7 +229,9 @@ def test_a_real_recording_streams_through_the_emulator(source):
     folder = shared("open-ephys-recording")
     recorded = Counter()
     for path in folder.rglob("clusters.npy"):
-        recorded.update(path.parent.name + f".{n}" * bool(n) for n in np.load(path).tolist())
+        electrode = path.parent.name
+        for sorted_id in np.load(path).tolist():
+            recorded[f"{electrode}.{sorted_id}" if sorted_id else electrode] += 1
     feed = PlaybackFeed(folder)
     _, stats = stream(feed, feed.end_s + 0.5, source, chatter=False)
     assert stats.spikes == recorded and recorded.total() > 1000 and stats.edges.total() == 128
@@ -175,34 +240,28 @@ def test_a_real_recording_streams_through_the_emulator(source):
 def test_open_ephys_own_listener_understands_the_emulator():
     from open_ephys.streaming import EventListener
 
-    wanted = AcquisitionSettings(source="open-ephys-broadcaster")
-    emulator = OpenEphysEmulator(
-        wanted,
+    emulator, publishers = observed_emulator(
+        AcquisitionSettings(source="open-ephys-broadcaster"),
         PhotodiodeSettings(line=3),
         EmulatorSettings(),
-        Script(),
-        any_ports=True,
+        ScriptedFeed(),
         chatter=False,
     )
-    listener, spikes, ttls = (
-        EventListener(port=int(emulator.acquisition.address.split(":")[-1])),
-        [],
-        [],
-    )
+    _, port = host_and_port(emulator.acquisition.address)
+    listener = EventListener(port=port)
+    spikes, ttls = [], []
     thread = threading.Thread(target=listener.start, args=(ttls.append, spikes.append), daemon=True)
     thread.start()
-    time.sleep(0.5)
+    wait_until(publishers[-1].has_subscriber, "the subscription")
     for now_s in np.arange(0, 3, BURST_S):
-        emulator.burst(now_s)
-    wait_until(lambda: (len(spikes), len(ttls)) == (300, 100), "the listener", 20)
+        emulator.send_burst(now_s)
+    wait_until(lambda: (len(spikes), len(ttls)) == (300, 100), "the listener")
     listener.stop()
     thread.join()
     listener.context.destroy(0)
     emulator.close()
-    assert {ttl["line"] for ttl in ttls} == {2} and [ttl["state"] for ttl in ttls[:2]] == [
-        True,
-        False,
-    ]
+    assert {ttl["line"] for ttl in ttls} == {2}
+    assert [ttl["state"] for ttl in ttls[:2]] == [True, False]
     assert {"amp2", "sorted_id", "sample_rate"} < spikes[0].keys()
     samples = [spike["sample_number"] for spike in spikes]
     assert samples != sorted(samples)
@@ -212,10 +271,11 @@ def test_the_heartbeat_answers_and_recording_is_started_named_and_stopped():
     emulator = OpenEphysEmulator(
         AcquisitionSettings(source="open-ephys"), None, EmulatorSettings(), SpontaneousFeed(1), True
     )
+    _, port = host_and_port(emulator.acquisition.address)
     with open_socket(zmq.REQ) as client:
-        client.connect(f"tcp://127.0.0.1:{int(emulator.acquisition.address.split(':')[-1]) + 1}")
+        client.connect(f"tcp://127.0.0.1:{port + 1}")
         client.send_json({"application": "test", "uuid": "1", "type": "heartbeat"})
-        wait_until(lambda: emulator.burst(0) or client.poll(0), "a reply")
+        wait_until(lambda: emulator.send_burst(0) or client.poll(0), "a reply")
         assert client.recv() == b"heartbeat received"
     for _ in range(2):
         control = RecordControl(emulator.acquisition)
@@ -233,7 +293,8 @@ def test_the_heartbeat_answers_and_recording_is_started_named_and_stopped():
         control.mode()
 
 
-def three_ports():
+def listen_on_three_ports():
+    """Return the first of three consecutive free ports, and a listening socket on each."""
     while True:
         first, servers = free_port(), []
         try:
@@ -245,33 +306,33 @@ def three_ports():
 
 
 def test_intan_through_a_wrap_of_its_counter():
-    port, servers = three_ports()
-    source, events = (
-        open_source(
-            AcquisitionSettings(source="intan", address=f"127.0.0.1:{port}"),
-            PhotodiodeSettings(line=2),
-        ),
-        [],
-    )
+    port, servers = listen_on_three_ports()
+    settings = AcquisitionSettings(source="intan", address=f"127.0.0.1:{port}")
+    source = open_source(settings, PhotodiodeSettings(line=2))
+    events = []
+
+    def send_and_read(connection, message):
+        count = source.stats.messages
+        connection.sendall(message)
+        wait_until(lambda: events.extend(source.read()) or source.stats.messages > count, "data")
+
     wait_until(lambda: source.read() or "sample rate" in source.explain_silence(), "a connection")
-    commands, waves, spikes = (server.accept()[0] for server in servers)
+    commands, waveforms, spikes = (server.accept()[0] for server in servers)
     source.read()
     assert commands.recv(99) == b"get sampleratehertz"
     commands.sendall(b"Return: SampleRateHertz 20000")
     wait_until(lambda: source.read() or source.stats.sample_rate_hz, "the rate")
     first = 2**32 - 128 * 10
     for n in range(20):
-        spikes.sendall(intan_spike(b"A-007", (first + 128 * n + 5) % 2**32))
-        waves.sendall(intan_block(first + 128 * n, [1 + 2 * (n % 2)] * 128))
-        time.sleep(0.005)
-        events += source.read()
-    wait_until(lambda: events.extend(source.read()) or len(spikes_of(events)) == 20, "spikes", 20)
+        word = 0b11 if n % 2 else 0b01  # Line 1 stays high, and line 2 changes with each block.
+        send_and_read(spikes, intan_spike(b"A-007", (first + 128 * n + 5) % 2**32))
+        send_and_read(waveforms, intan_block(first + 128 * n, [word] * 128))
     starts = first + 128 * np.arange(20)
     assert spikes_of(events) == [((start + 5) / 20_000, "A-007") for start in starts]
     assert edges_of(events) == (starts[1:] / 20_000).tolist() and not source.stats.restarts
-    for each in (commands, waves, spikes, *servers):
-        each.close()
-    wait_until(lambda: source.read() or "not open" in source.explain_silence(), "the loss", 20)
+    for connection in (commands, waveforms, spikes, *servers):
+        connection.close()
+    wait_until(lambda: source.read() or "not open" in source.explain_silence(), "the loss")
     source.close()
 
 
@@ -289,31 +350,26 @@ def test_lsl_with_the_documented_sender(tmp_path):
     )
     (tmp_path / "send.py").write_text(code_blocks("docs/sources.md", "python")[0])
     env = {**os.environ, "LSLAPICFG": str(tmp_path / "lsl.cfg")}
+    command = [sys.executable, "-m", "rigtool", "listen", "--source", "lsl", "--json"]
+
+    def listen():
+        """Return the summary, unless the sender was too slow to start."""
+        output = subprocess.check_output([*command, "--seconds", "4"], env=env, cwd=ROOT)
+        summary = json.loads(output)
+        return summary if summary["spikes"].get("9", 0) > 20 else None
+
     with subprocess.Popen([sys.executable, "send.py"], cwd=tmp_path, env=env) as sender:
         try:
-            command = [
-                sys.executable,
-                "-m",
-                "rigtool",
-                "listen",
-                "--source",
-                "lsl",
-                "--json",
-                "--seconds",
-                "4",
-            ]
-            heard = json.loads(subprocess.check_output(command, env=env, cwd=ROOT))
+            summary = wait_until(listen, "the sender's spikes")
         finally:
             sender.kill()
-    assert (
-        heard["spikes"]["7"] == pytest.approx(2 * heard["spikes"]["9"], abs=2)
-        and heard["spikes"]["9"] > 20
-    )
-    assert heard["lost"] is None and heard["diagnosis"] == ""
+    counts = summary["spikes"]
+    assert counts["7"] == pytest.approx(2 * counts["9"], abs=2) and counts["9"] > 20
+    assert summary["lost"] is None and summary["diagnosis"] == ""
 
 
 @pytest.mark.parametrize("sender", ["our keys", "other keys", "no keys"])
-def test_with_keys_only_our_own_bridge_is_heard(tmp_path, sender):
+def test_with_keys_only_the_bridge_with_the_same_keys_is_read(tmp_path, sender):
     for name in ("our keys", "other keys"):
         write_keys(tmp_path / name)
     with open_socket(zmq.PUB) as bridge:
@@ -324,11 +380,11 @@ def test_with_keys_only_our_own_bridge_is_heard(tmp_path, sender):
             AcquisitionSettings(address=f"127.0.0.1:{port}", keys=str(tmp_path / "our keys"))
         )
 
-        def settled():
+        def is_settled():
             bridge.send_json({"rigtool": 1, "seq": 0, "time_s": 1.0, "spikes": {"a": [0.5]}})
             return source.read() or "refuses" in source.explain_silence()
 
-        wait_until(settled, "a message or a refusal", 20)
+        wait_until(is_settled, "a message or a refusal")
         source.close()
     assert bool(source.stats.spikes) == (sender == "our keys")
 
@@ -341,7 +397,7 @@ def test_oversized_and_malformed_messages_are_counted_and_skipped():
     assert first[0].rising.tolist() == [True, False]
     for message in (bytes(5 << 20), b"{", json.dumps({**good, "seq": 9}).encode()):
         bridge.send(message)
-    wait_until(lambda: source.read() is None or source.stats.lost == 8, "the good message", 20)
+    wait_until(lambda: source.read() is None or source.stats.lost == 8, "the good message")
     assert source.stats.malformed == 2
     source.close()
     bridge.close()

@@ -11,60 +11,68 @@ from hypothesis import strategies as st
 
 from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack_as
 from rigtool.rig.acquisition.analog import Comparator
-from rigtool.rig.acquisition.intan_wire import SpikeParser, WaveParser
+from rigtool.rig.acquisition.intan_wire import SpikeParser, WaveformParser
 from rigtool.rig.acquisition.open_ephys_wire import Spike, Ttl, parse_broadcast, parse_interface
-from rigtool.rig.acquisition.source import Malformed, SourceStats
+from rigtool.rig.acquisition.source import SourceStats
 from rigtool.rig.bus.messages import Command
+from rigtool.rig.errors import MalformedMessage
 
-WHERE = {"stream": "Probe", "source_node": 100, "sample_num": 777}
+COMMON_FIELDS = {"stream": "Probe", "source_node": 100, "sample_num": 777}
 SPIKE = {
     "message_num": 5,
     "type": "spike",
-    "spike": {**WHERE, "electrode": "Tétrode 2", "sorted_id": 12, "threshold": [-50.0]},
+    "spike": {**COMMON_FIELDS, "electrode": "Tétrode 2", "sorted_id": 12, "threshold": [-50.0]},
     "timestamp": 1750000000146,
 }
-TTL = {"message_num": 6, "type": "event", "content": WHERE, "data_size": 10}
+TTL = {"message_num": 6, "type": "event", "content": COMMON_FIELDS, "data_size": 10}
 DATA = {
     "message_num": 7,
     "type": "data",
-    "content": {**WHERE, "channel_num": 0, "num_samples": 2, "sample_rate": 30000},
+    "content": {**COMMON_FIELDS, "channel_num": 0, "num_samples": 2, "sample_rate": 30000},
 }
-SHARED = {"stream": "Probe", "sample_rate": 30000.0, "sample_number": 777}
+BROADCAST_FIELDS = {"stream": "Probe", "sample_rate": 30000.0, "sample_number": 777}
 BROADCASTS = [
-    {"event_type": "ttl", **SHARED, "channel_name": "TTL Input", "line": 2, "state": True},
-    {"event_type": "spike", **SHARED, "electrode": "E", "sorted_id": 0},
+    {
+        "event_type": "ttl",
+        **BROADCAST_FIELDS,
+        "channel_name": "TTL Input",
+        "line": 2,
+        "state": True,
+    },
+    {"event_type": "spike", **BROADCAST_FIELDS, "electrode": "E", "sorted_id": 0},
 ]
-values = st.recursive(
+JSON_VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
     st.lists,
     max_leaves=3,
 )
 
 
-def text(table):
+def plugin_json(table):
     return json.dumps(table, indent=2, ensure_ascii=False).replace("\n", "\r\n").encode()
 
 
 def test_the_zmq_interface():
-    assert parse_interface([b"EVENT\0", text(SPIKE), bytes(160)]) == (
+    assert parse_interface([b"EVENT\0", plugin_json(SPIKE), bytes(160)]) == (
         5,
         Spike("Probe", 777, "Tétrode 2.12"),
     )
     payload = bytes.fromhex("02010400000000000000")
-    assert parse_interface([b"EVENT\0", text(TTL), payload]) == (
+    assert parse_interface([b"EVENT\0", plugin_json(TTL), payload]) == (
         6,
         Ttl("Probe", 777, 3, True, "100"),
     )
-    _, block = parse_interface([b"DATA\0", text(DATA), struct.pack("<2f", 1, -2)])
+    _, block = parse_interface([b"DATA\0", plugin_json(DATA), struct.pack("<2f", 1, -2)])
     assert (block.rate_hz, block.channel[0], block.values.tolist()) == (30000, "1", [1, -2])
 
 
 def test_a_header_cut_short_is_read_rightly_or_refused():
-    whole, read = text(SPIKE), []
-    for length in range(len(whole)):
-        with suppress(Malformed):
-            read.append(parse_interface([b"EVENT\0", whole[:length], b""]))
-    assert set(read) == {(5, Spike("Probe", 777, "Tétrode 2.12"))} and len(read) > 40
+    header = plugin_json(SPIKE)
+    parsed = []
+    for length in range(len(header)):
+        with suppress(MalformedMessage):
+            parsed.append(parse_interface([b"EVENT\0", header[:length], b""]))
+    assert set(parsed) == {(5, Spike("Probe", 777, "Tétrode 2.12"))} and len(parsed) > 40
 
 
 def test_the_event_broadcaster():
@@ -75,7 +83,7 @@ def test_the_event_broadcaster():
     )
     raw = struct.pack("<BBHHHqdH", 2, 3, 104, 10001, 4, 99, -1, 300) + bytes(656)
     assert parse_broadcast([b"\1\0", raw]) == (None, Spike("10001", 99, "Electrode 5.300"))
-    assert [parse_broadcast([b"\0\0", text(table)]) for table in BROADCASTS] == [
+    assert [parse_broadcast([b"\0\0", plugin_json(table)]) for table in BROADCASTS] == [
         (30000, Ttl("Probe", 777, 3, True, "TTL Input")),
         (30000, Spike("Probe", 777, "E")),
     ]
@@ -90,7 +98,7 @@ def test_the_event_broadcaster():
     ],
 )
 def test_the_wrong_plugin_is_named(parse, parts, words):
-    with pytest.raises(Malformed, match=words):
+    with pytest.raises(MalformedMessage, match=words):
         parse(parts)
 
 
@@ -99,18 +107,15 @@ def test_the_wrong_plugin_is_named(parse, parts, words):
 def test_a_spoiled_header_is_read_or_refused(data, table, payload):
     table = json.loads(json.dumps(table))
     inner = data.draw(st.sampled_from([table, table.get("spike") or table.get("content") or table]))
-    inner[data.draw(st.sampled_from(sorted(inner)))] = data.draw(values)
+    inner[data.draw(st.sampled_from(sorted(inner)))] = data.draw(JSON_VALUES)
     for parse, parts in (
-        (parse_interface, [b"EVENT\0", text(table), payload]),
-        (parse_broadcast, [b"\0\0", text(table)]),
+        (parse_interface, [b"EVENT\0", plugin_json(table), payload]),
+        (parse_broadcast, [b"\0\0", plugin_json(table)]),
     ):
-        with suppress(Malformed):
-            item = parse(parts)[1]
-            assert (
-                type(item.sample) is int
-                and abs(item.sample) <= 2**53
-                and item.stream.encode() is not None
-            )
+        with suppress(MalformedMessage):
+            _, message = parse(parts)
+            assert type(message.sample) is int and abs(message.sample) <= 2**53
+            assert message.stream.encode() is not None
 
 
 @settings(max_examples=200)
@@ -121,7 +126,7 @@ def test_a_spoiled_header_is_read_or_refused(data, table, payload):
 )
 def test_any_bytes_are_read_or_refused(first, rest, start):
     for parse in (parse_interface, parse_broadcast):
-        with suppress(Malformed):
+        with suppress(MalformedMessage):
             assert abs(parse([first, *(start + part for part in rest)])[1].sample) <= 2**53
 
 
@@ -137,12 +142,12 @@ def intan_block(first, *signals):
     return struct.pack("<I", 0x2EF07A08) + b"".join(frames)
 
 
-def in_pieces(parser, data, cuts):
+def feed_in_chunks(parser, data, cuts):
     cuts = sorted(cut % (len(data) + 1) for cut in cuts)
     return [
-        found
-        for a, b in zip([0, *cuts], [*cuts, len(data)], strict=True)
-        for found in parser.feed(data[a:b])
+        record
+        for start, stop in zip([0, *cuts], [*cuts, len(data)], strict=True)
+        for record in parser.feed(data[start:stop])
     ]
 
 
@@ -155,7 +160,7 @@ def test_intan_spikes_survive_any_cuts_and_rubbish_between(cuts, rubbish):
         + intan_spike(b"B-031", 2**32 - 1)
     )
     stats = SourceStats()
-    assert in_pieces(SpikeParser(stats), data, cuts) == [("A-000", 5), ("B-031", 2**32 - 1)]
+    assert feed_in_chunks(SpikeParser(stats), data, cuts) == [("A-000", 5), ("B-031", 2**32 - 1)]
     assert bool(stats.malformed) == bool(rubbish)
 
 
@@ -170,32 +175,31 @@ def test_intan_blocks_reveal_their_layout_through_any_cuts_and_rubbish(
 ):
     sent = np.random.default_rng(signals).integers(0, 3, (3, signals, 128))
     data = rubbish + b"".join(intan_block(first + 128 * n, *block) for n, block in enumerate(sent))
-    found = in_pieces(WaveParser(SourceStats()), data, cuts)
+    found = feed_in_chunks(WaveformParser(SourceStats()), data, cuts)
     assert [sample for sample, _ in found] == [(first + 128 * n) % 2**32 for n in range(3)]
     assert np.array_equal([block.T for _, block in found], sent)
 
 
 @settings(max_examples=300)
 @given(st.integers(0, 100), st.binary(max_size=20), st.integers(0, 3))
-def test_a_spoiled_internal_message_raises_only_what_is_caught(at, rubbish, replaced):
+def test_a_spoiled_internal_message_raises_only_what_is_caught(offset, rubbish, replaced):
     data = pack(Command("seek", "text", 3.0))
-    at %= len(data)
+    offset %= len(data)
+    spoiled = data[:offset] + rubbish + data[offset + replaced :]
     with suppress(*UNPACKING_ERRORS):
-        assert (
-            -1
-            <= unpack_as(Command, data[:at] + rubbish + data[at + replaced :]).checked().value
-            < 1e12
-        )
+        assert -1 <= unpack_as(Command, spoiled).validated().value < 1e12
 
 
 def test_an_analog_photodiode_gives_its_edges_across_blocks_and_noise_gives_none():
-    random, light = np.random.default_rng(0), np.arange(30_000) // 400 % 2
+    random = np.random.default_rng(0)
+    light = np.arange(30_000) // 400 % 2
     for signal, expected in ((3 - 0.5 * light, np.arange(400, 30_000, 400)), (0 * light, [])):
-        comparator, noisy = Comparator(None), signal + random.normal(0, 0.01, 30_000)
+        comparator = Comparator(None)
+        noisy = signal + random.normal(0, 0.01, 30_000)
         edges = [
-            e
-            for at in range(0, 30_000, 700)
-            for e in comparator.edges(noisy[at : at + 700], at, 30_000)
+            edge
+            for start in range(0, 30_000, 700)
+            for edge in comparator.find_edges(noisy[start : start + 700], start, 30_000)
         ]
         assert [time_s * 30_000 for time_s, _ in edges] == pytest.approx(expected, abs=1)
         assert [rising for _, rising in edges] == [n % 2 == 1 for n in range(len(expected))]

@@ -11,9 +11,10 @@ EDGES_S = np.arange(30_001) / 100
 
 
 def fire(frames=FRAMES, **settings):
-    cells = GridPopulation(NeuronSettings(**settings), FRAMES[:3000], 100.0)
-    _, times_s = cells.fire(frames, EDGES_S)
-    return cells.filters[0, 0], times_s, np.histogram(times_s, EDGES_S)[0]
+    """Return one model cell's true filter, its spike times and its count in each frame."""
+    population = GridPopulation(NeuronSettings(**settings), FRAMES[:3000], 100.0)
+    _, times_s = population.fire(frames, EDGES_S)
+    return population.filters[0, 0], times_s, np.histogram(times_s, EDGES_S)[0]
 
 
 def sta(counts, lags):
