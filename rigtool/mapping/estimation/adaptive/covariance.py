@@ -1,4 +1,4 @@
-"""The stimulus' side of the sufficient statistics."""
+"""The stimulus covariance X.T @ X, stored by difference of lags, and whitening by it."""
 
 import itertools
 from dataclasses import dataclass
@@ -12,60 +12,104 @@ from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.blas import add_product
 from rigtool.mapping.estimation.lags import at_lag
 
-_RENEW_SPECTRUM_AFTER = 1.0
-# Whitening does not raise in full the directions that are weaker than this share of the mean.
-_SOFTENING = 0.003
+# The principal patterns are found again once the frames have grown by this share.
+_SPECTRUM_RENEWAL_GROWTH = 1.0
+# Whitening adds this share of the mean variance to each variance, so that it does not amplify in
+# full the directions that the stimulus hardly holds.
+_VARIANCE_FLOOR = 0.003
 
 
 @lru_cache(64)
 def cosine_basis(length: int) -> Floats:
-    """The orthonormal cosine basis, slowest first, as rows."""
+    """Return the orthonormal cosine (DCT-II) basis, (frequencies, length), slowest first."""
     return dct(np.eye(length), norm="ortho", axis=0)
 
 
-def self_overlaps(courses: Floats) -> Floats:
-    """(courses, lags): weights on the lag products that give each time course's variance."""
+def lag_weights(courses: Floats) -> Floats:
+    """Return the weights that turn a signal's lag products into its power after filtering.
+
+        weights[i, k] = (1 if k == 0 else 2) * sum_j courses[i, j] * courses[i, j + k]
+
+    A signal filtered by course i then has the sum of squares `weights[i] @ lag_products`.
+
+    Args:
+        courses: (courses, lags).
+
+    Returns:
+        (courses, lags).
+    """
     lags = courses.shape[1]
     sums = [(courses[:, lag:] * courses[:, : lags - lag]).sum(axis=1) for lag in range(lags)]
     return np.column_stack(sums) * np.where(np.arange(lags), 2.0, 1.0)
 
 
 def as_toeplitz(by_lag: Floats) -> Floats:
-    """(..., lags) to (..., lags, lags)."""
+    """Expand (..., lags) to (..., lags, lags), with entry [i, j] = by_lag[|i - j|]."""
     lags = np.arange(by_lag.shape[-1])
     return np.ascontiguousarray(by_lag[..., np.abs(np.subtract.outer(lags, lags))])
 
 
 def lag_products(history: NDArray, lags: int) -> Floats:
-    """(lags, signals): the sum of each signal's values times those so many frames before."""
+    """Return each signal's unnormalised autocorrelation.
+
+        products[k, s] = sum_t history[t, s] * history[t - k, s],  for t from lags - 1 on
+
+    Args:
+        history: (lags - 1 + frames, signals).
+
+    Returns:
+        (lags, signals).
+    """
     newest = at_lag(history, lags, 0)
     return np.stack([np.einsum("ts,ts->s", newest, at_lag(history, lags, k)) for k in range(lags)])
 
 
 def whitened(scores: Floats, products: Floats) -> Floats:
-    """Even out the noise of X.T @ y, given as (lags, patterns) with the patterns' lag products."""
-    waves = cosine_basis(len(scores))
-    variances = (self_overlaps(waves) @ products).clip(0)
-    return waves.T @ (waves @ scores / np.sqrt(variances + _SOFTENING * variances.mean() + 1e-200))
+    """Rescale X.T @ y so that its noise is about independent, with variance 1.
+
+    The spatial patterns are taken to be uncorrelated, and so are the cosines over the lags. Each
+    pattern's coefficient on each cosine is divided by its standard deviation.
+
+    Args:
+        scores: (lags, patterns), X.T @ y in a basis of spatial patterns.
+        products: (lags, patterns), those patterns' `lag_products` times the noise variance.
+
+    Returns:
+        (lags, patterns).
+    """
+    cosines = cosine_basis(len(scores))
+    variances = (lag_weights(cosines) @ products).clip(0)
+    deviations = np.sqrt(variances + _VARIANCE_FLOOR * variances.mean() + 1e-200)
+    return cosines.T @ (cosines @ scores / deviations)
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The principal patterns, as columns, and each one's lag products, (lags, patterns)."""
+    """The stimulus' principal patterns in space, and how each is correlated in time.
+
+    Attributes:
+        patterns: (points, patterns), orthonormal columns.
+        products: (lags, patterns), the `lag_products` of the stimulus projected on each.
+    """
 
     patterns: Floats
     products: Floats
 
 
 class LagCovariance:
-    """X.T @ X of the lagged design, as one matrix for each difference of lags.
+    """X.T @ X of the lagged design, stored as one matrix for each difference of lags.
 
-    That is exact for a stimulus that is grey before and after each unbroken run of frames, and so
-    it is always positive semidefinite. It takes 1 / lags of the whole matrix's time and memory.
+    With s[t] for frame t, and for lags a <= b:
+
+        products[k] = sum_t outer(s[t], s[t - k])
+        block (a, b) of X.T @ X = products[b - a], and block (b, a) is its transpose
+
+    That is exact for a stimulus that is grey before and after each unbroken run of frames, so the
+    result is always positive semidefinite. It takes 1 / lags of the whole matrix's time and memory.
 
     Attributes:
-        products: (lags, points, points), the sum of each frame times the one so many before it.
-        frames: how many frames that is, after forgetting.
+        products: (lags, points, points).
+        frames: how many frames have been summed, after forgetting.
     """
 
     def __init__(self, lags: int, points: int) -> None:
@@ -75,7 +119,13 @@ class LagCovariance:
         self._frames_to_renewal = 0.0
 
     def add(self, histories: Floats, frames: float, keep: float = 1.0) -> None:
-        """Sum (places, lags - 1 + rows, points). Of the rows, `frames` are not padding."""
+        """Add a block of the stimulus to the sums.
+
+        Args:
+            histories: (places, lags - 1 + rows, points). The places' products are added together.
+            frames: how many of the rows are frames, and not grey padding.
+            keep: the weight left to the earlier sums; 1 forgets nothing.
+        """
         lags = len(self.products)
         if keep < 1:
             self.products *= keep
@@ -83,39 +133,50 @@ class LagCovariance:
             add_product(self.products[lag], at_lag(history, lags, 0), at_lag(history, lags, lag))
         self.frames = keep * self.frames + frames
         if self._spectrum and frames < self._frames_to_renewal:
-            patterns, products = self._spectrum.patterns, self._spectrum.products
-            products = keep * products + sum(lag_products(h @ patterns, lags) for h in histories)
-            self._spectrum = Spectrum(patterns, products)
+            patterns = self._spectrum.patterns
+            added = sum(lag_products(history @ patterns, lags) for history in histories)
+            self._spectrum = Spectrum(patterns, keep * self._spectrum.products + added)
         else:
             self._spectrum = None
         self._frames_to_renewal -= frames
 
     def times(self, weights: Floats) -> Floats:
-        """X.T @ X @ weights, for (lags, points)."""
-        result, lags = weights @ self.products[0], len(weights)
-        for lag in range(1, lags):
+        """Return X.T @ X @ weights. The weights and the result are (lags, points)."""
+        result = weights @ self.products[0]
+        for lag in range(1, len(weights)):
             result[:-lag] += weights[lag:] @ self.products[lag].T
             result[lag:] += weights[:-lag] @ self.products[lag]
         return result
 
-    def between(self, maps: Floats) -> Floats:
-        """`products` between (maps, points), as (lags, maps, maps)."""
+    def between_maps(self, maps: Floats) -> Floats:
+        """Return maps @ products[k] @ maps.T for (maps, points), as (lags, maps, maps)."""
         lags, points, _ = self.products.shape
         return maps @ (self.products.reshape(-1, points) @ maps.T).reshape(lags, points, -1)
 
-    def at_courses(self, courses: Floats) -> Floats:
-        """X.T @ X between points, for each of some time courses: (courses, points, points)."""
-        half = np.tensordot(self_overlaps(courses) / 2, self.products, 1)
+    def for_courses(self, courses: Floats) -> Floats:
+        """Return X.T @ X between points, for the stimulus filtered in time by each course.
+
+        Args:
+            courses: (courses, lags).
+
+        Returns:
+            (courses, points, points).
+        """
+        half = np.tensordot(lag_weights(courses) / 2, self.products, 1)
         return half + half.transpose(0, 2, 1)
 
     @property
     def needs_spectrum(self) -> bool:
+        """Whether the next call of `spectrum` will cost an eigendecomposition."""
         return self._spectrum is None
 
     def spectrum(self) -> Spectrum:
-        """The patterns are found afresh only when there is a fair amount of new data."""
+        """Return the eigenvectors of `products[0]`, with their lag products.
+
+        The lag products are always up to date. The patterns are kept until the frames have doubled.
+        """
         if self._spectrum is None:
             patterns = np.linalg.eigh(self.products[0])[1]
             self._spectrum = Spectrum(patterns, ((self.products @ patterns) * patterns).sum(axis=1))
-            self._frames_to_renewal = _RENEW_SPECTRUM_AFTER * self.frames
+            self._frames_to_renewal = _SPECTRUM_RENEWAL_GROWTH * self.frames
         return self._spectrum

@@ -1,5 +1,6 @@
-"""The `adaptive` estimator: shared statistics, a fit for each unit, and whose turn it is."""
+"""The `adaptive` estimator: shared statistics, a fit for each unit, and the schedule of refits."""
 
+import logging
 import math
 
 import numpy as np
@@ -16,27 +17,40 @@ from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.kernels import remove_running_mean
 from rigtool.mapping.estimation.patches import Patches
 
-# A unit is refitted when its recording or its spikes have grown by this share: the first, or twice
-# that on the side, or the second once it is accurate.
-_GROWTH, _SLOW_GROWTH, _ACCURATE = 0.25, 0.7, 0.95
-_SHORTEST_WAIT_S = 0.5
-_FEWEST_SPIKES = 8
-_QUIET_S, _QUIET_SPIKES, _QUIET_BELOW = 1.0, 4.0, 0.05
+logger = logging.getLogger(__name__)
+
+# A unit is due for a refit when its frames or its spikes have grown by this share since the last:
+# usually, in a comparison model, and once its accuracy is above _ACCURATE.
+_REFIT_GROWTH = 0.25
+_COMPARISON_REFIT_GROWTH = 0.5
+_ACCURATE_REFIT_GROWTH = 0.7
+_ACCURATE = 0.95
+_MIN_REFIT_INTERVAL_S = 0.5
+_MIN_SPIKES = 8
 # Refits are rationed by a count of their work, not by a clock, so that a replay repeats them. One
 # unit of work is about 2.5 ms, and this much is allowed for each second of recording.
 _WORK_PER_S = 150.0
-_SIDE_WORK_PER_S = 22.0
-_MOST_OWN_WINDOWS = 8
-_MOST_BYTES = 4 << 30
+_COMPARISON_WORK_PER_S = 22.0
+# With up to this many units, the main model fits even those that show no hint of a field.
+_MAX_THOROUGH_UNITS = 16
+# A unit is quiet while its recent rate is below _QUIET_SHARE of its usual one. The recent rate's
+# time constant is _QUIET_S, or the usual time for _QUIET_SPIKES spikes if that is longer.
+_QUIET_SHARE = 0.05
+_QUIET_S = 1.0
+_QUIET_SPIKES = 4.0
+_MAX_DEDICATED_WINDOWS = 8
+_MAX_COVARIANCE_BYTES = 4 << 30
+# The columns of a unit's totals.
+_FRAMES, _SPIKES = range(2)
 
 
 class AdaptiveEstimator(Estimator):
-    """Each unit gets its own prior, window and RLS.
+    """Estimates each unit's linear filter by RLS, under a prior and in a window learned for it.
 
     Args:
         drift_s: the time constant of the running mean that stimulus and counts both lose.
         forgetting_s: the time constant with which old frames lose weight.
-        on_the_side: this model is only for comparison, so it gets less time and larger blocks.
+        is_comparison: this is a comparison model, so it gets less time and larger blocks.
     """
 
     def __init__(
@@ -47,146 +61,199 @@ class AdaptiveEstimator(Estimator):
         is_comparison: bool = False,
     ) -> None:
         _check_size(layout)
-        self._layout, self._on_the_side = layout, is_comparison
+        self._layout = layout
+        self._is_comparison = is_comparison
         self._memory_frames = max(64.0, forgetting_s * layout.frame_rate_hz)
-        own = 0 if is_comparison else _MOST_OWN_WINDOWS
-        self._sums, self._repeats = (
-            SufficientStatistics(layout, self._memory_frames, own),
-            RepeatNoise(layout),
-        )
+        max_dedicated = 0 if is_comparison else _MAX_DEDICATED_WINDOWS
+        self._stats = SufficientStatistics(layout, self._memory_frames, max_dedicated)
+        self._repeats = RepeatNoise(layout)
         self._units: list[UnitEstimate] = []
-        self._slowest_share = min(0.5, 1 / (drift_s * layout.frame_rate_hz))
-        self._mean_x, self._mean_y = np.zeros(layout.size // layout.lags), np.zeros(0)
-        self._seen_x = self._seen_y = 0
-        self._past: Floats | None = None
-        self._totals = self._at_refit = np.zeros((0, 2))  # Frames and spikes.
-        self._growth, self._recent = np.zeros(0), np.zeros(0)
-        self._credit = 0.0
-        self._patches: Patches | None = None
+        self._patches: Patches | None = None  # The result of `frozen`, until a filter changes.
+
+        # The running means, with the least weight that a new frame has in them.
+        self._min_mean_share = min(0.5, 1 / (drift_s * layout.frame_rate_hz))
+        self._stimulus_mean = np.zeros(layout.size // layout.lags)
+        self._stimulus_frames = 0
+        self._count_mean = np.zeros(0)
+        self._count_frames = 0
+        self._past: Floats | None = None  # The last lags - 1 frames, centred.
+
+        # The schedule of refits. Each array has a row for each unit.
+        self._totals = np.zeros((0, 2))
+        self._totals_at_refit = np.zeros((0, 2))
+        self._refit_growth = np.zeros(0)
+        self._recent_rate = np.zeros(0)  # In spikes per frame.
+        self._work_credit = 0.0
 
     @property
     def block_frames(self) -> int:
-        """Short for a few units, whose plot should follow at once, and long for a probe."""
-        seconds = 0.5 if self._on_the_side else min(0.25, 0.04 + 0.002 * len(self._units))
-        return int(np.clip(round(seconds * self._layout.frame_rate_hz), 1, 64))
+        """The best size of a block: short for a few units, to plot at once, and long for many."""
+        block_s = 0.5 if self._is_comparison else min(0.25, 0.04 + 0.002 * len(self._units))
+        return int(np.clip(round(block_s * self._layout.frame_rate_hz), 1, 64))
 
     def add_units(self, count: int) -> None:
-        self._sums.add_units(count)
+        """Add `count` units, whose counts begin with the next block."""
+        self._stats.add_units(count)
         self._repeats.add_units(count)
-        new = range(len(self._units), len(self._units) + count)
-        self._units += [
-            UnitEstimate(index, self._layout, self._sums, self._repeats) for index in new
-        ]
-        self._mean_y = with_more_rows(self._mean_y, count)
+        for index in range(len(self._units), len(self._units) + count):
+            self._units.append(UnitEstimate(index, self._layout, self._stats, self._repeats))
+        self._count_mean = with_more_rows(self._count_mean, count)
         self._totals = with_more_rows(self._totals, count)
-        self._at_refit = with_more_rows(self._at_refit, count)
-        self._recent = with_more_rows(self._recent, count)
-        self._growth = with_more_rows(self._growth, count, _GROWTH)
+        self._totals_at_refit = with_more_rows(self._totals_at_refit, count)
+        self._recent_rate = with_more_rows(self._recent_rate, count)
+        self._refit_growth = with_more_rows(self._refit_growth, count, _REFIT_GROWTH)
         self._patches = None
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
-        follows = follows and self._past is not None
-        x, y = self._centred(history, follows), np.array(counts, np.float64, order="C")
-        remove_running_mean(y, self._mean_y, self._seen_y, self._slowest_share)
-        self._seen_y += len(y)
-        self._repeats.add(history[-len(y) :], y)
+        """Learn from a block of frames, and then refit the units that are due.
 
-        by_unit, keep = y.T.copy(), math.exp(-len(y) / self._memory_frames)
-        views: dict[FitWindow, Floats] = {}
-        for unit, own, quiet in zip(self._units, by_unit, self._quiet(counts), strict=True):
-            if unit.fit:
-                if (view := views.get(window := unit.fit.window)) is None:
-                    view = views[window] = window.take(x)
-                try:
-                    unit.fit.tracker.update(view, own, quiet, keep)
-                except np.linalg.LinAlgError:  # Rounding spoiled its P. The next refit renews it.
-                    unit.fit = None
-        self._sums.add(x, by_unit.T, follows)
-        self._totals[:, 0] += len(y)
-        self._totals[:, 1] += np.abs(counts).sum(axis=0)
+        Args:
+            history: (lags - 1 + frames, features, rows, cols).
+            counts: (frames, units).
+            follows: false if these frames do not come straight after the last ones.
+        """
+        frames = len(counts)
+        follows = follows and self._past is not None
+        centred_history = self._centre_history(history, follows)
+        centred_counts = self._centre_counts(counts)
+        self._repeats.add(history[-frames:], centred_counts)
+
+        # The RLS comes first: it takes the nonlinearity off the counts, before they are summed.
+        counts_by_unit = centred_counts.T.copy()
+        self._update_rls(centred_history, counts_by_unit, self._update_quiet(counts))
+        self._stats.add(centred_history, counts_by_unit.T, follows)
+        self._totals[:, _FRAMES] += frames
+        self._totals[:, _SPIKES] += np.abs(counts).sum(axis=0)
         self._patches = None
-        self._refit_those_due(len(y))
+        self._refit_due_units(frames)
 
     def finish(self) -> None:
-        stale = self._totals[:, 0] > self._at_refit[:, 0]
+        """Refit every unit that has new frames or no fit, however much work that takes."""
+        stale = self._totals[:, _FRAMES] > self._totals_at_refit[:, _FRAMES]
         for index, unit in enumerate(self._units):
             if stale[index] or unit.fit is None:
                 self._refit(index, thorough=True)
 
     def frozen(self) -> Patches:
+        """Return every unit's filter, as a copy that later frames do not change."""
         if self._patches is None:
             self._patches = Patches(unit.patch() for unit in self._units)
         return self._patches
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
-        chosen, grid = self._units[unit], self._layout.shape[2:]
-        return chosen.patch().on_grid(*grid), chosen.standard_error().on_grid(*grid)
+        """Return a unit's filter and its standard error, each (lags, features, rows, cols)."""
+        estimate, grid = self._units[unit], self._layout.shape[2:]
+        return estimate.patch().on_grid(*grid), estimate.standard_error().on_grid(*grid)
 
     def patch(self, unit: int) -> Patch:
+        """Return a unit's filter within its window, outside which it is zero."""
         return self._units[unit].patch()
 
     def draws(self, unit: int, count: int, random: np.random.Generator) -> Patch:
+        """Draw (count, lags, features, rows, cols) filters from a unit's posterior."""
         return self._units[unit].draws(count, random)
 
     def posterior(self, unit: int) -> Posterior | None:
-        """As of the unit's last refit, in its window's points."""
+        """Return a unit's posterior at its last refit, in its window's points, if it has a fit."""
         fit = self._units[unit].fit
-        return fit.tracker.posterior if fit else None
+        return fit.rls.posterior if fit else None
 
     def accuracy(self) -> Floats:
+        """Return the expected cosine between each unit's filter and its true one, (units,)."""
         pairs = zip(self._units, self.frozen(), strict=True)
         return np.array([unit.accuracy(patch.weights) for unit, patch in pairs])
 
-    def _centred(self, history: Floats, follows: bool) -> Floats:
+    def _centre_history(self, history: Floats, follows: bool) -> Floats:
+        """Return the history less its running mean, in which each frame counts only once."""
         lead = self._layout.lags - 1
-        fresh = np.array(history[lead * follows :], np.float64, order="C")
-        flat = fresh.reshape(len(fresh), -1)
-        remove_running_mean(flat, self._mean_x, self._seen_x, self._slowest_share)
-        self._seen_x += len(fresh)
-        centred = np.concatenate([self._past, fresh]) if follows else fresh
+        unseen = np.array(history[lead:] if follows else history, np.float64, order="C")
+        flat = unseen.reshape(len(unseen), -1)
+        remove_running_mean(flat, self._stimulus_mean, self._stimulus_frames, self._min_mean_share)
+        self._stimulus_frames += len(unseen)
+        centred = np.concatenate([self._past, unseen]) if follows else unseen
         self._past = centred[len(centred) - lead :]
         return centred
 
-    def _quiet(self, counts: Floats) -> list[bool]:
-        """Which units have lately fired far less than usual. Lately is a few spikes' time."""
-        usual = (self._totals[:, 1] + 1) / (self._totals[:, 0] + 1)
-        memory = np.maximum(_QUIET_SPIKES / usual, _QUIET_S * self._layout.frame_rate_hz)
-        self._recent += -np.expm1(-len(counts) / memory) * (np.abs(counts).mean(0) - self._recent)
-        return (self._recent < _QUIET_BELOW * usual).tolist()
+    def _centre_counts(self, counts: Floats) -> Floats:
+        centred = np.array(counts, np.float64, order="C")
+        remove_running_mean(centred, self._count_mean, self._count_frames, self._min_mean_share)
+        self._count_frames += len(centred)
+        return centred
 
-    def _refit_those_due(self, frames: int) -> None:
-        """The most overdue go first, for as long as this block's ration of work lasts."""
-        rate_hz, fresh = self._layout.frame_rate_hz, self._totals - self._at_refit
-        ration = (_SIDE_WORK_PER_S if self._on_the_side else _WORK_PER_S) * frames / rate_hz
-        self._credit = min(0.0, self._credit) + ration
-        growth = fresh / np.maximum(self._at_refit, 1.0)
-        overdue = np.maximum(growth.max(axis=1), fresh[:, 0] / self._memory_frames) / self._growth
-        ready = (fresh[:, 0] >= _SHORTEST_WAIT_S * rate_hz) & (self._totals[:, 1] >= _FEWEST_SPIKES)
-        due = np.flatnonzero(ready & (overdue >= 1))
-        thorough = not self._on_the_side and len(self._units) <= 16
+    def _update_quiet(self, counts: Floats) -> list[bool]:
+        """Update the recent rates, and return which units are firing far less than usual."""
+        usual_rate = (self._totals[:, _SPIKES] + 1) / (self._totals[:, _FRAMES] + 1)
+        memory = np.maximum(_QUIET_SPIKES / usual_rate, _QUIET_S * self._layout.frame_rate_hz)
+        block_share = -np.expm1(-len(counts) / memory)
+        self._recent_rate += block_share * (np.abs(counts).mean(0) - self._recent_rate)
+        return (self._recent_rate < _QUIET_SHARE * usual_rate).tolist()
+
+    def _update_rls(self, history: Floats, counts_by_unit: Floats, quiet: list[bool]) -> None:
+        """Step the RLS of each unit that has a fit. The (units, frames) counts change in place."""
+        keep = math.exp(-counts_by_unit.shape[1] / self._memory_frames)
+        histories: dict[FitWindow, Floats] = {}
+        for unit, counts, is_quiet in zip(self._units, counts_by_unit, quiet, strict=True):
+            if unit.fit is None:
+                continue
+            window = unit.fit.window
+            in_window = histories.get(window)
+            if in_window is None:
+                in_window = histories[window] = window.take(history)
+            try:
+                unit.fit.rls.update(in_window, counts, is_quiet, keep)
+            except np.linalg.LinAlgError as error:  # Rounding has spoiled its P.
+                index = self._units.index(unit)
+                logger.debug("Unit %d has no fit until its next refit: %s", index, error)
+                unit.fit = None
+
+    def _refit_due_units(self, frames: int) -> None:
+        """Refit the most overdue units first, while the work allowed for these frames lasts."""
+        rate_hz = self._layout.frame_rate_hz
+        work_per_s = _COMPARISON_WORK_PER_S if self._is_comparison else _WORK_PER_S
+        # A debt of work is carried over to the next block, but a surplus is not.
+        self._work_credit = min(0.0, self._work_credit) + work_per_s * frames / rate_hz
+
+        added = self._totals - self._totals_at_refit
+        growth = (added / np.maximum(self._totals_at_refit, 1.0)).max(axis=1)
+        growth = np.maximum(growth, added[:, _FRAMES] / self._memory_frames)
+        overdue = growth / self._refit_growth
+        has_waited = added[:, _FRAMES] >= _MIN_REFIT_INTERVAL_S * rate_hz
+        has_spikes = self._totals[:, _SPIKES] >= _MIN_SPIKES
+        due = np.flatnonzero(has_waited & has_spikes & (overdue >= 1))
+        thorough = not self._is_comparison and len(self._units) <= _MAX_THOROUGH_UNITS
         for index in due[np.argsort(-overdue[due], kind="stable")]:
-            if self._credit <= 0:
+            if self._work_credit <= 0:
                 break
-            self._credit -= self._refit(index, thorough)
+            self._work_credit -= self._refit(index, thorough)
 
     def _refit(self, index: int, thorough: bool) -> float:
-        self._at_refit[index], self._patches = self._totals[index], None
+        """Refit one unit, set when it is next due, and return the work done."""
+        self._totals_at_refit[index] = self._totals[index]
+        self._patches = None
         unit = self._units[index]
         try:
-            cost = unit.refit(thorough)
-        except np.linalg.LinAlgError:  # One unit's degenerate data must not stop the others.
-            cost, unit.fit = 1.0, None
-        accurate = unit.accuracy(unit.patch().weights) > _ACCURATE
-        self._growth[index] = _SLOW_GROWTH if accurate else _GROWTH * (1 + self._on_the_side)
-        if self._sums.windowed:
-            self._sums.keep_only({unit.fit.window for unit in self._units if unit.fit})
-        return cost
+            work = unit.refit(thorough)
+        except np.linalg.LinAlgError as error:  # One unit's degenerate data must not stop the rest.
+            logger.debug("Unit %d could not be refitted: %s", index, error)
+            unit.fit = None
+            work = 1.0
+        if unit.accuracy(unit.patch().weights) > _ACCURATE:
+            self._refit_growth[index] = _ACCURATE_REFIT_GROWTH
+        elif self._is_comparison:
+            self._refit_growth[index] = _COMPARISON_REFIT_GROWTH
+        else:
+            self._refit_growth[index] = _REFIT_GROWTH
+        if self._stats.windowed:
+            self._stats.keep_only({other.fit.window for other in self._units if other.fit})
+        return work
 
 
 def _check_size(layout: FilterLayout) -> None:
+    """Refuse a filter whose X.T @ X, in one window, would take too much memory."""
     points = layout.features * min(layout.rows * layout.cols, LARGEST_WHOLE_GRID)
-    if (needed := 8 * layout.lags * points**2) > _MOST_BYTES:
+    needed = 8 * layout.lags * points**2
+    if needed > _MAX_COVARIANCE_BYTES:
         raise RigtoolError(
             f"{layout.lags} lags of {layout.features} feature(s) need {needed / 1e9:.1f} GB; "
-            f"the limit is {_MOST_BYTES / 1e9:.1f} GB. Use fewer lags or fewer features."
+            f"the limit is {_MAX_COVARIANCE_BYTES / 1e9:.1f} GB. Use fewer lags or fewer features."
         )

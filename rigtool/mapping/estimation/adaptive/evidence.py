@@ -1,7 +1,9 @@
-"""Choosing lobes by marginal likelihood, along one side of a space-time separable prior.
+"""The evidence (marginal likelihood) of lobes, and the search for the lobes that maximise it.
 
-Given a few time courses, each with a map drawn from the same lobes, the evidence is a sum over the
-courses. The same code fits the lobe in time, given a few maps: the lags are then a grid of one row.
+The prior is a covariance in space times one in time, and one factor is fitted while the other is
+held. Given a few time courses, each with a map drawn from the same lobes, the evidence is a sum
+over the courses. The same code fits the lobe in time, given a few maps: the lags are then a grid
+of one row.
 """
 
 from dataclasses import dataclass
@@ -12,211 +14,286 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from rigtool.core.arrays import Floats
-from rigtool.mapping.estimation.adaptive import hermite as h
+from rigtool.mapping.estimation.adaptive import hermite
 from rigtool.mapping.estimation.kernels import invert_positive
 
-_HIGHEST_ORDER = 14
-_MOST_FUNCTIONS = 66
+# The limits of one lobe: its Hermite order along each axis, and its number of basis functions.
+_MAX_ORDER = 14
+_MAX_FUNCTIONS = 66
+_ALL_ORDERS = np.indices((_MAX_ORDER + 1,) * 2).reshape(2, -1).T.copy()
 # A basis function is left out if its prior variance is below this share of the noise on it.
-_FAINTEST = 0.05
+_MIN_GAIN = 0.05
 
-# Mild hyperpriors: fields are roughly round, and seldom either a bare Gaussian or white noise.
+# The means and standard deviations of mild Gaussian hyperpriors: fields are roughly round, and
+# seldom either a bare Gaussian or white noise.
 _LOG_ASPECT_SD = 0.4
 _LOG_WIDTH, _LOG_WIDTH_SD = 0.6, 1.2
 _LOGIT_RATIO, _LOGIT_RATIO_SD = -0.3, 0.75
 
+# The powers that `LobeFit.rescale` tries, relative to one another.
 _POWER_STEPS = np.exp(np.arange(-12, 12.1, 0.5))
 
 
 @dataclass(frozen=True)
 class Lobe:
-    """Attributes: plane: which feature's map it lies on. values: see `hermite`."""
+    """The prior of a smooth field under one Gaussian envelope.
 
-    plane: int
-    values: Floats
+    Attributes:
+        feature: the index of the feature whose map it lies on.
+        parameters: (hermite.PARAMETER_COUNT,), as `hermite` defines them.
+    """
+
+    feature: int
+    parameters: Floats
 
 
-def round_lobe(plane: int, row: float, col: float, width: float, angle: float = 0.0) -> Lobe:
+def round_lobe(feature: int, row: float, col: float, width: float, angle: float = 0.0) -> Lobe:
+    """Return a circular lobe of power 1, with the ratios that the hyperprior favours."""
     log_width = np.log(width)
-    values = [0.0, row, col, log_width, log_width, angle, _LOGIT_RATIO, _LOGIT_RATIO]
-    return Lobe(plane, np.array(values))
+    parameters = [0.0, row, col, log_width, log_width, angle, _LOGIT_RATIO, _LOGIT_RATIO]
+    return Lobe(feature, np.array(parameters))
 
 
 @dataclass(frozen=True)
-class Side:
-    """One regression for each of the other side's modes, in units of the noise.
+class ModeRegressions:
+    """The data that bear on one factor of the prior: a regression for each mode of the other.
 
     Attributes:
-        shape: (planes, rows, cols) of the points.
-        grams: (modes, points, points), X.T @ X.
-        cross: (modes, points), X.T @ y.
-        seen: (points,), false where the stimulus never changes, so that nothing is sought.
+        shape: (features, rows, cols) of the points. For the factor in time it is (1, 1, lags).
+        grams: (modes, points, points), X.T @ X over the noise variance.
+        cross: (modes, points), X.T @ y over the noise variance.
+        varies: (points,), false where the stimulus never changes, so that no field is sought.
     """
 
     shape: tuple[int, int, int]
     grams: Floats
     cross: Floats
-    seen: NDArray[np.bool_]
+    varies: NDArray[np.bool_]
 
-    def means(self, basis: Floats) -> Floats:
-        """The posterior means, (modes, points), under the prior basis.T @ basis."""
+    def posterior_means(self, basis: Floats) -> Floats:
+        """Return each regression's weights under the prior covariance basis.T @ basis.
+
+            means[j] = basis.T @ inv(I + basis @ grams[j] @ basis.T) @ basis @ cross[j]
+
+        Args:
+            basis: (functions, points).
+
+        Returns:
+            (modes, points).
+        """
         precisions = basis @ self.grams @ basis.T + np.eye(len(basis))
-        return np.linalg.solve(precisions, (self.cross @ basis.T)[..., np.newaxis])[..., 0] @ basis
+        scores = self.cross @ basis.T
+        return np.linalg.solve(precisions, scores[..., np.newaxis])[..., 0] @ basis
 
 
 @dataclass(frozen=True)
 class Modes:
-    """A prior whose covariance is basis.T @ basis, with basis @ gram @ basis.T = diag(gains)."""
+    """A prior covariance, basis.T @ basis, in the basis whose functions the data measure apart.
+
+    Attributes:
+        basis: (modes, points), such that basis @ gram @ basis.T = diag(gains).
+        gains: (modes,), largest first.
+    """
 
     basis: Floats
     gains: Floats
 
 
 def diagonalise(basis: Floats, gram: Floats) -> Modes:
-    """The strongest mode comes first."""
-    gains, turn = np.linalg.eigh(basis @ gram @ basis.T)
-    return Modes(turn.T[::-1] @ basis, gains[::-1].clip(0))
+    """Rotate a prior's basis so that `gram` is diagonal in it. The prior itself is unchanged.
+
+    Args:
+        basis: (functions, points).
+        gram: (points, points).
+    """
+    gains, rotation = np.linalg.eigh(basis @ gram @ basis.T)
+    return Modes(rotation.T[::-1] @ basis, gains[::-1].clip(0))
 
 
 class LobeFit:
-    """Lobes on one side, with as many basis functions as the data can bear on.
+    """Fits the parameters of some lobes, each with as many basis functions as the data support.
 
     Attributes:
+        lobes: the lobes as they now stand.
         evaluations: how often the evidence has been computed, as a measure of the work done.
     """
 
-    def __init__(self, side: Side, lobes: list[Lobe]) -> None:
+    def __init__(self, regressions: ModeRegressions, lobes: list[Lobe]) -> None:
         self.lobes = lobes
         self.evaluations = 0
-        self._side = side
-        self._orders = [_choose_orders(lobe, side) for lobe in lobes]
+        self._regressions = regressions
+        self._orders = [_choose_orders(lobe, regressions) for lobe in lobes]
 
     def basis(self) -> Floats:
-        """(functions, points)."""
-        planes, rows, cols = self._side.shape
-        basis = np.zeros((sum(map(len, self._orders)), planes, rows * cols))
-        for lobe, orders, part in zip(self.lobes, self._orders, self._parts(), strict=True):
-            basis[part, lobe.plane] = h.lobe_basis(lobe.values, orders, rows, cols)
-        return basis.reshape(len(basis), -1) * self._side.seen
+        """Return the basis functions of all the lobes, stacked as (functions, points)."""
+        features, rows, cols = self._regressions.shape
+        basis = np.zeros((sum(map(len, self._orders)), features, rows * cols))
+        for lobe, orders, part in zip(self.lobes, self._orders, self._slices(), strict=True):
+            basis[part, lobe.feature] = hermite.lobe_basis(lobe.parameters, orders, rows, cols)
+        return basis.reshape(len(basis), -1) * self._regressions.varies
 
     def rescale(self) -> None:
-        """Find the best overall power, which may be far off, by trying them all."""
+        """Multiply every lobe's power by the factor that gives the most evidence.
+
+        The power may be far off, so a wide grid of factors f is tried. With the eigenvalues g of
+        every basis @ gram @ basis.T, and the scores s = basis @ cross along their eigenvectors:
+
+            2 * log evidence = sum(f * s**2 / (1 + f * g) - log(1 + f * g))
+        """
         self.evaluations += 1
-        basis = self.basis()
-        gains, turns = np.linalg.eigh(basis @ self._side.grams @ basis.T)
-        squares = np.square((self._side.cross @ basis.T)[:, np.newaxis] @ turns).ravel()
+        regressions, basis = self._regressions, self.basis()
+        gains, rotations = np.linalg.eigh(basis @ regressions.grams @ basis.T)
+        squares = np.square((regressions.cross @ basis.T)[:, np.newaxis] @ rotations).ravel()
         gains = gains.ravel().clip(0)
-        # The first step is as faint as matters, whatever the units of the data.
+        # The first factor makes the largest gain 0.3, which is as faint as matters in any units.
         factors = _POWER_STEPS[:, np.newaxis] / _POWER_STEPS[0] * 0.3 / max(gains.max(), 1e-200)
-        spread = 1 + factors * gains
-        factor = factors[(factors * squares / spread - np.log(spread)).sum(axis=1).argmax(), 0]
-        shift = np.log(factor) * (np.arange(h.PARAMETERS) == h.LOG_POWER)
-        self.lobes = [Lobe(lobe.plane, lobe.values + shift) for lobe in self.lobes]
-        self._orders = [_choose_orders(lobe, self._side) for lobe in self.lobes]
+        precisions = 1 + factors * gains
+        twice_evidence = (factors * squares / precisions - np.log(precisions)).sum(axis=1)
+        shift = np.zeros(hermite.PARAMETER_COUNT)
+        shift[hermite.LOG_POWER] = np.log(factors[twice_evidence.argmax(), 0])
+        self.lobes = [Lobe(lobe.feature, lobe.parameters + shift) for lobe in self.lobes]
+        self._orders = [_choose_orders(lobe, regressions) for lobe in self.lobes]
 
     def improve(self, steps: int) -> float:
-        """Climb the log posterior of the lobes' parameters, and return its height."""
-        start = np.array([lobe.values for lobe in self.lobes])
-        units = np.array([_step_sizes(values) for values in start])
-        low, high = np.stack([_bounds(values, self._side.shape) for values in start], axis=1)
+        """Raise `log_posterior` by about `steps` evaluations of L-BFGS-B, and return its value."""
+        shape = self._regressions.shape
+        start = np.array([lobe.parameters for lobe in self.lobes])
+        step_sizes = np.array([_step_sizes(parameters) for parameters in start])
+        low, high = np.stack([_bounds(parameters, shape) for parameters in start], axis=1)
 
-        def place(moved: Floats) -> None:
-            values = start + moved.reshape(start.shape) * units
-            self.lobes = [Lobe(old.plane, new) for old, new in zip(self.lobes, values, strict=True)]
+        # The optimiser's variables are offsets from `start`, in units of `step_sizes`.
+        def move_lobes(offsets: Floats) -> None:
+            moved = start + offsets.reshape(start.shape) * step_sizes
+            self.lobes = [
+                Lobe(lobe.feature, parameters)
+                for lobe, parameters in zip(self.lobes, moved, strict=True)
+            ]
 
-        def loss(moved: Floats) -> tuple[float, Floats]:
-            place(moved)
-            height, gradient = self.log_posterior()
-            return -height, -(gradient * units).ravel()
+        def loss(offsets: Floats) -> tuple[float, Floats]:
+            move_lobes(offsets)
+            value, gradient = self.log_posterior()
+            return -value, -(gradient * step_sizes).ravel()
 
-        bounds = np.column_stack([((edge - start) / units).ravel() for edge in (low, high)])
+        bounds = np.column_stack([((edge - start) / step_sizes).ravel() for edge in (low, high)])
         options = {"maxfun": steps, "maxiter": steps, "maxls": 6, "gtol": 0.15, "ftol": 1e-9}
         result = minimize(
             loss, np.zeros(start.size), jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
-        place(result.x)
+        move_lobes(result.x)
         return -float(result.fun)
 
     def log_posterior(self) -> tuple[float, Floats]:
-        """The log Bayes factor against no field, less the hyperpriors' cost, and its gradient."""
-        self.evaluations += 1
-        side, basis = self._side, self.basis()
-        height, by_basis = _evidence(basis, side.grams, side.cross)
-        by_basis *= side.seen
-        planes, rows, cols = side.shape
-        by_basis = by_basis.reshape(len(basis), planes, -1)
-        gradients = []
-        for lobe, orders, part in zip(self.lobes, self._orders, self._parts(), strict=True):
-            own = np.ascontiguousarray(by_basis[part, lobe.plane])
-            cost, by_cost = _hyperprior_cost(lobe.values, flat=rows == 1)
-            gradients.append(h.lobe_gradient(lobe.values, orders, rows, cols, own) - by_cost)
-            height -= cost
-        return height, np.array(gradients)
+        """Return `log_evidence` less the hyperpriors' cost, and its gradient.
 
-    def _parts(self) -> list[slice]:
+        The gradient is with respect to the lobes' parameters, (lobes, hermite.PARAMETER_COUNT).
+        """
+        self.evaluations += 1
+        regressions, basis = self._regressions, self.basis()
+        features, rows, cols = regressions.shape
+        value, d_basis = log_evidence(basis, regressions.grams, regressions.cross)
+        d_basis *= regressions.varies
+        d_basis = d_basis.reshape(len(basis), features, -1)
+        gradients = []
+        for lobe, orders, part in zip(self.lobes, self._orders, self._slices(), strict=True):
+            d_lobe_basis = np.ascontiguousarray(d_basis[part, lobe.feature])
+            gradient = hermite.lobe_gradient(lobe.parameters, orders, rows, cols, d_lobe_basis)
+            cost, cost_gradient = _hyperprior_cost(lobe.parameters, one_row=rows == 1)
+            gradients.append(gradient - cost_gradient)
+            value -= cost
+        return value, np.array(gradients)
+
+    def _slices(self) -> list[slice]:
+        """Return the rows of `basis` that belong to each lobe."""
         ends = np.cumsum([len(orders) for orders in self._orders]).tolist()
         return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 
 
 @njit(cache=True)
-def _evidence(basis: Floats, grams: Floats, cross: Floats) -> tuple[float, Floats]:
-    """The log Bayes factor of the prior basis.T @ basis, and its gradient by `basis`."""
-    height, gradient = 0.0, np.zeros_like(basis)
+def log_evidence(basis: Floats, grams: Floats, cross: Floats) -> tuple[float, Floats]:
+    """Return the log Bayes factor of the prior basis.T @ basis against no field, and its gradient.
+
+    With B = basis, each regression has G = grams[j] and c = cross[j], and adds:
+
+        A = I + B @ G @ B.T          the posterior precision of the coefficients
+        m = inv(A) @ B @ c           their posterior mean
+        value += (m @ B @ c - log det A) / 2
+        gradient += outer(m, c - G @ B.T @ m) - inv(A) @ B @ G
+
+    Args:
+        basis: (functions, points).
+        grams: (modes, points, points), X.T @ X over the noise variance.
+        cross: (modes, points), X.T @ y over the noise variance.
+
+    Returns:
+        The value, and its gradient with respect to `basis`, (functions, points).
+    """
+    value, gradient = 0.0, np.zeros_like(basis)
     for mode in range(len(grams)):
-        weighted = basis @ grams[mode]
-        precision = weighted @ basis.T + np.eye(len(basis))
-        spread, log_determinant = invert_positive(precision)
+        basis_gram = basis @ grams[mode]
+        precision = basis_gram @ basis.T + np.eye(len(basis))
+        covariance, log_determinant = invert_positive(precision)
         scores = basis @ cross[mode]
-        means = spread @ scores
-        height += 0.5 * (scores @ means - log_determinant)
-        gradient -= spread @ weighted
-        left = cross[mode] - means @ weighted
+        means = covariance @ scores
+        value += 0.5 * (scores @ means - log_determinant)
+        gradient -= covariance @ basis_gram
+        residual = cross[mode] - means @ basis_gram
         for index in range(len(basis)):
-            gradient[index] += means[index] * left
-    return height, gradient
+            gradient[index] += means[index] * residual
+    return value, gradient
 
 
-_ALL_ORDERS = np.indices((_HIGHEST_ORDER + 1,) * 2).reshape(2, -1).T.copy()
+def _choose_orders(lobe: Lobe, regressions: ModeRegressions) -> hermite.Orders:
+    """Return the orders of the basis functions that are worth computing, strongest first."""
+    one_row = regressions.shape[1] == 1
+    orders = _ALL_ORDERS[_ALL_ORDERS[:, 1] == 0] if one_row else _ALL_ORDERS
+    # The logits are taken as 0.2 higher than they are, to leave the lobe room to grow.
+    log_ratios = -np.logaddexp(0, -lobe.parameters[hermite.LOGIT_RATIOS] - 0.2)
+    log_decay = orders @ log_ratios
+    log_precision = np.log(max(regressions.grams[0].diagonal().mean(), 1e-200))
+    log_gains = lobe.parameters[hermite.LOG_POWER] + log_precision + log_decay
+    log_gains += np.log1p(-np.exp(log_ratios)).sum()
+
+    measurable = log_gains > np.log(_MIN_GAIN)
+    # Even where the data say nothing, the bulk of the prior must be there to count as error.
+    in_bulk = log_decay > np.log(0.02)
+    low_order = orders.sum(axis=1) <= 3
+    wanted = np.flatnonzero(measurable | in_bulk | low_order)
+    strongest_first = wanted[np.argsort(-log_gains[wanted], kind="stable")]
+    return orders[strongest_first[:_MAX_FUNCTIONS]]
 
 
-def _choose_orders(lobe: Lobe, side: Side) -> h.Orders:
-    """Those above the noise, with room for the lobe to grow, and always the first few."""
-    orders = _ALL_ORDERS[_ALL_ORDERS[:, 1] == 0] if side.shape[1] == 1 else _ALL_ORDERS
-    log_ratios = -np.logaddexp(0, -lobe.values[h.LOGIT_RATIO_U :] - 0.2)
-    typical = side.grams[0].diagonal().mean()
-    log_strength = lobe.values[h.LOG_POWER] + np.log(max(typical, 1e-200)) + orders @ log_ratios
-    log_strength += np.log1p(-np.exp(log_ratios)).sum()
-    # Even where the data say nothing, the prior's bulk must be there to count as error.
-    bulk = orders @ log_ratios > np.log(0.02)
-    wanted = np.flatnonzero((log_strength > np.log(_FAINTEST)) | bulk | (orders.sum(axis=1) <= 3))
-    return orders[wanted[np.argsort(-log_strength[wanted], kind="stable")[:_MOST_FUNCTIONS]]]
-
-
-def _step_sizes(values: Floats) -> Floats:
-    """For each parameter, a change that costs about as much evidence as the others'."""
-    shift = 0.4 * np.exp(values[h.LOG_WIDTH_U : h.ANGLE].mean())
+def _step_sizes(parameters: Floats) -> Floats:
+    """Return a change of each parameter, such that all cost about the same evidence."""
+    shift = 0.4 * np.exp(parameters[hermite.LOG_WIDTHS].mean())
     return np.array([0.6, shift, shift, 0.2, 0.2, 0.25, 0.5, 0.5])
 
 
-def _bounds(values: Floats, shape: tuple[int, int, int]) -> Floats:
+def _bounds(parameters: Floats, shape: tuple[int, int, int]) -> Floats:
+    """Return the lowest and the highest value of each parameter, (2, hermite.PARAMETER_COUNT)."""
     _, rows, cols = shape
-    power, narrowest, widest = values[h.LOG_POWER], np.log(0.5), np.log(max(rows, cols) + 1)
-    low = np.array([power - 8, -1, -1, narrowest, narrowest, -np.inf, -2.5, -2.5])
-    high = np.array([power + 8, rows, cols, widest, widest, np.inf, 3, 3])
+    log_power = parameters[hermite.LOG_POWER]
+    narrowest, widest = np.log(0.5), np.log(max(rows, cols) + 1)
+    low = np.array([log_power - 8, -1, -1, narrowest, narrowest, -np.inf, -2.5, -2.5])
+    high = np.array([log_power + 8, rows, cols, widest, widest, np.inf, 3, 3])
     if rows == 1:
-        across = [h.ROW, h.LOG_WIDTH_V, h.ANGLE, h.LOGIT_RATIO_V]
-        low[across] = high[across] = values[across]
+        fixed = [hermite.ROW, hermite.LOG_WIDTH_V, hermite.ANGLE, hermite.LOGIT_RATIO_V]
+        low[fixed] = high[fixed] = parameters[fixed]
     return np.array([low, high])
 
 
-def _hyperprior_cost(values: Floats, flat: bool) -> tuple[float, Floats]:
-    widths, ratios = values[h.LOG_WIDTH_U : h.ANGLE], values[h.LOGIT_RATIO_U :]
-    used = np.array([1.0, not flat])
-    size = (widths @ used / used.sum() - _LOG_WIDTH) / _LOG_WIDTH_SD
-    aspect = used[1] * (widths[0] - widths[1]) / _LOG_ASPECT_SD
-    richness = used * (ratios - _LOGIT_RATIO) / _LOGIT_RATIO_SD
-    gradient = np.zeros(h.PARAMETERS)
-    gradient[h.LOG_WIDTH_U : h.ANGLE] = size / _LOG_WIDTH_SD * used / used.sum()
-    gradient[h.LOG_WIDTH_U : h.ANGLE] += aspect / _LOG_ASPECT_SD * np.array([1, -1])
-    gradient[h.LOGIT_RATIO_U :] = richness / _LOGIT_RATIO_SD
-    return 0.5 * float(size**2 + aspect**2 + richness @ richness), gradient
+def _hyperprior_cost(parameters: Floats, one_row: bool) -> tuple[float, Floats]:
+    """Return the negative log hyperprior of a lobe, up to a constant, and its gradient.
+
+    It is half the sum of the squared z-scores of the mean log width, the log aspect ratio and the
+    two logit ratios. On a grid of one row, only the u axis counts.
+    """
+    log_widths, logit_ratios = parameters[hermite.LOG_WIDTHS], parameters[hermite.LOGIT_RATIOS]
+    axes = np.array([1.0, 0.0 if one_row else 1.0])
+    z_size = (log_widths @ axes / axes.sum() - _LOG_WIDTH) / _LOG_WIDTH_SD
+    z_aspect = 0.0 if one_row else (log_widths[0] - log_widths[1]) / _LOG_ASPECT_SD
+    z_ratios = axes * (logit_ratios - _LOGIT_RATIO) / _LOGIT_RATIO_SD
+    gradient = np.zeros(hermite.PARAMETER_COUNT)
+    gradient[hermite.LOG_WIDTHS] = z_size / _LOG_WIDTH_SD * axes / axes.sum()
+    gradient[hermite.LOG_WIDTHS] += z_aspect / _LOG_ASPECT_SD * np.array([1, -1])
+    gradient[hermite.LOGIT_RATIOS] = z_ratios / _LOGIT_RATIO_SD
+    return 0.5 * float(z_size**2 + z_aspect**2 + z_ratios @ z_ratios), gradient

@@ -1,4 +1,4 @@
-"""The posterior of one unit's filter under its prior, from the exact statistics."""
+"""The posterior of one unit's filter under its prior, from the exact sufficient statistics."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,17 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve, lapack
 
 from rigtool.core.arrays import Floats
-from rigtool.mapping.estimation.adaptive.covariance import as_toeplitz, self_overlaps
+from rigtool.mapping.estimation.adaptive.covariance import as_toeplitz, lag_weights
 from rigtool.mapping.estimation.adaptive.evidence import Modes
 from rigtool.mapping.estimation.adaptive.prior import LobePrior, WindowRegression
 
-_MOST_SOLVED = 320
-_FAINTEST = 0.02
+# The modes whose gain passes _MIN_GAIN are solved for, within these limits on their number.
+_MIN_GAIN = 0.02
+_MIN_SOLVED, _MAX_SOLVED = 8, 320
 # The log evidence that detail outside the lobes must show, in one time course, to be fitted.
 _DETAIL_COST = 4.0
-_DETAIL_STEPS = np.exp(np.arange(-5, 16, 0.5))
+# The prior variances that are tried for the detail, each given as the mean gain that it makes.
+_DETAIL_GAINS = np.exp(np.arange(-5, 16, 0.5))
 _DETAIL_ITERATIONS = 6
 
 
@@ -23,19 +25,21 @@ _DETAIL_ITERATIONS = 6
 class Posterior:
     """A filter as a sum of modes, each one time course times one map, plus detail.
 
-    Under the prior each mode's coefficient has variance 1.
+        w = sum_ij coefficient[i, j] * outer(time[i], space[j]) + detail
+
+    Under the prior the coefficients are independent, with mean 0 and variance 1.
 
     Attributes:
         time: (courses, lags).
         space: (maps, points).
-        pairs: (modes, 2), the course and the map of the modes solved for, best measured first.
-        variance: (courses, maps), of every coefficient.
-        lobed: (lags, points), the mean's part that the lobes hold.
-        detail: (lags, points), the rest of the mean.
-        detail_variance: (lags,), of each weight of the detail.
-        freedom: how many coefficients the data have fixed.
+        pairs: (modes, 2), the course i and the map j of each mode solved for, best measured first.
+        variance: (courses, maps), the posterior variance of every coefficient.
+        lobed: (lags, points), the posterior mean of the sum of modes.
+        detail: (lags, points), the rest of the posterior mean.
+        detail_variance: (lags,), the variance of one weight of the detail, averaged over points.
+        degrees_of_freedom: how many coefficients the data have fixed, the detail's included.
         explained: how much the filter lowers the sum of squared errors.
-        timing_error: the squared error of the time course, if its shape is not taken on trust.
+        timing_error: the main time course's expected squared error under a generic smooth prior.
         evidence: the lobes' log Bayes factor against no field, before the cost of finding them.
     """
 
@@ -46,118 +50,190 @@ class Posterior:
     lobed: Floats
     detail: Floats
     detail_variance: Floats
-    freedom: float
+    degrees_of_freedom: float
     explained: float
     timing_error: float
     evidence: float
 
 
-def solve(problem: WindowRegression, prior: LobePrior, detailed: bool) -> tuple[Posterior, Floats]:
-    """Also returns the precision of the coefficients in `pairs`, which is too large to keep."""
+def solve_posterior(
+    regression: WindowRegression, prior: LobePrior, with_detail: bool
+) -> tuple[Posterior, Floats]:
+    """Solve for the coefficients of the best measured modes, and then for any detail.
+
+    With those modes as the rows of F, (modes, lags * points):
+
+        precision = I + F @ X.T @ X @ F.T / noise
+        scores = F @ X.T @ y / noise
+        means = inv(precision) @ scores
+        lobed = F.T @ means
+        evidence = (scores @ means - log det precision) / 2
+
+    Every other coefficient keeps a mean of 0, and has the variance 1 / (1 + gain).
+
+    Returns:
+        The posterior, and `precision`, (modes, modes), which is too large to keep in it.
+    """
     time, space = prior.time, prior.space
     gains = np.outer(time.gains / max(time.gains[0], 1e-200), space.gains)
-    count = int(np.clip((gains > _FAINTEST).sum(), min(8, gains.size), _MOST_SOLVED))
-    order = np.argsort(-gains, axis=None, kind="stable")[:count]
-    course, pattern = np.unravel_index(order, gains.shape)
-    maps = space.basis[: pattern.max() + 1]
+    count = int(np.clip((gains > _MIN_GAIN).sum(), min(_MIN_SOLVED, gains.size), _MAX_SOLVED))
+    strongest = np.argsort(-gains, axis=None, kind="stable")[:count]
+    course_index, map_index = np.unravel_index(strongest, gains.shape)
+    solved = (course_index, map_index)
+    maps = space.basis[: map_index.max() + 1]
 
-    between = problem.covariance.between(maps) / problem.noise
-    precision = _gram(between, time.basis, course, pattern) + np.eye(count)
-    scores = (time.basis @ problem.cross @ maps.T)[course, pattern] / problem.noise
-    root = cho_factor(precision, lower=True, check_finite=False)
+    map_products = regression.covariance.between_maps(maps) / regression.noise
+    precision = _mode_gram(map_products, time.basis, course_index, map_index) + np.eye(count)
+    scores = (time.basis @ regression.cross @ maps.T)[solved] / regression.noise
+    cholesky, lower = cho_factor(precision, lower=True, check_finite=False)
     means = np.zeros((len(time.basis), len(maps)))
-    means[course, pattern] = cho_solve(root, scores, check_finite=False)
-    evidence = 0.5 * scores @ means[course, pattern] - np.log(root[0].diagonal()).sum()
+    means[solved] = cho_solve((cholesky, lower), scores, check_finite=False)
+    evidence = 0.5 * scores @ means[solved] - np.log(cholesky.diagonal()).sum()
     lobed = time.basis.T @ means @ maps
     variance = 1 / (1 + gains)
-    variance[course, pattern] = lapack.dpotri(root[0], lower=True)[0].diagonal()
+    variance[solved] = lapack.dpotri(cholesky, lower=True)[0].diagonal()
 
-    residual = problem.cross - problem.covariance.times(lobed)
-    detail, detail_variance, detail_freedom = np.zeros_like(lobed), np.zeros(len(lobed)), 0.0
-    if detailed:
-        taken = (1 - variance).sum(axis=1) / lobed.shape[1]
-        detail, detail_variance, detail_freedom = _detail(problem, time, residual, taken)
-    explained = np.vdot(lobed, problem.cross + residual) + np.vdot(detail, residual)
+    residual = regression.cross - regression.covariance.times(lobed)
+    if with_detail:
+        fitted_share = (1 - variance).sum(axis=1) / lobed.shape[1]
+        detail = _fit_detail(regression, time, residual, fitted_share)
+    else:
+        detail = _no_detail(residual)
+    explained = np.vdot(lobed, regression.cross + residual) + np.vdot(detail.mean, residual)
     posterior = Posterior(
         time=time.basis,
         space=space.basis,
-        pairs=np.column_stack([course, pattern]),
+        pairs=np.column_stack(solved),
         variance=variance,
         lobed=lobed,
-        detail=detail,
-        detail_variance=detail_variance,
-        freedom=float((1 - variance).sum()) + detail_freedom,
+        detail=detail.mean,
+        detail_variance=detail.variance,
+        degrees_of_freedom=float((1 - variance).sum()) + detail.degrees_of_freedom,
         explained=float(explained),
-        timing_error=_timing_error(between, time.basis.T @ means, maps),
+        timing_error=_timing_error(map_products, time.basis.T @ means, maps),
         evidence=float(evidence),
     )
     return posterior, precision
 
 
-def _gram(between: Floats, time: Floats, course: NDArray, pattern: NDArray) -> Floats:
-    """X.T @ X between the chosen modes, from the lag products between their maps."""
-    lags, half = time.shape[1], np.zeros((len(course), len(course)))
+def _mode_gram(
+    map_products: Floats, courses: Floats, course_index: NDArray, map_index: NDArray
+) -> Floats:
+    """Return X.T @ X between some modes, as (modes, modes).
+
+    Args:
+        map_products: (lags, maps, maps), from `LagCovariance.between_maps`.
+        courses: (courses, lags).
+        course_index, map_index: (modes,), what each mode is made of.
+    """
+    lags = courses.shape[1]
+    half = np.zeros((len(course_index), len(course_index)))
     for lag in range(lags):
-        overlap = time[:, : lags - lag] @ time[:, lag:].T * (1.0 if lag else 0.5)
-        half += overlap[course][:, course] * between[lag][pattern][:, pattern]
+        overlap = courses[:, : lags - lag] @ courses[:, lag:].T * (1.0 if lag else 0.5)
+        in_time = overlap[course_index][:, course_index]
+        half += in_time * map_products[lag][map_index][:, map_index]
     return half + half.T
 
 
-def _timing_error(between: Floats, by_map: Floats, maps: Floats) -> float:
-    """How well the main map's time course is known, under a prior that has learned nothing of it.
+def _timing_error(map_products: Floats, map_courses: Floats, maps: Floats) -> float:
+    """Return the expected squared error of the main map's time course, under a generic prior.
 
     A slow movie says little about a time course, and the learned prior then fills in a guess and
-    is sure of it. `by_map` is the filter as (lags, maps).
+    is sure of it. The generic prior K knows only the course's power and rough duration:
+
+        K[k, l] = power / lags * exp(-((k - l) / max(0.8, duration / 4))**2 / 2)
+        error = trace(inv(I + K @ gram) @ K)
+
+    The main map and its course are the filter's first pair of singular vectors, `power` is their
+    squared singular value, and `gram` is X.T @ X over the noise between the lags of that map.
+
+    Args:
+        map_products: (lags, maps, maps), over the noise variance.
+        map_courses: (lags, maps), such that the filter is map_courses @ maps.
+        maps: (maps, points).
     """
-    lags = len(by_map)
-    powers, courses = np.linalg.eigh(by_map @ (maps @ maps.T) @ by_map.T)
-    if powers[-1] <= 0:
+    lags = len(map_courses)
+    powers, courses = np.linalg.eigh(map_courses @ (maps @ maps.T) @ map_courses.T)
+    power, main_course = powers[-1], courses[:, -1]
+    if power <= 0:
         return 0.0
-    main = courses[:, -1] @ by_map / np.sqrt(powers[-1])
-    gram = as_toeplitz(between @ main @ main)
-    duration = 1 / np.sum(courses[:, -1] ** 4)
+    main_map = main_course @ map_courses / np.sqrt(power)  # As weights on `maps`.
+    gram = as_toeplitz(map_products @ main_map @ main_map)
+    duration = 1 / np.sum(main_course**4)
     smooth = as_toeplitz(np.exp(-0.5 * (np.arange(lags) / max(0.8, duration / 4)) ** 2))
-    prior = powers[-1] * smooth / lags
+    prior = power * smooth / lags
     return float(np.trace(np.linalg.solve(np.eye(lags) + prior @ gram, prior)))
 
 
-def _detail(
-    problem: WindowRegression, time: Modes, residual: Floats, taken: Floats
-) -> tuple[Floats, Floats, float]:
-    """Ridge regression on what the lobes leave, so that with enough data any filter is found.
+@dataclass(frozen=True)
+class _Detail:
+    """The posterior of the part of a filter that the lobes cannot represent.
 
-    Each time course gets its own ridge by marginal likelihood, which is infinite until there is
-    evidence. `taken` is the share of each course's dimensions that the lobes have emptied of signal
-    and noise alike. Returns the mean, each lag's variance and the degrees of freedom.
+    Attributes:
+        mean: (lags, points).
+        variance: (lags,), of one weight, averaged over the points.
     """
-    spectrum = problem.covariance.spectrum()
+
+    mean: Floats
+    variance: Floats
+    degrees_of_freedom: float
+
+
+def _no_detail(residual: Floats) -> _Detail:
+    return _Detail(np.zeros_like(residual), np.zeros(len(residual)), 0.0)
+
+
+def _fit_detail(
+    regression: WindowRegression, time: Modes, residual: Floats, fitted_share: Floats
+) -> _Detail:
+    """Fit what the lobes leave by ridge regression, so that with enough data any filter is found.
+
+    Each time course, at unit length, gets a map whose points have a prior variance v. That is
+    chosen by marginal likelihood, and is 0 until the evidence passes _DETAIL_COST. For this choice
+    X.T @ X is taken as diagonal between the stimulus' principal patterns, with the entries g, and
+    the residual's scores along them are s, both over the noise variance:
+
+        2 * log evidence = sum(c * v * s**2 / (1 + v * g) - log(1 + v * g))
+        c = 1 / (sqrt(dispersion) * (1 - min(fitted_share, 0.8)))
+
+    Args:
+        residual: (lags, points), X.T @ (y - X @ lobed).
+        fitted_share: (courses,), the share of each course's dimensions that the lobes have
+            emptied of signal and noise alike.
+    """
+    covariance, noise = regression.covariance, regression.noise
+    spectrum = covariance.spectrum()
     courses = time.basis / np.linalg.norm(time.basis, axis=1, keepdims=True)
-    gains = (self_overlaps(courses) @ spectrum.products).clip(1e-200) / problem.noise
-    scores = courses @ residual @ spectrum.patterns / problem.noise
-    tried = np.multiply.outer(_DETAIL_STEPS, 1 / gains.mean(axis=1))[:, :, np.newaxis]
-    spread = 1 + tried * gains
+    gram = (lag_weights(courses) @ spectrum.products).clip(1e-200) / noise  # (courses, patterns)
+    scores = courses @ residual @ spectrum.patterns / noise
+    tried = np.multiply.outer(_DETAIL_GAINS, 1 / gram.mean(axis=1))[:, :, np.newaxis]
+    precisions = 1 + tried * gram  # (tries, courses, patterns)
     # Uneven noise is worse still in the finest patterns, which a few frames may hold most of.
-    fit = tried * scores**2 / spread / np.sqrt(problem.dispersion)
-    fit /= 1 - taken.clip(0, 0.8)[:, np.newaxis]
-    evidence = 0.5 * (fit - np.log(spread)).sum(axis=2)
+    fit = tried * scores**2 / precisions / np.sqrt(regression.dispersion)
+    fit /= 1 - fitted_share.clip(0, 0.8)[:, np.newaxis]
+    evidence = 0.5 * (fit - np.log(precisions)).sum(axis=2)
     used = np.flatnonzero(evidence.max(axis=0) > _DETAIL_COST)
     if not len(used):
-        return np.zeros_like(residual), np.zeros(len(residual)), 0.0
-    power = tried[evidence.argmax(axis=0)[used], used]
-    courses, variance = courses[used], 1 / (1 / power + gains[used])
+        return _no_detail(residual)
+    courses = courses[used]
+    prior_variance = tried[evidence.argmax(axis=0)[used], used]  # (courses, 1)
+    variance = 1 / (1 / prior_variance + gram[used])
 
-    # Conjugate gradients on the exact statistics, with the separable ones as preconditioner.
-    left = courses @ residual / problem.noise
-    mean, direction, last = np.zeros_like(left), np.zeros_like(left), 1.0
+    # Conjugate gradients on the exact X.T @ X, with its diagonal approximation as preconditioner.
+    remainder = courses @ residual / noise
+    maps, direction = np.zeros_like(remainder), np.zeros_like(remainder)
+    last_misfit = 1.0
     for _ in range(_DETAIL_ITERATIONS):
-        step = (left @ spectrum.patterns * variance) @ spectrum.patterns.T
-        size = float(np.vdot(left, step))
-        if size < 0.5:
+        step = (remainder @ spectrum.patterns * variance) @ spectrum.patterns.T
+        misfit = float(np.vdot(remainder, step))  # In squared posterior standard deviations.
+        if misfit < 0.5:
             break
-        direction, last = step + size / last * direction, size
-        pushed = courses @ problem.covariance.times(courses.T @ direction) / problem.noise
-        pushed += direction / power
-        length = size / np.vdot(direction, pushed)
-        mean, left = mean + length * direction, left - length * pushed
-    by_lag = (variance * (spectrum.products[0] > 0)).mean(axis=1) @ courses**2
-    return courses.T @ mean, by_lag, float((1 - variance / power).sum())
+        direction = step + misfit / last_misfit * direction
+        last_misfit = misfit
+        curvature = courses @ covariance.times(courses.T @ direction) / noise
+        curvature += direction / prior_variance
+        length = misfit / np.vdot(direction, curvature)
+        maps = maps + length * direction
+        remainder = remainder - length * curvature
+    variance_by_lag = (variance * (spectrum.products[0] > 0)).mean(axis=1) @ courses**2
+    return _Detail(courses.T @ maps, variance_by_lag, float((1 - variance / prior_variance).sum()))

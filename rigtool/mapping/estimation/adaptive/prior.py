@@ -11,35 +11,45 @@ from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, as_toe
 from rigtool.mapping.estimation.adaptive.evidence import (
     Lobe,
     LobeFit,
+    ModeRegressions,
     Modes,
-    Side,
     diagonalise,
     round_lobe,
 )
 from rigtool.mapping.estimation.adaptive.scan import Spot, strongest_spot
 
-MOST_LOBES = 4
-# In log evidence: what a further lobe must earn, and what a spot must show for one to be tried.
+_MAX_LOBES = 4
+# The log evidence that a further lobe must add. A lobe is dropped when it adds less than half this.
 _LOBE_COST = 5.0
-_WORTH_A_LOBE = 7.0
-_ANY_TIME_COST = 3.0
+# The score that a spot of the residual needs for a lobe to be tried there.
+_MIN_SPOT_SCORE = 7.0
+# The handicap of a spot that was sought at every lag, and not only at the field's time course.
+_ANY_LAG_COST = 3.0
+
 # The smooth prior in time counts as this many observed time courses.
 _SMOOTH_TIME_WEIGHT = 0.7
+# How often the covariance in time is estimated again from the courses that it gave.
 _TIME_ROUNDS = 3
-_ANY_LAG = 0.05
-# Each side is fitted to the other's strongest modes: at most so many, down to this share.
-_MOST_COURSES, _MOST_MAPS, _WEAKEST_COURSE, _WEAKEST_MAP = 3, 16, 0.1, 0.01
-_STEPS = 10
+# This share of the time lobe's variance is added, spread evenly, so that no lag is ruled out.
+_LAG_FLOOR = 0.05
+
+# Each factor is fitted to the other's strongest modes: at most so many, down to this share of the
+# strongest.
+_MAX_COURSES, _MIN_COURSE_SHARE = 3, 0.1
+_MAX_MAPS, _MIN_MAP_SHARE = 16, 0.01
+_OPTIMISER_STEPS = 10
 
 
 @dataclass(frozen=True)
 class WindowRegression:
-    """One unit's regression in one window.
+    """The sufficient statistics of one unit's regression in one window.
 
     Attributes:
-        shape: (planes, rows, cols) of the window.
-        cross: X.T @ y, as (lags, points).
-        noise: the variance of the response about its linear prediction, as it bears on `cross`.
+        shape: (features, rows, cols) of the window.
+        covariance: X.T @ X.
+        cross: (lags, points), X.T @ y.
+        noise: the effective variance of a count about its linear prediction, such that the noise
+            of `cross` has the covariance noise * X.T @ X.
         dispersion: the factor in `noise` that is due to errors being uneven or correlated.
     """
 
@@ -50,7 +60,7 @@ class WindowRegression:
     dispersion: float = 1.0
 
     def whiten(self, cross: Floats) -> Floats:
-        """A correlation with the response, with its noise made white, as (lags, *shape)."""
+        """Give a (lags, points) correlation with the counts white noise, as (lags, *shape)."""
         spectrum = self.covariance.spectrum()
         white = whitened(cross @ spectrum.patterns, spectrum.products * self.noise)
         return (white @ spectrum.patterns.T).reshape(len(cross), *self.shape)
@@ -58,16 +68,20 @@ class WindowRegression:
 
 @dataclass(frozen=True)
 class LobePrior:
-    """A filter's covariance: that of `time` times that of `space`.
+    """A Gaussian prior on a filter, with zero mean, that is separable in time and space.
+
+        cov(w[k, p], w[l, q]) = T[k, l] * S[p, q]
+        T = time.basis.T @ time.basis,  S = space.basis.T @ space.basis
 
     Attributes:
         lobes: what `space` is made of.
-        span: the lobe in time, which `time` follows until the data show time courses of their own.
-        time: all the lags' modes, whose variances sum to 1.
+        time_lobe: the smooth prior in time, which `time` follows until the data show time courses.
+        time: with a basis of (lags, lags). The trace of T is 1, so `space` carries the power.
+        space: with a basis of (maps, points). Its gains are those under the first time course.
     """
 
     lobes: list[Lobe]
-    span: Lobe
+    time_lobe: Lobe
     time: Modes
     space: Modes
 
@@ -75,154 +89,209 @@ class LobePrior:
 class PriorOptimiser:
     """Improves a prior by turns in time and in space.
 
-    Each of the other side's modes is treated as a regression of its own, with what the rest
-    explained of the last filter taken out. Under any stimulus that costs little, and the error is
-    bounded, which is not so for a separable stand-in for X.T @ X.
+    While one factor is fitted, each strong mode of the other is treated as a separate regression,
+    from which the last filter's part in all the other modes has been subtracted. Under any stimulus
+    that costs little and its error is bounded, unlike a separable approximation of X.T @ X.
+
+    Args:
+        weights: (lags, points), the last filter; zeros if there is none.
 
     Attributes:
-        work: how many evaluations of the evidence it has taken.
+        prior: the prior as it now stands.
+        evaluations: how often the evidence in space has been computed, as a measure of work.
     """
 
-    def __init__(self, problem: WindowRegression, prior: LobePrior, weights: Floats) -> None:
+    def __init__(self, regression: WindowRegression, prior: LobePrior, weights: Floats) -> None:
         self.prior = prior
-        self.work = 0
-        self._problem = problem
+        self.evaluations = 0
+        self._regression = regression
         self._weights = weights
-        self._residual = problem.cross
+        self._residual = regression.cross  # X.T @ (y - X @ weights)
         if weights.any():
-            self._residual = problem.cross - problem.covariance.times(weights)
+            self._residual = regression.cross - regression.covariance.times(weights)
         self._evidence = 0.0
-        self._side = self._space_side()
+        self._in_space = self._regressions_in_space()
 
     @classmethod
-    def from_spot(cls, problem: WindowRegression, spot: Spot, white: Floats) -> "PriorOptimiser":
-        """Start afresh, at a spot of the whitened correlations."""
-        lags, (planes, rows, cols) = len(white), problem.shape
-        span, lobe = round_lobe(0, 0, spot.lag, max(0.6, spot.duration)), _lobe_at(spot, white)
-        unseen = Side((1, 1, lags), np.zeros((1, 1, 1)), np.zeros((1, lags)), np.ones(lags, bool))
-        smooth = _with_every_lag(LobeFit(unseen, [span]).basis())
-        in_time = as_toeplitz(np.trace(problem.covariance.products, axis1=1, axis2=2))
-        time = diagonalise(smooth / np.linalg.norm(smooth), in_time)
-        space = Modes(np.zeros((0, planes * rows * cols)), np.zeros(0))
-        learner = cls(problem, LobePrior([lobe], span, time, space), np.zeros_like(problem.cross))
-        learner.fit_space(_STEPS // 3)
-        return learner
+    def from_spot(cls, regression: WindowRegression, spot: Spot, white: Floats) -> "PriorOptimiser":
+        """Start afresh, with one lobe in space and one in time at a spot.
+
+        Args:
+            white: (lags, features, rows, cols), the whitened X.T @ y in which the spot was found.
+        """
+        lags = len(white)
+        time_lobe = round_lobe(0, 0, spot.lag, max(0.6, spot.duration))
+        no_data = ModeRegressions(
+            (1, 1, lags), np.zeros((1, 1, 1)), np.zeros((1, lags)), np.ones(lags, bool)
+        )
+        smooth = _with_lag_floor(LobeFit(no_data, [time_lobe]).basis())
+        gram = as_toeplitz(np.trace(regression.covariance.products, axis1=1, axis2=2))
+        time = diagonalise(smooth / np.linalg.norm(smooth), gram)
+        space = Modes(np.zeros((0, math.prod(regression.shape))), np.zeros(0))
+        prior = LobePrior([_lobe_at(spot, white)], time_lobe, time, space)
+        optimiser = cls(regression, prior, np.zeros_like(regression.cross))
+        optimiser.fit_space(_OPTIMISER_STEPS // 3)
+        return optimiser
 
     def improve(self) -> None:
+        """Fit the factor in time, then that in space, then the number of lobes."""
         self.fit_time()
         self.fit_space()
-        for _ in range(MOST_LOBES - 1):
-            if not self.change_lobes():
+        for _ in range(_MAX_LOBES - 1):
+            if self._drop_lobe() or not self._add_lobe():
                 break
 
-    def fit_space(self, steps: int = _STEPS) -> None:
-        self._adopt(*self._fitted(self.prior.lobes, steps))
+    def fit_space(self, steps: int = _OPTIMISER_STEPS) -> None:
+        """Fit the parameters of the present lobes."""
+        self._adopt(*self._fit_lobes(self.prior.lobes, steps))
 
     def fit_time(self) -> None:
-        """Fit the smooth lobe, then lean from it towards the time courses that the data show."""
-        side = self._time_side()
-        fit = LobeFit(side, [self.prior.span])
+        """Fit the smooth lobe in time, then move from it towards the courses that the data show.
+
+        From T = T_smooth, the lobe's covariance, a few rounds are made of
+
+            T = (sum_j outer(m_j, m_j) + a * T_smooth) / (sum_j g_j / (1 + g_j) + a)
+
+        where m_j is the posterior mean under T of map j's time course, g_j is its largest gain,
+        and a = _SMOOTH_TIME_WEIGHT. T is then scaled to a trace of 1.
+        """
+        in_time = self._regressions_in_time()
+        fit = LobeFit(in_time, [self.prior.time_lobe])
         fit.rescale()
-        fit.improve(_STEPS)
-        basis = _with_every_lag(fit.basis())
+        fit.improve(_OPTIMISER_STEPS)
+        basis = _with_lag_floor(fit.basis())
         smooth = _SMOOTH_TIME_WEIGHT * basis.T @ basis
         for _ in range(_TIME_ROUNDS):
-            courses = side.means(basis)
-            leading = np.linalg.eigvalsh(basis @ side.grams @ basis.T)[:, -1]
-            measured = leading / (1 + leading)
-            time = (courses.T @ courses + smooth) / (measured.sum() + _SMOOTH_TIME_WEIGHT)
-            basis = np.linalg.cholesky(time + 1e-12 * np.trace(time) * np.eye(len(time))).T
-        in_time = np.tensordot(measured / (leading + 1e-200), side.grams, 1)
-        modes = diagonalise(basis / np.linalg.norm(basis), in_time)
-        self.prior = replace(self.prior, span=fit.lobes[0], time=modes)
-        self._side = self._space_side()
+            courses = in_time.posterior_means(basis)
+            gains = np.linalg.eigvalsh(basis @ in_time.grams @ basis.T)[:, -1]
+            measured = gains / (1 + gains)
+            covariance = (courses.T @ courses + smooth) / (measured.sum() + _SMOOTH_TIME_WEIGHT)
+            jitter = 1e-12 * np.trace(covariance) * np.eye(len(covariance))
+            basis = np.linalg.cholesky(covariance + jitter).T
+        # Each map's gram is divided by 1 + its gain, so that all well measured maps count alike.
+        gram = np.tensordot(measured / (gains + 1e-200), in_time.grams, 1)
+        time = diagonalise(basis / np.linalg.norm(basis), gram)
+        self.prior = replace(self.prior, time_lobe=fit.lobes[0], time=time)
+        self._in_space = self._regressions_in_space()
 
-    def change_lobes(self) -> bool:
-        """Drop a lobe that no longer earns its place, or add one that does and return True."""
+    def _drop_lobe(self) -> bool:
+        """Drop the first lobe that adds too little evidence, and return whether there was one."""
         lobes = self.prior.lobes
-        for index in range(len(lobes) if len(lobes) > 1 else 0):
-            fit = LobeFit(self._side, lobes[:index] + lobes[index + 1 :])
-            self.work += 1
-            if (evidence := fit.log_posterior()[0]) > self._evidence - _LOBE_COST / 2:
-                self._adopt(fit, evidence)
-                return False
-        if len(lobes) < MOST_LOBES and (lobe := self._missing_lobe()):
-            fit, evidence = self._fitted([*lobes, lobe], 3 * _STEPS // 2)
-            if evidence > self._evidence + _LOBE_COST:
+        if len(lobes) <= 1:
+            return False
+        for index in range(len(lobes)):
+            fit = LobeFit(self._in_space, lobes[:index] + lobes[index + 1 :])
+            self.evaluations += 1
+            evidence, _ = fit.log_posterior()
+            if evidence > self._evidence - _LOBE_COST / 2:
                 self._adopt(fit, evidence)
                 return True
         return False
 
-    def _missing_lobe(self) -> Lobe | None:
-        """Search what the lobes leave unexplained, at the field's own time course and at any."""
-        problem, side = self._problem, self._side
-        maps = side.means(self.prior.space.basis)
-        courses = self.prior.time.basis[: len(maps)]
-        explained = problem.covariance.times(courses.T @ maps)
-        white = problem.whiten(problem.cross - explained)
-        field = problem.whiten(explained).reshape(len(white), -1)
-        alike = np.tensordot(np.linalg.eigh(field @ field.T)[1][:, -1:].T, white, 1)
-        spot, any_time = strongest_spot(alike), strongest_spot(white)
-        if any_time.score - _ANY_TIME_COST > max(spot.score, _WORTH_A_LOBE + _ANY_TIME_COST):
-            spot, alike = any_time, white
-        if spot.score < _WORTH_A_LOBE:
-            return None
-        left = side.cross - (side.grams @ maps[..., np.newaxis])[..., 0]
-        alone = LobeFit(replace(side, cross=left), [_lobe_at(spot, alike)])
-        alone.rescale()
-        return alone.lobes[0]
+    def _add_lobe(self) -> bool:
+        """Try a further lobe, and return whether it added enough evidence to be kept."""
+        if len(self.prior.lobes) >= _MAX_LOBES:
+            return False
+        lobe = self._propose_lobe()
+        if lobe is None:
+            return False
+        fit, evidence = self._fit_lobes([*self.prior.lobes, lobe], 3 * _OPTIMISER_STEPS // 2)
+        if evidence > self._evidence + _LOBE_COST:
+            self._adopt(fit, evidence)
+            return True
+        return False
 
-    def _fitted(self, lobes: list[Lobe], steps: int) -> tuple[LobeFit, float]:
-        fit = LobeFit(self._side, lobes)
+    def _propose_lobe(self) -> Lobe | None:
+        """Search what the lobes leave unexplained, at the field's time course and at any lag."""
+        regression, in_space = self._regression, self._in_space
+        maps = in_space.posterior_means(self.prior.space.basis)
+        courses = self.prior.time.basis[: len(maps)]
+        explained = regression.covariance.times(courses.T @ maps)
+        residual = regression.whiten(regression.cross - explained)
+        field = regression.whiten(explained).reshape(len(residual), -1)
+        main_course = np.linalg.eigh(field @ field.T)[1][:, -1:].T
+
+        searched = np.tensordot(main_course, residual, 1)  # (1, features, rows, cols)
+        spot = strongest_spot(searched)
+        at_any_lag = strongest_spot(residual)
+        if at_any_lag.score - _ANY_LAG_COST > max(spot.score, _MIN_SPOT_SCORE + _ANY_LAG_COST):
+            spot, searched = at_any_lag, residual
+        if spot.score < _MIN_SPOT_SCORE:
+            return None
+
+        # The new lobe starts at the power that suits what the others leave.
+        unexplained = in_space.cross - (in_space.grams @ maps[..., np.newaxis])[..., 0]
+        fit = LobeFit(replace(in_space, cross=unexplained), [_lobe_at(spot, searched)])
+        fit.rescale()
+        return fit.lobes[0]
+
+    def _fit_lobes(self, lobes: list[Lobe], steps: int) -> tuple[LobeFit, float]:
+        """Return some lobes fitted in space, and their `LobeFit.log_posterior`."""
+        fit = LobeFit(self._in_space, lobes)
         fit.rescale()
         evidence = fit.improve(steps)
-        self.work += fit.evaluations
+        self.evaluations += fit.evaluations
         return fit, evidence
 
     def _adopt(self, fit: LobeFit, evidence: float) -> None:
-        space = diagonalise(fit.basis(), self._side.grams[0])
-        self.prior, self._evidence = replace(self.prior, lobes=fit.lobes, space=space), evidence
+        space = diagonalise(fit.basis(), self._in_space.grams[0])
+        self.prior = replace(self.prior, lobes=fit.lobes, space=space)
+        self._evidence = evidence
 
-    def _space_side(self) -> Side:
-        problem, time = self._problem, self.prior.time
-        count = _strongest(time.gains, _WEAKEST_COURSE, _MOST_COURSES)
+    def _regressions_in_space(self) -> ModeRegressions:
+        """Return a regression for the map of each strong time course.
+
+        With X_j for the stimulus filtered by course j, and m_j for the last filter's map there:
+
+            grams[j] = X_j.T @ X_j / noise
+            cross[j] = X_j.T @ (y - X @ weights) / noise + grams[j] @ m_j
+        """
+        regression, time = self._regression, self.prior.time
+        count = _count_strong(time.gains, _MIN_COURSE_SHARE, _MAX_COURSES)
         courses = time.basis[:count]
-        grams = problem.covariance.at_courses(courses / math.sqrt(problem.noise))
-        own = np.linalg.solve(time.basis.T, self._weights)[:count, :, np.newaxis]
-        cross = courses @ self._residual / problem.noise + (grams @ own)[..., 0]
-        return Side(problem.shape, grams, cross, problem.covariance.products[0].diagonal() > 0)
+        grams = regression.covariance.for_courses(courses / math.sqrt(regression.noise))
+        last_maps = np.linalg.solve(time.basis.T, self._weights)[:count, :, np.newaxis]
+        cross = courses @ self._residual / regression.noise + (grams @ last_maps)[..., 0]
+        varies = regression.covariance.products[0].diagonal() > 0
+        return ModeRegressions(regression.shape, grams, cross, varies)
 
-    def _time_side(self) -> Side:
-        problem, gram, lags = self._problem, self._side.grams[0], len(self._weights)
-        space = diagonalise(self.prior.space.basis, gram)
-        count = _strongest(space.gains / (1 + space.gains), _WEAKEST_MAP, _MOST_MAPS)
-        maps = space.basis[:count]
-        products = problem.covariance.between(maps).diagonal(axis1=1, axis2=2)
-        grams = as_toeplitz(products.T / problem.noise)
-        own = (maps @ gram @ self._weights.T) / (space.gains[:count, np.newaxis] + 1e-200)
-        cross = maps @ self._residual.T / problem.noise + (grams @ own[..., np.newaxis])[..., 0]
-        return Side((1, 1, lags), grams, cross, np.ones(lags, bool))
+    def _regressions_in_time(self) -> ModeRegressions:
+        """Return a regression for the time course of each strong map, formed as those in space."""
+        regression, lags = self._regression, len(self._weights)
+        space_gram = self._in_space.grams[0]
+        space = diagonalise(self.prior.space.basis, space_gram)
+        count = _count_strong(space.gains / (1 + space.gains), _MIN_MAP_SHARE, _MAX_MAPS)
+        maps, gains = space.basis[:count], space.gains[:count, np.newaxis]
+        products = regression.covariance.between_maps(maps).diagonal(axis1=1, axis2=2)
+        grams = as_toeplitz(products.T / regression.noise)
+        last_courses = (maps @ space_gram @ self._weights.T) / (gains + 1e-200)
+        restored = (grams @ last_courses[..., np.newaxis])[..., 0]
+        cross = maps @ self._residual.T / regression.noise + restored
+        return ModeRegressions((1, 1, lags), grams, cross, np.ones(lags, bool))
 
 
-def _strongest(gains: Floats, weakest: float, most: int) -> int:
-    return min(most, int((gains >= weakest * gains[0]).sum()))
+def _count_strong(gains: Floats, min_share: float, max_count: int) -> int:
+    """Count the gains that reach `min_share` of the first, up to `max_count`."""
+    return min(max_count, int((gains >= min_share * gains[0]).sum()))
 
 
-def _with_every_lag(basis: Floats) -> Floats:
-    """A square basis for a lobe in time, with a little variance added at every lag."""
-    time = basis.T @ basis
-    floor = (_ANY_LAG * np.trace(time) + 1e-200) / len(time)
-    return np.linalg.cholesky(time + floor * np.eye(len(time))).T
+def _with_lag_floor(basis: Floats) -> Floats:
+    """Add a little variance at every lag to a (functions, lags) basis, and return (lags, lags)."""
+    covariance = basis.T @ basis
+    floor = (_LAG_FLOOR * np.trace(covariance) + 1e-200) / len(covariance)
+    return np.linalg.cholesky(covariance + floor * np.eye(len(covariance))).T
 
 
 def _lobe_at(spot: Spot, white: Floats) -> Lobe:
-    """A round lobe, turned so that its first axis crosses any stripes there are."""
-    near, angle = white[:, spot.plane], 0.0
-    if min(near.shape[1:]) > 1:
-        lags, rows, cols = np.indices(near.shape, sparse=True)
-        distance = ((rows - spot.row) ** 2 + (cols - spot.col) ** 2) / spot.width**2
-        near = near * np.exp(-0.25 * (distance + ((lags - spot.lag) / spot.duration) ** 2))
-        near = gaussian_filter(near, (0.7, spot.width / 2.5, spot.width / 2.5), mode="constant")
-        down, right = np.gradient(near, axis=(1, 2))
+    """Return a round lobe at a spot, turned so that its u axis crosses any stripes in `white`."""
+    maps, angle = white[:, spot.feature], 0.0
+    if min(maps.shape[1:]) > 1:
+        lags, rows, cols = np.indices(maps.shape, sparse=True)
+        in_space = ((rows - spot.row) ** 2 + (cols - spot.col) ** 2) / spot.width**2
+        in_time = ((lags - spot.lag) / spot.duration) ** 2
+        nearby = maps * np.exp(-0.25 * (in_space + in_time))
+        nearby = gaussian_filter(nearby, (0.7, spot.width / 2.5, spot.width / 2.5), mode="constant")
+        down, right = np.gradient(nearby, axis=(1, 2))
+        # Squaring doubles each gradient's angle, so that opposite gradients add and do not cancel.
         angle = 0.5 * float(np.angle(np.square(right + 1j * down).sum()))
-    return round_lobe(spot.plane, spot.row, spot.col, max(0.6, 0.9 * spot.width), angle)
+    return round_lobe(spot.feature, spot.row, spot.col, max(0.6, 0.9 * spot.width), angle)

@@ -5,206 +5,238 @@ from numba import njit
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
+from rigtool.mapping.estimation.adaptive.nonlinearity import TERM_COUNT, subtract_nonlinearity
 from rigtool.mapping.estimation.adaptive.posterior import Posterior
 from rigtool.mapping.estimation.kernels import invert_positive, rls_update
 
-_MOST_MODES = 48
-_MOST_MAPS = 24
-_CURVES = 5
+# The RLS updates so many modes at most, chosen among those of the first _MAX_MAPS maps.
+_MAX_MODES = 48
+_MAX_MAPS = 24
+# The dispersion allows for errors that are correlated within segments of this length.
 _SEGMENT_S = 1.3
-# Measurements made with an older filter count for this much at each refit.
-_FADE = 0.75
-_FRAMES, _ERRORS, _SCORES, _INPUTS, _IN_SEGMENT, _REACH = range(6)
+# At each refit, what was measured with older filters keeps this share of its weight.
+_KEEP_AT_REFIT = 0.75
+# The entries of `ResidualStats.sums`.
+_FRAMES, _SQUARED_ERRORS, _SQUARED_SCORES, _SQUARED_INPUTS, _FRAMES_IN_SEGMENT = range(5)
 
 
-class Residuals:
-    """What a unit's prediction errors have shown, across refits.
+class ResidualStats:
+    """What a unit's prediction errors have shown of its noise and nonlinearity, across refits.
 
     Attributes:
-        curve: (5, 6), the normal equations of its output nonlinearity.
-        tallies: sums, indexed by the names above.
+        segment_frames: the length of a segment.
+        sums: (5,), what `dispersion` needs, indexed by the names above.
+        normal_equations, max_drive: the state of `subtract_nonlinearity`.
     """
 
     def __init__(self, frame_rate_hz: float) -> None:
         self.segment_frames = _SEGMENT_S * frame_rate_hz
-        self.curve = np.zeros((_CURVES, _CURVES + 1))
-        self.tallies = np.zeros(6)
+        self.sums = np.zeros(5)
+        self.normal_equations = np.zeros((TERM_COUNT, TERM_COUNT + 1))
+        self.max_drive = 0.0
 
     def fade(self) -> None:
-        self.curve *= _FADE
-        self.tallies[: _INPUTS + 1] *= _FADE
+        """Lower the weight of all that has been measured so far."""
+        self.normal_equations *= _KEEP_AT_REFIT
+        self.sums[:_FRAMES_IN_SEGMENT] *= _KEEP_AT_REFIT
 
     def dispersion(self) -> float:
-        """How much more the errors disturb a filter than independent, even ones would.
+        """Return how many times more variance the errors give a filter than independent ones would.
 
-        It is the sandwich estimate, from the errors' correlation with the RLS's inputs within
-        segments of time, so it covers bursts, slow movies and noise that grows with contrast.
+        This is the sandwich estimate over the usual one, so it covers bursts, slow movies and noise
+        that grows with contrast. With the errors e, and the RLS's inputs z scaled to equal power:
+
+            score[segment, mode] = the sum over the segment's frames of z[t, mode] * e[t]
+            ratio = frames * sum(score**2) / (sum(z**2) * sum(e**2))
+            dispersion = max(1, ratio) ** (frames / (frames + segment_frames))
+
+        The exponent holds it near 1 until several segments have been seen.
         """
-        frames, errors, scores, inputs = self.tallies[:4].tolist()
+        frames, errors, scores, inputs = self.sums[:_FRAMES_IN_SEGMENT].tolist()
         if inputs * errors <= 0:
             return 1.0
-        trust = frames / (frames + self.segment_frames)
-        return max(1.0, scores * frames / (inputs * errors)) ** trust
+        exponent = frames / (frames + self.segment_frames)
+        return max(1.0, scores * frames / (inputs * errors)) ** exponent
 
 
 class ReducedRLS:
-    """Starts at a posterior and keeps it up to date. The weaker modes stay as they were.
+    """Starts at a posterior, and keeps the coefficients of its best measured modes up to date.
+
+    The weaker modes and the detail stay as they were. With the updated modes as the rows of F, and
+    the posterior mean w0, the filter is w = w0 + F.T @ change. At first `change` is 0 and inv(P) is
+    those modes' block of `precision`. Each block of frames then gives, with Z = X @ F.T:
+
+        inv(P) = keep * inv(P) + Z.T @ Z / noise
+        change += P @ Z.T @ (y - X @ w) / noise
 
     Args:
+        precision: (modes, modes), between the modes in `posterior.pairs`.
+        residuals: where the prediction errors are summed.
         noise: the variance of a frame's count about its prediction.
-        spread: the standard deviation of the linear prediction; 0 leaves the counts as they are.
+        drive_sd: the standard deviation of the linear prediction. With 0, no nonlinearity is
+            fitted and the counts are left as they are.
 
     Attributes:
-        sizes: (courses, maps), the squared length of each mode.
+        posterior: where it started.
+        initial_error: what `error` was then.
     """
 
     def __init__(
         self,
         posterior: Posterior,
         precision: Floats,
-        residuals: Residuals,
+        residuals: ResidualStats,
         noise: float,
-        spread: float,
+        drive_sd: float,
     ) -> None:
         self.posterior = posterior
         self._residuals = residuals
-        self._noise_sd, self._spread = np.sqrt(noise), spread
-        live = np.flatnonzero(posterior.pairs[:, 1] < _MOST_MAPS)[:_MOST_MODES]
-        self._pairs = posterior.pairs[live]
+        self._noise_sd = np.sqrt(noise)
+        self._drive_sd = drive_sd
+
+        updated = np.flatnonzero(posterior.pairs[:, 1] < _MAX_MAPS)[:_MAX_MODES]
+        self._pairs = posterior.pairs[updated]
         self._courses = posterior.time[self._pairs[:, 0]]
-        self._maps = self._pairs[:, 1].copy()
-        seed = posterior.lobed + posterior.detail
-        self._stack = np.concatenate([seed, posterior.space[: self._maps.max() + 1]])
-        precision = precision[np.ix_(live, live)]
-        self._p = invert_positive(precision)[0]
-        self._first_p = self._p.diagonal().copy()
-        self._scales = (precision.diagonal() - 1 + 1e-9) ** -0.5
-        self._scales /= np.sqrt(np.mean(self._scales**2 * (precision.diagonal() - 1)) + 1e-200)
-        self._moved = np.zeros((1, len(live)))
-        self._scores = np.zeros(len(live))
-        residuals.tallies[_IN_SEGMENT] = 0
-        self.sizes = np.outer(
-            *(np.square(b).sum(axis=1) for b in (posterior.time, posterior.space))
+        self._map_index = self._pairs[:, 1].copy()
+        # Stacked, so that one product projects a frame on every lag of w0 and on every map.
+        self._w0_and_maps = np.concatenate(
+            [posterior.lobed + posterior.detail, posterior.space[: self._map_index.max() + 1]]
         )
-        errors = posterior.variance * self.sizes
-        self.first_error = float(errors.sum())
-        live_errors = errors[tuple(self._pairs.T)]
-        self._still_error = max(0.0, self.first_error - float(live_errors.sum()))
-        self._error_by_p = live_errors / self._first_p
+        precision = precision[np.ix_(updated, updated)]
+        self._p = invert_positive(precision)[0]
+        self._initial_p = self._p.diagonal().copy()
+        self._change = np.zeros((1, len(updated)))
+
+        # For the dispersion, the inputs are scaled to equal power, and a new segment begins.
+        gains = precision.diagonal() - 1
+        self._input_scales = (gains + 1e-9) ** -0.5
+        self._input_scales /= np.sqrt(np.mean(self._input_scales**2 * gains) + 1e-200)
+        self._segment_scores = np.zeros(len(updated))
+        residuals.sums[_FRAMES_IN_SEGMENT] = 0
+
+        squared_lengths = np.outer(
+            np.square(posterior.time).sum(axis=1), np.square(posterior.space).sum(axis=1)
+        )
+        errors = posterior.variance * squared_lengths
+        updated_errors = errors[tuple(self._pairs.T)]
+        self.initial_error = float(errors.sum())
+        self._fixed_error = max(0.0, self.initial_error - float(updated_errors.sum()))
+        self._error_per_p = updated_errors / self._initial_p
 
     def update(self, history: Floats, counts: Floats, quiet: bool, keep: float) -> None:
-        """Learn from centred (lags - 1 + frames, points) and (frames,).
+        """Learn from a block of frames.
 
-        The counts lose, in place, the part of them that the output nonlinearity explains. A unit
-        that is `quiet` may be lost, so its errors say nothing of its noise or its nonlinearity.
+        Args:
+            history: (lags - 1 + frames, points), centred.
+            counts: (frames,), centred. They lose the curved part of the nonlinearity, in place.
+            quiet: the unit may be lost, so its errors say nothing of its noise or nonlinearity.
+            keep: the weight left to everything before this block; 1 forgets nothing.
         """
-        x, drive = _inputs(history, self._stack, self._courses, self._maps)
-        state = self._residuals
-        if self._spread and not quiet:
-            predicted = (drive + x @ self._moved[0]) / self._spread
-            _straighten(counts, predicted, state.curve, state.tallies)
-        tallies = state.tallies.copy() if quiet else state.tallies
+        residuals = self._residuals
+        inputs, w0_output = _project(history, self._w0_and_maps, self._courses, self._map_index)
+        if self._drive_sd and not quiet:
+            drive = (w0_output + inputs @ self._change[0]) / self._drive_sd
+            residuals.max_drive = subtract_nonlinearity(
+                counts, drive, residuals.normal_equations, residuals.max_drive
+            )
+        sums = residuals.sums.copy() if quiet else residuals.sums
         _step(
-            self._p, self._moved, x, counts - drive, self._noise_sd, keep,
-            self._scales, self._scores, tallies, state.segment_frames,
+            self._p, self._change, inputs, counts - w0_output, self._noise_sd, keep,
+            self._input_scales, self._segment_scores, sums, residuals.segment_frames,
         )  # fmt: skip
 
     def weights(self) -> Floats:
-        """(lags, points)."""
-        return _weights(self._stack, self._courses, self._maps, self._moved[0])
+        """Return the present filter, (lags, points)."""
+        return _weights(self._w0_and_maps, self._courses, self._map_index, self._change[0])
 
     def error(self) -> float:
-        """The expected squared error of all the modes."""
-        return self._still_error + float(self._error_by_p @ self._p.diagonal())
+        """Return the filter's expected squared error, without that of the detail.
+
+        It is the sum, over all modes, of the coefficient's variance times the mode's squared
+        length. Covariances between coefficients are left out.
+        """
+        return self._fixed_error + float(self._error_per_p @ self._p.diagonal())
 
     def variance(self) -> Floats:
-        """Of each coefficient, (courses, maps)."""
+        """Return each coefficient's variance, (courses, maps): the refit's, shrunk as P has."""
         variance = self.posterior.variance.copy()
-        variance[tuple(self._pairs.T)] *= self._p.diagonal() / self._first_p
+        variance[tuple(self._pairs.T)] *= self._p.diagonal() / self._initial_p
         return variance.clip(0, 1)
 
 
 @njit(cache=True)
-def _inputs(
-    history: Floats, stack: Floats, courses: Floats, maps: NDArray
+def _project(
+    history: Floats, w0_and_maps: Floats, courses: Floats, map_index: NDArray
 ) -> tuple[Floats, Floats]:
-    """The modes' outputs, (frames, modes), and the first filter's. `stack` is it, then the maps."""
+    """Return the modes' outputs X @ F.T, (frames, modes), and X @ w0, (frames,).
+
+    Args:
+        history: (lags - 1 + frames, points).
+        w0_and_maps: (lags + maps, points).
+        courses: (modes, lags), each mode's time course.
+        map_index: (modes,), each mode's map.
+    """
     modes, lags = courses.shape
-    seen = history @ stack.T
-    x, drive = np.zeros((len(history) + 1 - lags, modes)), np.zeros(len(history) + 1 - lags)
-    for frame in range(len(x)):
+    frames = len(history) + 1 - lags
+    projected = history @ w0_and_maps.T
+    inputs, w0_output = np.zeros((frames, modes)), np.zeros(frames)
+    for frame in range(frames):
         for lag in range(lags):
-            past = seen[frame + lags - 1 - lag]
-            drive[frame] += past[lag]
+            past = projected[frame + lags - 1 - lag]
+            w0_output[frame] += past[lag]
             for mode in range(modes):
-                x[frame, mode] += courses[mode, lag] * past[lags + maps[mode]]
-    return x, drive
+                inputs[frame, mode] += courses[mode, lag] * past[lags + map_index[mode]]
+    return inputs, w0_output
 
 
 @njit(cache=True)
-def _weights(stack: Floats, courses: Floats, maps: NDArray, moved: Floats) -> Floats:
+def _weights(w0_and_maps: Floats, courses: Floats, map_index: NDArray, change: Floats) -> Floats:
+    """Return w0 + F.T @ change, (lags, points). The other arguments are those of `_project`."""
     modes, lags = courses.shape
-    mixing = np.zeros((lags, len(stack)))
+    mixing = np.zeros((lags, len(w0_and_maps)))
     for lag in range(lags):
         mixing[lag, lag] = 1.0
         for mode in range(modes):
-            mixing[lag, lags + maps[mode]] += moved[mode] * courses[mode, lag]
-    return mixing @ stack
+            mixing[lag, lags + map_index[mode]] += change[mode] * courses[mode, lag]
+    return mixing @ w0_and_maps
 
 
 @njit(cache=True)
 def _step(
     p: Floats,
-    moved: Floats,
-    x: Floats,
-    y: Floats,
+    change: Floats,
+    inputs: Floats,
+    targets: Floats,
     noise_sd: float,
     keep: float,
-    scales: Floats,
-    scores: Floats,
-    tallies: Floats,
+    input_scales: Floats,
+    segment_scores: Floats,
+    sums: Floats,
     segment_frames: float,
 ) -> None:
-    for frame in range(len(x)):
-        error = y[frame] - x[frame] @ moved[0]
-        for mode in range(len(scores)):
-            scaled = x[frame, mode] * scales[mode]
-            tallies[_SCORES] += scaled * error * (2 * scores[mode] + scaled * error)
-            tallies[_INPUTS] += scaled * scaled
-            scores[mode] += scaled * error
-        tallies[_FRAMES] += 1
-        tallies[_ERRORS] += error * error
-        tallies[_IN_SEGMENT] += 1
-        if tallies[_IN_SEGMENT] >= segment_frames:
-            tallies[_IN_SEGMENT], scores[:] = 0, 0
-    rls_update(p, moved, x / noise_sd, y.reshape(-1, 1) / noise_sd, keep)
+    """Add a block's prediction errors to `sums`, then update `p` and `change`, all in place.
 
-
-@njit(cache=True)
-def _straighten(counts: Floats, drive: Floats, curve: Floats, tallies: Floats) -> None:
-    """Subtract the curved part of the response to `drive`, as fitted to earlier frames.
-
-    That part is noise to a linear filter, and under a natural stimulus it is bias too.
+    Args:
+        p: (modes, modes).
+        change: (1, modes).
+        inputs: (frames, modes).
+        targets: (frames,), y - X @ w0.
+        input_scales: (modes,).
+        segment_scores: (modes,), each mode's score in the present segment so far.
+        sums: see `ResidualStats`.
     """
-    moments, cross = curve[:, :_CURVES] + np.eye(_CURVES), curve[:, _CURVES].copy()
-    for term in range(2, _CURVES):
-        moments[term, term] += 3.0
-    bend = invert_positive(moments)[0] @ cross
-    bend[:2] -= invert_positive(moments[:2, :2].copy())[0] @ cross[:2]
-    reach = tallies[_REACH]
-    for frame in range(len(counts)):
-        terms = _terms(drive[frame])
-        for i in range(_CURVES):
-            curve[i, _CURVES] += terms[i] * counts[frame]
-            for j in range(_CURVES):
-                curve[i, j] += terms[i] * terms[j]
-        tallies[_REACH] = max(tallies[_REACH], abs(drive[frame]))
-        terms = _terms(min(reach, max(-reach, drive[frame])))  # Never extrapolate.
-        for i in range(_CURVES):
-            counts[frame] -= bend[i] * terms[i]
-
-
-@njit(cache=True)
-def _terms(drive: float) -> tuple[float, float, float, float, float]:
-    """Enough to draw a rectifier, a half square, a square or a soft saturation."""
-    return 1.0, drive, abs(drive), drive * drive, drive * abs(drive)
+    for frame in range(len(inputs)):
+        error = targets[frame] - inputs[frame] @ change[0]
+        for mode in range(len(segment_scores)):
+            scaled = inputs[frame, mode] * input_scales[mode]
+            # This is (score + scaled * error)**2 - score**2, so an unfinished segment counts too.
+            sums[_SQUARED_SCORES] += scaled * error * (2 * segment_scores[mode] + scaled * error)
+            sums[_SQUARED_INPUTS] += scaled * scaled
+            segment_scores[mode] += scaled * error
+        sums[_FRAMES] += 1
+        sums[_SQUARED_ERRORS] += error * error
+        sums[_FRAMES_IN_SEGMENT] += 1
+        if sums[_FRAMES_IN_SEGMENT] >= segment_frames:
+            sums[_FRAMES_IN_SEGMENT] = 0
+            segment_scores[:] = 0
+    rls_update(p, change, inputs / noise_sd, targets.reshape(-1, 1) / noise_sd, keep)

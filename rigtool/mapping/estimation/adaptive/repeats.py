@@ -1,5 +1,6 @@
-"""Noticing a stimulus that repeats, whose repeats do not average away what a filter misses."""
+"""The extra noise of a repeating stimulus: repeats do not average away what a filter misses."""
 
+import math
 import zlib
 from collections import deque
 
@@ -8,52 +9,71 @@ import numpy as np
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.mapping.estimation.base import FilterLayout
 
-_MOST_KEPT = 2048
+_MAX_HISTORIES = 2048
 # On a tiny grid short histories recur by chance, so at least this many checks must match.
-_FEWEST_CHECKS = 96
+_MIN_MATCHING_CHECKS = 96
 
 
 class RepeatNoise:
-    """Compares the counts of frames that had the same history, in a sample of bounded size."""
+    """Measures the covariance between the counts of frames that had the same history.
+
+    A history is known by its hash. To bound the memory, only hashes divisible by a stride are kept,
+    and each stands for that many. The stride doubles whenever too many are kept.
+    """
 
     def __init__(self, layout: FilterLayout) -> None:
-        depth = max(layout.lags, -(-_FEWEST_CHECKS // (layout.rows * layout.cols)))
-        self._recent: deque[int] = deque(maxlen=depth)
+        depth = max(layout.lags, math.ceil(_MIN_MATCHING_CHECKS / (layout.rows * layout.cols)))
+        self._checksums: deque[int] = deque(maxlen=depth)
         self._last_key = 0
-        self._one_in = 1
-        self._seen: dict[int, tuple[int, Floats]] = {}
-        self._frames = self._pairs = 0.0
-        self._products = np.zeros(0)
+        self._stride = 1
+        # For each kept hash: its number of presentations, and their summed counts, (units,).
+        self._histories: dict[int, tuple[int, Floats]] = {}
+        self._frames = 0.0
+        self._pairs = 0.0  # How many pairs of frames had the same history.
+        self._pair_products = np.zeros(0)  # (units,): the product of a pair's counts, summed.
 
     def add_units(self, count: int) -> None:
-        self._products = with_more_rows(self._products, count)
+        """Make room for `count` more units."""
+        self._pair_products = with_more_rows(self._pair_products, count)
 
     def add(self, frames: Floats, counts: Floats) -> None:
-        """Take frames as they were shown, and centred (frames, units) counts."""
-        for frame, response in zip(frames, counts, strict=True):
-            self._recent.append(zlib.crc32(frame.tobytes()))
-            key, last = hash(tuple(self._recent)) >> 8, self._last_key
+        """Take in (frames, features, rows, cols), not centred, and centred (frames, units)."""
+        for frame, frame_counts in zip(frames, counts, strict=True):
+            self._checksums.append(zlib.crc32(frame.tobytes()))
+            key = hash(tuple(self._checksums)) >> 8
+            if key == self._last_key:  # A still image is one presentation, however long it stays.
+                continue
             self._last_key = key
-            if key == last:  # A still image is one showing, however long it stays.
-                continue
             self._frames += 1
-            if key % self._one_in:
+            if key % self._stride:
                 continue
-            times, total = self._seen.get(key, (0, response[:0]))
-            total = with_more_rows(total, len(response) - len(total))
-            self._pairs += self._one_in * times
-            self._products += self._one_in * total * response
-            self._seen[key] = times + 1, total + response
-            while len(self._seen) > _MOST_KEPT:
-                self._one_in *= 2
-                self._seen = {k: v for k, v in self._seen.items() if k % self._one_in == 0}
+            presentations, total = self._histories.get(key, (0, frame_counts[:0]))
+            total = with_more_rows(total, len(frame_counts) - len(total))
+            self._pairs += self._stride * presentations
+            self._pair_products += self._stride * total * frame_counts
+            self._histories[key] = presentations + 1, total + frame_counts
+            while len(self._histories) > _MAX_HISTORIES:
+                self._double_stride()
 
     def added_noise(self, unit: int, explained: float) -> float:
-        """What repeats add to the residual variance, given the variance that the filter explains.
+        """Return what repeats add to a unit's noise variance.
 
-        A filter overfits a short loop, so at least half the repeatable variance counts as missed.
+            repeatable = the mean product of two counts that had the same history
+            added = 2 * pairs / frames * max(repeatable - explained, repeatable / 2)
+
+        2 * pairs / frames is the mean number of other presentations of a frame's history. A filter
+        overfits a short loop, so at least half the repeatable variance counts as missed.
+
+        Args:
+            explained: the variance of the counts that the filter explains.
         """
         if not self._pairs:
             return 0.0
-        repeatable = max(0.0, self._products[unit] / self._pairs)
+        repeatable = max(0.0, self._pair_products[unit] / self._pairs)
         return 2 * self._pairs / self._frames * max(repeatable - explained, repeatable / 2)
+
+    def _double_stride(self) -> None:
+        self._stride *= 2
+        self._histories = {
+            key: entry for key, entry in self._histories.items() if key % self._stride == 0
+        }

@@ -11,89 +11,129 @@ from rigtool.mapping.estimation.adaptive.scan import Spot, strongest_spot
 from rigtool.mapping.estimation.adaptive.statistics import SufficientStatistics
 from rigtool.mapping.estimation.adaptive.window import Box, FitWindow
 
-# What lies outside a window must be this sure, and this large a share of the field, to widen it.
-_SURE_SCORE = 20.0
-_SMALLEST_SHARE = 0.02
-_MEDIAN_SIZE = 0.6745  # Of a standard normal number.
+# To change a window, a spot that it misses needs this score, and this share of the filter's power.
+_MIN_MISSED_SCORE = 20.0
+_MIN_MISSED_SHARE = 0.02
+# The median absolute value of a standard normal number.
+_NORMAL_MEDIAN_ABS = 0.6745
 
 
 class WindowSearch:
-    """Chooses one unit's window. `cross` is its X.T @ y, and `noise` its counts' variance.
+    """Chooses one unit's window, by searching its X.T @ y on the whole grid.
 
     Attributes:
-        missed: the power last found beyond the window's reach, over the filter's.
+        missed_share: the power of the spot that the window was last found to miss, over the
+            filter's power. It is at most 1, and 0 if there was no such spot.
     """
 
-    def __init__(self, sums: SufficientStatistics, unit: int) -> None:
-        self.missed = 0.0
-        self._sums, self._unit = sums, unit
+    def __init__(self, stats: SufficientStatistics, unit: int) -> None:
+        self.missed_share = 0.0
+        self._stats, self._unit = stats, unit
         self._fine = False
-        self._also: Box | None = None  # Where parts of the field have been missed.
+        self._missed_box: Box | None = None  # Around every spot that has ever been missed.
 
-    def first_window(self, cross: Floats, noise: float, least_score: float) -> FitWindow | None:
-        sums, self.missed = self._sums, 0.0
-        spot = strongest_spot(*equalised(sums.whiten(cross, self._unit, noise)))
-        if spot.score < least_score:
+    def first_window(self, cross: Floats, noise: float, min_score: float) -> FitWindow | None:
+        """Return a window around the strongest spot, or None if that scores below `min_score`.
+
+        Args:
+            cross: (lags, features, rows, cols), the unit's X.T @ y.
+            noise: the noise variance of its counts.
+        """
+        stats = self._stats
+        self.missed_share = 0.0
+        (white,) = equalised(stats.whiten(cross, self._unit, noise))
+        spot = strongest_spot(white)
+        if spot.score < min_score:
             return None
-        return sums.window_for(box_around_spot(spot, sums.grid), self._fine)
+        return stats.window_for(box_around_spot(spot, stats.grid), self._fine)
 
     def better_window(
         self, window: FitWindow, field: Patch, cross: Floats, noise: float
     ) -> FitWindow:
-        """One that holds the whole field, at a resolution that does it justice."""
-        sums, was_fine, self.missed = self._sums, self._fine, 0.0
-        expected = sums.expected_cross(field.on_grid(*sums.grid.sides), self._unit)
-        parts = (sums.whiten(part, self._unit, noise) for part in (cross - expected, expected))
-        if missed := _missed_by(window, *equalised(*parts)):
-            spot, self.missed = missed
-            self._also = (found := box_around_spot(spot, sums.grid)) | (self._also or found)
-            self._fine |= window.box.holds(found)
-        wanted = _box_of_field(field, sums.grid)
-        wanted |= self._also or wanted
-        smaller = FitWindow.holding(wanted.widened(1), sums.grid, was_fine).box.sides
-        oversized = math.prod(smaller) < math.prod(window.box.sides)
+        """Return a window that holds the whole field finely enough; `window` itself if it will do.
+
+        Args:
+            field: the filter that was fitted in `window`.
+            cross, noise: as for `first_window`.
+        """
+        stats, was_fine = self._stats, self._fine
+        self.missed_share = 0.0
+        expected = stats.expected_cross(field.on_grid(*stats.grid.sides), self._unit)
+        white_residual, white_field = equalised(
+            stats.whiten(cross - expected, self._unit, noise),
+            stats.whiten(expected, self._unit, noise),
+        )
+        if missed := _missed_spot(window, white_residual, white_field):
+            spot, self.missed_share = missed
+            spot_box = box_around_spot(spot, stats.grid)
+            self._missed_box = spot_box | self._missed_box if self._missed_box else spot_box
+            if window.box.holds(spot_box):  # Then it was missed for being too fine.
+                self._fine = True
+
+        wanted = _box_around_field(field, stats.grid)
+        if self._missed_box:
+            wanted |= self._missed_box
+        sufficient = FitWindow.holding(wanted.widened(1), stats.grid, was_fine)
+        oversized = math.prod(sufficient.box.sides) < math.prod(window.box.sides)
         if window.box.holds(wanted) and was_fine == self._fine and not oversized:
             return window
-        return sums.window_for(wanted, self._fine)
+        return stats.window_for(wanted, self._fine)
 
 
 def equalised(*whites: Floats) -> list[Floats]:
-    """Whitened maps of a large grid, scaled so that the first one's noise is as it is said to be.
+    """Scale down each temporal frequency at which the first map's noise has a variance above 1.
 
-    A cell's own response is noise to every place but its field, and is not white in time. Most of
-    a large grid holds nothing else, so the noise can be measured, at each temporal frequency.
+    A cell's response is noise to every place but its field, and is not white in time. Most of a
+    large grid holds nothing else, so the median absolute value measures that noise.
+
+    Args:
+        whites: whitened maps of a large grid, each (lags, features, rows, cols).
+
+    Returns:
+        The maps, all scaled by the same factors.
     """
-    waves = cosine_basis(len(whites[0]))
-    typical = np.median(np.abs(waves @ whites[0].reshape(len(waves), -1)), axis=1) / _MEDIAN_SIZE
-    return [np.tensordot(waves.T / np.maximum(typical, 1) @ waves, white, 1) for white in whites]
+    cosines = cosine_basis(len(whites[0]))
+    by_frequency = cosines @ whites[0].reshape(len(cosines), -1)
+    noise_sd = np.median(np.abs(by_frequency), axis=1) / _NORMAL_MEDIAN_ABS
+    scaling = cosines.T / np.maximum(noise_sd, 1) @ cosines
+    return [np.tensordot(scaling, white, 1) for white in whites]
 
 
 def box_around_spot(spot: Spot, grid: Box) -> Box:
-    reach = 1.5 + 2.2 * spot.width
-    return Box.around(spot.row, spot.col, reach, reach, grid)
+    """Return the box of checks that a field at this spot is likely to fill."""
+    radius = 1.5 + 2.2 * spot.width
+    return Box.around(spot.row, spot.col, radius, radius, grid)
 
 
-def _box_of_field(field: Patch, grid: Box) -> Box:
+def _box_around_field(field: Patch, grid: Box) -> Box:
     power = np.square(field.weights).sum(axis=(0, 1))
-    (row, down), (col, across) = (_middle_and_reach(power.sum(axis=axis)) for axis in (1, 0))
+    row, down = _middle_and_radius(power.sum(axis=1))
+    col, across = _middle_and_radius(power.sum(axis=0))
     return Box.around(field.top + row, field.left + col, down, across, grid)
 
 
-def _missed_by(window: FitWindow, residual: Floats, field: Floats) -> tuple[Spot, float] | None:
-    """The surest part of a field that lies outside its window, or is too fine for it.
-
-    Takes whitened correlations: those that the filter leaves, and its own. Also returns that
-    part's power over the filter's.
-    """
-    outside = residual.copy()
-    outside[:, :, window.slices[0], window.slices[1]] -= window.spread(window.take(residual))
-    spot = strongest_spot(outside)
-    share = spot.power / max(float(np.vdot(field, field)), spot.power, 1.0)
-    return (spot, share) if spot.score > _SURE_SCORE and share > _SMALLEST_SHARE else None
-
-
-def _middle_and_reach(power: Floats) -> tuple[float, float]:
-    """Of the span that holds nearly all the power, with a check to spare on each side."""
+def _middle_and_radius(power: Floats) -> tuple[float, float]:
+    """Locate the span that holds 97% of a profile's power, with a check to spare on each side."""
     share = np.cumsum(power) / max(power.sum(), 1e-300)
     first, last = np.searchsorted(share, [0.015, 0.985]).clip(0, len(power) - 1)
     return (first + last) / 2, (last - first) / 2 + 1
+
+
+def _missed_spot(window: FitWindow, residual: Floats, field: Floats) -> tuple[Spot, float] | None:
+    """Find the surest part of a field that lies outside its window, or is too fine for it.
+
+    Args:
+        residual: (lags, features, rows, cols), the whitened X.T @ y that the filter leaves.
+        field: the same for the part that it explains.
+
+    Returns:
+        The spot, and its power over the filter's; None if it is too unsure or too weak to matter.
+    """
+    down, across = window.slices
+    outside = residual.copy()
+    outside[:, :, down, across] -= window.spread(window.take(residual))
+    spot = strongest_spot(outside)
+    share = spot.power / max(float(np.vdot(field, field)), spot.power, 1.0)
+    if spot.score > _MIN_MISSED_SCORE and share > _MIN_MISSED_SHARE:
+        return spot, share
+    return None

@@ -19,214 +19,303 @@ from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.blas import add_product
 from rigtool.mapping.estimation.lags import at_lag
 
-# A new window catches up from the frames that are kept, which take at most this much memory.
-_KEPT_BYTES = 192 << 20
-# The most multiplications that it may spend on that: for a window's own, and for a shared one.
-_OWN_CATCH_UP, _SHARED_CATCH_UP = 2e10, 4e9
-_ROWS_AT_ONCE = 512
-_ROWS_IN_A_BATCH = 64
-_FEWEST_FRAMES = 200
-# A shared covariance is only a likeness, so there is little to gain from more frames than this.
-_SHARED_FRAMES = 2500
+# A new window catches up from a buffer of recent frames, which takes this much memory.
+_BUFFER_BYTES = 192 << 20
+# The most multiplications that it may spend on that, for a dedicated and for a shared covariance.
+_DEDICATED_CATCH_UP, _SHARED_CATCH_UP = 2e10, 4e9
+# It reads the buffer so many rows at a time.
+_CATCH_UP_ROWS = 512
+# Rows wait until there are this many, and are then added to the sums together.
+_BATCH_ROWS = 64
+# A large grid is not searched until the stimulus' spectrum has been measured on this many frames.
+_MIN_SEARCH_FRAMES = 200
+# A shared covariance is only an approximation, so more frames than this would gain little.
+_MAX_SHARED_FRAMES = 2500
 
-Sources = tuple[FitWindow, ...]
+SourceWindows = tuple[FitWindow, ...]
+"""Where an X.T @ X is measured: one window if it is dedicated, and several if it is shared."""
 
 
 @dataclass
-class _Followed:
+class _RunningCovariance:
+    """An X.T @ X that is being kept up to date, and the first row that it does not yet hold."""
+
     covariance: LagCovariance
-    position: int
+    next_row: int
     shared: bool
 
     @property
-    def is_full(self) -> bool:
-        return self.shared and self.covariance.frames >= _SHARED_FRAMES
+    def is_complete(self) -> bool:
+        """Whether it needs no more frames."""
+        return self.shared and self.covariance.frames >= _MAX_SHARED_FRAMES
 
 
 class SufficientStatistics:
-    """Sums are added to in batches, or when they are asked for.
+    """X.T @ y for each unit, and X.T @ X for each window that is in use.
 
-    A *row* is a frame, or one of the grey frames that are put into each gap.
+    The sums are added to in batches, or when they are asked for. A *row* is a frame, or one of the
+    lags - 1 grey frames that are put into each gap. Rows are numbered from the start, and the
+    latest are kept in a ring buffer.
+
+    A large grid has no X.T @ X as a whole. To search it, the stimulus is taken to be *stationary*,
+    with the same statistics everywhere, so that X.T @ X is about diagonal between the grid's
+    cosine patterns. Only the lag products of those patterns are then needed.
 
     Args:
-        most_own: how many windows are followed singly before they begin to share; see `sources`.
-            With none, no window is ever fine either.
+        memory_frames: a row that is `age` rows old has the weight exp(-age / memory_frames).
+        max_dedicated: how many windows get an X.T @ X to themselves before they begin to share;
+            see `source_windows`. With 0, no window is ever fine either.
 
     Attributes:
+        grid: the box of all the checks.
         windowed: whether the grid is too large to be fitted whole.
-        whole: the window of the whole grid, if it is not.
-        frames: (units,), how many each unit has counts for, after forgetting.
-        squares: (units,), their sum of squares.
+        whole: the window of the whole grid, at full resolution.
+        frames: (units,), how many frames each unit has counts for, after forgetting.
+        squared_counts: (units,), y @ y, after forgetting.
     """
 
-    def __init__(self, layout: FilterLayout, memory_frames: float, most_own: int) -> None:
+    def __init__(self, layout: FilterLayout, memory_frames: float, max_dedicated: int) -> None:
         self.grid = Box(0, layout.rows, 0, layout.cols)
         self.windowed = layout.rows * layout.cols > LARGEST_WHOLE_GRID
         self.whole = FitWindow(self.grid, layout.rows, layout.cols)
-        self.frames = self.squares = np.zeros(0)
-        self._layout, self._lags, self._memory = layout, layout.lags, memory_frames
+        self.frames = np.zeros(0)
+        self.squared_counts = np.zeros(0)
+        self._layout, self._lags = layout, layout.lags
+        self._memory_frames = memory_frames
+        self._max_dedicated = max_dedicated
+
         points = layout.size // layout.lags
-        capacity = _ROWS_AT_ONCE + 4 * layout.lags
+        capacity = _CATCH_UP_ROWS + 4 * layout.lags
         if self.windowed:
-            capacity = max(capacity, _KEPT_BYTES // (2 * points))
-        self._rows = np.zeros((capacity, *layout.shape[1:]), "f2" if self.windowed else "f8")
+            capacity = max(capacity, _BUFFER_BYTES // (2 * points))
+        self._buffer = np.zeros((capacity, *layout.shape[1:]), "f2" if self.windowed else "f8")
         self._is_frame = np.zeros(capacity)
-        self._end = self._summed_to = layout.lags - 1
-        self._waiting = np.zeros((0, 0))  # (units, rows): counts from `_summed_to` on.
-        self._cross = np.zeros((layout.lags, 0, points))
-        self._wave_products, self._wave_frames = np.zeros((layout.lags, points)), 0.0
-        self._check_power, self._most_own = np.zeros(points), most_own
-        self._followed: dict[Sources, _Followed] = {}
+        self._end_row = layout.lags - 1  # One past the newest row.
+        self._pending_row = self._end_row  # The first row that is not yet in `_cross`.
+        self._pending_counts = np.zeros((0, 0))  # (units, rows), from that row on.
+        self._cross = np.zeros((layout.lags, 0, points))  # (lags, units, points)
+
+        # On a large grid only: the cosine patterns' lag products, and each check's sum of squares.
+        self._cosine_products = np.zeros((layout.lags, points))
+        self._cosine_frames = 0.0
+        self._check_power = np.zeros(points)
+
+        self._covariances: dict[SourceWindows, _RunningCovariance] = {}
         if not self.windowed:
             self.covariance((self.whole,))
 
     def add_units(self, count: int) -> None:
+        """Make room for `count` more units, whose earlier counts are taken as 0."""
         self.frames = with_more_rows(self.frames, count)
-        self.squares = with_more_rows(self.squares, count)
-        self._waiting = with_more_rows(self._waiting, count)
+        self.squared_counts = with_more_rows(self.squared_counts, count)
+        self._pending_counts = with_more_rows(self._pending_counts, count)
         self._cross = np.pad(self._cross, ((0, 0), (0, count), (0, 0)))
 
     def add(self, history: Floats, counts: Floats, follows: bool) -> None:
-        """Take centred (lags - 1 + frames, features, rows, cols) and (frames, units)."""
-        lead, padding = self._lags - 1, 0
-        rows, responses = history[lead:], counts.T
-        if not follows:
-            rows, padding = np.concatenate([np.zeros_like(history[:lead]), history]), lead
-            responses = np.pad(responses, ((0, 0), (2 * lead, 0)))
-        places = np.arange(self._end, self._end + len(rows)) % len(self._rows)
-        self._rows[places], self._is_frame[places] = rows, np.arange(len(rows)) >= padding
-        self._end += len(rows)
-        self._waiting = np.concatenate([self._waiting, responses], axis=1)
-        keep, weights = math.exp(-len(rows) / self._memory), self._fade(len(counts)) ** 2
+        """Take in a block of frames.
+
+        Args:
+            history: (lags - 1 + frames, features, rows, cols), centred.
+            counts: (frames, units), centred.
+            follows: false after a gap. Grey rows and the whole history are then stored, and the
+                rows before the block's first frame get counts of 0.
+        """
+        lead = self._lags - 1
+        if follows:
+            grey_rows = 0
+            rows = history[lead:]
+            row_counts = counts.T
+        else:
+            grey_rows = lead
+            rows = np.concatenate([np.zeros_like(history[:lead]), history])
+            row_counts = np.pad(counts.T, ((0, 0), (2 * lead, 0)))
+        slots = np.arange(self._end_row, self._end_row + len(rows)) % len(self._buffer)
+        self._buffer[slots] = rows
+        self._is_frame[slots] = np.arange(len(rows)) >= grey_rows
+        self._end_row += len(rows)
+        self._pending_counts = np.concatenate([self._pending_counts, row_counts], axis=1)
+
+        keep = math.exp(-len(rows) / self._memory_frames)
+        weights = self._root_weights(len(counts)) ** 2
         self.frames = keep * self.frames + weights.sum()
-        self.squares = keep * self.squares + weights @ (counts * counts)
-        if self._end - self._summed_to >= _ROWS_IN_A_BATCH:
-            self._sum_waiting()
+        self.squared_counts = keep * self.squared_counts + weights @ (counts * counts)
+        if self._end_row - self._pending_row >= _BATCH_ROWS:
+            self._sum_pending()
 
     def cross(self, unit: int) -> Floats:
-        """X.T @ y, as (lags, features, rows, cols)."""
-        history, _, keep = self._read(self._summed_to, self._end, self.whole)
-        counts = self._waiting[unit] * self._fade(self._waiting.shape[1])
-        fresh = [counts @ at_lag(history, self._lags, lag) for lag in range(self._lags)]
-        return (keep * self._cross[:, unit] + fresh).reshape(self._layout.shape)
+        """Return a unit's X.T @ y up to the newest frame, as (lags, features, rows, cols)."""
+        history, _, keep = self._read(self._pending_row, self._end_row, self.whole)
+        counts = self._pending_counts[unit] * self._root_weights(self._pending_counts.shape[1])
+        pending = [counts @ at_lag(history, self._lags, lag) for lag in range(self._lags)]
+        return (keep * self._cross[:, unit] + pending).reshape(self._layout.shape)
 
     def whiten(self, cross: Floats, unit: int, noise: float) -> Floats:
-        """A unit's `cross` with white noise of variance 1, if the stimulus is alike everywhere."""
+        """Give a unit's X.T @ y on a large grid white noise of variance 1.
+
+        The stimulus is taken to be stationary.
+
+        Args:
+            cross: (lags, features, rows, cols), as is the result.
+            noise: the noise variance of the unit's counts.
+        """
         lags, _, rows, cols = shape = self._layout.shape
         down, across = cosine_basis(rows), cosine_basis(cols)
         scores = (down @ cross @ across.T).reshape(lags, -1)
-        share = self.frames[unit] / max(self._wave_frames, 1e-200)
-        return (
-            down.T @ whitened(scores, self._wave_products * noise * share).reshape(shape) @ across
-        )
+        share_of_frames = self.frames[unit] / max(self._cosine_frames, 1e-200)
+        white = whitened(scores, self._cosine_products * noise * share_of_frames)
+        return down.T @ white.reshape(shape) @ across
 
     def expected_cross(self, weights: Floats, unit: int) -> Floats:
-        """The `cross` that a filter on the grid would give, if the stimulus is alike everywhere."""
+        """Return X.T @ X @ weights on a large grid, over a unit's frames.
+
+        The stimulus is taken to be stationary.
+
+        Args:
+            weights: (lags, features, rows, cols), as is the result.
+        """
         lags, _, rows, cols = shape = self._layout.shape
         down, across = cosine_basis(rows), cosine_basis(cols)
-        waves, expected = (
-            (down @ weights @ across.T).reshape(lags, -1),
-            np.zeros_like(self._wave_products),
-        )
+        coefficients = (down @ weights @ across.T).reshape(lags, -1)
+        expected = np.zeros_like(self._cosine_products)
         for lag in range(lags):
-            expected += self._wave_products[np.abs(np.arange(lags) - lag)] * waves[lag]
-        return down.T @ expected.reshape(shape) @ across * self.frames[unit] / self._wave_frames
+            expected += self._cosine_products[np.abs(np.arange(lags) - lag)] * coefficients[lag]
+        return down.T @ expected.reshape(shape) @ across * self.frames[unit] / self._cosine_frames
 
     @property
     def can_search(self) -> bool:
-        return not self.windowed or self._wave_frames > min(_FEWEST_FRAMES, self._memory / 2)
+        """Whether enough of the stimulus has been seen to look for fields."""
+        needed = min(_MIN_SEARCH_FRAMES, self._memory_frames / 2)
+        return not self.windowed or self._cosine_frames > needed
 
     def window_for(self, wanted: Box, fine: bool) -> FitWindow:
-        """One that is already followed if it will do, since that costs nothing."""
-        ideal = FitWindow.holding(wanted, self.grid, fine and self._most_own > 0)
-        own = (sources[0] for sources in self._followed if len(sources) == 1)
-        return next((w for w in own if w.is_like(ideal) and w.box.holds(wanted)), ideal)
+        """Return a window that holds `wanted`, preferring one whose X.T @ X is already kept."""
+        ideal = FitWindow.holding(wanted, self.grid, fine and self._max_dedicated > 0)
+        for window in self._dedicated_windows():
+            if window.has_shape_of(ideal) and window.box.holds(wanted):
+                return window
+        return ideal
 
-    def sources(self, window: FitWindow) -> Sources:
-        """Where a window's X.T @ X is measured: in the window itself, unless many need one.
+    def source_windows(self, window: FitWindow) -> SourceWindows:
+        """Return where a window's X.T @ X is measured: in the window itself, unless many need one.
 
-        If frames are independent and the stimulus is alike everywhere, the mean of a few places
-        serves every window of a size, at the price of a little more noise.
+        If frames are independent and the stimulus is stationary, the mean of a few places serves
+        every window of one shape, at the price of a little more noise.
         """
-        own = sum(len(sources) == 1 for sources in self._followed)
-        if (window,) in self._followed or own < self._most_own or not self._is_alike_everywhere():
+        if (
+            (window,) in self._covariances
+            or len(self._dedicated_windows()) < self._max_dedicated
+            or not self._can_share()
+        ):
             return (window,)
         return window.in_each_quarter(self.grid)
 
-    def work_behind(self, sources: Sources) -> float:
-        """The multiplications that `covariance` would now take."""
-        followed = self._followed.get(sources)
-        if followed and followed.is_full:
+    def catch_up_multiplications(self, sources: SourceWindows) -> float:
+        """Return how many multiplications `covariance` would now take."""
+        running = self._covariances.get(sources)
+        if running and running.is_complete:
             return 0.0
-        rows = self._end - (followed.position if followed else self._first_row(sources))
-        return rows * len(sources) * self._lags * self._points(sources[0]) ** 2
+        next_row = running.next_row if running else self._first_row(sources)
+        return (self._end_row - next_row) * self._multiplications_per_row(sources)
 
-    def covariance(self, sources: Sources) -> LagCovariance:
-        """X.T @ X, which is followed from now on. It catches up on the rows that are kept."""
-        if sources not in self._followed:
-            empty = LagCovariance(self._lags, self._points(sources[0]))
-            self._followed[sources] = _Followed(empty, self._first_row(sources), len(sources) > 1)
-        followed = self._followed[sources]
-        while followed.position < self._end and not followed.is_full:
-            start, first = followed.position, not followed.covariance.frames
-            followed.position = min(self._end, start + _ROWS_AT_ONCE)
-            parts = [self._read(start, followed.position, window) for window in sources]
-            histories = np.stack([history for history, _, _ in parts]) / math.sqrt(len(parts))
-            if first:  # What came before its first row is not in it.
+    def covariance(self, sources: SourceWindows) -> LagCovariance:
+        """Return X.T @ X, averaged over some windows, and keep it up to date from now on.
+
+        A new one starts from the rows in the buffer, so it may hold fewer frames than `cross` does.
+        """
+        if sources not in self._covariances:
+            self._covariances[sources] = _RunningCovariance(
+                covariance=LagCovariance(self._lags, self._points(sources[0])),
+                next_row=self._first_row(sources),
+                shared=len(sources) > 1,
+            )
+        running = self._covariances[sources]
+        while running.next_row < self._end_row and not running.is_complete:
+            start = running.next_row
+            running.next_row = min(self._end_row, start + _CATCH_UP_ROWS)
+            reads = [self._read(start, running.next_row, window) for window in sources]
+            histories = np.stack([history for history, _, _ in reads]) / math.sqrt(len(reads))
+            if not running.covariance.frames:  # What came before its first row is taken as grey.
                 histories[:, : self._lags - 1] = 0
-            followed.covariance.add(histories, *parts[0][1:])
-        return followed.covariance
+            _, frames, keep = reads[0]
+            running.covariance.add(histories, frames, keep)
+        return running.covariance
 
     def keep_only(self, windows: Collection[FitWindow]) -> None:
-        """Stop following the other windows. Small shared covariances stay, for the next unit."""
-        kept = {*((w,) for w in windows), *(w.in_each_quarter(self.grid) for w in windows)}
-        kept.update(s for s in self._followed if len(s) > 1 and not s[0].is_fine)
-        self._followed = {key: value for key, value in self._followed.items() if key in kept}
+        """Drop every X.T @ X that these windows cannot use.
+
+        Shared ones of the usual resolution stay, since they are small and the next unit needs them.
+        """
+        usable: set[SourceWindows] = {(window,) for window in windows}
+        usable.update(window.in_each_quarter(self.grid) for window in windows)
+        self._covariances = {
+            sources: running
+            for sources, running in self._covariances.items()
+            if sources in usable or (running.shared and not sources[0].is_fine)
+        }
+
+    def _dedicated_windows(self) -> list[FitWindow]:
+        return [sources[0] for sources in self._covariances if len(sources) == 1]
 
     def _points(self, window: FitWindow) -> int:
         return self._layout.features * window.rows * window.cols
 
-    def _is_alike_everywhere(self) -> bool:
+    def _multiplications_per_row(self, sources: SourceWindows) -> int:
+        return len(sources) * self._lags * self._points(sources[0]) ** 2
+
+    def _can_share(self) -> bool:
+        """Return whether frames are about independent, with about equal power at every check."""
         if not self.windowed or not self._check_power.any():
             return False
-        by_lag, power = self._wave_products.sum(axis=1), self._check_power
+        by_lag, power = self._cosine_products.sum(axis=1), self._check_power
         independent = np.abs(by_lag[1:]).max(initial=0) < 0.1 * by_lag[0]
         return bool(independent and power.std() < 0.35 * power.mean())
 
-    def _first_row(self, sources: Sources) -> int:
-        work = _OWN_CATCH_UP if len(sources) == 1 else _SHARED_CATCH_UP
-        affordable = work / (len(sources) * self._lags * self._points(sources[0]) ** 2)
-        rows = min(len(self._rows), max(_ROWS_AT_ONCE, int(affordable)))
-        return max(0, self._end - rows) + self._lags - 1
+    def _first_row(self, sources: SourceWindows) -> int:
+        """Return the oldest row that a new X.T @ X can afford, with its history in the buffer."""
+        budget = _DEDICATED_CATCH_UP if len(sources) == 1 else _SHARED_CATCH_UP
+        affordable = budget / self._multiplications_per_row(sources)
+        rows = min(len(self._buffer), max(_CATCH_UP_ROWS, int(affordable)))
+        return max(0, self._end_row - rows) + self._lags - 1
 
-    def _sum_waiting(self) -> None:
-        history, frames, keep = self._read(self._summed_to, self._end, self.whole)
-        counts = np.ascontiguousarray((self._waiting * self._fade(self._waiting.shape[1])).T)
+    def _sum_pending(self) -> None:
+        """Add the pending rows to every running sum."""
+        history, frames, keep = self._read(self._pending_row, self._end_row, self.whole)
+        weighted = self._pending_counts * self._root_weights(self._pending_counts.shape[1])
+        counts = np.ascontiguousarray(weighted.T)
         if keep < 1:
             self._cross *= keep
         for lag in range(self._lags):
             add_product(self._cross[lag], counts, at_lag(history, self._lags, lag))
-        self._waiting, self._summed_to = self._waiting[:, :0], self._end
+        self._pending_counts = self._pending_counts[:, :0]
+        self._pending_row = self._end_row
         if self.windowed:
             _, _, rows, cols = self._layout.shape
-            waves = cosine_basis(rows) @ history.reshape(-1, rows, cols) @ cosine_basis(cols).T
-            products = lag_products(waves.reshape(len(history), -1), self._lags)
-            self._wave_products = keep * self._wave_products + products
+            maps = history.reshape(-1, rows, cols)
+            coefficients = cosine_basis(rows) @ maps @ cosine_basis(cols).T
+            products = lag_products(coefficients.reshape(len(history), -1), self._lags)
+            self._cosine_products = keep * self._cosine_products + products
+            self._cosine_frames = keep * self._cosine_frames + frames
             self._check_power = keep * self._check_power + np.square(history).sum(axis=0)
-            self._wave_frames = keep * self._wave_frames + frames
-        for sources in self._followed:
+        for sources in self._covariances:
             self.covariance(sources)
 
     def _read(self, start: int, stop: int, window: FitWindow) -> tuple[Floats, float, float]:
-        """Some rows' history, faded; how many frames that is; and the weight left to the past."""
-        places = np.arange(start + 1 - self._lags, stop) % len(self._rows)
-        down, across = window.slices
-        history, fade = window.sample(self._rows[places, :, down, across]), self._fade(len(places))
-        if math.isfinite(self._memory):
-            history *= fade[:, np.newaxis]
-        frames = (self._is_frame[places] * fade**2)[self._lags - 1 :].sum()
-        return history, float(frames), math.exp((start - stop) / self._memory)
+        """Read the rows from `start` up to `stop` out of the buffer.
 
-    def _fade(self, rows: int) -> NDArray:
-        """The square root of the weight of each of the last rows."""
-        return np.exp(np.arange(1 - rows, 1) / (2 * self._memory))
+        Returns:
+            history: (lags - 1 + rows, points), each row times the square root of its weight.
+            frames: the summed weight of the rows that are frames.
+            keep: the weight left to everything before `start`.
+        """
+        slots = np.arange(start + 1 - self._lags, stop) % len(self._buffer)
+        down, across = window.slices
+        history = window.sample(self._buffer[slots, :, down, across])
+        root_weights = self._root_weights(len(slots))
+        if math.isfinite(self._memory_frames):
+            history *= root_weights[:, np.newaxis]
+        frames = (self._is_frame[slots] * root_weights**2)[self._lags - 1 :].sum()
+        return history, float(frames), math.exp((start - stop) / self._memory_frames)
+
+    def _root_weights(self, rows: int) -> NDArray:
+        """Return the square root of the weight of each of the last `rows` rows, oldest first."""
+        return np.exp(np.arange(1 - rows, 1) / (2 * self._memory_frames))

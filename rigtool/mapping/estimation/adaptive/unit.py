@@ -1,4 +1,4 @@
-"""One unit's filter: refitted now and then, and tracked by RLS in between."""
+"""One unit's filter and its accuracy: refitted now and then, and updated by RLS in between."""
 
 import math
 from dataclasses import dataclass
@@ -7,249 +7,355 @@ import numpy as np
 
 from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
-from rigtool.mapping.estimation.adaptive.covariance import self_overlaps
-from rigtool.mapping.estimation.adaptive.posterior import solve
+from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, lag_weights
+from rigtool.mapping.estimation.adaptive.posterior import solve_posterior
 from rigtool.mapping.estimation.adaptive.prior import LobePrior, PriorOptimiser, WindowRegression
-from rigtool.mapping.estimation.adaptive.reduced_rls import ReducedRLS, Residuals
+from rigtool.mapping.estimation.adaptive.reduced_rls import ReducedRLS, ResidualStats
 from rigtool.mapping.estimation.adaptive.repeats import RepeatNoise
 from rigtool.mapping.estimation.adaptive.scan import strongest_spot
 from rigtool.mapping.estimation.adaptive.search import WindowSearch
-from rigtool.mapping.estimation.adaptive.statistics import Sources, SufficientStatistics
+from rigtool.mapping.estimation.adaptive.statistics import SourceWindows, SufficientStatistics
 from rigtool.mapping.estimation.adaptive.window import FitWindow
 from rigtool.mapping.estimation.base import FilterLayout
 
-# The log evidence that noise gives about as often as a field does, on a 16 x 16 x 8 grid. A larger
-# search adds the log of its size.
-_EVEN_ODDS = 9.0
-_USUAL_SIZE = 2048
-_MULTIPLICATIONS_IN_A_SEARCH = 4e7
-_ESTABLISHED_ABOVE = 3.0
-_HINT_ABOVE = 1.0
-_MOST_MOVES = 3
+# Evidence and work are stated for a filter of 16 x 16 checks and 8 lags.
+_REFERENCE_POINTS = 256
+_REFERENCE_SIZE = 2048
+# One unit of work is one search of such a filter, which takes as long as so many multiplications.
+_MULTIPLICATIONS_PER_WORK = 4e7
+# The log evidence that noise gives about as often as a field does, at the reference size. Another
+# size adds the log of its ratio to that.
+_EVEN_ODDS_EVIDENCE = 9.0
+# Above these log odds, a spot is worth fitting, and a field is taken to be real.
+_HINT_LOG_ODDS = 1.0
+_ESTABLISHED_LOG_ODDS = 3.0
+_MAX_WINDOWS_PER_REFIT = 3
 
-# Allowances in the accuracy; docs/methods.md says why each is there.
-_UNSEEN_FREEDOM = 6.0
+# The allowances in the accuracy; docs/methods.md gives the equation, and why each is there.
+# So many more coefficients are taken to be in error than the data have fixed.
+_EXTRA_COEFFICIENTS = 6.0
+# The share of `Posterior.timing_error` that counts.
 _TIMING_WEIGHT = 0.8
+# Those two allowances grow by this share for each factor of e in the dispersion.
 _DISPERSION_WEIGHT = 0.4
-_WANDER_WEIGHT = 0.25
-_FIRST_WANDER = 0.4
-_SLOW_WEIGHT, _SLOW_ABOVE, _FULL_DISPERSION = 1.5, 0.8, 5.0
+# The share of the instability that counts, and its value until there is an earlier filter.
+_INSTABILITY_WEIGHT = 0.25
+_INITIAL_INSTABILITY = 0.4
+# A movie counts as slow once successive frames correlate above _SLOW_CORRELATION. It adds up to
+# _SLOW_WEIGHT times the error, in full when the dispersion reaches _FULL_DISPERSION.
+_SLOW_CORRELATION = 0.8
+_SLOW_WEIGHT = 1.5
+_FULL_DISPERSION = 5.0
 
 
 @dataclass(frozen=True)
-class _Fit:
-    """What the last refit found.
+class UnitFit:
+    """What a unit's last refit found.
 
     Attributes:
-        odds: the log odds that there is a field.
-        explained: the share of the counts' variance that the filter should explain on new frames.
-        noise: the variance per frame that it was fitted with.
-        lobed_freedom, detail_error: the posterior's, kept at hand.
+        rls: holds the posterior, and the filter as it has been updated since.
+        log_odds: that there is a field.
+        explained_share: of the counts' variance, that the filter should explain on new frames.
+        noise: the noise variance of a frame's count, as it was known before this refit.
+        lobed_degrees_of_freedom: how many of the modes' coefficients the data have fixed.
+        detail_error: the expected squared error of the detail.
         slowness: from 0 to 1, as each frame's correlation with the last nears 1.
     """
 
     window: FitWindow
     prior: LobePrior
-    tracker: ReducedRLS
-    odds: float
-    explained: float
+    rls: ReducedRLS
+    log_odds: float
+    explained_share: float
     noise: float
-    lobed_freedom: float
+    lobed_degrees_of_freedom: float
     detail_error: float
     slowness: float
 
     @property
-    def chance(self) -> float:
-        return 1 / (1 + math.exp(min(50.0, -self.odds)))
+    def probability(self) -> float:
+        """The probability that there is a field."""
+        return 1 / (1 + math.exp(min(50.0, -self.log_odds)))
+
+    def as_patch(self, weights: Floats) -> Patch:
+        """Place (..., points) of the window on the grid."""
+        return Patch(self.window.spread(weights), self.window.box.top, self.window.box.left)
 
 
 class UnitEstimate:
-    """Attributes: fit: None until there is a hint of a field."""
+    """One unit's window, prior, filter and accuracy.
+
+    Args:
+        index: the unit's place in `stats` and `repeats`, which all units share.
+
+    Attributes:
+        fit: None until there is a hint of a field.
+    """
 
     def __init__(
-        self, index: int, layout: FilterLayout, sums: SufficientStatistics, repeats: RepeatNoise
+        self, index: int, layout: FilterLayout, stats: SufficientStatistics, repeats: RepeatNoise
     ) -> None:
-        self.fit: _Fit | None = None
-        self._index, self._layout, self._sums, self._repeats = index, layout, sums, repeats
-        self._residuals = Residuals(layout.frame_rate_hz)
-        self._even_odds = _EVEN_ODDS + math.log(max(layout.size / _USUAL_SIZE, 0.1))
-        self._earlier: list[tuple[float, Patch]] = []
-        self._wander = 0.0
-        self._seeker = WindowSearch(sums, index)
+        self.fit: UnitFit | None = None
+        self._index, self._layout = index, layout
+        self._stats, self._repeats = stats, repeats
+        self._residuals = ResidualStats(layout.frame_rate_hz)
+        self._search = WindowSearch(stats, index)
+        relative_size = max(layout.size / _REFERENCE_SIZE, 0.1)
+        self._even_odds_evidence = _EVEN_ODDS_EVIDENCE + math.log(relative_size)
+        self._hint_score = self._even_odds_evidence + _HINT_LOG_ODDS
+        # The frames so far and the filter, at unit length, of some earlier refits; oldest first.
+        self._earlier_filters: list[tuple[float, Patch]] = []
+        self._instability = 0.0
 
     @property
-    def established(self) -> bool:
-        return self.fit is not None and self.fit.odds > _ESTABLISHED_ABOVE
+    def established_fit(self) -> UnitFit | None:
+        """The fit, if its field is sure enough for the next refit to build on it."""
+        if self.fit is not None and self.fit.log_odds > _ESTABLISHED_LOG_ODDS:
+            return self.fit
+        return None
 
     def refit(self, thorough: bool) -> float:
-        """Learn the prior again and restart the RLS. Returns the cost, in 16 x 16 x 8 searches.
+        """Learn the prior again, solve for the posterior and restart the RLS.
 
-        Unless `thorough`, a unit whose correlations show no hint of a field is left without one.
+        Args:
+            thorough: on a small grid, fit even if the correlations show no hint of a field.
+
+        Returns:
+            The work done, in searches of a 16 x 16 x 8 filter.
         """
-        sums = self._sums
-        if not sums.can_search or sums.squares[self._index] <= 0:
+        stats = self._stats
+        if not stats.can_search or stats.squared_counts[self._index] <= 0:
             return 0.0
         self._residuals.fade()
-        cross = sums.cross(self._index)
-        if not sums.windowed:
-            return self._fit_in(sums.whole, cross, thorough)
-        search_cost, cost, seeker = self._layout.size / _USUAL_SIZE / 3, 0.0, self._seeker
-        window = self.fit.window if self.fit and self.established else None
-        if window is None:
-            least_score, cost = self._even_odds + _HINT_ABOVE, search_cost
-            window = seeker.first_window(cross, self._noise(0.0), least_score)
-        if window is None:
-            self.fit = None
-            return cost
-        for _ in range(_MOST_MOVES):
-            cost += self._fit_in(window, cross, True)
-            if not self.established:
-                break
-            cost += search_cost
-            better = seeker.better_window(window, self.patch(), cross, self._noise(0.0))
-            if better == window:
-                break
-            window = better
-        return cost
+        cross = stats.cross(self._index)
+        if stats.windowed:
+            return self._search_and_fit(cross)
+        return self._fit_in_window(stats.whole, cross, thorough)
 
     def patch(self) -> Patch:
-        """The posterior mean, which is near zero while the fit is more likely to be of noise."""
+        """Return the filter times the probability of a field, as (lags, features, rows, cols)."""
         if self.fit is None:
             return Patch(np.zeros((self._layout.lags, self._layout.features, 1, 1)))
-        return self._as_patch(self.fit, self.fit.chance * self.fit.tracker.weights())
+        return self.fit.as_patch(self.fit.probability * self.fit.rls.weights())
 
     def accuracy(self, weights: Floats) -> float:
-        """Of the present `weights`: the expected cosine if there is a field, times its chance."""
+        """Return the expected cosine between the filter and the cell's true one.
+
+        With w for the filter if there is a field, and the two terms of `_errors`:
+
+            relative = _INSTABILITY_WEIGHT * instability * slow_factor + missed_share
+            error = posterior_error + allowance + relative * |w|**2
+            accuracy = probability * sqrt(|w|**2 / (|w|**2 + error))
+
+        Args:
+            weights: those of `patch()`, which are probability * w. The caller has them at hand.
+        """
         fit = self.fit
-        if fit is None or not (power := float(np.vdot(weights, weights)) / fit.chance**2):
+        if fit is None:
             return 0.0
-        wander = _WANDER_WEIGHT * self._wander * self._for_bias(fit)
-        error = sum(self._errors(fit)) + (wander + self._seeker.missed) * power
-        return math.sqrt(power / (power + error)) * fit.chance
+        power = float(np.vdot(weights, weights)) / fit.probability**2
+        if not power:
+            return 0.0
+        instability = _INSTABILITY_WEIGHT * self._instability * self._slow_factor(fit)
+        error = sum(self._errors(fit)) + (instability + self._search.missed_share) * power
+        return math.sqrt(power / (power + error)) * fit.probability
 
     def standard_error(self) -> Patch:
-        if self.fit is None:
+        """Return each weight's standard error, shaped as `patch()`.
+
+        The squares sum to the two terms of `_errors`.
+        """
+        fit = self.fit
+        if fit is None:
             return self.patch()
-        fit, posterior = self.fit, self.fit.tracker.posterior
-        maps = np.square(fit.window.spread(posterior.space))
-        variance = np.tensordot(np.square(posterior.time).T @ fit.tracker.variance(), maps, 1)
-        counted, unseen = self._errors(fit)
-        variance *= counted / max(variance.sum(), 1e-300)
-        # What may be missing is most likely near the field, but may be anywhere.
-        near = variance / max(counted, 1e-300)
-        variance += unseen * (near + 1 / near.size) / 2
+        posterior = fit.rls.posterior
+        squared_maps = np.square(fit.window.spread(posterior.space))
+        variance = np.tensordot(np.square(posterior.time).T @ fit.rls.variance(), squared_maps, 1)
+        posterior_error, allowance = self._errors(fit)
+        variance *= posterior_error / max(variance.sum(), 1e-300)
+        # What may be missing is most likely near the field, but may be anywhere in the window.
+        near_field = variance / max(posterior_error, 1e-300)
+        variance += allowance * (near_field + 1 / near_field.size) / 2
         return Patch(np.sqrt(variance), fit.window.box.top, fit.window.box.left)
 
     def draws(self, count: int, random: np.random.Generator) -> Patch:
-        """From the posterior, widened by the same allowances as the accuracy."""
-        if self.fit is None:
-            return Patch(np.zeros((count, *self.patch().weights.shape)))
-        fit, posterior, variance = self.fit, self.fit.tracker.posterior, self.fit.tracker.variance()
-        widening = sum(self._errors(fit)) / (fit.tracker.error() + 1e-300)
-        moved = random.standard_normal((count, *variance.shape)) * np.sqrt(widening * variance)
-        return self._as_patch(
-            fit, fit.tracker.weights() + posterior.time.T @ moved @ posterior.space
-        )
+        """Draw (count, lags, features, rows, cols) filters, if there is a field.
 
-    def _as_patch(self, fit: _Fit, weights: Floats) -> Patch:
-        return Patch(fit.window.spread(weights), fit.window.box.top, fit.window.box.left)
-
-    def _errors(self, fit: _Fit) -> tuple[float, float]:
-        """The posterior's expected squared error, and an allowance for what it leaves out."""
-        tracker, lobed = fit.tracker, fit.tracker.error()
-        timing = tracker.posterior.timing_error * lobed / (tracker.first_error + 1e-300)
-        unseen = _UNSEEN_FREEDOM * lobed / fit.lobed_freedom + _TIMING_WEIGHT * timing
-        unseen *= 1 + _DISPERSION_WEIGHT * math.log(self._residuals.dispersion())
-        noisier = max(1.0, self._noise(fit.explained) / fit.noise)
-        noisier *= self._for_bias(fit)
-        return noisier * (lobed + fit.detail_error), noisier * unseen
-
-    def _for_bias(self, fit: _Fit) -> float:
-        """Under a slow movie a few scenes decide the fit, and what it misses in them is bias."""
-        uneven = min(1.0, math.log(self._residuals.dispersion(), _FULL_DISPERSION))
-        return 1 + _SLOW_WEIGHT * fit.slowness * uneven
-
-    def _fit_in(self, window: FitWindow, cross: Floats, thorough: bool) -> float:
-        sums, old = self._sums, self.fit if self.established else None
-        sources = sums.sources(window)
-        cost = sums.windowed * sums.work_behind(sources) / _MULTIPLICATIONS_IN_A_SEARCH
-        problem = self._problem(window, sources, cross, old.explained if old else 0.0)
-        if not problem.covariance.products[0].any():
-            return cost
-        breadth = problem.cross.shape[1] / 256
-        cost += problem.covariance.needs_spectrum * 5 * breadth**3
-        if old and old.window == window:
-            learner = PriorOptimiser(problem, old.prior, old.tracker.posterior.lobed)
-        else:
-            white = problem.whiten(problem.cross)
-            spot = strongest_spot(white)
-            if not thorough and spot.score < self._even_odds + _HINT_ABOVE:
-                self.fit = None
-                return cost + 1
-            learner = PriorOptimiser.from_spot(problem, spot, white)
-        learner.improve()
-        self._start(window, problem, learner.prior)
-        return cost + 4 + breadth * (5 * problem.cross.size / _USUAL_SIZE + 0.35 * learner.work)
-
-    def _variance(self) -> float:
-        return float(self._sums.squares[self._index] / self._sums.frames[self._index])
-
-    def _noise(self, explained: float) -> float:
-        variance = self._variance()
-        repeated = self._repeats.added_noise(self._index, explained * variance)
-        return self._residuals.dispersion() * ((1 - explained) * variance + repeated)
-
-    def _problem(
-        self, window: FitWindow, sources: Sources, cross: Floats, explained: float
-    ) -> WindowRegression:
-        """A unit that came late, or a window that did, has not seen the other's every frame.
-
-        The correlations are then scaled to the covariance's frames, and the mismatch is noise,
-        as is that of a covariance from other places.
+        The modes' coefficients vary independently, with their posterior variances widened to make
+        up the two terms of `_errors`.
         """
-        covariance = self._sums.covariance(sources)
-        scale = covariance.frames / self._sums.frames[self._index]
-        noise = scale * self._noise(explained)
+        fit = self.fit
+        if fit is None:
+            return Patch(np.zeros((count, *self.patch().weights.shape)))
+        posterior, variance = fit.rls.posterior, fit.rls.variance()
+        widening = sum(self._errors(fit)) / (fit.rls.error() + 1e-300)
+        deviations = random.standard_normal((count, *variance.shape)) * np.sqrt(widening * variance)
+        return fit.as_patch(fit.rls.weights() + posterior.time.T @ deviations @ posterior.space)
+
+    def _errors(self, fit: UnitFit) -> tuple[float, float]:
+        """Return the posterior's expected squared error, and an allowance for what it omits.
+
+        Both are raised if the noise has proved larger since the refit, and under a slow movie.
+        """
+        lobed_error = fit.rls.error()
+        # The timing error is known at the refit, and is taken to shrink since as the rest does.
+        timing = fit.rls.posterior.timing_error * lobed_error / (fit.rls.initial_error + 1e-300)
+        extra = _EXTRA_COEFFICIENTS * lobed_error / fit.lobed_degrees_of_freedom
+        allowance = extra + _TIMING_WEIGHT * timing
+        allowance *= 1 + _DISPERSION_WEIGHT * math.log(self._residuals.dispersion())
+        inflation = max(1.0, self._noise(fit.explained_share) / fit.noise)
+        inflation *= self._slow_factor(fit)
+        return inflation * (lobed_error + fit.detail_error), inflation * allowance
+
+    def _slow_factor(self, fit: UnitFit) -> float:
+        """Return the factor, from 1 to 1 + _SLOW_WEIGHT, by which a slow movie raises the error.
+
+        A few scenes then decide the fit, and what a linear filter misses in them is bias.
+        """
+        unevenness = min(1.0, math.log(self._residuals.dispersion(), _FULL_DISPERSION))
+        return 1 + _SLOW_WEIGHT * fit.slowness * unevenness
+
+    def _count_variance(self) -> float:
+        return float(self._stats.squared_counts[self._index] / self._stats.frames[self._index])
+
+    def _noise(self, explained_share: float) -> float:
+        """Return a count's effective noise variance, about a filter that explains this share."""
+        variance = self._count_variance()
+        from_repeats = self._repeats.added_noise(self._index, explained_share * variance)
+        return self._residuals.dispersion() * ((1 - explained_share) * variance + from_repeats)
+
+    def _search_and_fit(self, cross: Floats) -> float:
+        """Fit on a large grid, moving the window until it holds the field, and return the work."""
+        search_work = self._layout.size / _REFERENCE_SIZE / 3
+        work = 0.0
+        window: FitWindow | None
+        if established := self.established_fit:
+            window = established.window
+        else:
+            work += search_work
+            window = self._search.first_window(cross, self._noise(0.0), self._hint_score)
+        if window is None:
+            self.fit = None
+            return work
+        for _ in range(_MAX_WINDOWS_PER_REFIT):
+            work += self._fit_in_window(window, cross, thorough=True)
+            if not self.established_fit:
+                break
+            work += search_work
+            better = self._search.better_window(window, self.patch(), cross, self._noise(0.0))
+            if better == window:
+                break
+            window = better
+        return work
+
+    def _fit_in_window(self, window: FitWindow, cross: Floats, thorough: bool) -> float:
+        """Refit in one window, from X.T @ y on the whole grid, and return the work done."""
+        stats, last_fit = self._stats, self.established_fit
+        sources = stats.source_windows(window)
+        work = 0.0
+        if stats.windowed:
+            work += stats.catch_up_multiplications(sources) / _MULTIPLICATIONS_PER_WORK
+        explained_share = last_fit.explained_share if last_fit else 0.0
+        regression = self._regression(window, sources, cross, explained_share)
+        if not regression.covariance.products[0].any():
+            return work
+        relative_points = regression.cross.shape[1] / _REFERENCE_POINTS
+        if regression.covariance.needs_spectrum:
+            work += 5 * relative_points**3
+
+        if last_fit and last_fit.window == window:
+            optimiser = PriorOptimiser(regression, last_fit.prior, last_fit.rls.posterior.lobed)
+        else:
+            white = regression.whiten(regression.cross)
+            spot = strongest_spot(white)
+            if not thorough and spot.score < self._hint_score:
+                self.fit = None
+                return work + 1
+            optimiser = PriorOptimiser.from_spot(regression, spot, white)
+        optimiser.improve()
+        self.fit = self._solve(window, regression, optimiser.prior, explained_share)
+        self._measure_instability()
+        work_by_size = 5 * regression.cross.size / _REFERENCE_SIZE + 0.35 * optimiser.evaluations
+        return work + 4 + relative_points * work_by_size
+
+    def _regression(
+        self, window: FitWindow, sources: SourceWindows, cross: Floats, explained_share: float
+    ) -> WindowRegression:
+        """Return the unit's sufficient statistics in a window.
+
+        If the unit or the window came late, X.T @ y and X.T @ X cover different frames. X.T @ y is
+        then scaled to the frames of X.T @ X. The explained part of the response no longer cancels
+        between the two, so a share of it counts as noise. The same goes for an X.T @ X that was
+        measured in other places.
+        """
+        covariance = self._stats.covariance(sources)
+        scale = covariance.frames / self._stats.frames[self._index]
+        noise = scale * self._noise(explained_share)
         dispersion = self._residuals.dispersion()
         mismatch = abs(1 - scale) if len(sources) == 1 else scale + 1 / len(sources)
-        if self.fit:  # That noise has the response's own time course, so it counts for more.
-            overlaps = self_overlaps(self.fit.prior.time.basis[:1])[0]
+        if self.fit:  # That noise has the response's time course, so it counts for more.
+            overlaps = lag_weights(self.fit.prior.time.basis[:1])[0]
             mismatch *= 1 + float(np.square(overlaps[1:] / overlaps[0]).sum()) / 2
-        noise += mismatch * explained * self._variance() * dispersion
-        cross = scale * window.take(cross)
+        noise += mismatch * explained_share * self._count_variance() * dispersion
         shape = (self._layout.features, window.rows, window.cols)
-        return WindowRegression(shape, covariance, cross, noise, dispersion)
+        return WindowRegression(shape, covariance, scale * window.take(cross), noise, dispersion)
 
-    def _start(self, window: FitWindow, problem: WindowRegression, prior: LobePrior) -> None:
-        posterior, precision = solve(problem, prior, self.established)
-        frames, seen = problem.covariance.frames, self._sums.frames[self._index]
-        before = self._noise(self.fit.explained if self.fit and self.established else 0.0)
-        odds, signal = posterior.evidence - self._even_odds, max(0.0, posterior.explained) / frames
-        left = (1 - signal / self._variance()) / max(0.5, 1 - posterior.freedom / seen)
-        spread = math.sqrt(signal) if odds > _ESTABLISHED_ABOVE else 0.0
-        tracker = ReducedRLS(posterior, precision, self._residuals, before, spread)
-        freedom = max(1.0, float((1 - posterior.variance).sum()))
-        detail = float(posterior.detail_variance.sum()) * posterior.detail.shape[1]
-        explained = float(np.clip(1 - left, 0, 0.98))
-        now, then = np.trace(problem.covariance.products[:2], axis1=1, axis2=2)[[0, -1]]
-        slow = (then / now - _SLOW_ABOVE) / (1 - _SLOW_ABOVE) if self._layout.lags > 1 else 0.0
-        slowness = float(np.clip(slow, 0, 1))
-        self.fit = _Fit(window, prior, tracker, odds, explained, before, freedom, detail, slowness)
-        self._measure_wander()
+    def _solve(
+        self, window: FitWindow, regression: WindowRegression, prior: LobePrior, last_share: float
+    ) -> UnitFit:
+        """Solve for the posterior, and start an RLS from it.
 
-    def _measure_wander(self) -> None:
-        """Compare with the filter from half the data.
-
-        Their difference should be about as large as the present error. It is larger when the
-        model is wrong in a way that the posterior cannot know.
+        Args:
+            last_share: the `explained_share` of the last fit, or 0 if that was not established.
         """
-        frames, now = float(self._sums.frames[self._index]), self.patch()
-        unit_length = Patch(now.weights / (np.linalg.norm(now.weights) + 1e-300), now.top, now.left)
-        while len(self._earlier) > 1 and self._earlier[1][0] <= 0.6 * frames:
-            self._earlier.pop(0)
-        self._wander = _FIRST_WANDER
-        if self._earlier and self._earlier[0][0] <= 0.8 * frames:
-            then_frames, then = self._earlier[0]
-            self._wander = unit_length.change_from(then) ** 2 * then_frames / (frames - then_frames)
-        if not self._earlier or frames > 1.1 * self._earlier[-1][0]:
-            self._earlier.append((frames, unit_length))
+        with_detail = self.established_fit is not None
+        posterior, precision = solve_posterior(regression, prior, with_detail)
+        log_odds = posterior.evidence - self._even_odds_evidence
+        explained_variance = max(0.0, posterior.explained) / regression.covariance.frames
+        # Each degree of freedom takes up one frame's noise, so new frames are predicted less well.
+        spare_share = max(0.5, 1 - posterior.degrees_of_freedom / self._stats.frames[self._index])
+        unexplained_share = (1 - explained_variance / self._count_variance()) / spare_share
+        noise = self._noise(last_share)
+        drive_sd = math.sqrt(explained_variance) if log_odds > _ESTABLISHED_LOG_ODDS else 0.0
+        return UnitFit(
+            window=window,
+            prior=prior,
+            rls=ReducedRLS(posterior, precision, self._residuals, noise, drive_sd),
+            log_odds=log_odds,
+            explained_share=float(np.clip(1 - unexplained_share, 0, 0.98)),
+            noise=noise,
+            lobed_degrees_of_freedom=max(1.0, float((1 - posterior.variance).sum())),
+            detail_error=float(posterior.detail_variance.sum()) * posterior.detail.shape[1],
+            slowness=_slowness(regression.covariance),
+        )
+
+    def _measure_instability(self) -> None:
+        """Estimate the filter's relative squared error from its change since about half the data.
+
+            instability = |now - then|**2 * frames_then / (frames_now - frames_then)
+
+        Both filters are at unit length. If errors shrink as 1 / frames, this is about the present
+        error. It is larger when the model is wrong in a way that the posterior cannot know.
+        """
+        frames = float(self._stats.frames[self._index])
+        patch = self.patch()
+        now = Patch(patch.weights / (np.linalg.norm(patch.weights) + 1e-300), patch.top, patch.left)
+        earlier = self._earlier_filters
+        # Compare with the latest filter from up to 60% of the frames, or else with the oldest.
+        while len(earlier) > 1 and earlier[1][0] <= 0.6 * frames:
+            earlier.pop(0)
+        self._instability = _INITIAL_INSTABILITY
+        if earlier and earlier[0][0] <= 0.8 * frames:
+            frames_then, then = earlier[0]
+            self._instability = now.change_from(then) ** 2 * frames_then / (frames - frames_then)
+        if not earlier or frames > 1.1 * earlier[-1][0]:
+            earlier.append((frames, now))
+
+
+def _slowness(covariance: LagCovariance) -> float:
+    """Return 0 to 1, as the correlation of successive frames goes from _SLOW_CORRELATION to 1."""
+    if len(covariance.products) == 1:
+        return 0.0
+    same_frame, next_frame = np.trace(covariance.products[:2], axis1=1, axis2=2)
+    correlation = next_frame / same_frame
+    return float(np.clip((correlation - _SLOW_CORRELATION) / (1 - _SLOW_CORRELATION), 0, 1))
