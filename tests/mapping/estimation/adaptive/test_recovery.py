@@ -23,27 +23,29 @@ def test_every_shape_is_mapped_in_half_a_minute_where_the_sta_is_not(kind):
     frames = frames_of(kind, 30, 7)
     filters = make_filters(len(SHAPES), 7, frames.shape[1:])
     counts = respond(frames, filters, 10, 7)
-    ours = cosines(fit(frames, counts).rf, filters)
-    theirs = cosines(next(sta(frames, counts, 8, [len(frames)])), filters)
-    assert ours.min() > 0.87 and (ours > theirs + 0.03).all()
+    adaptive_cosines = cosines(fit(frames, counts).rf, filters)
+    sta_cosines = cosines(next(sta(frames, counts, 8, [len(frames)])), filters)
+    assert adaptive_cosines.min() > 0.87 and (adaptive_cosines > sta_cosines + 0.03).all()
 
 
+@pytest.mark.slow
 def test_a_slow_movie_is_mapped_and_its_accuracy_is_not_overstated():
     """Two movies, since the median of five cells moves with a processor's rounding."""
     found, claimed = [], []
     for seed in (7, 8):
-        frames, filters = frames_of("natural-vision", 300, seed), make_filters(len(SHAPES), seed)
+        frames = frames_of("natural-vision", 300, seed)
+        filters = make_filters(len(SHAPES), seed)
         fields = fit(frames, respond(frames, filters, 20, seed))
-        found, claimed = [*found, *cosines(fields.rf, filters)], [*claimed, *fields.accuracy]
+        found.extend(cosines(fields.rf, filters))
+        claimed.extend(fields.accuracy)
     assert np.median(found) > 0.85 and np.median(np.subtract(claimed, found)) < 0.03
 
 
 def test_the_prior_relaxes_until_even_a_filter_of_white_noise_is_found():
     random, frames = np.random.default_rng(0), noise(20_003, (12, 12))
     truth = random.normal(size=(4, 12, 12)) / 24
-    counts = np.pad(
-        random.poisson(4 + (lagged(frames, 4) @ truth.ravel()).clip(-4)), (3, 0), "mean"
-    )
+    rate = 4 + (lagged(frames, 4) @ truth.ravel()).clip(-4)
+    counts = np.pad(random.poisson(rate), (3, 0), "mean")
     fields = fit(frames, counts, lags=4)
     ideal = cosine(fit(frames, counts, lags=4, estimator="rls").rf, truth)
     assert cosine(fields.rf, truth) > ideal - 0.025 > 0.9
@@ -67,8 +69,9 @@ def test_a_real_lgn_cell_is_predicted_from_ten_seconds_and_shows_its_surround():
     assert rf[0, 1, 7, 8] > 0 and (rf[0, 1][ring] < 0).mean() > 0.9
 
 
-def test_ringachs_simulation_in_a_quarter_of_his_time():
-    frames = frames_of("natural-images", 80, 1, (17, 17))
+@pytest.mark.parametrize("duration_s", [pytest.param(320, marks=pytest.mark.slow), 80])
+def test_ringachs_simulation_in_his_time_and_in_a_quarter_of_it(duration_s):
+    frames = frames_of("natural-images", duration_s, 1, (17, 17))
     assert np.median(ringach_simulation.recovery(frames, "adaptive", 3)) >= 0.88
 
 
@@ -96,7 +99,8 @@ def test_a_strong_response_is_not_taken_for_more_field_far_away():
 
 
 def test_many_units_on_a_large_grid_share_a_covariance_and_may_come_late():
-    frames, truth = frames_of("binary-noise", 50, 3, (40, 40)), make_filters(14, 3, (40, 40))
+    frames = frames_of("binary-noise", 50, 3, (40, 40))
+    truth = make_filters(14, 3, (40, 40))
     counts = respond(frames, truth, 30, 0)
     mapper = FieldMapper(75, compare=False).update(frames[:1500], counts[:1500, :12])
     rf = mapper.update(frames[1500:], counts[1500:]).fields().rf
@@ -116,7 +120,8 @@ def test_forgetting_follows_a_field_that_moves_and_survives_a_blank():
 
 
 def test_z_scores_are_large_in_the_field_and_small_outside_it():
-    frames, truth = noise(4000, (16, 16)), np.multiply.outer(COURSE, blob((16, 16), (4, 4), 1.2))
+    frames = noise(4000, (16, 16))
+    truth = np.multiply.outer(COURSE, blob((16, 16), (4, 4), 1.2))
     mapper = FieldMapper(75, lags=4).update(frames, respond(frames, truth[np.newaxis], 20, 0))
     weights, errors = mapper._mapper.estimator.field(0)
     z = (weights / errors)[:, 0]
@@ -126,7 +131,8 @@ def test_z_scores_are_large_in_the_field_and_small_outside_it():
 @pytest.mark.parametrize("grid", [(1, 1), (1, 2), (3, 1), (2, 2), (1, 700), (30, 30)])
 @pytest.mark.parametrize("case", ["still", "tiny", "steady", "one burst", "exact"])
 def test_degenerate_recordings_give_finite_results(grid, case):
-    frames, counts = noise(420, grid), np.random.default_rng(0).poisson(1.0, 420).astype(float)
+    frames = noise(420, grid)
+    counts = np.random.default_rng(0).poisson(1.0, 420).astype(float)
     frames, counts = {
         "still": (0 * frames + 0.5, counts),
         "tiny": (1e-9 * frames, counts + frames[:, 0, 0] + 1),
