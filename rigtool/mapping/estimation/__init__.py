@@ -1,1 +1,1 @@
-"""Feature maps, estimators and the stop rule. No sockets, files or clocks."""
+"""Stimulus features, estimators and the stop rule, with no sockets, files or clocks."""

@@ -1,4 +1,7 @@
-"""What the engine asks of an estimator."""
+"""The interfaces that the engine asks of an estimator.
+
+A *history* is a block of frames with the `lags - 1` frames before it in front: see `lags`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,56 +26,75 @@ class FilterLayout:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
+        """The filter's dimensions, as (lags, features, rows, cols)."""
         return self.lags, self.features, self.rows, self.cols
 
     @property
     def size(self) -> int:
+        """The number of weights in the filter."""
         return math.prod(self.shape)
 
 
 class Predictor(Protocol):
+    """A fixed model of every unit's response."""
+
     def predict(self, history: Floats) -> Floats:
-        """The response to (lags - 1 + frames, features, rows, cols), as (frames, units)."""
+        """Predict each unit's count in each frame, up to a constant offset.
+
+        Args:
+            history: (lags - 1 + frames, features, rows, cols).
+
+        Returns:
+            (frames, units).
+        """
 
 
 class Learner(Protocol):
-    """Learns, for each unit, to predict its counts."""
+    """A model, linear or not, that learns to predict each unit's counts as frames arrive."""
 
     @property
     def block_frames(self) -> int:
-        """How many frames `update` is best given at once. It may get fewer before a gap."""
+        """How many frames `update` is best given at once; it may get fewer before a gap."""
 
-    def add_units(self, count: int) -> None: ...
+    def add_units(self, count: int) -> None:
+        """Append `count` units that have no data yet."""
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
-        """Learn from (lags - 1 + frames, features, rows, cols) and (frames, units).
+        """Learn from one block of frames.
 
-        `follows` is false if these frames do not come straight after the last ones.
+        Args:
+            history: (lags - 1 + frames, features, rows, cols).
+            counts: (frames, units).
+            follows: false if these frames do not come straight after the last ones.
         """
 
     def frozen(self) -> Predictor:
-        """A copy of the estimates."""
+        """Return a copy of the estimates that later updates will not change."""
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
-        """One unit's filter and its standard error, each (lags, features, rows, cols)."""
+        """Return a unit's filter and its standard error, each (lags, features, rows, cols)."""
 
     def accuracy(self) -> Floats:
-        """The expected cosine between each unit's estimate and its true filter."""
+        """Return the expected cosine between each estimate and the true filter, (units,)."""
 
     def patch(self, unit: int) -> Patch:
-        """One unit's filter, where it is not zero."""
+        """Return a unit's filter on a rectangle of the grid, outside which it is zero."""
         return Patch(self.field(unit)[0])
 
     def draws(self, unit: int, count: int, random: np.random.Generator) -> Patch:
-        """Filters from one unit's posterior, (count, lags, features, rows, cols)."""
+        """Draw filters from a unit's posterior, as (count, lags, features, rows, cols).
+
+        By default each weight is an independent normal variable, with its standard error.
+        """
         weights, error = self.field(unit)
         return Patch(weights + error * random.standard_normal((count, *weights.shape)))
 
 
 class Estimator(Learner, Protocol):
-    """A linear model. Filters are in spikes per frame per unit of feature."""
+    """A linear `Learner`, whose filters are in spikes per frame per unit of the feature."""
 
-    def frozen(self) -> Patches: ...
+    def frozen(self) -> Patches:
+        """Return a copy of every unit's filter that later updates will not change."""
 
     def finish(self) -> None:
-        """Do any work that was waiting its turn, for the best result from the frames so far."""
+        """Do any work that was put off, for the best result from the frames so far."""

@@ -1,7 +1,9 @@
-"""The symmetric BLAS routines, callable from numba, which itself only wraps general products.
+"""BLAS routines for symmetric and in-place products, callable from numba.
 
-They read and write one triangle of a matrix, which halves the work and the memory traffic of an
-RLS update and keeps P exactly symmetric. Linking by name, unlike ctypes, lets numba cache callers.
+numba itself wraps only general products. The symmetric routines read and write one triangle of a
+matrix, which halves the work and the memory traffic of an RLS update and keeps P exactly symmetric.
+They are linked by name because numba cannot cache a function that calls through ctypes.
+
 All arrays are C-ordered float64, and a symmetric matrix lives in its lower triangle.
 """
 
@@ -19,10 +21,11 @@ Matrix = NDArray[np.float64]
 _UPPER, _LEFT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "ULNT")
 
 
-def _link(name: str, arguments: int) -> Any:
+def _link(name: str, argument_count: int) -> Any:
+    """Make one of SciPy's BLAS routines callable from numba; every argument is a pointer."""
     address = get_cython_function_address("scipy.linalg.cython_blas", name)
     binding.add_symbol(f"rigtool_{name}", address)
-    return types.ExternalFunction(f"rigtool_{name}", types.void(*[types.voidptr] * arguments))
+    return types.ExternalFunction(f"rigtool_{name}", types.void(*[types.voidptr] * argument_count))
 
 
 _dsymm = _link("dsymm", 12)
@@ -32,41 +35,44 @@ _dgemm = _link("dgemm", 13)
 
 @njit(cache=True)
 def times_symmetric(rows: Matrix, symmetric: Matrix) -> Matrix:
-    """rows @ symmetric."""
+    """Return `rows @ symmetric`, from (n, size) and (size, size), as (n, size)."""
     product = np.empty_like(rows)
-    flag = np.array([_LEFT, _UPPER], np.uint8)
-    size = np.array([rows.shape[1], rows.shape[0]], np.int32)
-    scale = np.array([1.0, 0.0])
+    flags = np.array([_LEFT, _UPPER], np.uint8)
+    sizes = np.array([rows.shape[1], rows.shape[0]], np.int32)
+    scales = np.array([1.0, 0.0])
     _dsymm(
-        flag.ctypes, flag[1:].ctypes, size.ctypes, size[1:].ctypes, scale.ctypes,
-        symmetric.ctypes, size.ctypes, rows.ctypes, size.ctypes,
-        scale[1:].ctypes, product.ctypes, size.ctypes,
+        flags.ctypes, flags[1:].ctypes, sizes.ctypes, sizes[1:].ctypes, scales.ctypes,
+        symmetric.ctypes, sizes.ctypes, rows.ctypes, sizes.ctypes,
+        scales[1:].ctypes, product.ctypes, sizes.ctypes,
     )  # fmt: skip
     return product
 
 
 @njit(cache=True)
 def add_gram(symmetric: Matrix, rows: Matrix, weight: float, keep: float) -> None:
-    """symmetric = keep * symmetric + weight * rows.T @ rows, in place."""
-    flag = np.array([_UPPER, _PLAIN], np.uint8)
-    size = np.array([rows.shape[1], rows.shape[0]], np.int32)
-    scale = np.array([weight, keep])
+    """Set `symmetric = keep * symmetric + weight * rows.T @ rows`, in place.
+
+    `symmetric` is (size, size), and `rows` is (n, size).
+    """
+    flags = np.array([_UPPER, _PLAIN], np.uint8)
+    sizes = np.array([rows.shape[1], rows.shape[0]], np.int32)
+    scales = np.array([weight, keep])
     _dsyrk(
-        flag.ctypes, flag[1:].ctypes, size.ctypes, size[1:].ctypes, scale.ctypes,
-        rows.ctypes, size.ctypes, scale[1:].ctypes, symmetric.ctypes, size.ctypes,
+        flags.ctypes, flags[1:].ctypes, sizes.ctypes, sizes[1:].ctypes, scales.ctypes,
+        rows.ctypes, sizes.ctypes, scales[1:].ctypes, symmetric.ctypes, sizes.ctypes,
     )  # fmt: skip
 
 
 @njit(cache=True)
 def add_product(target: Matrix, left: Matrix, right: Matrix) -> None:
-    """target += left.T @ right, in place."""
+    """Add `left.T @ right`, from (n, rows) and (n, cols), to the (rows, cols) `target`."""
     if target.size == 0:
         return
-    flag = np.array([_PLAIN, _TRANSPOSED], np.uint8)
-    size = np.array([right.shape[1], left.shape[1], left.shape[0]], np.int32)
+    flags = np.array([_PLAIN, _TRANSPOSED], np.uint8)
+    sizes = np.array([right.shape[1], left.shape[1], left.shape[0]], np.int32)
     one = np.ones(1)
     _dgemm(
-        flag.ctypes, flag[1:].ctypes, size.ctypes, size[1:].ctypes, size[2:].ctypes, one.ctypes,
-        right.ctypes, size.ctypes, left.ctypes, size[1:].ctypes,
-        one.ctypes, target.ctypes, size.ctypes,
+        flags.ctypes, flags[1:].ctypes, sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes,
+        one.ctypes, right.ctypes, sizes.ctypes, left.ctypes, sizes[1:].ctypes,
+        one.ctypes, target.ctypes, sizes.ctypes,
     )  # fmt: skip

@@ -1,4 +1,8 @@
-"""Feature maps (after Ringach, Hawken & Shapley 2002): what a cell is taken to be linear in."""
+"""Features: transforms of the stimulus in which a cell is taken to be linear.
+
+They follow Ringach, Hawken & Shapley (2002), except for Fourier power. Each feature's function
+takes (frames, rows, cols), in contrast against the grey background, and returns the same shape.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,54 +15,62 @@ from rigtool.settings.features import FOURIER_POWER, parse_features
 
 Maps = NDArray[np.float64]
 
-# A frame darker than this, relative to the background, has no meaningful contrast of its own.
-_DIMMEST_MEAN = 0.05
+# A frame whose mean luminance is below this share of the background's has no meaningful contrast.
+_MIN_MEAN_LUMINANCE = 0.05
 
 
 def luminance(frames: Maps) -> Maps:
-    """Luminance against the background: the frames as they are."""
+    """Return the frames unchanged, since they already hold luminance against the background."""
     return frames
 
 
 def contrast(frames: Maps) -> Maps:
-    """Luminance against each frame's own mean."""
+    """Return luminance against each frame's mean: (frame - mean) / (1 + mean)."""
     mean = frames.mean(axis=(1, 2), keepdims=True)
-    return (frames - mean) / np.maximum(1 + mean, _DIMMEST_MEAN)
+    return (frames - mean) / np.maximum(1 + mean, _MIN_MEAN_LUMINANCE)
 
 
 def edge(frames: Maps, blur: float = 0.0) -> Maps:
-    """The size of the contrast gradient, whatever its sign or direction.
+    """Return the magnitude of the contrast gradient, whatever its sign or direction.
 
-    A Gaussian `blur`, in checks, moves it to the coarser patterns that most cells prefer.
+    Args:
+        blur: the standard deviation, in checks, of a Gaussian blur that is applied first. It tunes
+            the feature to the coarser patterns that most cells prefer.
     """
     maps = contrast(frames)
     if blur > 0:
-        maps = _blurring(maps.shape[1], blur) @ maps @ _blurring(maps.shape[2], blur).T
+        rows, cols = maps.shape[1:]
+        maps = _blur_matrix(rows, blur) @ maps @ _blur_matrix(cols, blur).T
     rightward, upward = _gradient(maps)
     return np.sqrt(rightward * rightward + upward * upward)
 
 
 def oriented_edge(frames: Maps, orientation_deg: float) -> Maps:
-    """The size of the contrast gradient across edges of one orientation (90 is vertical)."""
+    """Return the magnitude of the contrast gradient across edges of one orientation.
+
+    An orientation of 0 is horizontal, and 90 is vertical.
+    """
     rightward, upward = _gradient(contrast(frames))
     angle = math.radians(orientation_deg)
     return np.abs(rightward * math.sin(angle) - upward * math.cos(angle))
 
 
 def fourier_power(frames: Maps) -> Maps:
-    """The power spectrum under a Hanning window (David & Gallant 2005), zero frequency central.
+    """Return each frame's power spectrum under a Hanning window (David & Gallant 2005).
 
-    A real image's spectrum is symmetric, so one of each mirrored pair is set to zero.
+    Zero frequency is at the centre. A real image has the same power at a frequency and at its
+    negative, so one of each such pair is set to zero.
     """
     rows, cols = frames.shape[1:]
     taper = np.outer(np.hanning(rows + 2)[1:-1], np.hanning(cols + 2)[1:-1])
     spectrum = np.fft.fftshift(np.fft.fft2(frames * (taper / np.linalg.norm(taper))), (1, 2))
-    order = np.arange(rows * cols).reshape(rows, cols)
-    return (spectrum.real**2 + spectrum.imag**2) * (order <= _mirrored(order))
+    index = np.arange(rows * cols).reshape(rows, cols)
+    first_of_pair = index <= _mirrored(index)
+    return (spectrum.real**2 + spectrum.imag**2) * first_of_pair
 
 
 def _mirrored(spectra: NDArray) -> NDArray:
-    """Each frequency in the place of its negative."""
+    """Swap each frequency with its negative, in centred (..., rows, cols) spectra."""
     rows, cols = spectra.shape[-2:]
     return np.roll(spectra[..., ::-1, ::-1], (1 - rows % 2, 1 - cols % 2), (-2, -1))
 
@@ -73,35 +85,50 @@ _FUNCTIONS: dict[str, Callable[..., Maps]] = {
 
 
 class FeatureMap:
-    """One feature, or several joined by "+", such as "luminance+oriented-edge:45"."""
+    """The transform from stimulus frames to one or more features.
+
+    Args:
+        name: one feature, or several joined by "+", such as "luminance+oriented-edge:45".
+
+    Attributes:
+        names: each feature's name, with its parameter, in the order of the features axis.
+    """
 
     def __init__(self, name: str) -> None:
         self._features = parse_features(name)
         self.names = [feature.text for feature in self._features]
 
     def __call__(self, frames: NDArray[np.floating]) -> Maps:
-        """(frames, rows, cols) to (frames, features, rows, cols)."""
-        exact = np.asarray(frames, np.float64)
-        maps = [_FUNCTIONS[kind](exact, *parameters) for _, kind, parameters in self._features]
+        """Transform (frames, rows, cols) into (frames, features, rows, cols)."""
+        doubles = np.asarray(frames, np.float64)
+        maps = [_FUNCTIONS[kind](doubles, *parameters) for _, kind, parameters in self._features]
         return np.stack(maps, axis=1)
 
     def unfold(self, filters: Maps) -> Maps:
-        """(..., features, rows, cols), with a Fourier weight shared between its mirrored pair."""
+        """Spread each Fourier weight equally over its frequency and that frequency's negative.
+
+        `fourier_power` keeps only half of the spectrum. The unfolded filter gives the same output
+        from the whole spectrum. Other features are unchanged.
+
+        Args:
+            filters: (..., features, rows, cols), which is also the shape of the result.
+        """
         if FOURIER_POWER not in self.names:
             return filters
-        spectral = np.equal(self.names, FOURIER_POWER)[:, np.newaxis, np.newaxis]
-        return np.where(spectral, (filters + _mirrored(filters)) / 2, filters)
+        is_fourier = np.equal(self.names, FOURIER_POWER)[:, np.newaxis, np.newaxis]
+        return np.where(is_fourier, (filters + _mirrored(filters)) / 2, filters)
 
 
 @lru_cache(16)
-def _blurring(length: int, sd: float) -> Maps:
+def _blur_matrix(length: int, sd: float) -> Maps:
+    """Return the (length, length) matrix of a Gaussian blur along one axis; its rows sum to 1."""
     offsets = np.subtract.outer(np.arange(length), np.arange(length)) / max(sd, 0.1)
     weights = np.exp(-0.5 * offsets**2) * (np.abs(offsets) < 5)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _gradient(maps: Maps) -> tuple[Maps, Maps]:
-    """Sobel's rightward and upward slopes, per check, with the border repeated outward."""
+    """Return Sobel's rightward and upward slopes, per check, with the border repeated outward."""
     padded = np.pad(maps, ((0, 0), (1, 1), (1, 1)), mode="edge")
     across = padded[:, :, 2:] - padded[:, :, :-2]
     up = padded[:, :-2] - padded[:, 2:]

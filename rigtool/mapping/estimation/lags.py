@@ -8,18 +8,38 @@ from numpy.typing import NDArray
 
 
 def at_lag(history: NDArray, lags: int, lag: int) -> NDArray:
-    """A view of the frames that came `lag` before each frame of the block."""
+    """Return a view of the frames that came `lag` frames before each frame of the block.
+
+    `history` is (lags - 1 + frames, ...), and the view is (frames, ...).
+    """
     return history[lags - 1 - lag : len(history) - lag]
 
 
 def design(history: NDArray, lags: int) -> NDArray[np.float64]:
-    """One block of the design matrix, (frames, lags * values in a frame)."""
+    """Return one block of the design matrix: row t holds frames t, t - 1, ..., t - lags + 1.
+
+    Args:
+        history: (lags - 1 + frames, ...).
+
+    Returns:
+        (frames, lags * values in a frame).
+    """
     flat = history.reshape(len(history), -1)
     return np.concatenate([at_lag(flat, lags, lag) for lag in range(lags)], 1, dtype=np.float64)
 
 
 def filter_output(history: NDArray, filters: NDArray) -> NDArray:
-    """The response of (units, lags, ...) filters to a history, as (frames, units)."""
+    """Apply each unit's linear filter to a block of frames.
+
+        output[t, unit] = sum over k of filters[unit, k] . frame[t - k]
+
+    Args:
+        history: (lags - 1 + frames, ...).
+        filters: (units, lags, ...), with the same trailing dimensions.
+
+    Returns:
+        (frames, units).
+    """
     units, lags = filters.shape[:2]
     flat = history.reshape(len(history), -1)
     weights = filters.reshape(units, lags, flat.shape[1])

@@ -10,15 +10,23 @@ from rigtool.mapping.estimation.lags import filter_output
 
 
 class Patches(list[Patch]):
-    """One (lags, features, rows, cols) filter for each unit."""
+    """A list of one (lags, features, rows, cols) filter for each unit, usable as a `Predictor`."""
 
     def predict(self, history: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The response to (lags - 1 + frames, features, rows, cols), as (frames, units)."""
-        together = defaultdict(list)
+        """Apply every filter, with one product for all the units that share a rectangle.
+
+        Args:
+            history: (lags - 1 + frames, features, rows, cols), on the whole grid.
+
+        Returns:
+            (frames, units).
+        """
+        units_by_box = defaultdict(list)
         for unit, patch in enumerate(self):
-            together[patch.box].append(unit)
-        output = np.zeros((len(history) + 1 - len(self[0].weights), len(self)))
-        for (top, bottom, left, right), units in together.items():
+            units_by_box[patch.box].append(unit)
+        lags = len(self[0].weights)
+        output = np.zeros((len(history) + 1 - lags, len(self)))
+        for (top, bottom, left, right), units in units_by_box.items():
             filters = np.stack([self[unit].weights for unit in units])
             output[:, units] = filter_output(history[..., top:bottom, left:right], filters)
         return output

@@ -1,4 +1,7 @@
-"""The estimators by name. Importing this module does not load numba."""
+"""Making an estimator from its name.
+
+Each estimator is imported only when it is asked for, so importing this module does not load numba.
+"""
 
 from rigtool.mapping.estimation.base import Estimator, FilterLayout
 
@@ -6,6 +9,11 @@ from rigtool.mapping.estimation.base import Estimator, FilterLayout
 def make_estimator(
     name: str, layout: FilterLayout, ridge: float | None, drift_s: float, forgetting_s: float
 ) -> Estimator:
+    """Return a new "adaptive", "ringach" or "rls" estimator, with no units yet.
+
+    The settings are described in `RlsEstimator`. "adaptive" ignores `ridge`, and "ringach" ignores
+    all three.
+    """
     if name == "adaptive":
         from rigtool.mapping.estimation.adaptive.estimator import AdaptiveEstimator
 

@@ -1,4 +1,4 @@
-"""`ringach`: Appendix A of Ringach, Hawken & Shapley (2002), with the paper's constants."""
+"""The `ringach` estimator: Appendix A of Ringach, Hawken & Shapley (2002)."""
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -10,67 +10,84 @@ from rigtool.mapping.estimation.lags import design
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.ridge import RecursiveRidge
 
-DELTA = 1e-5
-BETA = 0.99
-Q = 450
+# The paper's constants, under the paper's names.
+DELTA = 1e-5  # The ridge penalty: P starts as I / DELTA.
+BETA = 0.99  # The share of the running mean that is kept from one frame to the next.
+Q = 450  # The frames between one smoothing and the next.
 
 
 class RingachEstimator(Estimator):
     """RLS with a running mean of the response, smoothed in space every Q frames.
 
-    The paper fits one delay; here each lag and feature is smoothed as its one map was. Beyond the
-    grid's edge, on which the paper is silent, the edge's values are repeated.
+    For frame n, with count r:
 
-    Smoothing voids least squares' error formulas, so each unit also has an unsmoothed twin on the
-    same P. The twin gives the standard errors, and the accuracy is the twin's times the cosine
-    between the two: exact if smoothing does nothing, and too low where it helps.
+        mean <- BETA mean + (1 - BETA) r
+        w <- one RLS step towards r - mean
+        if Q divides n: blur w with a 3 × 3 Gaussian, of σ = 0.4 + 5 Q / n checks
+
+    The paper fits a single delay. Here the map of each lag and feature is smoothed separately. The
+    paper does not say what lies beyond the grid's edge, so the edge's values are repeated.
+
+    The error formulas of least squares do not hold after smoothing, so each unit also has an
+    unsmoothed filter, on the same P matrix. That filter gives the standard errors. The accuracy is
+    its accuracy times the cosine between the two filters, which is exact if smoothing does nothing,
+    and too low where smoothing helps.
     """
 
     block_frames = 30
 
     def __init__(self, layout: FilterLayout) -> None:
         self._layout = layout
-        self._ridge = RecursiveRidge(layout.size, DELTA)  # Even rows smoothed, odd rows not.
-        self._mean = np.zeros(0)
-        self._seen = 0
+        # Row 2 u of its weights is unit u's smoothed filter, and row 2 u + 1 its unsmoothed one.
+        self._regression = RecursiveRidge(layout.size, DELTA)
+        self._mean_count = np.zeros(0)
+        self._frames_seen = 0
 
     def add_units(self, count: int) -> None:
-        self._ridge.add_units(2 * count)
-        self._mean = with_more_rows(self._mean, count)
+        """Append `count` units whose filters start at zero."""
+        self._regression.add_units(2 * count)
+        self._mean_count = with_more_rows(self._mean_count, count)
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
-        x, y = design(history, self._layout.lags), np.empty(counts.shape)
+        """Learn from a block of frames, pausing to smooth when due; see `Learner.update`."""
+        x = design(history, self._layout.lags)
+        y = np.empty(counts.shape)
         for frame, response in enumerate(counts):
-            self._mean = BETA * self._mean + (1 - BETA) * response
-            y[frame] = response - self._mean
+            self._mean_count = BETA * self._mean_count + (1 - BETA) * response
+            y[frame] = response - self._mean_count
         while len(x):
-            step = min(len(x), Q - self._seen % Q)
-            self._ridge.update(x[:step], y[:step].repeat(2, axis=1))
+            step = min(len(x), Q - self._frames_seen % Q)
+            self._regression.update(x[:step], y[:step].repeat(2, axis=1))
             x, y = x[step:], y[step:]
-            self._seen += step
-            if self._seen % Q == 0:
-                self._smooth(0.4 + 5 * Q / self._seen)
+            self._frames_seen += step
+            if self._frames_seen % Q == 0:
+                self._smooth(0.4 + 5 * Q / self._frames_seen)
 
     def finish(self) -> None:
-        """Nothing waits: every frame is learned from in full as it comes."""
+        """Do nothing, since `update` puts no work off."""
 
     def frozen(self) -> Patches:
-        return Patches(map(Patch, self._ridge.weights[::2].reshape(-1, *self._layout.shape).copy()))
+        """Return a copy of every unit's smoothed filter."""
+        filters = self._regression.weights[::2].reshape(-1, *self._layout.shape).copy()
+        return Patches(map(Patch, filters))
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
+        """Return a unit's filter and its standard error, each (lags, features, rows, cols)."""
         shape = self._layout.shape
-        weights = self._ridge.weights[2 * unit].reshape(shape).copy()
-        return weights, self._ridge.standard_error(2 * unit + 1).reshape(shape)
+        weights = self._regression.weights[2 * unit].reshape(shape).copy()
+        return weights, self._regression.standard_error(2 * unit + 1).reshape(shape)
 
     def accuracy(self) -> Floats:
-        smoothed, plain = self._ridge.weights[::2], self._ridge.weights[1::2]
-        norms = np.linalg.norm(smoothed, axis=1) * np.linalg.norm(plain, axis=1)
-        cosine = (smoothed * plain).sum(axis=1) / np.maximum(norms, 1e-300)
-        return (cosine * self._ridge.accuracy()[1::2]).clip(0, 1)
+        """Return the expected cosine between each estimate and the true filter, (units,)."""
+        smoothed = self._regression.weights[::2]
+        unsmoothed = self._regression.weights[1::2]
+        norms = np.linalg.norm(smoothed, axis=1) * np.linalg.norm(unsmoothed, axis=1)
+        cosine = (smoothed * unsmoothed).sum(axis=1) / np.maximum(norms, 1e-300)
+        return (cosine * self._regression.accuracy()[1::2]).clip(0, 1)
 
     def _smooth(self, sigma: float) -> None:
         kernel = np.exp(-np.array([1.0, 0.0, 1.0]) / (2 * sigma**2))
-        maps = self._ridge.weights[::2].reshape(-1, *self._layout.shape)
+        maps = self._regression.weights[::2].reshape(-1, *self._layout.shape)
         for axis in (-2, -1):
             maps = convolve1d(maps, kernel / kernel.sum(), axis=axis, mode="nearest")
-        self._ridge.weights[::2] = maps.reshape(len(maps), self._layout.size)
+        self._regression.weights[::2] = maps.reshape(len(maps), self._layout.size)

@@ -1,4 +1,4 @@
-"""The stop rule: from what is known of each unit to a verdict."""
+"""The stop rule, which turns each unit's progress into a verdict."""
 
 import math
 from dataclasses import dataclass
@@ -9,35 +9,43 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 
+# The verdicts.
 UNDECIDED = "undecided"
 CONVERGED = "converged"
 NO_RF = "no_rf"
-COMPLEX, LOST = "complex", "lost"
-"""States of a unit whose verdict is undecided."""
+# The states that are shown for some undecided units.
+COMPLEX = "complex"
+LOST = "lost"
 
-# A z-score that chance passes, at any of an hour's looks, in about 1 unit of 1,000.
-ENOUGH_EVIDENCE = 4.0
+# A model predicts a unit at this z-score. Over an hour of checks, chance passes it in about 1 unit
+# of 1,000.
+MIN_EVIDENCE = 4.0
+# A z-score or an accuracy above these is a hint of a field.
 _HINT_EVIDENCE = 2.5
 _HINT_ACCURACY = 0.4
-# A field that would converge by the time limit gives a hint well before this share of it.
-_SHARE_OF_LIMIT = 0.5
-# A complex cell can take this many spikes to show in any model.
-_SPIKES_TO_DISMISS = 800
+# NO_RF needs this share of the time limit: a field that would converge in time has given a hint
+# well before then. It also needs this many spikes, which a complex cell can take to show at all.
+_NO_RF_MIN_SHARE_OF_LIMIT = 0.5
+_NO_RF_MIN_SPIKES = 800
 # The odds accuracy² / (1 - accuracy²) grow as this power of the recording time.
 _GROWTH_POWER = 0.9
 
 
 @dataclass(frozen=True)
 class MappingProgress:
-    """Where every unit stands at one check. The main model is the first.
+    """The state of every unit's models at one check.
+
+    Along the models axis, the main model is first and the comparison models follow.
 
     Attributes:
         time_s: how much recording has been learned from.
-        age_s: (units,), how much of it since the unit appeared.
-        spikes: (units,), in all.
-        lost: (units,), whether it has all but stopped firing.
-        change: (units,), Ringach's Δw: the filter's change since the last check over its size.
-        r, evidence, accuracy: (models, units); see `PredictionScore` for the first two.
+        age_s: (units,), how much of it came after the unit appeared.
+        spikes: (units,), the total count.
+        lost: (units,), whether the unit has all but stopped firing.
+        change: (units,), Ringach's Δw, |w - w at the last check| / |w|, for the main filter w.
+        r: (models, units), the correlation of prediction with counts: `PredictionScore.r`.
+        evidence: (models, units), the z-score of that prediction: `PredictionScore.evidence`.
+        accuracy: (models, units), the expected cosine between the estimate and the true filter.
     """
 
     time_s: float
@@ -51,63 +59,94 @@ class MappingProgress:
 
     @property
     def predicts(self) -> NDArray[np.bool_]:
-        """(models, units): whether it predicts new frames beyond doubt."""
-        return (self.evidence >= ENOUGH_EVIDENCE) & (self.accuracy > 0)
+        """Whether each model predicts each unit in new frames beyond doubt, (models, units)."""
+        return (self.evidence >= MIN_EVIDENCE) & (self.accuracy > 0)
 
     @property
-    def hints(self) -> NDArray[np.bool_]:
-        """(units,): whether any model shows some sign of a field."""
-        return ((self.evidence > _HINT_EVIDENCE) | (self.accuracy > _HINT_ACCURACY)).sum(axis=0) > 0
+    def has_hint(self) -> NDArray[np.bool_]:
+        """Whether any model shows some sign of a field, (units,)."""
+        hints = (self.evidence > _HINT_EVIDENCE) | (self.accuracy > _HINT_ACCURACY)
+        return hints.sum(axis=0) > 0
 
     @property
     def best(self) -> NDArray[np.intp]:
-        """(units,): the model that predicts best; the main one if none is beyond doubt."""
-        return np.where(self.predicts, self.r, -np.inf).argmax(axis=0)
+        """The index of the model that predicts best, or 0 if none `predicts`, (units,)."""
+        return self._r_where_predicts().argmax(axis=0)
 
     @property
     def nonlinear(self) -> NDArray[np.bool_]:
-        """(units,): another model predicts it, and far better than the main one."""
-        return self.r[0] < 0.5 * np.where(self.predicts, self.r, -np.inf).max(axis=0)
+        """Whether a model `predicts` with over twice the main model's r, (units,)."""
+        return self.r[0] < 0.5 * self._r_where_predicts().max(axis=0)
 
     def mapped_by_comparison(self, target: float) -> NDArray[np.bool_]:
-        """(units,): it is `nonlinear`, and such a model has reached the target."""
-        return self.nonlinear & (self.predicts & (self.accuracy >= target))[1:].any(axis=0)
+        """Return which units are `nonlinear` and mapped by a comparison model, (units,).
+
+        That model must predict the unit, and have reached the `target` accuracy.
+        """
+        mapped = self.predicts & (self.accuracy >= target)
+        return self.nonlinear & mapped[1:].any(axis=0)
 
     def needed_s(self, target: float) -> Floats:
-        """(models, units): the recording still needed; NaN if that cannot be told."""
+        """Forecast how much more recording each model needs to reach the `target` accuracy.
+
+        With odds(a) = a² / (1 - a²):
+
+            needed_s = age_s * ((odds(target) / odds(accuracy)) ** (1 / _GROWTH_POWER) - 1)
+
+        Returns:
+            (models, units). It is 0 once the target is reached, and NaN for a lost unit or where
+            the accuracy or the evidence is too low for a forecast.
+        """
         squared = self.accuracy.clip(0.01, 0.9999) ** 2
-        shortfall = target**2 / (1 - target**2) * (1 - squared) / squared
-        needed_s = self.age_s * (shortfall ** (1 / _GROWTH_POWER) - 1).clip(0)
-        known = (self.accuracy > _HINT_ACCURACY) & (self.evidence > _HINT_EVIDENCE)
-        return np.where(known & ~self.lost, needed_s, np.nan)
+        odds_ratio = target**2 / (1 - target**2) * (1 - squared) / squared
+        needed_s = self.age_s * (odds_ratio ** (1 / _GROWTH_POWER) - 1).clip(0)
+        can_forecast = (self.accuracy > _HINT_ACCURACY) & (self.evidence > _HINT_EVIDENCE)
+        return np.where(can_forecast & ~self.lost, needed_s, np.nan)
+
+    def _r_where_predicts(self) -> Floats:
+        return np.where(self.predicts, self.r, -np.inf)
 
 
 class StopRule(Protocol):
+    """A rule that decides when a unit needs no more recording."""
+
     @property
     def target(self) -> float:
-        """The accuracy that is asked for."""
+        """The accuracy that a map must reach."""
 
-    def judge(self, progress: MappingProgress, earlier: list[str]) -> list[str]:
-        """A verdict for each unit, given the last ones."""
+    def judge(self, progress: MappingProgress, previous: list[str]) -> list[str]:
+        """Return a verdict for each unit, given the verdicts of the previous check."""
 
 
 @dataclass(frozen=True)
 class AccuracyRule:
-    """Converged means that the filter predicts new frames and is expected to be accurate.
+    """The rule that a unit has converged when its main model predicts it and is accurate.
 
-    A small Δw is not asked for, because a dead cell has one too. "Converged" stands for good.
-    "No receptive field" needs models that would see a complex cell, and is taken back if one of
-    them comes to predict the unit.
+    CONVERGED is never taken back. It does not ask for a small Δw, because a dead cell has one too.
+
+    NO_RF is given when no model shows a hint of a field after enough time and spikes. It needs the
+    comparison models, which would see a complex cell, and is taken back if any model comes to
+    predict the unit.
+
+    Attributes:
+        target: the accuracy that the main model must reach.
+        limit_s: how long the recording may last, which sets how soon NO_RF can be given.
     """
 
     target: float
     limit_s: float = math.inf
 
-    def judge(self, progress: MappingProgress, earlier: list[str]) -> list[str]:
-        before, predicts = np.array(earlier, dtype=str), progress.predicts
-        converged = (before == CONVERGED) | predicts[0] & (progress.accuracy[0] >= self.target)
-        would_last_s = progress.age_s + max(0.0, self.limit_s - progress.time_s)
-        tested = (progress.age_s >= _SHARE_OF_LIMIT * would_last_s) & ~progress.lost
-        tested &= (progress.spikes >= _SPIKES_TO_DISMISS) & (len(predicts) > 1)
-        empty = np.where(before == NO_RF, ~predicts.any(axis=0), tested & ~progress.hints)
-        return np.select([converged, empty], [CONVERGED, NO_RF], UNDECIDED).tolist()
+    def judge(self, progress: MappingProgress, previous: list[str]) -> list[str]:
+        """Return a verdict for each unit, given the verdicts of the previous check."""
+        verdicts = np.array(previous, dtype=str)
+        predicts = progress.predicts
+        reached_target = predicts[0] & (progress.accuracy[0] >= self.target)
+        converged = (verdicts == CONVERGED) | reached_target
+
+        age_at_limit_s = progress.age_s + max(0.0, self.limit_s - progress.time_s)
+        enough_time = progress.age_s >= _NO_RF_MIN_SHARE_OF_LIMIT * age_at_limit_s
+        enough_spikes = progress.spikes >= _NO_RF_MIN_SPIKES
+        has_comparison_models = len(predicts) > 1
+        well_tested = enough_time & enough_spikes & ~progress.lost & has_comparison_models
+        no_rf = np.where(verdicts == NO_RF, ~predicts.any(axis=0), well_tested & ~progress.has_hint)
+        return np.select([converged, no_rf], [CONVERGED, NO_RF], UNDECIDED).tolist()
