@@ -1,1 +1,1 @@
-"""What a filter says about a cell. No sockets, files or clocks."""
+"""Measures of filters, tuning curves and predictions, with no sockets, files or clocks."""

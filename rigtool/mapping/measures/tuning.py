@@ -1,4 +1,9 @@
-"""A linear filter's centre, size, sign, latency and tuning, with errors from its posterior."""
+"""A linear filter's centre, size, sign, latency and tuning, with errors from its posterior.
+
+Throughout, `field` is a (lags, rows, cols) filter, and `grid` says where its checks are on the
+screen. The `measure_*` functions differ in what kind of feature the filter acts on, and so in which
+of `MEASURES` they can return.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +16,7 @@ from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
 
-# Each measure, with the period of those that are angles.
+# Each measure's name, and its period if it is an angle.
 MEASURES = {
     "x_deg": 0,
     "y_deg": 0,
@@ -24,144 +29,227 @@ MEASURES = {
     "direction_deg": 360,
 }
 
+# A Gaussian's full width at half maximum, in standard deviations.
 FWHM_PER_SD = math.sqrt(8 * math.log(2))
-_FAINTEST_POWER = 0.02
-_LEAST_ORIENTED = 0.2
-_LEAST_DIRECTED = 0.2
+# A check is not part of the field if its power is below this share of the strongest check's.
+_MIN_POWER_SHARE = 0.02
+# A field less selective than these has no orientation, or no direction, to report.
+_MIN_ORIENTATION_BIAS = 0.2
+_MIN_DIRECTION_INDEX = 0.2
+
+MeasureFunction = Callable[[Patch, Grid, float], dict[str, float]]
+"""From a field, its grid and the frame rate to measures by name."""
 
 
 def field_ellipse(field: Patch, grid: Grid) -> Floats:
-    """A (lags, rows, cols) field's ellipse: x, y, its two widths, and the first one's angle.
+    """Return the ellipse that outlines a field, from the moments of its power.
 
-    The widths are those at half height of a Gaussian whose power has the field's second moments.
+    A check's power is the sum of its squared weights over the lags, less a noise floor. The ellipse
+    is the contour at half height of a Gaussian whose power has the same centroid and covariance.
+
+    Returns:
+        (5,): x, y, the full widths along the two axes, and the angle of the first axis, all in
+        degrees. They are NaN if the field is zero.
     """
     power = np.square(field.weights).sum(axis=0).ravel()
     noise = 2 * np.quantile(power, 0.25) if len(power) > 16 else 0.0
-    power = (power - min(noise, power.max() / 2)) * (power > _FAINTEST_POWER * power.max())
-    if (total := (power := power.clip(0)).sum()) <= 0:
+    in_field = power > _MIN_POWER_SHARE * power.max()
+    power = ((power - min(noise, power.max() / 2)) * in_field).clip(0)
+    total = power.sum()
+    if total <= 0:
         return np.full(5, np.nan)
-    places = grid.places(field)
-    centre = places @ power / total
-    offsets = places - centre[:, np.newaxis]
-    own = grid.turn @ np.diag(np.square(grid.check) / 12) @ grid.turn.T  # A check is no point.
+    positions = grid.places(field)
+    centre = positions @ power / total
+    offsets = positions - centre[:, np.newaxis]
+    # A Gaussian has twice the variance of its square.
     variances, axes = np.linalg.eigh(2 * (offsets * power) @ offsets.T / total)
-    widths = FWHM_PER_SD * np.sqrt(np.maximum(variances, (axes * (own @ axes)).sum(axis=0)))
+    # A check is not a point, so no field has less variance than one uniform check.
+    check_covariance = grid.turn @ np.diag(np.square(grid.check) / 12) @ grid.turn.T
+    check_variances = (axes * (check_covariance @ axes)).sum(axis=0)
+    widths = FWHM_PER_SD * np.sqrt(np.maximum(variances, check_variances))
     return np.array([*centre, *widths, math.degrees(math.atan2(axes[1, 0], axes[0, 0]))])
 
 
 def measure_filter(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
-    """Every measure of a (lags, rows, cols) filter on luminance."""
-    rf = field.weights
-    peak = rf[np.square(rf).sum(axis=(1, 2)).argmax()]
-    sign = float(np.sign(peak.flat[np.abs(peak).argmax()]))
-    return {**measure_place(field, grid, frame_rate_hz), "sign": sign, **_grating_tuning(rf, grid)}
+    """Measure a filter on luminance or contrast.
+
+    Returns:
+        All of `MEASURES`, and "oriented", the orientation bias from 0 to 1. The sign is that of the
+        largest weight at the strongest lag: +1 for ON.
+    """
+    weights = field.weights
+    peak_map = weights[np.square(weights).sum(axis=(1, 2)).argmax()]
+    sign = float(np.sign(peak_map.flat[np.abs(peak_map).argmax()]))
+    return {
+        **measure_position(field, grid, frame_rate_hz),
+        "sign": sign,
+        **_grating_tuning(weights, grid),
+    }
 
 
 def measure_unsigned(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
-    """The same, for a filter whose output is squared."""
+    """Measure a filter whose output is squared: as `measure_filter`, but the sign is NaN."""
     return {**measure_filter(field, grid, frame_rate_hz), "sign": math.nan}
 
 
-def measure_place(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
-    """What a filter on any local feature tells: where and when."""
-    x, y, *widths, angle = field_ellipse(field, grid)
+def measure_position(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
+    """Measure where and when a filter on any local feature responds.
+
+    Returns:
+        "x_deg" and "y_deg"; "size_deg", the geometric mean of the widths of `field_ellipse`; and
+        "latency_s", the time of the strongest lag.
+    """
+    x, y, *widths, angle_deg = field_ellipse(field, grid)
     size = math.sqrt(widths[0] * widths[1])
     if grid.rows == 1 and size > 0:  # Bars measure only the width across them.
-        size = widths[round((angle - grid.rotation_deg) / 90) % 2]
+        axis_across_bars = round((angle_deg - grid.rotation_deg) / 90) % 2
+        size = widths[axis_across_bars]
     latency_s = _peak_lag(field.weights) / frame_rate_hz
     return {"x_deg": x, "y_deg": y, "size_deg": size, "latency_s": latency_s}
 
 
 def measure_envelope(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
-    """The place of a map of edges. It is one lobe, so any other apart from it is noise."""
+    """Measure a filter on edges: as `measure_position`, for its strongest connected region.
+
+    Such a filter has one lobe, so any region apart from that one is noise.
+    """
     from scipy import ndimage
 
     power = np.square(field.weights).sum(axis=0)
-    parts, count = ndimage.label(power > _FAINTEST_POWER * power.max(), np.ones((3, 3)))
-    if count > 1:
-        strongest = 1 + np.bincount(parts.ravel(), power.ravel())[1:].argmax()
-        field = Patch(field.weights * (parts == strongest), field.top, field.left)
-    return measure_place(field, grid, frame_rate_hz)
+    regions, region_count = ndimage.label(power > _MIN_POWER_SHARE * power.max(), np.ones((3, 3)))
+    if region_count > 1:
+        strongest = 1 + np.bincount(regions.ravel(), power.ravel())[1:].argmax()
+        field = Patch(field.weights * (regions == strongest), field.top, field.left)
+    return measure_position(field, grid, frame_rate_hz)
 
 
 def measure_spectrum(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
-    """What a filter on Fourier power tells, from the frequencies that excite most."""
+    """Measure a filter on Fourier power, from the frequencies that excite most at its peak lag.
+
+    The field must cover the whole spectrum, with zero frequency at its centre.
+
+    Returns:
+        "latency_s", "spatial_frequency_cpd", "orientation_deg" and "oriented".
+    """
     lag = _peak_lag(field.weights)
     weights = fft.ifftshift(field.weights[round(lag)])
-    strong, waves = (weights - 0.3 * weights.max()).clip(0), _waves(weights.shape, grid)
+    excitation = (weights - 0.3 * weights.max()).clip(0)
+    frequencies = _frequency_vectors(weights.shape, grid)
+    mean_frequency = (excitation * np.abs(frequencies)).sum() / max(excitation.sum(), 1e-300)
     return {
         "latency_s": lag / frame_rate_hz,
-        "spatial_frequency_cpd": float((strong * np.abs(waves)).sum() / max(strong.sum(), 1e-300)),
-        **_orientation(strong, waves, grid),
+        "spatial_frequency_cpd": float(mean_frequency),
+        **_orientation(excitation, frequencies, grid),
     }
-
-
-MeasureFunction = Callable[[Patch, Grid, float], dict[str, float]]
 
 
 def measure_with_errors(
-    measurer: MeasureFunction, field: Patch, draws: Patch, grid: Grid, frame_rate_hz: float
+    measure: MeasureFunction, field: Patch, draws: Patch, grid: Grid, frame_rate_hz: float
 ) -> Floats:
-    """(measures, 2): each of MEASURES and its standard error. What does not apply is NaN."""
-    table, best = np.full((len(MEASURES), 2), np.nan), measurer(field, grid, frame_rate_hz)
-    others = [measurer(Patch(w, draws.top, draws.left), grid, frame_rate_hz) for w in draws.weights]
-    hidden = {
-        "orientation_deg": grid.rows == 1 or best.get("oriented", 0) < _LEAST_ORIENTED,
-        "direction_deg": best.get("direction_index", 0) < _LEAST_DIRECTED,
+    """Measure a filter, and find each measure's standard error from draws of its posterior.
+
+    The error is the root mean square difference between the draws' values and the field's. Angles
+    are compared the short way round.
+
+    Args:
+        measure: the `measure_*` function that suits the filter's feature.
+        draws: (draws, lags, rows, cols).
+
+    Returns:
+        (measures, 2): the value and the error of each of `MEASURES`; NaN where it does not apply.
+    """
+    values = measure(field, grid, frame_rate_hz)
+    drawn_values = [
+        measure(Patch(weights, draws.top, draws.left), grid, frame_rate_hz)
+        for weights in draws.weights
+    ]
+    meaningless = {
+        "orientation_deg": grid.rows == 1 or values.get("oriented", 0) < _MIN_ORIENTATION_BIAS,
+        "direction_deg": values.get("direction_index", 0) < _MIN_DIRECTION_INDEX,
     }
-    for row, (name, period) in zip(table, MEASURES.items(), strict=True):
-        if name in best and not hidden.get(name):
-            errors = np.array([other[name] - best[name] for other in others])
+    table = np.full((len(MEASURES), 2), np.nan)
+    for row, (name, period) in enumerate(MEASURES.items()):
+        if name in values and not meaningless.get(name):
+            errors = np.array([drawn[name] - values[name] for drawn in drawn_values])
             if period:
                 errors = (errors + period / 2) % period - period / 2
-            row[:] = best[name], np.sqrt(np.mean(errors * errors))
+            table[row] = values[name], np.sqrt(np.mean(errors * errors))
     return table
 
 
-def _peak_lag(rf: Floats) -> float:
-    amplitude = np.sqrt(np.square(rf).sum(axis=(1, 2)))
-    lag = int(amplitude.argmax())
-    return lag + (_vertex(*amplitude[lag - 1 : lag + 2]) if lag else 0.0)
+def _peak_lag(weights: Floats) -> float:
+    """Return the lag at which a (lags, rows, cols) filter's norm peaks, between whole lags."""
+    norms = np.sqrt(np.square(weights).sum(axis=(1, 2)))
+    lag = int(norms.argmax())
+    if lag == 0:
+        return 0.0
+    return lag + _parabola_peak(norms[lag - 1 : lag + 2])
 
 
-def _waves(shape: Sequence[int], grid: Grid) -> NDArray[np.complex128]:
-    """A transform's frequencies, as rightward + i upward."""
-    down, right = fft.fftfreq(shape[0], grid.check[1]), fft.fftfreq(shape[1], grid.check[0])
+def _frequency_vectors(shape: Sequence[int], grid: Grid) -> NDArray[np.complex128]:
+    """Return a (rows, cols) FFT's frequencies, in cycles per degree, as rightward + i upward."""
+    down = fft.fftfreq(shape[0], grid.check[1])
+    right = fft.fftfreq(shape[1], grid.check[0])
     return right - 1j * down[:, np.newaxis]
 
 
-def _orientation(strong: Floats, waves: NDArray[np.complex128], grid: Grid) -> dict[str, float]:
-    """Stripes lie at right angles to their frequency. Zero frequency counts against any angle."""
-    doubled = (strong * waves**2 / (np.abs(waves) ** 2 + 1e-30)).sum() / max(strong.sum(), 1e-30)
-    angle_deg = (np.degrees(np.angle(doubled)) / 2 + 90 + grid.rotation_deg) % 180
-    return {"oriented": float(abs(doubled)), "orientation_deg": float(angle_deg)}
+def _orientation(
+    weights: Floats, frequencies: NDArray[np.complex128], grid: Grid
+) -> dict[str, float]:
+    """Return the mean orientation of a (rows, cols) spectrum, and its bias as "oriented".
+
+    They come from the weighted mean of exp(2iθ), where θ is each frequency's direction. Stripes lie
+    at right angles to θ. Zero frequency has no direction, so its weight only lowers the bias.
+    """
+    weighted_sum = (weights * frequencies**2 / (np.abs(frequencies) ** 2 + 1e-30)).sum()
+    mean_vector = weighted_sum / max(weights.sum(), 1e-30)
+    angle_deg = (np.degrees(np.angle(mean_vector)) / 2 + 90 + grid.rotation_deg) % 180
+    return {"oriented": float(abs(mean_vector)), "orientation_deg": float(angle_deg)}
 
 
-def _grating_tuning(rf: Floats, grid: Grid) -> dict[str, float]:
-    """From the amplitude of the filter's response to drifting gratings."""
-    sides = [1 if side == 1 else fft.next_fast_len(max(32, 2 * side)) for side in rf.shape[1:]]
-    spectra = fft.fft2(rf.astype(np.float32), sides)
+def _grating_tuning(weights: Floats, grid: Grid) -> dict[str, float]:
+    """Measure a (lags, rows, cols) filter's tuning to drifting gratings, from its spectrum."""
+    # Padding with zeros samples the spectrum more finely.
+    shape = [1 if side == 1 else fft.next_fast_len(max(32, 2 * side)) for side in weights.shape[1:]]
+    spectra = fft.fft2(weights.astype(np.float32), shape)
     power = (spectra.real**2 + spectra.imag**2).sum(axis=0)
     row, col = np.unravel_index(power.argmax(), power.shape)
-    down = fft.fftfreq(sides[0])[row] + _vertex(*np.roll(power[:, col], 1 - row)[:3]) / sides[0]
-    right = fft.fftfreq(sides[1])[col] + _vertex(*np.roll(power[row], 1 - col)[:3]) / sides[1]
-    wave = complex(right / grid.check[0], -down / grid.check[1])
+    down = _peak_frequency(power[:, col], row)
+    right = _peak_frequency(power[row], col)
+    best_frequency = complex(right / grid.check[0], -down / grid.check[1])
 
-    # A grating that moves along `wave` was farther back at longer lags.
-    by_speed = np.abs(fft.fft(spectra[:, row, col], 64 * math.ceil(len(rf) / 16)))
-    speed = int(by_speed.argmax())
-    along = 0 < speed < len(by_speed) / 2
-    preferred, opposite = by_speed[speed], by_speed[-speed]
+    # The amplitude at that spatial frequency, by temporal frequency. A grating that moves along
+    # `best_frequency` was farther back at longer lags, which makes its temporal frequency positive.
+    amplitudes = np.abs(fft.fft(spectra[:, row, col], 64 * math.ceil(len(weights) / 16)))
+    peak = int(amplitudes.argmax())
+    preferred, opposite = amplitudes[peak], amplitudes[-peak]
+    direction_deg = np.degrees(np.angle(best_frequency))
+    if not 0 < peak < len(amplitudes) / 2:
+        direction_deg += 180
+    strong_power = (power - 0.2 * power.max()).clip(0)
     return {
-        **_orientation((power - 0.2 * power.max()).clip(0), _waves(sides, grid), grid),
-        "spatial_frequency_cpd": abs(wave),
+        **_orientation(strong_power, _frequency_vectors(shape, grid), grid),
+        "spatial_frequency_cpd": abs(best_frequency),
         "direction_index": float((preferred - opposite) / max(preferred + opposite, 1e-30)),
-        "direction_deg": (np.degrees(np.angle(wave)) + 180 * (not along) + grid.rotation_deg) % 360,
+        "direction_deg": (direction_deg + grid.rotation_deg) % 360,
     }
 
 
-def _vertex(*three: float) -> float:
-    """Where a parabola through three evenly spaced values peaks, from the middle one."""
-    if len(three) < 3 or (bend := three[0] - 2 * three[1] + three[2]) >= 0:
+def _peak_frequency(power: NDArray, peak: np.intp) -> float:
+    """Interpolate the frequency, in cycles per check, of a spectrum's peak at index `peak`."""
+    around_peak = np.roll(power, 1 - peak)[:3]
+    return fft.fftfreq(len(power))[peak] + _parabola_peak(around_peak) / len(power)
+
+
+def _parabola_peak(values: NDArray) -> float:
+    """Return where a parabola through three evenly spaced values peaks, in steps from the middle.
+
+    It is 0 if there are fewer than three values, or if the parabola has no maximum.
+    """
+    if len(values) < 3:
         return 0.0
-    return float((three[0] - three[2]) / (2 * bend))
+    before, middle, after = values
+    curvature = before - 2 * middle + after
+    if curvature >= 0:
+        return 0.0
+    return float((before - after) / (2 * curvature))
