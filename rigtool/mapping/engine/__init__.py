@@ -1,1 +1,4 @@
-"""Events in, snapshots out. Deterministic: it reads no clock."""
+"""The engine, which turns a session's events into maps, verdicts and steering advice.
+
+It reads no clock, so the same events always give the same result.
+"""

@@ -1,4 +1,4 @@
-"""Telling the sequencer how the experiment stands."""
+"""The results so far, summarised for the sequencer to steer the experiment by."""
 
 import math
 from collections.abc import Callable
@@ -16,9 +16,12 @@ from rigtool.mapping.engine.unit_results import predictive_models, unit_tuning
 from rigtool.mapping.estimation.stopping import MappingProgress
 from rigtool.mapping.measures.tuning import MEASURES
 
-# A field is located sooner than it is proven: a wrong guess costs time, but gives no wrong map.
-_LOCATED_ACCURACY, _LOCATED_EVIDENCE = 0.8, 2.5
-_FROM_A_MAP = {
+# A field counts as located at this accuracy and z-score, before its model is proven to predict. A
+# wrong guess costs time, but gives no wrong map.
+_LOCATED_ACCURACY = 0.8
+_LOCATED_EVIDENCE = 2.5
+# The measures of a map that can steer, and the names that steering rules know them by.
+_STEERING_NAMES = {
     "x_deg": "x",
     "y_deg": "y",
     "size_deg": "size",
@@ -26,140 +29,175 @@ _FROM_A_MAP = {
     "direction_deg": "direction",
     "spatial_frequency_cpd": "spatial_frequency",
 }
-_LONGEST_PERIOD_IN_SIZES = 2.5
-_MOST_UNITS_COMPARED = 32
+# A single blob prefers a spatial frequency of zero, so the period is capped at so many field sizes.
+_MAX_PERIOD_IN_SIZES = 2.5
+# To choose the lead unit from tuning curves, only so many of the most modulated units are measured.
+_MAX_UNITS_COMPARED = 32
+
+_Summarise = Callable[[ResponseGroup, int], dict[str, Any]]
+"""From a group and a unit's index to results by name."""
 
 
 class SteeringAdviser:
-    """The *lead* unit steers: the protocol's; or else the clearest, which then stays the lead."""
+    """Builds `SteeringAdvice` from an engine's results for the *lead* unit, the one that steers.
+
+    The lead unit is the one that the protocol names. Otherwise it is the unit with the clearest
+    response, which stays the lead once it has steered.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._moment: object = None
-        self._kept: dict[tuple[str, int, int], tuple[object, dict[str, float]]] = {}
+        self._advised_state: object = None
+        # By function, group number and unit: the group's state, and the function's result then.
+        self._cache: dict[tuple[_Summarise, int, int], tuple[object, dict[str, Any]]] = {}
 
     def news(self) -> SteeringAdvice | None:
-        """None if nothing has changed, or the protocol has no blocks to steer."""
+        """Return new advice; None if nothing has changed, or there are no blocks to steer."""
         engine = self._engine
-        moment = (
+        state = (
             engine.trials_ended,
             engine.last_trial,
             id(engine.mapper),
             engine.mapper.progress.time_s,
         )
-        if moment == self._moment or not engine.header.has_blocks:
+        if state == self._advised_state or not engine.header.has_blocks:
             return None
-        self._moment = moment
-        if (unit := self._lead()) is None:
+        self._advised_state = state
+        unit = self._lead_unit()
+        if unit is None:
             return SteeringAdvice(trial=engine.last_trial)
-        maps = {
-            n: g
-            for n, g in engine.groups.items()
-            if isinstance(g, MapGroup) and unit < len(g.mapper.verdicts)
-        }
-        measures: dict[str, float] = {}
-        for number in engine.groups:
-            measures |= self._once("measures", number, unit, self._measures)
-        if "size" in measures or "spatial_frequency" in measures:
-            longest = _LONGEST_PERIOD_IN_SIZES * measures.get("size", math.inf)
-            measures["period"] = min(longest, 1 / max(measures.get("spatial_frequency", 0), 1e-9))
-            measures["spatial_frequency"] = 1 / measures["period"]
-        news = tuple(self._map_news(number, group, unit) for number, group in maps.items())
+        measures = self._combined_measures(unit)
+        maps = tuple(
+            self._map_status(number, group, unit)
+            for number, group in engine.groups.items()
+            if isinstance(group, MapGroup) and unit < len(group.mapper.verdicts)
+        )
         return SteeringAdvice(
-            trial=engine.last_trial, unit=engine.units[unit], measures=measures, maps=news
+            trial=engine.last_trial, unit=engine.units[unit], measures=measures, maps=maps
         )
 
-    def _lead(self) -> int | None:
+    def _lead_unit(self) -> int | None:
+        """Return the lead unit's index, or None if it has not appeared yet."""
         engine = self._engine
-        if engine.lead_unit:
-            return (
-                engine.units.index(engine.lead_unit) if engine.lead_unit in engine.units else None
-            )
+        if not engine.lead_unit:
+            return self._clearest_unit()
+        if engine.lead_unit in engine.units:
+            return engine.units.index(engine.lead_unit)
+        return None
+
+    def _clearest_unit(self) -> int | None:
+        """Return the index of the unit with the highest clarity in any group.
+
+        In a map, clarity is the best model's accuracy, plus 1 if the field is located; the spike
+        count breaks ties. In tuning curves, it runs from 1 to 2 as a tuned unit's p falls.
+        """
+        engine = self._engine
         clarity = np.zeros(len(engine.units))
         for group in engine.groups.values():
-            if isinstance(group, MapGroup) and len(spikes := group.mapper.activity.spikes):
-                own = _located(group.mapper.progress) + group.mapper.progress.accuracy.max(axis=0)
-                clarity[: len(own)] = np.maximum(clarity[: len(own)], own + 1e-9 * spikes)
+            if isinstance(group, MapGroup) and len(group.mapper.activity.spikes):
+                progress, spikes = group.mapper.progress, group.mapper.activity.spikes
+                in_map = _located(progress) + progress.accuracy.max(axis=0) + 1e-9 * spikes
+                clarity[: len(in_map)] = np.maximum(clarity[: len(in_map)], in_map)
             elif group.scene.use == TUNING and len(engine.units) > 1:
-                for unit in group.trial_responses.most_modulated_units(_MOST_UNITS_COMPARED):
-                    if (found := group.trial_responses.tuning(unit)) and found[1].measures:
-                        clarity[unit] = max(
-                            clarity[unit], 1 - math.log10(found[1].p + 1e-300) / 300
-                        )
+                for unit in group.trial_responses.most_modulated_units(_MAX_UNITS_COMPARED):
+                    result = group.trial_responses.tuning(unit)
+                    if result is None:
+                        continue
+                    _, tuning = result
+                    if tuning.measures:
+                        clarity[unit] = max(clarity[unit], 1 - math.log10(tuning.p + 1e-300) / 300)
         return int(clarity.argmax()) if len(clarity) else None
 
-    def _once(
-        self,
-        name: str,
-        number: int,
-        unit: int,
-        work_out: Callable[[ResponseGroup, int], dict[str, float]],
-    ) -> dict[str, float]:
-        """A group that has not changed is not worked out again."""
-        group, key = self._engine.groups[number], (name, number, unit)
-        state = (
-            group.trial_responses.trials,
-            isinstance(group, MapGroup) and group.mapper.progress.time_s,
-        )
-        if key not in self._kept or self._kept[key][0] != state:
-            self._kept[key] = state, work_out(group, unit)
-        return self._kept[key][1]
-
-    def _measures(self, group: ResponseGroup, unit: int) -> dict[str, float]:
-        if not isinstance(group, MapGroup):
-            found = group.trial_responses.tuning(unit)
-            return found[1].measures if found else {}
-        located = _located(group.mapper.progress)
-        if unit >= len(located) or not located[unit]:
-            return {}
-        progress, tracks = group.mapper.progress, group.mapper.models
-        likely = np.flatnonzero(_likely(progress)[:, unit])
-        chosen = predictive_models(group.mapper, unit) + [tracks[n] for n in likely]
-        values = dict(
-            zip(MEASURES, unit_tuning(group.mapper, unit, group.grid, chosen, 1)[:, 0], strict=True)
-        )
-        measures = {
-            name: float(values[key])
-            for key, name in _FROM_A_MAP.items()
-            if np.isfinite(values[key])
-        }
-        if "orientation" in measures:
-            measures.setdefault("direction", (measures["orientation"] - 90) % 360)
+    def _combined_measures(self, unit: int) -> dict[str, float]:
+        """Return a unit's measures from all groups; the latest group to give one takes priority."""
+        measures: dict[str, float] = {}
+        for number in self._engine.groups:
+            measures |= self._cached(_steering_measures, number, unit)
+        if "size" in measures or "spatial_frequency" in measures:
+            max_period = _MAX_PERIOD_IN_SIZES * measures.get("size", math.inf)
+            preferred_period = 1 / max(measures.get("spatial_frequency", 0), 1e-9)
+            measures["period"] = min(max_period, preferred_period)
+            measures["spatial_frequency"] = 1 / measures["period"]
         return measures
 
-    def _map_news(self, number: int, group: MapGroup, unit: int) -> MapStatus:
-        engine, progress = self._engine, group.mapper.progress
+    def _cached(self, summarise: _Summarise, number: int, unit: int) -> dict[str, Any]:
+        """Return `summarise(group, unit)`, computed again only if group `number` has changed."""
+        group = self._engine.groups[number]
+        mapped_s = group.mapper.progress.time_s if isinstance(group, MapGroup) else None
+        state = (group.trial_responses.trials, mapped_s)
+        key = (summarise, number, unit)
+        if key not in self._cache or self._cache[key][0] != state:
+            self._cache[key] = state, summarise(group, unit)
+        return self._cache[key][1]
+
+    def _map_status(self, number: int, group: MapGroup, unit: int) -> MapStatus:
+        engine = self._engine
+        progress = group.mapper.progress
         stop = engine.header.stop
         if engine.lead_unit and stop.units == "any":
             stop = stop.model_copy(update={"units": (engine.lead_unit,)})
         verdicts = group.mapper.verdict_names()
+        located = bool(_located(progress)[unit])
+        # The slice is empty, and sums to zero, if the unit appeared after the scene.
+        scenes = tuple(
+            (scene, frames / group.rate_hz, spikes[unit : unit + 1].sum())
+            for scene, (frames, spikes) in group.by_scene.items()
+        )
         return MapStatus(
             group=number,
             time_s=progress.time_s,
-            scenes=tuple(
-                (n, frames / group.rate_hz, spikes[unit : unit + 1].sum())
-                for n, (frames, spikes) in group.by_scene.items()
-            ),
+            scenes=scenes,
             spikes=float(progress.spikes[unit]),
             accuracy=float(progress.accuracy[:, unit].max()),
-            located=bool(_located(progress)[unit]),
-            looks_complex=bool(_located(progress)[unit] and not _likely(progress)[0, unit]),
+            located=located,
+            looks_complex=located and not _located_by_model(progress)[0, unit],
             finished=reason_to_stop(stop, engine.units[: len(verdicts)], verdicts, progress),
-            **self._once("vaf", number, unit, _vaf),
+            **self._cached(_explainable_vaf, number, unit),
         )
 
 
-def _vaf(group: ResponseGroup, unit: int) -> dict[str, Any]:
-    found = group.explainable_vaf(unit) if isinstance(group, MapGroup) else None
-    return dict(zip(("vaf", "vaf_se"), found or (), strict=False))
+def _steering_measures(group: ResponseGroup, unit: int) -> dict[str, float]:
+    """Return what one group has measured of a unit, under the names that steering rules use."""
+    if not isinstance(group, MapGroup):
+        result = group.trial_responses.tuning(unit)
+        if result is None:
+            return {}
+        _, tuning = result
+        return tuning.measures
+    mapper = group.mapper
+    located = _located(mapper.progress)
+    if unit >= len(located) or not located[unit]:
+        return {}
+    locating = np.flatnonzero(_located_by_model(mapper.progress)[:, unit])
+    models = predictive_models(mapper, unit) + [mapper.models[index] for index in locating]
+    table = unit_tuning(mapper, unit, group.grid, models, draw_count=1)  # The errors are not used.
+    values = dict(zip(MEASURES, table[:, 0], strict=True))
+    measures = {
+        name: float(values[key])
+        for key, name in _STEERING_NAMES.items()
+        if np.isfinite(values[key])
+    }
+    if "orientation" in measures:
+        measures.setdefault("direction", (measures["orientation"] - 90) % 360)
+    return measures
 
 
-def _likely(progress: MappingProgress) -> NDArray[np.bool_]:
-    """(models, units)."""
-    hopeful = (progress.accuracy > _LOCATED_ACCURACY) & (progress.evidence > _LOCATED_EVIDENCE)
-    hopeful[1:] = False  # The models for complex cells are too often hopeful of noise.
-    return hopeful | progress.predicts
+def _explainable_vaf(group: ResponseGroup, unit: int) -> dict[str, float]:
+    """Return the `vaf` and `vaf_se` fields of a `MapStatus`, or nothing if they are not known."""
+    result = group.explainable_vaf(unit) if isinstance(group, MapGroup) else None
+    if result is None:
+        return {}
+    vaf, error = result
+    return {"vaf": vaf, "vaf_se": error}
+
+
+def _located_by_model(progress: MappingProgress) -> NDArray[np.bool_]:
+    """Return whether each model has located each unit's field, (models, units)."""
+    promising = (progress.accuracy > _LOCATED_ACCURACY) & (progress.evidence > _LOCATED_EVIDENCE)
+    promising[1:] = False  # Comparison models pass this test too often on noise.
+    return promising | progress.predicts
 
 
 def _located(progress: MappingProgress) -> NDArray[np.bool_]:
-    return _likely(progress).sum(axis=0) > 0
+    """Return whether any model has located each unit's field, (units,)."""
+    return _located_by_model(progress).sum(axis=0) > 0

@@ -14,23 +14,52 @@ from rigtool.mapping.measures.tuning import MEASURES
 
 @dataclass(frozen=True)
 class Fields:
-    """Receptive fields, in spikes per frame per unit of the feature.
+    """Every unit's receptive field, verdict and tuning, as plain arrays.
+
+    Receptive fields are in spikes per frame per unit of the feature, with row 0 at the top of the
+    screen.
 
     Attributes:
         unit: (units,) names.
         lag_s: (lags,). Lag k weights the frame shown k frames before the one with the spike.
         feature: (features,) names.
-        rf: (units, lags, rows, cols), from all the data, for the first feature.
-        rf_by_feature: (units, features, lags, rows, cols).
+        rf: (units, lags, rows, cols), the receptive field from all the data, for the first feature.
+        rf_by_feature: (units, features, lags, rows, cols), the same for every feature.
         accuracy: (units,), the expected cosine between `rf` and the true linear filter.
         verdict: (units,), "converged", "no_rf" or "undecided".
         verdict_s: (units,), seconds of recording at the verdict; NaN if undecided.
         rf_at_verdict: like `rf`, as it stood at the verdict; NaN if undecided.
-        model: (models,) names: the one behind `rf`, then those that ran beside it.
-        model_r: (units, models), how well each predicted frames before learning from them.
-        best_model: (units,), the best of those that predict beyond doubt; "" if none does.
+        model: (models,) names: the main model, which gives `rf`, and then the comparison models.
+        model_r: (units, models), the correlation between the counts and each model's prediction of
+            frames that it had not yet learned from.
+        best_model: (units,), the model with the highest `model_r` of those that predict the unit
+            beyond doubt; "" if none does.
         measure: (measures,) names, such as "size_deg".
-        tuning, tuning_se: (units, measures), with standard errors; NaN where there is none.
+        tuning, tuning_se: (units, measures), each measure and its standard error; NaN where there
+            is none.
+
+    Examples:
+        Map a model cell that fires when the check in row 1, column 3 was bright two frames earlier:
+
+        >>> import numpy as np
+        >>> import rigtool
+        >>> random = np.random.default_rng(0)
+        >>> stimulus = random.choice([-1.0, 1.0], size=(1000, 4, 5))
+        >>> counts = random.poisson(1 + np.roll(stimulus[:, 1, 3], 2))
+        >>> mapper = rigtool.FieldMapper(50, lags=4, estimator="rls")
+        >>> fields = mapper.update(stimulus, counts).fields()
+        >>> fields.rf.shape
+        (1, 4, 4, 5)
+        >>> fields.verdict.tolist()
+        ['converged']
+
+        The largest weight is at that lag, row and column, and the cell is an ON cell:
+
+        >>> np.argwhere(fields.rf[0] == fields.rf[0].max()).tolist()
+        [[2, 1, 3]]
+        >>> tuning = dict(zip(fields.measure, fields.tuning[0]))
+        >>> int(tuning["sign"])
+        1
     """
 
     unit: NDArray[np.str_]
@@ -51,17 +80,23 @@ class Fields:
 
 
 def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
-    rate_hz, progress = mapper.layout.frame_rate_hz, mapper.progress
+    """Gather a mapper's results, for the units with these names, into `Fields`.
+
+    `grid` says where the checks are on the screen, for the measures of tuning.
+    """
+    rate_hz = mapper.layout.frame_rate_hz
+    progress = mapper.progress
     filters = np.zeros((len(units), *mapper.layout.shape))
     at_verdict = np.full_like(filters[:, :, 0], np.nan)
-    tables = np.zeros((len(units), len(MEASURES), 2))
+    tuning = np.zeros((len(units), len(MEASURES), 2))
     for unit, verdict in enumerate(mapper.verdicts):
         filters[unit] = mapper.on_grid(mapper.estimator.patch(unit))
-        tables[unit] = unit_tuning(mapper, unit, grid)
+        tuning[unit] = unit_tuning(mapper, unit, grid)
         if verdict:
             at_verdict[unit] = mapper.on_grid(verdict.filter)[:, 0]
-    names = [grid.named(name) for name in MEASURES]
-    models = np.array([track.name for track in mapper.models], dtype=str)
+    verdict_s = [verdict.frame / rate_hz if verdict else np.nan for verdict in mapper.verdicts]
+    measure_names = [grid.named(name) for name in MEASURES]
+    model_names = np.array([model.name for model in mapper.models], dtype=str)
     return Fields(
         unit=np.array(units, dtype=str),
         lag_s=np.arange(mapper.layout.lags) / rate_hz,
@@ -70,12 +105,12 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         rf_by_feature=filters.swapaxes(1, 2),
         accuracy=mapper.estimator.accuracy(),
         verdict=np.array(mapper.verdict_names(), dtype=str),
-        verdict_s=np.array([v.frame / rate_hz if v else np.nan for v in mapper.verdicts]),
+        verdict_s=np.array(verdict_s),
         rf_at_verdict=at_verdict,
-        model=models,
+        model=model_names,
         model_r=progress.r.T,
-        best_model=np.where(progress.predicts.any(axis=0), models[progress.best], ""),
-        measure=np.array(names, dtype=str),
-        tuning=tables[:, :, 0],
-        tuning_se=tables[:, :, 1],
+        best_model=np.where(progress.predicts.any(axis=0), model_names[progress.best], ""),
+        measure=np.array(measure_names, dtype=str),
+        tuning=tuning[:, :, 0],
+        tuning_se=tuning[:, :, 1],
     )

@@ -1,4 +1,4 @@
-"""From frames with counts to filters and verdicts."""
+"""The mapper, which turns frames and spike counts into filters and verdicts."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from rigtool.core.arrays import Floats
 from rigtool.core.limits import check_analysis
 from rigtool.core.patch import Patch
 from rigtool.mapping.engine.activity import Activity
-from rigtool.mapping.engine.online_model import OnlineModel, comparison_models
+from rigtool.mapping.engine.online_model import OnlineModel, comparison_models, pad_units
 from rigtool.mapping.engine.progress_history import ProgressHistory
 from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.causality import CausalityCheck
@@ -20,17 +20,21 @@ from rigtool.mapping.estimation.registry import make_estimator
 from rigtool.mapping.estimation.stopping import UNDECIDED, AccuracyRule, MappingProgress, StopRule
 from rigtool.settings.analysis import AnalysisSettings
 
-# A probe is checked half as often, and its side models half as often again.
+# The recording time between checks, at which the models are scored and the units judged.
 CHECK_EVERY_S = 0.5
-_PROBE_UNITS = 64
+# With more units than this, as on a multichannel probe, checks come half as often, and the
+# comparison models take part in only every other one.
+_MANY_UNITS = 64
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A decision about a unit, with the filter as it stood then.
+    """A decision about a unit, with its filter as it stood then.
 
     Attributes:
-        frame: how many frames had been given to the mapper.
+        name: "converged" or "no_rf".
+        frame: how many frames the mapper had processed.
+        filter: (lags, features, rows, cols), the main model's.
     """
 
     name: str
@@ -39,14 +43,23 @@ class Verdict:
 
 
 class Mapper:
-    """Runs an estimator, the models beside it and a stop rule on a stream of frames.
+    """Runs the main model, the comparison models and a stop rule on a stream of frames.
 
     Work is scheduled by frame count, so the result does not depend on how the stream is cut up.
 
+    Args:
+        grid: the stimulus' (rows, cols).
+        rule: by default, an accuracy of 0.9 with no time limit.
+
     Attributes:
-        frames: how many have been given. The first `lags - 1` after a gap serve only as history.
-        tracks: the estimator's first.
-        progress: the stop rule's last input.
+        features, layout, estimator: those of the main model.
+        models: the main model, and then the comparison models.
+        frames: how many have been processed. The first `lags - 1` after a gap are counted here,
+            though they serve only as history.
+        verdicts: one for each unit; None while it is undecided.
+        activity: each unit's firing.
+        progress: what the stop rule was given at the last check.
+        curves: the main model's progress at earlier checks.
     """
 
     def __init__(
@@ -68,35 +81,47 @@ class Mapper:
         self.rule: StopRule = rule or AccuracyRule(0.9)
         self.frames = 0
         self.verdicts: list[Verdict | None] = []
-        self.activity, self.curves = Activity(), ProgressHistory()
-        self.progress = self._progress(np.zeros(0))
+        self.activity = Activity()
+        self.curves = ProgressHistory()
+        self.progress = self._current_progress(np.zeros(0))
 
-        self._pending: list[tuple[NDArray, NDArray]] = []
+        self._pending: list[tuple[NDArray, NDArray]] = []  # Frames and counts, short of a block.
         self._pending_frames = 0
-        self._check_frames = max(4, math.ceil(CHECK_EVERY_S * frame_rate_hz))
+        self._frames_per_check = max(4, math.ceil(CHECK_EVERY_S * frame_rate_hz))
         self._frames_at_check = 0
-        self._checked = Patches()
+        self._filters_at_check = Patches()
 
     @property
     def time_s(self) -> float:
+        """The duration of the frames that have been processed."""
         return self.frames / self.layout.frame_rate_hz
 
     def verdict_names(self) -> list[str]:
+        """Return "converged", "no_rf" or "undecided" for each unit."""
         return [verdict.name if verdict else UNDECIDED for verdict in self.verdicts]
 
     def on_grid(self, patch: Patch) -> Floats:
-        """One of the estimator's filters as it is shown and saved."""
+        """Return a main-model filter as it is shown and saved: (lags, features, rows, cols).
+
+        It covers the whole grid, and any Fourier power is unfolded to the whole spectrum.
+        """
         return self.features.unfold(patch.on_grid(self.layout.rows, self.layout.cols))
 
     def push(self, frames: NDArray, counts: NDArray, follows: bool = True) -> None:
-        """Take (frames, rows, cols) and (frames, units). More columns than before add units."""
+        """Add frames to the stream, and learn from every block that they complete.
+
+        Args:
+            frames: (frames, rows, cols), in contrast.
+            counts: (frames, units). Extra columns are new units, and missing ones count as zero.
+            follows: false if there was a gap before these frames.
+        """
         if not follows:
-            self._learn()
-            for track in self.models:
-                track.note_gap()
+            self._learn_pending()
+            for model in self.models:
+                model.note_gap()
         self.add_units(counts.shape[1])
         if counts.shape[1] < len(self.verdicts):
-            counts = np.pad(counts, ((0, 0), (0, len(self.verdicts) - counts.shape[1])))
+            counts = pad_units(counts, len(self.verdicts) - counts.shape[1])
         start = 0
         while start < len(frames):
             stop = min(len(frames), start + self.estimator.block_frames - self._pending_frames)
@@ -104,68 +129,83 @@ class Mapper:
             self._pending_frames += stop - start
             start = stop
             if self._pending_frames >= self.estimator.block_frames:
-                self._learn()
+                self._learn_pending()
 
     def finish(self) -> None:
-        """Learn all that can be learned from the frames so far. More may still be pushed."""
-        self._learn()
+        """Bring the main model and the verdicts fully up to date; more frames may still be pushed."""
+        self._learn_pending()
         self.estimator.finish()
         if self.frames > self._frames_at_check:
             self._check()
 
-    def _learn(self) -> None:
+    def add_units(self, total: int) -> None:
+        """Add units until there are `total` in all."""
+        count = total - len(self.verdicts)
+        if count <= 0:
+            return
+        for model in self.models:
+            model.add_units(count)
+        self.activity.add_units(count)
+        self.verdicts += [None] * count
+        zero_filter = Patch(np.zeros((self.layout.lags, self.layout.features, 1, 1)))
+        self._filters_at_check += [zero_filter] * count
+        self._pending = [(frames, pad_units(counts, count)) for frames, counts in self._pending]
+        self.progress = self._current_progress(np.pad(self.progress.change, (0, count)))
+
+    def _learn_pending(self) -> None:
+        """Give the pending frames to every model, and run a check if one is due."""
         if not self._pending:
             return
         frames = np.concatenate([part for part, _ in self._pending])
         counts = np.concatenate([part for _, part in self._pending], dtype=np.float64)
-        self._pending, self._pending_frames = [], 0
+        self._pending = []
+        self._pending_frames = 0
         self.frames += len(frames)
         self.activity.add(counts)
-        for track in self.models:
-            track.push(frames, counts)
+        for model in self.models:
+            model.push(frames, counts)
         self.models[0].flush()
-        if self._is_due(self._check_frames):
+        if self._is_due(self._frames_per_check):
             self._check()
 
-    def _is_due(self, every: int) -> bool:
-        every *= 1 + (len(self.verdicts) > _PROBE_UNITS)
-        return self.frames // every > self._frames_at_check // every
-
-    def add_units(self, total: int) -> None:
-        """Make room for so many in all."""
-        if (count := total - len(self.verdicts)) <= 0:
-            return
-        for track in self.models:
-            track.add_units(count)
-        self.activity.add_units(count)
-        self.verdicts += [None] * count
-        self._checked += [Patch(np.zeros((*self.layout.shape[:2], 1, 1)))] * count
-        self._pending = [(f, np.pad(c, ((0, 0), (0, count)))) for f, c in self._pending]
-        self.progress = self._progress(np.pad(self.progress.change, (0, count)))
+    def _is_due(self, period_frames: int) -> bool:
+        """Return whether the frame count has passed a multiple of a period since the last check."""
+        if len(self.verdicts) > _MANY_UNITS:
+            period_frames *= 2
+        return self.frames // period_frames > self._frames_at_check // period_frames
 
     def _check(self) -> None:
+        """Score the models, record their progress, and ask the stop rule for verdicts."""
         self.activity.check((self.frames - self._frames_at_check) / self.layout.frame_rate_hz)
-        everyone = len(self.verdicts) <= _PROBE_UNITS or self._is_due(2 * self._check_frames)
-        for track in self.models if everyone else self.models[:1]:
-            track.check()
-        filters, earlier = self.estimator.frozen(), self.verdict_names()
-        change = [now.change_from(then) for now, then in zip(filters, self._checked, strict=True)]
-        self._checked, self._frames_at_check = Patches(filters), self.frames
-        self.progress = self._progress(np.array(change))
+        check_all = len(self.verdicts) <= _MANY_UNITS or self._is_due(2 * self._frames_per_check)
+        models = self.models if check_all else self.models[:1]
+        for model in models:
+            model.check()
+
+        filters = self.estimator.frozen()
+        change = [
+            now.change_from(before)
+            for now, before in zip(filters, self._filters_at_check, strict=True)
+        ]
+        self._filters_at_check = Patches(filters)
+        self._frames_at_check = self.frames
+        self.progress = self._current_progress(np.array(change))
         self.curves.add(self.progress)
-        for unit, name in enumerate(self.rule.judge(self.progress, earlier)):
-            if name != earlier[unit]:
+
+        previous = self.verdict_names()
+        for unit, name in enumerate(self.rule.judge(self.progress, previous)):
+            if name != previous[unit]:
                 verdict = Verdict(name, self.frames, filters[unit])
                 self.verdicts[unit] = None if name == UNDECIDED else verdict
 
-    def _progress(self, change: Floats) -> MappingProgress:
+    def _current_progress(self, change: Floats) -> MappingProgress:
         return MappingProgress(
             time_s=self.time_s,
             age_s=self.activity.age_s,
             spikes=self.activity.spikes,
             lost=self.activity.lost,
             change=change,
-            r=np.array([track.score.r() for track in self.models]),
-            evidence=np.array([track.score.evidence() for track in self.models]),
-            accuracy=np.array([track.accuracy for track in self.models]),
+            r=np.array([model.score.r() for model in self.models]),
+            evidence=np.array([model.score.evidence() for model in self.models]),
+            accuracy=np.array([model.accuracy for model in self.models]),
         )

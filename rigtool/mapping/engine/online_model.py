@@ -14,108 +14,152 @@ from rigtool.mapping.estimation.prediction import PredictionScore
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.features import FOURIER_POWER
 
+# The name of the spike-triggered covariance model. Every other model is named after its feature.
 STC = "stc"
 
 
 class OnlineModel:
-    """Gathers frames into the model's blocks, and keeps the history that its lags need.
+    """A learner that is fed a stream of frames, and scored on frames that it had not yet seen.
+
+    It gathers frames into the learner's blocks, turns them into features, and keeps the earlier
+    frames that the lags need.
 
     Attributes:
-        maps: a name for each map of the model's `field`.
-        accuracy: (units,), at the last check.
-        early: set it, for a linear model, to have it kept up to date.
+        maps: a name for each entry on the features axis of the learner's `field`.
+        score: how well the model has predicted each unit.
+        accuracy: (units,), the learner's at the last check.
+        early: None, unless the owner of a linear model sets a check here to have it fed.
     """
 
     def __init__(
         self, name: str, features: FeatureMap, layout: FilterLayout, learner: Learner
     ) -> None:
-        self.name, self.features, self.learner, self.maps = name, features, learner, features.names
+        self.name = name
+        self.features = features
+        self.learner = learner
+        self.maps = features.names
         self.score = PredictionScore(layout.frame_rate_hz)
         self.accuracy = np.zeros(0)
         self.early: CausalityCheck | None = None
-        self._lead = layout.lags - 1
-        self._past = np.zeros((0, *layout.shape[1:]))
+
+        self._max_lag = layout.lags - 1
+        self._past = np.zeros((0, *layout.shape[1:]))  # Features of the last `_max_lag` frames.
         self._follows = False
-        self._waiting: list[tuple[NDArray, Floats]] = []
+        self._pending: list[tuple[NDArray, Floats]] = []  # Frames and counts, short of a block.
+        # Features and counts that have been learned from but not scored. Joined, the features make
+        # one history.
         self._unscored: list[tuple[Floats, Floats]] = []
-        # Predictions come from the check before last. A fresher model would have learned from
-        # frames so close that a burst and a slow movie could pass for a response.
+        # The predictor and its (units,) trust at each of the last two checks. Predictions come from
+        # the older one. The newer has learned from frames so close to those being scored that a
+        # burst and a slow movie could pass for a response.
         self._frozen: list[tuple[Predictor, Floats]] = []
 
     def add_units(self, count: int) -> None:
-        self._score()
+        """Append `count` units that have no data yet."""
+        self._score_recent_frames()
         self.learner.add_units(count)
         self.score.add_units(count)
         if self.early:
             self.early.add_units(count)
         self.accuracy = with_more_rows(self.accuracy, count)
-        self._waiting = [(f, np.pad(c, ((0, 0), (0, count)))) for f, c in self._waiting]
+        self._pending = [(frames, pad_units(counts, count)) for frames, counts in self._pending]
 
     def push(self, frames: NDArray, counts: Floats) -> None:
-        self._waiting.append((frames, counts))
-        if sum(len(part) for part, _ in self._waiting) >= self.learner.block_frames:
+        """Add (frames, rows, cols) and (frames, units), and learn once they fill a block."""
+        self._pending.append((frames, counts))
+        if sum(len(part) for part, _ in self._pending) >= self.learner.block_frames:
             self.flush()
 
     def flush(self) -> None:
-        if not self._waiting:
+        """Learn from the pending frames now, even if they do not fill a block."""
+        if not self._pending:
             return
-        frames, counts = (np.concatenate(parts) for parts in zip(*self._waiting, strict=True))
-        self._waiting = []
+        frames, counts = _concatenate_pairs(self._pending)
+        self._pending = []
         history = np.concatenate([self._past, self.features(frames)])
-        usable = len(history) - self._lead
-        self._past = history[max(0, usable) :]
+        usable_frames = len(history) - self._max_lag
+        self._past = history[max(0, usable_frames) :]
         # A grey screen teaches nothing, and must not make a forgetful estimator lose its map.
-        if usable <= 0 or not history.any():
-            self._score()
+        if usable_frames <= 0 or not history.any():
+            self._score_recent_frames()
             self._follows = False
             return
-        self._unscored.append((history[self._lead * bool(self._unscored) :], counts[-usable:]))
-        self.learner.update(history, counts[-usable:], self._follows)
+        counts = counts[-usable_frames:]
+        overlap = self._max_lag if self._unscored else 0
+        self._unscored.append((history[overlap:], counts))
+        self.learner.update(history, counts, self._follows)
         self._follows = True
 
     def note_gap(self) -> None:
+        """Finish with the frames so far, so that no filter's lags reach across a gap."""
         self.flush()
-        self._score()
-        self._past, self._follows = self._past[:0], False
+        self._score_recent_frames()
+        self._past = self._past[:0]
+        self._follows = False
 
     def check(self) -> None:
-        self._score()
+        """Update `score` and `accuracy`, and freeze the model to predict later frames with."""
+        self._score_recent_frames()
         self.accuracy = self.learner.accuracy()
-        self._frozen = [*self._frozen[-1:], (self.learner.frozen(), self.accuracy**2)]
+        trust = self.accuracy**2
+        self._frozen = [*self._frozen[-1:], (self.learner.frozen(), trust)]
 
-    def _score(self) -> None:
-        unscored, self._unscored = self._unscored, []
-        if unscored and len(self._frozen) == 2 and len(self._frozen[0][1]):
-            history, counts = (np.concatenate(parts) for parts in zip(*unscored, strict=True))
-            predictor, trust = self._frozen[0]
-            newer = counts.shape[1] - len(trust)
-            predicted = np.pad(predictor.predict(history), ((0, 0), (0, newer)))
-            self.score.add(predicted, counts, with_more_rows(trust, newer))
-            if self.early and isinstance(predictor, Patches):
-                errors = (counts - predicted)[:, : len(trust)]
-                self.early.add(predictor, history[self._lead :], errors, trust)
+    def _score_recent_frames(self) -> None:
+        """Score the unscored frames against the older frozen model; drop them if there is none."""
+        unscored = self._unscored
+        self._unscored = []
+        if not unscored or len(self._frozen) < 2:
+            return
+        predictor, trust = self._frozen[0]
+        known_units = len(trust)
+        if not known_units:
+            return
+        history, counts = _concatenate_pairs(unscored)
+        new_units = counts.shape[1] - known_units
+        predicted = pad_units(predictor.predict(history), new_units)
+        self.score.add(predicted, counts, with_more_rows(trust, new_units))
+        if self.early and isinstance(predictor, Patches):
+            errors = (counts - predicted)[:, :known_units]
+            self.early.add(predictor, history[self._max_lag :], errors, trust)
 
 
 def comparison_models(layout: FilterLayout, analysis: AnalysisSettings) -> list[OnlineModel]:
-    """The models that run beside the main one, so that a complex cell is seen."""
+    """Return the models that run beside the main one, so that a complex cell is seen.
+
+    They are linear in luminance, edges and Fourier power, except for the main model's feature. Bars
+    also get spike-triggered covariance. There are none unless `analysis.compare` is on and the
+    estimator is "adaptive".
+    """
     if not analysis.compare or analysis.estimator != "adaptive":
         return []
+    # These load numba, which is slow.
     from rigtool.mapping.estimation.adaptive.estimator import AdaptiveEstimator
     from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID
     from rigtool.mapping.estimation.stc import SHOWN_FILTERS, SpikeTriggeredCovariance
 
-    single, tracks = replace(layout, features=1), []
+    layout = replace(layout, features=1)
+    models = []
     # A large screen's spectrum would hide a small field, so coarse edges take its place there.
-    large = layout.rows * layout.cols > LARGEST_WHOLE_GRID
-    for name in ("luminance", "edge:1", "edge:2.5" if large else FOURIER_POWER):
+    is_large = layout.rows * layout.cols > LARGEST_WHOLE_GRID
+    for name in ("luminance", "edge:1", "edge:2.5" if is_large else FOURIER_POWER):
         if name != analysis.feature:
-            model = AdaptiveEstimator(
-                single, analysis.drift_s, analysis.forgetting_s, is_comparison=True
+            estimator = AdaptiveEstimator(
+                layout, analysis.drift_s, analysis.forgetting_s, is_comparison=True
             )
-            tracks.append(OnlineModel(name, FeatureMap(name), single, model))
+            models.append(OnlineModel(name, FeatureMap(name), layout, estimator))
     if layout.rows == 1 and layout.cols > 1:
-        tracks.append(
-            OnlineModel(STC, FeatureMap("luminance"), single, SpikeTriggeredCovariance(single))
-        )
-        tracks[-1].maps = [f"STC filter {number + 1}" for number in range(SHOWN_FILTERS)]
-    return tracks
+        stc = OnlineModel(STC, FeatureMap("luminance"), layout, SpikeTriggeredCovariance(layout))
+        stc.maps = [f"STC filter {number + 1}" for number in range(SHOWN_FILTERS)]
+        models.append(stc)
+    return models
+
+
+def pad_units(values: NDArray, count: int) -> NDArray:
+    """Return (frames, units) values with `count` columns of zeros appended, for new units."""
+    return np.pad(values, ((0, 0), (0, count)))
+
+
+def _concatenate_pairs(pairs: list[tuple[NDArray, Floats]]) -> tuple[NDArray, Floats]:
+    """Join consecutive pairs of frames and counts into one pair."""
+    frames, counts = zip(*pairs, strict=True)
+    return np.concatenate(frames), np.concatenate(counts)

@@ -6,21 +6,26 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.arrays import Floats
+from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.events import TUNING, Scene, Trial
 from rigtool.mapping.measures.measured_tuning import MeasuredTuning, f1_f0_ratio, measure_tuning
 from rigtool.session.sync.trials import TrialSegment
 
-_KEPT_OF_A_GRATING_S = 1.0
+# Only this much of a tuning condition's stimulus is kept, from its start.
+_KEPT_TUNING_STIMULUS_S = 1.0
 
 
 @dataclass
 class RepeatedStimulus:
-    """One stretch of one scene.
+    """One stretch of one scene's frames, and the response to each presentation of it.
 
     Attributes:
-        frames: (frames, rows, cols), from the end of the blank; only the start of a grating.
-        counts: for each showing, (frames, units), NaN where a frame was left out.
+        trial: the first trial that showed it.
+        rate_hz: its frame rate, in which an image that is held counts as one frame.
+        frames: (frames, rows, cols), from the end of the blank. For a tuning condition, only the
+            start is kept.
+        counts: for each presentation, (frames, units); NaN where a frame was left out. Later
+            presentations may have more units.
     """
 
     scene: Scene
@@ -31,83 +36,134 @@ class RepeatedStimulus:
 
     @property
     def discarded(self) -> int:
+        """How many frames at the onset are left out of the analysis."""
         return self.trial.discard_frames // self.scene.hold
 
     def raster(self, unit: int) -> Floats:
-        """(showings, frames). A unit that had not yet appeared is NaN."""
-        rows = [own[:, unit] if unit < own.shape[1] else own[:, 0] * np.nan for own in self.counts]
+        """Return a unit's counts as (presentations, frames); NaN before the unit appeared."""
+        rows = [
+            counts[:, unit] if unit < counts.shape[1] else np.full(len(counts), np.nan)
+            for counts in self.counts
+        ]
         return np.array(rows, np.float64)
 
     def rates_hz(self, unit: int) -> Floats:
-        """(showings,), less those with nothing known."""
+        """Return a unit's mean rate after the discarded onset, as (presentations,).
+
+        Presentations in which none of its counts are known are left out.
+        """
         raster = self.raster(unit)[:, self.discarded :]
-        return np.nanmean(raster[np.isfinite(raster).any(axis=1)], axis=1) * self.rate_hz
+        known = np.isfinite(raster).any(axis=1)
+        return np.nanmean(raster[known], axis=1) * self.rate_hz
 
 
 class TrialResponses:
-    """Of one map or one tuning curve."""
+    """The responses to the whole trials of one map, or of one set of tuning curves.
+
+    Attributes:
+        repeated: each stimulus, by its scene's number and the index of its first image.
+        trials: how many have been added.
+    """
 
     def __init__(self, frame_rate_hz: float) -> None:
         self.repeated: dict[tuple[int, int], RepeatedStimulus] = {}
         self.trials = 0
         self._rate_hz = frame_rate_hz
-        self._blank = np.zeros((2, 0))  # Each unit's spikes, and the frames that it was there for.
+        # Both (units,): the spikes during blanks, and the blank frames since the unit appeared.
+        self._blank_spikes = np.zeros(0)
+        self._blank_frames = np.zeros(0)
 
-    def add(self, pieces: list[TrialSegment]) -> None:
-        """One whole trial."""
-        scene, trial, units = pieces[0].scene, pieces[0].trial, len(pieces[-1].frames.units)
+    def add(self, segments: list[TrialSegment]) -> None:
+        """Add one whole trial, given as its segments in order."""
+        scene, trial = segments[0].scene, segments[0].trial
+        unit_count = len(segments[-1].frames.units)
         self.trials += 1
-        if not units:
+        if not unit_count:
             return
-        self._blank = np.pad(self._blank, ((0, 0), (0, units - self._blank.shape[1])))
-        counts = np.full((trial.frames // scene.hold, units), np.nan, np.float16)
-        kept = (
-            min(len(counts), round(_KEPT_OF_A_GRATING_S * self._rate_hz))
-            if scene.use == TUNING
-            else len(counts)
-        )
-        frames = np.zeros((kept, *pieces[0].frames.frames.shape[1:]), np.float16)
-        own = self.repeated.get((scene.number, trial.first)) or RepeatedStimulus(
-            scene, trial, self._rate_hz, frames
-        )
-        for piece in pieces:
-            since, seen = piece.since, piece.frames.counts
-            # The first half of a blank still holds the response to the trial before.
-            resting = (since < 0) & (2 * since * scene.hold >= -trial.blank_frames)
-            self._blank[0, : seen.shape[1]] += seen[resting].sum(axis=0)
-            self._blank[1, : seen.shape[1]] += resting.sum()
-            counts[since[since >= 0], : seen.shape[1]] = seen[since >= 0]
-            early = (since >= 0) & (since < kept)
-            own.frames[since[early]] = piece.frames.frames[early]
+        new_units = unit_count - len(self._blank_spikes)
+        self._blank_spikes = with_more_rows(self._blank_spikes, new_units)
+        self._blank_frames = with_more_rows(self._blank_frames, new_units)
+
+        frame_count = trial.frames // scene.hold
+        kept_frames = frame_count
+        if scene.use == TUNING:
+            kept_frames = min(frame_count, round(_KEPT_TUNING_STIMULUS_S * self._rate_hz))
+        key = (scene.number, trial.first)
+        stimulus = self.repeated.get(key)
+        if stimulus is None:
+            frames = np.zeros((kept_frames, *segments[0].frames.frames.shape[1:]), np.float16)
+            stimulus = RepeatedStimulus(scene, trial, self._rate_hz, frames)
+
+        counts = np.full((frame_count, unit_count), np.nan, np.float16)
+        for segment in segments:
+            self._add_blank(segment)
+            index = segment.since  # Of each frame within the stimulus; negative in the blank.
+            shown = index >= 0
+            segment_counts = segment.frames.counts
+            counts[index[shown], : segment_counts.shape[1]] = segment_counts[shown]
+            kept = shown & (index < kept_frames)
+            stimulus.frames[index[kept]] = segment.frames.frames[kept]
         if trial.frames:
-            own.counts.append(counts)
-            self.repeated[scene.number, trial.first] = own
+            stimulus.counts.append(counts)
+            self.repeated[key] = stimulus
 
     def spontaneous_hz(self, unit: int) -> float:
-        """NaN if there have been no blanks."""
-        spikes, frames = self._blank[:, unit] if unit < self._blank.shape[1] else (0, 0)
-        return float(spikes / frames * self._rate_hz) if frames else math.nan
+        """Return a unit's rate during blanks; NaN if there has been none since it appeared."""
+        if unit >= len(self._blank_frames) or not self._blank_frames[unit]:
+            return math.nan
+        return float(self._blank_spikes[unit] / self._blank_frames[unit] * self._rate_hz)
 
     def most_modulated_units(self, count: int) -> list[int]:
-        """The units whose counts differ most between conditions, for their Poisson noise."""
-        means = np.zeros((len(self.repeated), self._blank.shape[1]))
-        for row, own in zip(means, self.repeated.values(), strict=True):
-            for counts in own.counts:
-                row[: counts.shape[1]] += np.nansum(counts, 0, np.float32) / len(own.counts)
-        return np.argsort(-np.sqrt(means).var(axis=0))[:count].tolist() if len(means) else []
+        """Return the `count` units whose counts differ most between conditions, most first.
+
+        They are ranked by the variance of the roots of their mean counts. The root makes Poisson
+        noise about the same at every rate.
+        """
+        if not self.repeated:
+            return []
+        means = np.zeros((len(self.repeated), len(self._blank_spikes)))  # (conditions, units)
+        for row, stimulus in zip(means, self.repeated.values(), strict=True):
+            for counts in stimulus.counts:
+                row[: counts.shape[1]] += np.nansum(counts, 0, np.float32) / len(stimulus.counts)
+        return np.argsort(-np.sqrt(means).var(axis=0))[:count].tolist()
 
     def tuning(self, unit: int) -> tuple[list[RepeatedStimulus], MeasuredTuning] | None:
-        """The conditions that the unit was there for, and its tuning over them, with its F1/F0."""
-        found = [(own, own.rates_hz(unit)) for own in self.repeated.values()]
-        shown, rates_hz = [own for own, r in found if len(r)], [r for _, r in found if len(r)]
-        if not shown:
+        """Measure a unit's tuning over the conditions that were shown since it appeared.
+
+        Returns:
+            Those conditions, and the tuning over them; None if there are none. If the best one has
+            a temporal frequency and enough spikes, the measures include its "f1_f0".
+        """
+        conditions = []
+        rates_hz = []
+        for stimulus in self.repeated.values():
+            rates = stimulus.rates_hz(unit)
+            if len(rates):
+                conditions.append(stimulus)
+                rates_hz.append(rates)
+        if not conditions:
             return None
-        trial_s = (len(shown[0].counts[0]) - shown[0].discarded) / self._rate_hz
-        spontaneous_hz, values = self.spontaneous_hz(unit), [own.scene.values for own in shown]
+        first = conditions[0]
+        trial_s = (len(first.counts[0]) - first.discarded) / self._rate_hz
+        spontaneous_hz = self.spontaneous_hz(unit)
+        values = [condition.scene.values for condition in conditions]
         tuning = measure_tuning(values, rates_hz, trial_s, spontaneous_hz)
-        best = shown[tuning.best]
-        if hz := best.scene.stimulus.get("temporal_frequency_hz"):
+
+        best = conditions[tuning.best]
+        if frequency_hz := best.scene.stimulus.get("temporal_frequency_hz"):
             trials_hz = best.raster(unit)[:, best.discarded :] * self._rate_hz
-            ratio = f1_f0_ratio(trials_hz, hz / self._rate_hz, spontaneous_hz, self._rate_hz)
-            tuning.measures.update({} if math.isnan(ratio) else {"f1_f0": ratio})
-        return shown, tuning
+            cycles_per_frame = frequency_hz / self._rate_hz
+            ratio = f1_f0_ratio(trials_hz, cycles_per_frame, spontaneous_hz, self._rate_hz)
+            if not math.isnan(ratio):
+                tuning.measures["f1_f0"] = ratio
+        return conditions, tuning
+
+    def _add_blank(self, segment: TrialSegment) -> None:
+        """Count a segment's spikes in the second half of its trial's blank.
+
+        The first half still holds the response to the trial before.
+        """
+        index, counts = segment.since, segment.frames.counts
+        resting = (index < 0) & (2 * index * segment.scene.hold >= -segment.trial.blank_frames)
+        self._blank_spikes[: counts.shape[1]] += counts[resting].sum(axis=0)
+        self._blank_frames[: counts.shape[1]] += resting.sum()

@@ -1,4 +1,4 @@
-"""What all of a unit's models, taken together, say about it."""
+"""A unit's state and tuning, from all of its models together."""
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from rigtool.mapping.estimation.stopping import COMPLEX, LOST, UNDECIDED
 from rigtool.mapping.measures import tuning
 from rigtool.settings.features import FOURIER_POWER
 
-_DRAWS = 24
-_MEASURERS: dict[str, tuning.MeasureFunction] = {
+# The number of filters drawn from the posterior to find the standard errors of tuning.
+_POSTERIOR_DRAWS = 24
+# How to measure a filter on each feature. The features that are not listed are all edges.
+_MEASURE_BY_FEATURE: dict[str, tuning.MeasureFunction] = {
     "luminance": tuning.measure_filter,
     "contrast": tuning.measure_filter,
     FOURIER_POWER: tuning.measure_spectrum,
@@ -20,30 +22,40 @@ _MEASURERS: dict[str, tuning.MeasureFunction] = {
 
 
 def unit_states(mapper: Mapper) -> list[str]:
-    """Each unit's verdict; or, for an undecided one, that it is mapped as COMPLEX, or is LOST."""
-    progress, verdicts = mapper.progress, np.array(mapper.verdict_names(), dtype=str)
-    reasons = [
+    """Return each unit's verdict, or a more telling state if it is undecided.
+
+    That state is COMPLEX if a comparison model has mapped the unit, or else LOST if it has all but
+    stopped firing.
+    """
+    progress = mapper.progress
+    verdicts = np.array(mapper.verdict_names(), dtype=str)
+    conditions = [
         verdicts != UNDECIDED,
         progress.mapped_by_comparison(mapper.rule.target),
         progress.lost,
     ]
-    return np.select(reasons, [verdicts, np.array(COMPLEX), np.array(LOST)], UNDECIDED).tolist()
+    return np.select(conditions, [verdicts, np.array(COMPLEX), np.array(LOST)], UNDECIDED).tolist()
 
 
 def predictive_models(mapper: Mapper, unit: int) -> list[OnlineModel]:
-    """The models that predict a unit: the main one alone if it will do, else the best first."""
+    """Return the models that predict a unit beyond doubt, best first.
+
+    If the main model is among them, and none is far better, it is returned alone.
+    """
     progress = mapper.progress
-    order = np.argsort(-progress.r[:, unit], kind="stable")
-    tracks = [index for index in order if progress.predicts[index, unit]]
-    if 0 in tracks and not progress.nonlinear[unit]:
-        tracks = [0]
-    return [mapper.models[index] for index in tracks]
+    if progress.predicts[0, unit] and not progress.nonlinear[unit]:
+        return [mapper.models[0]]
+    best_first = np.argsort(-progress.r[:, unit], kind="stable")
+    return [mapper.models[index] for index in best_first if progress.predicts[index, unit]]
 
 
-def first_feature(track: OnlineModel, patch: Patch, grid: Grid) -> Patch:
-    """The first feature's part of (..., features, rows, cols); a spectrum comes whole."""
-    if track.features.names[0] == FOURIER_POWER:
-        patch = Patch(track.features.unfold(patch.on_grid(grid.rows, grid.cols)))
+def first_feature(model: OnlineModel, patch: Patch, grid: Grid) -> Patch:
+    """Return the first feature of a model's (..., features, rows, cols), as (..., rows, cols).
+
+    A filter on Fourier power is unfolded to the whole spectrum.
+    """
+    if model.features.names[0] == FOURIER_POWER:
+        patch = Patch(model.features.unfold(patch.on_grid(grid.rows, grid.cols)))
     return Patch(patch.weights[..., 0, :, :], patch.top, patch.left)
 
 
@@ -51,23 +63,34 @@ def unit_tuning(
     mapper: Mapper,
     unit: int,
     grid: Grid,
-    tracks: list[OnlineModel] | None = None,
-    count: int = _DRAWS,
+    models: list[OnlineModel] | None = None,
+    draw_count: int = _POSTERIOR_DRAWS,
 ) -> Floats:
-    """(measures, 2), each from the best model that can give it. All NaN until one predicts,
-    unless `tracks` says which to trust. The errors are from `count` draws."""
+    """Measure a unit's tuning, taking each measure from the first model that can give it.
+
+    Args:
+        models: the models to trust, best first; by default, `predictive_models`.
+        draw_count: how many draws from each model's posterior the errors come from.
+
+    Returns:
+        (measures, 2): the value and the standard error of each of `tuning.MEASURES`. They are NaN
+        where no model gives them, so by default all are NaN until a model predicts the unit.
+    """
     table = np.full((len(tuning.MEASURES), 2), np.nan)
-    for track in tracks or predictive_models(mapper, unit):
-        field = first_feature(track, track.learner.patch(unit), grid)
+    for model in models or predictive_models(mapper, unit):
+        field = first_feature(model, model.learner.patch(unit), grid)
         if not field.weights.any():
             continue
-        measurer = _MEASURERS.get(track.features.names[0], tuning.measure_envelope)
-        measurer = tuning.measure_unsigned if track.name == STC else measurer
-        draws = first_feature(
-            track, track.learner.draws(unit, count, np.random.default_rng(0)), grid
+        draws = model.learner.draws(unit, draw_count, np.random.default_rng(0))
+        draws = first_feature(model, draws, grid)
+        measured = tuning.measure_with_errors(
+            _measure_function(model), field, draws, grid, mapper.layout.frame_rate_hz
         )
-        found = tuning.measure_with_errors(
-            measurer, field, draws, grid, mapper.layout.frame_rate_hz
-        )
-        table = np.where(np.isnan(table), found, table)
+        table = np.where(np.isnan(table), measured, table)
     return table
+
+
+def _measure_function(model: OnlineModel) -> tuning.MeasureFunction:
+    if model.name == STC:
+        return tuning.measure_unsigned
+    return _MEASURE_BY_FEATURE.get(model.features.names[0], tuning.measure_envelope)
