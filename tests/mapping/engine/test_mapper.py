@@ -28,22 +28,25 @@ def test_the_result_does_not_depend_on_how_the_stream_is_cut(estimator, cuts):
     counts = np.random.default_rng(0).poisson(2 + 2 * stimulus[:, 1, 1])
     whole = FieldMapper(30, lags=2, estimator=estimator).update(stimulus, counts).fields()
     mapper = FieldMapper(30, lags=2, estimator=estimator)
-    for piece in np.split(np.arange(900), sorted(cuts)):
-        mapper.update(stimulus[piece], counts[piece])
+    for segment in np.split(np.arange(900), sorted(cuts)):
+        mapper.update(stimulus[segment], counts[segment])
     assert np.array_equal(mapper.fields().rf, whole.rf)
     assert np.array_equal(mapper.fields().verdict_s, whole.verdict_s, equal_nan=True)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_history_does_not_cross_a_gap(estimator):
-    stimulus, follows = noise(400, (2, 2)), np.arange(400) % 10 > 0
+    stimulus = noise(400, (2, 2))
+    follows = np.arange(400) % 10 > 0
     counts = np.roll(stimulus[:, 0, 0] > 0, 2).astype(float)
-    spoiled = counts + 50 * (np.arange(400) % 10 < 2)
-    first, second = (
-        FieldMapper(50, lags=3, estimator=estimator).update(stimulus, c, follows).fields().rf
-        for c in (counts, spoiled)
-    )
-    assert np.allclose(first, second) and first[0, 2, 0, 0] > 0.4
+    spoiled = counts + 50 * (np.arange(400) % 10 < 2)  # The first two frames after each gap.
+
+    def fit(responses):
+        mapper = FieldMapper(50, lags=3, estimator=estimator)
+        return mapper.update(stimulus, responses, follows).fields().rf
+
+    rf = fit(counts)
+    assert np.allclose(rf, fit(spoiled)) and rf[0, 2, 0, 0] > 0.4
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -74,10 +77,8 @@ def test_the_curves_are_bounded_and_end_at_the_newest_check():
 
 
 def test_delta_w_is_the_relative_change_between_checks():
-    mapper, stimulus = (
-        Mapper((2, 2), 16.0, AnalysisSettings(lags=1, estimator="rls")),
-        noise(16, (2, 2)),
-    )
+    mapper = Mapper((2, 2), 16.0, AnalysisSettings(lags=1, estimator="rls"))
+    stimulus = noise(16, (2, 2))
     mapper.push(stimulus[:8], stimulus[:8, 0] + 1)
     old = mapper.estimator.field(0)[0]
     mapper.push(stimulus[8:], stimulus[8:, 1] + 1)
@@ -87,7 +88,7 @@ def test_delta_w_is_the_relative_change_between_checks():
 
 
 @pytest.mark.parametrize(
-    ("use", "words"),
+    ("misuse", "message"),
     [
         (lambda: FieldMapper(0), "above zero"),
         (lambda: FieldMapper(50, lag=3), "'lags'"),
@@ -97,6 +98,6 @@ def test_delta_w_is_the_relative_change_between_checks():
         (lambda: FieldMapper(50).update([[1, 0]], [1]).update([[1, 0, 1]], [1]), "earlier"),
     ],
 )
-def test_misuse_is_explained(use, words):
-    with pytest.raises(RigtoolError, match=words):
-        use()
+def test_misuse_is_explained(misuse, message):
+    with pytest.raises(RigtoolError, match=message):
+        misuse()

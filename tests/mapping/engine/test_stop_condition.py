@@ -9,14 +9,24 @@ from rigtool.settings.base import validate
 
 
 def stops(letters, time_s=100.0, **settings):
-    """Each unit is converged, responsive, undecided, no field, complex, lost or silent."""
+    """Return whether these settings stop a recording that has one unit for each letter.
+
+    A unit is c: converged, r: responsive, u: undecided, n: no field, x: complex, l: lost, or
+    s: silent.
+    """
     kinds = np.array(list(letters))
     predicts = np.array([np.isin(kinds, list("crl")), kinds == "x"])
     accuracy = predicts * np.where(np.isin(kinds, list("cx")), 0.95, 0.6)
     progress = MappingProgress(
-        time_s, np.full(len(kinds), time_s), 100.0 * (kinds != "s"),
-        kinds == "l", np.zeros(len(kinds)), 0.3 * predicts, 9.0 * predicts, accuracy,
-    )  # fmt: skip
+        time_s=time_s,
+        age_s=np.full(len(kinds), time_s),
+        spikes=100.0 * (kinds != "s"),
+        lost=kinds == "l",
+        change=np.zeros(len(kinds)),
+        r=0.3 * predicts,
+        evidence=9.0 * predicts,
+        accuracy=accuracy,
+    )
     verdicts = [{"c": "converged", "n": "no_rf"}.get(kind, "undecided") for kind in kinds]
     units = [str(number + 1) for number in range(len(kinds))]
     return bool(reason_to_stop(validate(StopSettings, settings, "test"), units, verdicts, progress))

@@ -9,10 +9,10 @@ FRAMES = np.random.default_rng(0).uniform(-0.8, 0.8, (5, 6, 7))
 
 
 def test_contrast_is_against_each_frames_mean():
-    light = 1 + FRAMES
-    expected = light / light.mean(axis=(1, 2), keepdims=True) - 1
+    luminance = 1 + FRAMES
+    expected = luminance / luminance.mean(axis=(1, 2), keepdims=True) - 1
     assert np.allclose(FeatureMap("contrast")(FRAMES)[:, 0], expected)
-    assert np.allclose(FeatureMap("contrast")(0.5 * light - 1)[:, 0], expected)
+    assert np.allclose(FeatureMap("contrast")(0.5 * luminance - 1)[:, 0], expected)
     assert not FeatureMap("contrast")(-np.ones((1, 3, 3))).any()
 
 
@@ -23,7 +23,7 @@ def test_edge_is_sobels_gradient_of_contrast():
 
 
 @pytest.mark.parametrize("orientation_deg", [0, 45, 90, 135])
-def test_an_oriented_edge_answers_to_its_own_orientation_and_either_sign(orientation_deg):
+def test_an_oriented_edge_responds_to_its_own_orientation_and_either_sign(orientation_deg):
     rows, cols = np.indices((9, 9)) - 4
     angle = np.radians(orientation_deg)
     ramp = 0.1 * (cols * np.sin(angle) + rows * np.cos(angle))
@@ -41,8 +41,10 @@ def test_a_wrong_name_gets_a_hint(name, hint):
 
 @pytest.mark.parametrize("grid", [(6, 7), (5, 4), (1, 8)])
 def test_fourier_power_is_half_of_the_windowed_spectrum_and_unfolds_to_the_whole(grid):
-    random, features = np.random.default_rng(1), FeatureMap("fourier-power")
-    frames, weights = random.uniform(-1, 1, (3, *grid)), random.normal(size=(1, *grid))
+    random = np.random.default_rng(1)
+    features = FeatureMap("fourier-power")
+    frames = random.uniform(-1, 1, (3, *grid))
+    weights = random.normal(size=(1, *grid))
     taper = np.outer(*(np.hanning(side + 2)[1:-1] for side in grid))
     whole = np.abs(np.fft.fftshift(np.fft.fft2(frames * taper), (1, 2))) ** 2 / (taper**2).sum()
     half = features(frames)[:, 0]

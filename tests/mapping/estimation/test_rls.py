@@ -15,6 +15,7 @@ from tests.helpers import cosine, lagged, noise
 
 
 def ridge_with_offset(x, y, ridge):
+    """Return the (units, weights) batch solution of ridge regression with a free offset."""
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     return np.linalg.solve(x.T @ x + ridge * np.eye(x.shape[1]), x.T @ y).T
 
@@ -26,8 +27,10 @@ def fit(stimulus, counts, **analysis):
 @given(st.integers(1, 40), st.integers(1, 20), st.integers(0, 4), st.integers(0, 1000))
 def test_a_block_equals_textbook_steps(size, frames, units, seed):
     random = np.random.default_rng(seed)
-    x, y = random.normal(size=(frames, size)), random.normal(size=(frames, units))
-    p, w = np.eye(size) * 3, random.normal(size=(units, size))
+    x = random.normal(size=(frames, size))
+    y = random.normal(size=(frames, units))
+    p = np.eye(size) * 3
+    w = random.normal(size=(units, size))
     p_block, w_block = p.copy(), w.copy()
     rls_update(p_block, w_block, x, y, 1.0)
     for u, response in zip(x, y, strict=True):
@@ -50,7 +53,8 @@ def test_rls_agrees_with_batch_ridge(lags, frames, ridge, seed):
 
 def test_rls_is_stable_over_a_million_frames_of_natural_movie():
     movie = Pans((6, 6), 1, 1, Photographs(), 75.0).frames(0, 20_001).astype(float)
-    x, random = lagged(movie, 2), np.random.default_rng(0)
+    x = lagged(movie, 2)
+    random = np.random.default_rng(0)
     truth = random.normal(size=72)
     estimator = RlsEstimator(FilterLayout(2, 1, 6, 6, 75.0), ridge=0.01)
     estimator.add_units(1)
@@ -70,8 +74,9 @@ def test_the_running_mean_removes_slow_drift():
     slow = np.sin(np.arange(10_000) / 800)
     stimulus = 0.3 * noise(10_000, (2, 2)) + 0.5 * slow[:, None, None] * [[1, 0], [0, 0]]
     counts = random.poisson(4 + 2 * stimulus[:, 1, 1] + 3 * slow)
-    steady, fooled = (fit(stimulus, counts, lags=1, drift_s=s).rf.ravel() for s in (1.0, np.inf))
-    assert np.abs(steady - [0, 0, 0, 2]).max() < 0.25 < 2 < fooled[0]
+    corrected = fit(stimulus, counts, lags=1, drift_s=1.0).rf.ravel()
+    uncorrected = fit(stimulus, counts, lags=1, drift_s=np.inf).rf.ravel()
+    assert np.abs(corrected - [0, 0, 0, 2]).max() < 0.25 < 2 < uncorrected[0]
 
 
 def test_forgetting_is_exponentially_weighted_ridge():
@@ -91,17 +96,20 @@ def test_forgetting_survives_ten_minutes_of_blank_screen_and_then_follows_a_chan
     mapper = FieldMapper(50, estimator="rls", lags=2, forgetting_s=3)
     mapper.update(before, 1 + before[:, 0, 0])
     mapper.update(np.full((30_000, 4, 4), level), np.random.default_rng(0).poisson(1, 30_000))
-    rested = mapper.fields().rf
-    assert np.abs(rested).max() < 1.1
-    assert level or rested[0, 0, 0, 0] > 0.8
+    rf_after_blank = mapper.fields().rf
+    assert np.abs(rf_after_blank).max() < 1.1
+    assert level or rf_after_blank[0, 0, 0, 0] > 0.8
     rf = mapper.update(after, 1 + after[:, 3, 3]).fields().rf[0, 0]
     assert rf[3, 3] > 0.8 and abs(rf[0, 0]) < 0.05
 
 
 def test_ringach_is_the_papers_pseudocode():
-    stimulus, random = 0.5 * noise(1000, (5, 6)) + 0.1, np.random.default_rng(1)
+    stimulus = 0.5 * noise(1000, (5, 6)) + 0.1
+    random = np.random.default_rng(1)
     counts = random.poisson(1 + stimulus[:, 2, 2])
-    p, w, mean = np.eye(30) / 1e-5, np.zeros(30), 0.0
+    p = np.eye(30) / 1e-5
+    w = np.zeros(30)
+    mean = 0.0
     for n, (u, r) in enumerate(zip(stimulus.reshape(1000, -1), counts, strict=True), 1):
         mean = 0.99 * mean + 0.01 * r
         row = u @ p
@@ -116,10 +124,11 @@ def test_ringach_is_the_papers_pseudocode():
 
 @pytest.mark.parametrize("frames", [300, 1500, 8000])
 def test_accuracy_tracks_the_true_cosine(frames):
-    random, stimulus = np.random.default_rng(0), noise(frames + 3, (8, 8))
+    random = np.random.default_rng(0)
+    stimulus = noise(frames + 3, (8, 8))
     truth = random.normal(size=(20, 256)) / 16
-    counts = np.vstack([np.zeros((3, 20)), random.poisson(lagged(stimulus, 4) @ truth.T + 6)])
-    fields = fit(stimulus, counts + 6 * (np.arange(frames + 3) < 3)[:, None], lags=4)
+    counts = np.vstack([np.full((3, 20), 6.0), random.poisson(lagged(stimulus, 4) @ truth.T + 6)])
+    fields = fit(stimulus, counts, lags=4)
     actual = [cosine(rf, true) for rf, true in zip(fields.rf, truth, strict=True)]
     assert np.median(fields.accuracy) == pytest.approx(np.median(actual), abs=0.07)
 

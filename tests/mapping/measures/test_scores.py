@@ -15,7 +15,7 @@ from rigtool.mapping.measures.prediction_scores import coherence, correlation_te
 from rigtool.simulation.neurons.filters import gabor
 
 
-def test_tests_keep_their_size_when_neighbouring_frames_are_alike():
+def test_false_positives_stay_rare_when_neighbouring_frames_are_alike():
     slow = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(200, 3, 1500)))
     assert np.mean([correlation_test(a, c)[2] < 0.05 for a, _, c in slow]) < 0.1
     assert 0.005 < np.mean([paired_test(a + c, b + c, c)[2] < 0.05 for a, b, c in slow]) < 0.1
@@ -23,7 +23,8 @@ def test_tests_keep_their_size_when_neighbouring_frames_are_alike():
 
 def test_coherence_tells_noise_from_delay():
     signal, noise = np.random.default_rng(0).normal(size=(2, 20000))
-    noisy, late = coherence(signal, signal + noise, 60), coherence(signal, np.roll(signal, 1), 60)
+    noisy = coherence(signal, signal + noise, 60)
+    late = coherence(signal, np.roll(signal, 1), 60)
     assert np.abs(noisy).mean() == pytest.approx(0.707, abs=0.02)
     assert np.abs(np.angle(noisy, deg=True)).mean() < 4
     assert np.abs(late).mean() > 0.98
@@ -40,16 +41,16 @@ def test_the_validation_ceiling_removes_noise_but_not_what_the_model_misses(repe
 
 def test_repeats_that_share_little_give_no_ceiling():
     random = np.random.default_rng(0)
-    signal, noise = random.normal(size=1000), random.normal(size=(3, 1000))
+    signal = random.normal(size=1000)
+    noise = random.normal(size=(3, 1000))
     assert ceilings.repeats_are_reliable(signal + noise)
     assert not ceilings.repeats_are_reliable(0.15 * signal + noise)
 
 
 def test_the_plateau_is_that_of_the_equation():
     amounts = np.array([0.05, 0.1, 0.25, 0.6, 1.0])
-    assert ceilings.extrapolate_r_squared(
-        amounts, (1 / 0.7 + 0.4 / amounts) ** -0.5
-    ) == pytest.approx(0.7)
+    r = (1 / 0.7 + 0.4 / amounts) ** -0.5
+    assert ceilings.extrapolate_r_squared(amounts, r) == pytest.approx(0.7)
     subsets = ceilings.estimation_subsets(1000, 3)
     assert [len(rows) for rows in subsets] == [50, 100, 250, 600]
     assert len(np.unique(np.concatenate(subsets))) == 1000
@@ -60,14 +61,14 @@ def test_information_and_variance_are_freed_of_their_bias():
     random = np.random.default_rng(0)
     x = random.normal(size=40000)
     trials = random.poisson(0.3 * np.exp(x), (30, len(x)))
-    for found in (
+    for measured in (
         information.filter_information(x, trials[0], np.ones(len(x))),
         information.response_information(trials),
     ):
-        assert found == pytest.approx([0.5 / np.log(2), np.e - 1], rel=0.08)
+        assert measured == pytest.approx([0.5 / np.log(2), np.e - 1], rel=0.08)
     short = [(random.normal(size=600), random.poisson(0.2, 600), np.ones(600)) for _ in range(60)]
-    assert np.mean([information.information_bits(*each) for each in short]) > 0.07
-    assert abs(np.mean([information.filter_information(*each)[0] for each in short])) < 0.03
+    assert np.mean([information.information_bits(*data) for data in short]) > 0.07
+    assert abs(np.mean([information.filter_information(*data)[0] for data in short])) < 0.03
 
 
 @pytest.mark.parametrize("orientation_deg", [20, 90, 150])
@@ -75,27 +76,28 @@ def test_a_gabor_is_recovered_in_degrees(orientation_deg):
     grid = Grid(20, 24, (0.5, 0.5), (3.0, -1.0))
     shape = gabor((20, 24), (8.5, 13.5), 2.0, 6.0, orientation_deg, 0.0, elongation=1.6)
     field = Patch(np.multiply.outer([0.3, 1.0, -0.5], shape))
-    found = fit_gabor(field, grid)
-    wanted = {"x_deg": 4.0, "y_deg": -0.5, "width_deg": 2.355, "length_deg": 3.768, "r2": 1}
-    wanted |= {"orientation_deg": orientation_deg, "spatial_frequency_cpd": 1 / 3}
-    assert {key: found[key] for key in wanted} == pytest.approx(wanted, abs=0.02)
-    assert found["elongation"] == pytest.approx(3.768 / 0.94, rel=0.04)
+    measured = fit_gabor(field, grid)
+    expected = {"x_deg": 4.0, "y_deg": -0.5, "width_deg": 2.355, "length_deg": 3.768, "r2": 1}
+    expected |= {"orientation_deg": orientation_deg, "spatial_frequency_cpd": 1 / 3}
+    assert {key: measured[key] for key in expected} == pytest.approx(expected, abs=0.02)
+    assert measured["elongation"] == pytest.approx(3.768 / 0.94, rel=0.04)
     frequencies, amplitudes = frequency_profile(field, grid, orientation_deg, np.array([0.0]))
     assert frequencies[amplitudes[0].argmax()] == pytest.approx(1 / 3, abs=0.04)
 
 
-def test_tuning_curves_are_summed_up_as_talebi_and_baker_did():
-    frequencies, truth = np.geomspace(0.05, 2, 10), GaussianTuning(0.4, 1.3, 20.0, 3.0)
-    assert vars(fit_gaussian_tuning(frequencies, truth(frequencies))) == pytest.approx(
-        vars(truth), rel=1e-3
-    )
+def test_tuning_curves_are_summarised_as_talebi_and_baker_did():
+    frequencies = np.geomspace(0.05, 2, 10)
+    truth = GaussianTuning(0.4, 1.3, 20.0, 3.0)
+    fitted = fit_gaussian_tuning(frequencies, truth(frequencies))
+    assert vars(fitted) == pytest.approx(vars(truth), rel=1e-3)
     assert truth(np.array([0.4 * 2**0.65]))[0] == pytest.approx(13, abs=0.2)
-    found = direction_measures(np.array([30, 120, 210, 300]), np.array([9.0, 0, 3, 0]))
-    assert list(found.values()) == pytest.approx([120, 1, 30, 0.5, 0.5])
+    measured = direction_measures(np.array([30, 120, 210, 300]), np.array([9.0, 0, 3, 0]))
+    assert list(measured.values()) == pytest.approx([120, 1, 30, 0.5, 0.5])
 
 
 def test_a_frame_is_resampled_by_its_place_on_the_screen():
-    fine, coarse = Grid(4, 4, (1, 1), (0, 0)), Grid(2, 2, (2, 2), (2, 0))
+    fine = Grid(4, 4, (1, 1), (0, 0))
+    coarse = Grid(2, 2, (2, 2), (2, 0))
     frames = np.arange(16.0).reshape(1, 4, 4)
     np.testing.assert_allclose(coarse.resampler(fine)(frames), [[[4.5, 0], [12.5, 0]]], rtol=1e-5)
     turned = Grid(4, 4, (1, 1), (0, 0), rotation_deg=90)
