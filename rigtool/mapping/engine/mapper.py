@@ -132,7 +132,7 @@ class Mapper:
                 self._learn_pending()
 
     def finish(self) -> None:
-        """Bring the main model and the verdicts fully up to date; more frames may still be pushed."""
+        """Bring the main model and the verdicts up to date; more frames may still be pushed."""
         self._learn_pending()
         self.estimator.finish()
         if self.frames > self._frames_at_check:
