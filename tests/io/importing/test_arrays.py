@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import h5py
 import numpy as np
 import pytest
@@ -8,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigtool import RigtoolError, create_session, open_session
-from rigtool.io.importing.from_arrays import Responses, import_session
 from rigtool.io.importing.timeline import make_timeline
 from tests.helpers import lagged, shared
 from tests.io.importing.small import BY_COUNTS, COUNTS, ONSETS_S, STIMULUS, TRAINS, check, refusal
@@ -50,15 +47,17 @@ def test_matlab_7_3_keeps_matlabs_axes(cli):
 def test_a_matlab_7_3_cell_array_with_an_empty_cell_in_a_struct(cli):
     with h5py.File("a.mat", "w", userblock_size=512) as file:
         file["data/stim"] = np.moveaxis(STIMULUS, 0, 2).T
-        cells = [file.create_dataset(f"#refs#/{n}", data=own[None]) for n, own in enumerate(TRAINS)]
+        cells = [
+            file.create_dataset(f"#refs#/{n}", data=train[None]) for n, train in enumerate(TRAINS)
+        ]
         cells.append(file.create_dataset("#refs#/e", data=np.zeros(2, np.uint64)))
         cells[-1].attrs["MATLAB_empty"] = 1
-        file["data/spikes"] = np.array([[own.ref for own in cells]], h5py.ref_dtype)
+        file["data/spikes"] = np.array([[cell.ref for cell in cells]], h5py.ref_dtype)
     check(cli, "a.mat", "--frame-rate", 50, counts=np.pad(COUNTS, ((0, 0), (0, 1))))
 
 
 def test_a_matlab_array_of_structs(cli):
-    units = np.array([(own,) for own in TRAINS], [("t", object)])
+    units = np.array([(train,) for train in TRAINS], [("t", object)])
     scipy.io.savemat("a.mat", {"run": {"shown": STIMULUS, "onsets_ms": 1e3 * ONSETS_S}, "u": units})
     check(cli, "a.mat:run.shown", "--spikes", "a.mat:u.t")
 
@@ -133,7 +132,9 @@ def test_dropped_flips_and_breaks_in_frame_times(tmp_path):
     assert np.rint(recording.stimulus.ravel() * 10 + 3).tolist() == [0, 1, 2, 2, 3, 4, 5, 6]
     assert recording.counts[:, 0].tolist() == [0, 0, 1, 1, 0, 0, 1, 0]
     assert np.flatnonzero(~recording.follows).tolist() == [0, 6]
-    assert all(w in " ".join(remarks) for w in ("1 spike(s)", "1 dropped", "1 break", "quiet"))
+    assert all(
+        words in " ".join(remarks) for words in ("1 spike(s)", "1 dropped", "1 break", "quiet")
+    )
 
 
 @given(st.lists(st.floats(0.001, 1), min_size=2, max_size=40))
@@ -146,6 +147,8 @@ def test_any_frame_times_are_kept_and_never_overlap(intervals):
 
 
 class Trap:
+    """Leaves a file behind if it is ever unpickled."""
+
     def __reduce__(self):
         return open, ("unpickled", "w")
 
@@ -182,15 +185,14 @@ def test_a_damaged_file_is_named(cli, tmp_path, name, content):
     assert code == 2 and name in error
 
 
+@pytest.mark.slow
 def test_a_real_lgn_cell_predicts_held_out_frames_and_has_a_surround(cli):
     path = shared("recordings/lgn.mat")
     flags = ("--stimulus", path, "--counts", path, "--frame-rate", 64.1, "--out", "all")
     assert cli("import", *flags)[0] == 0
     whole = open_session("all")
     split = int(0.8 * len(whole.counts))
-    timeline, first = make_timeline(split, 64.1, None), Responses(whole.counts[:split])
-    alone = {"analysis": {"compare": False}}
-    import_session(Path("first"), whole.stimulus[:split], timeline, first, settings=alone)
+    create_session("first", whole.stimulus[:split], counts=whole.counts[:split], frame_rate_hz=64.1)
     code, out, _ = cli("replay", "first", "--headless", "--lags", 12, "--export", "rf.npz")
     assert code == 0 and "converged at" in out
     rf = np.load("rf.npz")["rf"][0]
