@@ -1,4 +1,4 @@
-"""Files as other programs write them."""
+"""Writing small files in other programs' formats, for the readers to read."""
 
 import json
 import struct
@@ -10,18 +10,20 @@ import numpy as np
 RATE_HZ = 30_000
 STREAM = "Acquisition_Board-100.Rhythm Data"
 TRAP = "open('executed', 'w')"
+"""Code that leaves a file behind if a reader ever runs it."""
 
 
 def pooled(trains):
-    """(times, units) in order of time, from lists of times by whole-numbered unit."""
+    """Return (times, units) in order of time, given the times of each whole-numbered unit."""
     times = np.concatenate(list(trains.values()))
-    units = np.repeat([int(unit) for unit in trains], [len(own) for own in trains.values()])
+    units = np.repeat([int(unit) for unit in trains], [len(train) for train in trains.values()])
     return times[np.argsort(times)], units[np.argsort(times)]
 
 
 def kilosort(folder, trains_s, version=4, labels=None):
-    """`version` is 2, 4 or "phy"."""
-    (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
+    """Write and return a Kilosort folder. `version` is 2, 4 or "phy"."""
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     times_s, units = pooled(trains_s)
     samples = np.rint(times_s * RATE_HZ)
     if version == 2:
@@ -31,7 +33,7 @@ def kilosort(folder, trains_s, version=4, labels=None):
     else:
         np.save(folder / "spike_times.npy", samples.astype(np.int64))
         np.save(folder / "spike_clusters.npy", units.astype(np.int32))
-        np.save(folder / "spike_templates.npy", 0 * units)
+        np.save(folder / "spike_templates.npy", np.zeros_like(units))
         np.save(folder / "ops.npy", np.array({"a": "pickle"}))
         params = "dat_path = ['/my data/continuous.dat']\n# sample_rate = 1\nsample_rate = 30000.\n"
     (folder / "params.py").write_bytes(f"{TRAP}\n{params}".encode())
@@ -44,9 +46,16 @@ def kilosort(folder, trains_s, version=4, labels=None):
 
 
 def open_ephys(folder, first_s, last_s, lines=None, trains_s=None, old=False):
-    """`lines` has (times, rising) by number. Returns the folder of its continuous data."""
+    """Write an Open Ephys recording, and return the folder of its continuous data.
+
+    Args:
+        lines: each TTL line's (times_s, rising), by its number.
+        old: write it as GUI 0.5 does, and not as 0.6.
+    """
     root = Path(folder, "Record Node 101", "experiment1", "recording1")
-    stream = {"sample_rate": RATE_HZ, **({} if old else {"stream_name": "Rhythm Data"})}
+    stream = {"sample_rate": RATE_HZ}
+    if not old:
+        stream["stream_name"] = "Rhythm Data"
 
     def save(place, **arrays):
         (root / place).mkdir(parents=True, exist_ok=True)
@@ -56,17 +65,17 @@ def open_ephys(folder, first_s, last_s, lines=None, trains_s=None, old=False):
     def samples(times_s):
         return np.rint(np.asarray(times_s) * RATE_HZ).astype(np.int64)
 
-    numbers = "timestamps" if old else "sample_numbers"
+    samples_file = "timestamps" if old else "sample_numbers"
+    states_file = "channel_states" if old else "states"
     rows = np.arange(*samples([first_s, last_s]))
     rows[:300] = 7  # Stale, as the GUI has been known to leave them.
-    save(f"continuous/{STREAM}", **{numbers: rows})
-    times_s = np.concatenate([[], *(own for own, _ in (lines or {}).values())])
-    states = np.concatenate([[], *(n * (2 * own[1] - 1) for n, own in (lines or {}).items())])
+    save(f"continuous/{STREAM}", **{samples_file: rows})
+    times_s, states = np.empty(0), np.empty(0)
+    for number, (edges_s, rising) in (lines or {}).items():
+        times_s = np.append(times_s, edges_s)
+        states = np.append(states, np.where(rising, number, -number))
     order = np.argsort(times_s, kind="stable")
-    edges = {
-        numbers: samples(times_s)[order],
-        "channel_" * old + "states": states[order].astype("i2"),
-    }
+    edges = {samples_file: samples(times_s)[order], states_file: states[order].astype("i2")}
     save(f"events/{STREAM}/TTL", **edges)
     structure = {
         "continuous": [{"folder_name": f"{STREAM}/", "num_channels": 4, **stream}],
@@ -77,7 +86,7 @@ def open_ephys(folder, first_s, last_s, lines=None, trains_s=None, old=False):
         times_s, units = pooled(trains_s)
         if old:
             arrays = {"spike_times": samples(times_s), "spike_clusters": units.astype("u2")}
-            save(f"spikes/{STREAM}/group", spike_electrode_indices=1 + 0 * units, **arrays)
+            save(f"spikes/{STREAM}/group", spike_electrode_indices=np.ones_like(units), **arrays)
             structure["spikes"] = [{"folder_name": f"{STREAM}/group/", **stream}]
         else:
             save("spikes/e", sample_numbers=samples(times_s), clusters=units.astype("u2"))
@@ -87,25 +96,28 @@ def open_ephys(folder, first_s, last_s, lines=None, trains_s=None, old=False):
 
 
 def nex(path, trains_s, events_s=None):
-    """NeuroExplorer's format: a header, one for each variable, then their time stamps."""
-    variables = [(0, *own) for own in trains_s.items()]
-    variables += [(1, *own) for own in (events_s or {}).items()]
+    """Write NeuroExplorer's format: a header, one for each variable, then their time stamps."""
+    variables = [(0, name, times_s) for name, times_s in trains_s.items()]
+    variables += [(1, name, times_s) for name, times_s in (events_s or {}).items()]
     head = struct.pack("<4si256sdiii", b"NEX1", 104, b"", RATE_HZ, 0, 2**30, len(variables))
-    parts, bodies, offset = [head.ljust(544, b"\0")], [], 544 + 208 * len(variables)
+    headers = [head.ljust(544, b"\0")]
+    bodies = []
+    offset = 544 + 208 * len(variables)
     for kind, name, times_s in variables:
-        own = struct.pack("<ii64sii", kind, 100, name.encode(), offset, len(times_s))
-        parts.append(own.ljust(208, b"\0"))
+        header = struct.pack("<ii64sii", kind, 100, name.encode(), offset, len(times_s))
+        headers.append(header.ljust(208, b"\0"))
         bodies.append(np.rint(np.asarray(times_s) * RATE_HZ).astype("<i4").tobytes())
         offset += len(bodies[-1])
-    Path(path).write_bytes(b"".join(parts + bodies))
+    Path(path).write_bytes(b"".join(headers + bodies))
     return path
 
 
 def plx(path, trains_s):
-    """Plexon's format, with one channel whose units are numbered from 1."""
+    """Write Plexon's format, with one channel whose units are numbered from 1."""
     from neo.rawio import plexonrawio as plexon
 
-    head, channel = np.zeros(1, plexon.GlobalHeader), np.zeros(1, plexon.DspChannelHeader)
+    head = np.zeros(1, plexon.GlobalHeader)
+    channel = np.zeros(1, plexon.DspChannelHeader)
     date = {"Year": 2020, "Month": 1, "Day": 1, "Version": 106, "NumDSPChannels": 1}
     sizes = {"BitsPerSpikeSample": 12, "SpikeMaxMagnitudeMV": 3000, "SpikePreAmpGain": 1000}
     for key, value in {**date, **sizes, "ADFrequency": RATE_HZ, "WaveformFreq": RATE_HZ}.items():
@@ -120,7 +132,7 @@ def plx(path, trains_s):
 
 
 def nwb(path, trains_s, stimulus=None, onsets_s=None):
-    """As another lab's converter would write it."""
+    """Write an NWB file as another lab's converter would."""
     from pynwb import NWBHDF5IO, NWBFile
     from pynwb.image import ImageSeries
 

@@ -20,8 +20,8 @@ HEADER = Header(mode="run", geometry=Geometry(rows=2, cols=2), frame_rate_hz=60)
 @given(arrays.arrays(arrays.floating_dtypes() | arrays.integer_dtypes(), arrays.array_shapes()))
 def test_arrays_come_back_bit_for_bit(array):
     for compress in (False, True):
-        back = unpack(pack({"a": array.T}, compress))["a"]
-        assert back.dtype == array.dtype and back.T.tobytes() == array.tobytes()
+        unpacked = unpack(pack({"a": array.T}, compress))["a"]
+        assert unpacked.dtype == array.dtype and unpacked.T.tobytes() == array.tobytes()
 
 
 def test_a_reader_follows_a_growing_session_and_closing_leaves_one_file(tmp_path):

@@ -25,13 +25,15 @@ compare = false
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1), st.sampled_from(["", ",.", ".,", " ,", "'."]))
 def test_a_column_of_numbers_reads_the_same_in_any_locale(values, marks):
     grouping, decimal = marks or ("", ",")
-    cells = [f"{v:,.4f}".translate({ord(","): grouping, ord("."): decimal}) for v in values]
+    to_locale = {ord(","): grouping, ord("."): decimal}
+    cells = [f"{value:,.4f}".translate(to_locale) for value in values]
     np.testing.assert_allclose(as_numbers(cells), values, atol=1e-4, rtol=0)
 
 
 @given(st.binary(max_size=200) | st.text('01,.;\t\n\r "#ae-').map(str.encode))
 def test_any_bytes_give_a_table_or_a_message(tmp_path_factory, data):
-    (path := tmp_path_factory.getbasetemp() / "any.csv").write_bytes(data)
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_bytes(data)
     try:
         table = read_table(path)
     except RigtoolError as error:

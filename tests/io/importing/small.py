@@ -14,6 +14,7 @@ BY_COUNTS = ("--stimulus", "s.npy", "--counts", "c.npy", "--frame-rate", 50)
 
 
 def check(cli, *flags, counts=COUNTS, stimulus=STIMULUS, out="session"):
+    """Import with these flags, check that it gives the recording back, and return that."""
     code, _, error = cli("import", *flags, "--out", out)
     assert code == 0, error
     recording = open_session(out)
@@ -24,6 +25,7 @@ def check(cli, *flags, counts=COUNTS, stimulus=STIMULUS, out="session"):
 
 
 def refusal(cli, *flags):
+    """Check that an import with these flags is refused, and return the message."""
     code, out, error = cli("import", *flags, "--out", "refused")
     assert (code, out) == (2, "")
     return error

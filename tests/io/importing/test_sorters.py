@@ -25,16 +25,15 @@ def test_kilosort_and_phy_with_their_labels(cli, version):
     lab_files.kilosort("k s", {**SORTED, "5": ONSETS_S}, version, {3: "good", 5: "noise"})
     assert check(cli, *FLAGS, "k s").unit.tolist() == ["3", "17"]
     check(cli, *FLAGS, "k s/spike_times.npy", "--labels", "Good", counts=COUNTS[:, :1], out="b")
-    every = read_spikes(Location.of("k s"), ReadOptions(labels=("all",)))
-    assert every.labels == {"3": "good", "5": "noise", "17": "mua"}
+    all_units = read_spikes(Location.of("k s"), ReadOptions(labels=("all",)))
+    assert all_units.labels == {"3": "good", "5": "noise", "17": "mua"}
     assert "good, mua, noise" in refusal(cli, *FLAGS, "k s", "--labels", "fine")
     assert not Path("executed").exists()
 
 
 def test_a_sample_rate_that_is_code_is_asked_for(cli):
-    (lab_files.kilosort("k", SORTED) / "params.py").write_text(
-        f"sample_rate = 3 or {lab_files.TRAP}"
-    )
+    folder = lab_files.kilosort("k", SORTED)
+    (folder / "params.py").write_text(f"sample_rate = 3 or {lab_files.TRAP}")
     assert "--sample-rate" in refusal(cli, *FLAGS, "k")
     check(cli, *FLAGS, "k", "--sample-rate", 30000)
     np.save("k/spike_clusters.npy", np.zeros(3, int))
@@ -50,7 +49,7 @@ def test_open_ephys_gives_spikes_frame_times_and_kilosorts_start(cli, old):
     data = lab_files.open_ephys("oe", 10.5, 17, lines, live, old)
     flags = ("--stimulus", "s.npy", "--frame-times", "oe", "--spikes")
     assert check(cli, *flags, "oe").unit.tolist() == ["Electrode 1", "Electrode 1.4"]
-    since_start = {unit: own + 1.5 for unit, own in SORTED.items()}
+    since_start = {unit: train + 1.5 for unit, train in SORTED.items()}
     check(cli, *flags, lab_files.kilosort(data / "kilosort4", since_start), out="inside")
     check(cli, *flags, lab_files.kilosort("elsewhere", since_start), out="apart")
     np.savetxt("f.txt", ONSETS_S + 1.5)
@@ -70,22 +69,22 @@ def test_the_real_open_ephys_recording_agrees_with_open_ephys_own_reader():
     from open_ephys.analysis import Session
 
     folder = shared("open-ephys-recording")
-    theirs = Session(str(folder)).recordnodes[0].recordings[0]
-    ours = read_spikes(Location.of(folder), ReadOptions())
-    assert len(theirs.spikes) == 8
-    for electrode in theirs.spikes:
+    reference = Session(str(folder)).recordnodes[0].recordings[0]
+    trains = read_spikes(Location.of(folder), ReadOptions())
+    assert len(reference.spikes) == 8
+    for electrode in reference.spikes:
         name = electrode.metadata.name
-        found = [own for unit, own in ours.times_s.items() if unit.partition(".")[0] == name]
-        assert np.array_equal(
-            np.rint(4e4 * np.sort(np.concatenate(found))), electrode.sample_numbers
-        )
-    assert len(ours.pooled()) == sum(len(own.sample_numbers) for own in theirs.spikes) > 1000
+        found = [train for unit, train in trains.times_s.items() if unit.partition(".")[0] == name]
+        samples = np.rint(4e4 * np.sort(np.concatenate(found)))
+        assert np.array_equal(samples, electrode.sample_numbers)
+    total = sum(len(electrode.sample_numbers) for electrode in reference.spikes)
+    assert len(trains.pooled()) == total > 1000
     edges = Counter(
         (int(name.rpartition("/")[2]), round(4e4 * time_s), bool(rising))
-        for name, line in ours.lines.items()
+        for name, line in trains.lines.items()
         for time_s, rising in zip(line.times_s, line.rising, strict=True)
     )
-    events = theirs.events
+    events = reference.events
     assert edges == Counter(zip(events.line, events.sample_number, events.state == 1, strict=True))
     assert edges.total() == 128
 
@@ -93,7 +92,8 @@ def test_the_real_open_ephys_recording_agrees_with_open_ephys_own_reader():
 def test_another_labs_nwb_file(cli):
     shown = (255 * (STIMULUS > 0)).astype(np.uint8)
     lab_files.nwb("a.nwb", {**SORTED, "20": []}, shown, ONSETS_S)
-    lab_files.nwb("late.nwb", {u: own + 0.1 for u, own in SORTED.items()}, shown, ONSETS_S + 0.1)
+    late = {unit: train + 0.1 for unit, train in SORTED.items()}
+    lab_files.nwb("late.nwb", late, shown, ONSETS_S + 0.1)
     check(cli, "--stimulus", "late.nwb", *FLAGS[2:], "late.nwb", out="late")
     assert check(cli, "a.nwb").unit.tolist() == ["3", "17"]
     assert "'noise'" in refusal(cli, "a.nwb:nose")

@@ -7,9 +7,9 @@ from rigtool import open_session
 from tests.io.importing.small import COUNTS, ONSETS_S, STIMULUS, TRAINS, check, refusal
 from tests.io.lab_files import pooled
 
-TIMES_S, UNITS = (own[::-1] for own in pooled({2: TRAINS[0], 10: TRAINS[1]}))
+TIMES_S, UNITS = (column[::-1] for column in pooled({2: TRAINS[0], 10: TRAINS[1]}))
 FLAGS = ("--stimulus", "s.npy", "--spikes", "t.csv", "--frame-rate", 50)
-TOGETHER = COUNTS.sum(axis=1, keepdims=True)
+POOLED_COUNTS = COUNTS.sum(axis=1, keepdims=True)
 
 
 @pytest.fixture(autouse=True)
@@ -18,8 +18,12 @@ def stimulus(cli):
 
 
 def write(head, row, encoding="utf-8", end="\n", name="t.csv"):
-    """A row may use t, ms and n (samples); c, which is t with a decimal comma; and u."""
-    values = (
+    """Write `head`, and then the template `row` filled in for each spike.
+
+    Its fields are the time in seconds (t), the same with a decimal comma (c), the time in
+    milliseconds (ms) and in samples (n), and the unit (u).
+    """
+    spikes = (
         {
             "t": f"{t:.3f}",
             "c": f"{t:.3f}".replace(".", ","),
@@ -29,7 +33,7 @@ def write(head, row, encoding="utf-8", end="\n", name="t.csv"):
         }
         for t, u in zip(TIMES_S, UNITS, strict=True)
     )
-    text = head + "".join(row.format(**own) + "\n" for own in values)
+    text = head + "".join(row.format(**fields) + "\n" for fields in spikes)
     Path(name).write_bytes(text.replace("\n", end).encode(encoding))
 
 
@@ -81,12 +85,12 @@ def test_an_ordinary_table_gives_what_a_clean_one_does(cli, head, row):
 )
 def test_one_column_is_one_unit(cli, head, row):
     write(head, row)
-    check(cli, *FLAGS, counts=TOGETHER)
+    check(cli, *FLAGS, counts=POOLED_COUNTS)
 
 
 def test_one_row_is_one_unit(cli):
     np.savetxt("t.csv", [TIMES_S], delimiter=",")
-    check(cli, *FLAGS, counts=TOGETHER)
+    check(cli, *FLAGS, counts=POOLED_COUNTS)
 
 
 @pytest.mark.parametrize(
@@ -136,8 +140,8 @@ def test_spikes_outside_the_stimulus_and_a_silent_unit_are_named(cli):
 
 def test_counts_and_frame_times_as_tables(cli):
     rows = [
-        f"{n};{1000 * t:.1f};{a};{b}"
-        for n, (t, (a, b)) in enumerate(zip(ONSETS_S, COUNTS, strict=True))
+        f"{frame};{1000 * onset_s:.1f};{on};{off}"
+        for frame, (onset_s, (on, off)) in enumerate(zip(ONSETS_S, COUNTS, strict=True))
     ]
     Path("c.csv").write_text("\n".join(["Frame;Time (ms);on;off", *rows]).replace(".", ","))
     flags = ("--stimulus", "s.npy", "--counts", "c.csv", "--frame-times")

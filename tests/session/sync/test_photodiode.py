@@ -15,11 +15,13 @@ from tests.helpers import noise
 
 
 def edited(events, edit):
-    """With the light's edges changed by `edit(times_s, rising)`."""
-    return [
-        Edges(LIGHT, e.received_s, *edit(e.times_s, e.rising)) if isinstance(e, Edges) else e
-        for e in events
-    ]
+    """Return the events with the light's edges changed by `edit(times_s, rising)`."""
+    changed = []
+    for event in events:
+        if isinstance(event, Edges):
+            event = Edges(LIGHT, event.received_s, *edit(event.times_s, event.rising))
+        changed.append(event)
+    return changed
 
 
 @pytest.mark.parametrize("inverted", [False, True])
@@ -44,37 +46,42 @@ def test_drops_that_the_display_learns_of_late_are_found_or_left_out(monitor):
 
 def test_a_late_join_needs_no_first_edge():
     showing = show(EmulatorSettings(), 12, 0.0)
-    events = [e for e in showing.events if not isinstance(e, Spikes | Edges) or e.received_s > 5]
+    events = [
+        event
+        for event in showing.events
+        if not isinstance(event, Spikes | Edges) or event.received_s > 5
+    ]
     right, used = judge(showing, align(events)[0])
     assert right == 1 and 0.5 < used < 0.6
 
 
 def test_while_it_is_unplugged_software_clocks_take_over_with_its_latency():
     showing = show(EmulatorSettings(latency_s=0.05), 20, 0.0)
-    events = edited(showing.events, lambda t, up: (t[abs(t - 260) > 3], up[abs(t - 260) > 3]))
-    binned, aligner = align(events)
+
+    def unplug_for_six_seconds(times_s, rising):
+        kept = abs(times_s - 260) > 3
+        return times_s[kept], rising[kept]
+
+    binned, aligner = align(edited(showing.events, unplug_for_six_seconds))
     assert 400 < aligner.faults.frames_timed_without_the_photodiode < 520
     assert aligner.photodiode.match and len(binned) > 0.96 * 1500
     for part in binned:
         slot = np.abs(showing.onset_s - part.onset_s).argmin()
-        assert (
-            abs(showing.onset_s[slot] - part.onset_s) < 0.003
-            and (part.frames == showing.frames[slot]).all()
-        )
+        assert abs(showing.onset_s[slot] - part.onset_s) < 0.003
+        assert (part.frames == showing.frames[slot]).all()
 
 
 @pytest.mark.parametrize("signal", ["random", "vsync", "another run"])
 def test_a_line_that_does_not_carry_the_code_never_times_a_frame(signal):
-    showing, random = show(EmulatorSettings(monitor="crt"), 30, 0.0), np.random.default_rng(0)
-    others = iter(
-        e
-        for e in show(EmulatorSettings(monitor="crt"), 30, 0.0, seed=9).events
-        if isinstance(e, Edges)
-    )
-    ends_s = iter(e.now_s for e in showing.events if isinstance(e, Spikes))
+    showing = show(EmulatorSettings(monitor="crt"), 30, 0.0)
+    another_run = show(EmulatorSettings(monitor="crt"), 30, 0.0, seed=9)
+    other_edges = (event for event in another_run.events if isinstance(event, Edges))
+    ends_s = (event.now_s for event in showing.events if isinstance(event, Spikes))
+    random = np.random.default_rng(0)
 
-    def wrong(_times_s, _rising):
-        end_s, other = next(ends_s), next(others)
+    def wrong_edges(_times_s, _rising):
+        end_s = next(ends_s)
+        other = next(other_edges)
         if signal == "another run":
             return other.times_s, other.rising
         times_s = end_s - random.uniform(0, 0.023, 2)
@@ -84,7 +91,7 @@ def test_a_line_that_does_not_carry_the_code_never_times_a_frame(signal):
             ]
         return times_s, np.ones(len(times_s), bool)
 
-    assert align(edited(showing.events, wrong))[0] == []
+    assert align(edited(showing.events, wrong_edges))[0] == []
 
 
 def test_it_locks_again_after_the_acquisition_restarts():
@@ -98,31 +105,29 @@ def test_it_locks_again_after_the_acquisition_restarts():
         return event
 
     binned, aligner = align([restarted(event) for event in showing.events])
-    binned = [replace(p, onset_s=p.onset_s + 200 * (p.onset_s < 100)) for p in binned]
+    binned = [part.later_by(200) if part.onset_s[0] < 100 else part for part in binned]
     right, used = judge(showing, binned)
     assert aligner.faults.clock_restarts == 1 and right > 0.98 and used > 0.9
 
 
 def test_a_pulse_train_maps_two_clocks_through_misses_and_a_jump():
-    pulses, random = PulseMap(), np.random.default_rng(0)
+    pulses = PulseMap()
+    random = np.random.default_rng(0)
 
-    def other(time_s):
+    def on_other_clock(time_s):
         return (time_s + (70 if time_s < 30.2 else -25)) * (1 + 300e-6)
 
     for second in range(50):
-        for line, time_s in ((PULSE, second), (OTHER_PULSE, other(second))):
+        for line, time_s in ((PULSE, second), (OTHER_PULSE, on_other_clock(second))):
             if (line, second % 7) != (PULSE, 5):
-                pulses.add(
-                    Edges(
-                        line, second + random.uniform(0, 0.05), np.array([time_s]), np.array([True])
-                    )
-                )
-        mapped_s = pulses.convert(np.array([other(second + 0.1)]))[0]
+                received_s = second + random.uniform(0, 0.05)
+                pulses.add(Edges(line, received_s, np.array([time_s]), np.array([True])))
+        mapped_s = pulses.convert(np.array([on_other_clock(second + 0.1)]))[0]
         if second == 0:
             assert np.isnan(mapped_s)
         elif not 30 < second < 35:
             assert mapped_s == pytest.approx(second + 0.1, abs=1e-4)
-    assert np.isnan(pulses.convert(np.array([other(70)]))).all()
+    assert np.isnan(pulses.convert(np.array([on_other_clock(70)]))).all()
 
 
 @pytest.mark.parametrize(("shift", "warned"), [(0, False), (-1, True)])
@@ -132,7 +137,8 @@ def test_weight_before_the_stimulus_is_noticed(shift, warned):
         np.roll(frames[:, 1, 1], lag + shift) * weight for lag, weight in enumerate([0.5, 1, 0.4])
     )
     counts = np.random.default_rng(0).poisson(2 + drive)[:, np.newaxis]
-    analysis, geometry = AnalysisSettings(lags=3, compare=False), Geometry(rows=4, cols=4)
+    analysis = AnalysisSettings(lags=3, compare=False)
+    geometry = Geometry(rows=4, cols=4)
     engine = Engine(Header(mode="run", geometry=geometry, frame_rate_hz=50, analysis=analysis))
     engine.push(BinnedFrames(np.arange(3000) / 50, frames, counts, ["a"], False))
     assert ("BEFORE the stimulus" in str(engine.problems())) == warned
