@@ -1,1 +1,1 @@
-"""What a finished analysis gives the user: text, arrays and a picture."""
+"""What the user sees of an analysis: the viewer, the report, the picture and text summaries."""

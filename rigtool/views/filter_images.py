@@ -1,4 +1,4 @@
-"""How a filter is laid out for the eye. The viewer and the result picture share this."""
+"""Filters arranged as images and curves, for the viewer, the result picture and the report."""
 
 import math
 from dataclasses import dataclass
@@ -6,80 +6,107 @@ from dataclasses import dataclass
 import numpy as np
 
 from rigtool.core.arrays import Floats
-from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, NO_RF, UNDECIDED
-from rigtool.views.snapshot.data import Snapshot, brightness
+from rigtool.views.snapshot.data import Extent, Snapshot, brightness
 
-# From the most negative to the most positive. Zero is dark, to spare dark-adapted eyes.
-DIVERGING = ("#b8f0ff", "#2b7bff", "#101014", "#f0402a", "#ffe9a0")
-BACKGROUND, INK = "#1b1c21", "#e6e6e6"
-GREEN, AMBER, BLUE, GREY = "#35d07f", "#ffb020", "#5aa9ff", "#9a9ca5"
-VIOLET, RED = "#c792ff", "#ff4d4d"
-STATE_COLOURS = {CONVERGED: GREEN, COMPLEX: VIOLET, UNDECIDED: AMBER, LOST: RED, NO_RF: GREY}
-
-# Noise alone reaches a z of about 4 somewhere in a map; it should not look like a field.
-_SMALLEST_Z_LIMIT = 6.0
+# The colour scale of z-scores reaches at least this far. Noise alone gives a z of about 4
+# somewhere in a map, and that should not look like a field.
+_MIN_Z_LIMIT = 6.0
 
 
 @dataclass(frozen=True)
 class FilterImage:
-    """One titled filter, (lags, rows, cols), with the value at the ends of its colour scale."""
+    """One filter, with its title and colour scale.
+
+    Attributes:
+        values: (lags, rows, cols), weights or z-scores.
+        limit: the colour scale runs from -limit to +limit.
+    """
 
     title: str
     values: Floats
     limit: float
 
 
-def maps(snapshot: Snapshot, as_z: bool) -> list[FilterImage]:
-    """The model's maps, all on one scale, and then the truth if it is known."""
-    values, sure = snapshot.z if as_z else snapshot.rf, snapshot.predicts[snapshot.model]
-    limit = max(float(np.abs(values).max()), _SMALLEST_Z_LIMIT * as_z) or 1.0
-    limit /= 1.0 if as_z else brightness(sure, snapshot.accuracy)
-    ending = ", z" * as_z + ("" if sure else " (may be noise)")
-    found = [
-        FilterImage(name + ending, values[:, i], limit) for i, name in enumerate(snapshot.maps)
+def snapshot_images(snapshot: Snapshot, as_z: bool) -> list[FilterImage]:
+    """Return the model's maps, all on one colour scale, and then the true filter if it is known."""
+    predicts = snapshot.predicts[snapshot.model]
+    if as_z:
+        values = snapshot.z
+        limit = max(float(np.abs(values).max()), _MIN_Z_LIMIT)
+        suffix = ", z"
+    else:
+        values = snapshot.rf
+        largest = float(np.abs(values).max()) or 1.0
+        limit = largest / brightness(predicts, snapshot.accuracy)
+        suffix = ""
+    if not predicts:
+        suffix += " (may be noise)"
+    images = [
+        FilterImage(name + suffix, values[:, index], limit)
+        for index, name in enumerate(snapshot.maps)
     ]
     if snapshot.truth is not None:
-        found.append(
-            FilterImage("true filter", snapshot.truth, max(np.abs(snapshot.truth).max(), 1e-12))
-        )
-    return found
+        true_limit = max(np.abs(snapshot.truth).max(), 1e-12)
+        images.append(FilterImage("true filter", snapshot.truth, true_limit))
+    return images
 
 
-def peak(rf: Floats) -> tuple[int, int, int]:
-    """The (lag, row, col) of the largest weight in the strongest lag."""
-    lag = int(np.square(rf).sum(axis=(1, 2)).argmax())
-    row, col = np.unravel_index(np.abs(rf[lag]).argmax(), rf.shape[1:])
-    return lag, int(row), int(col)
+def strongest_lag(rf: Floats) -> int:
+    """Return the lag at which a (lags, rows, cols) filter has the largest sum of squares."""
+    return int(np.square(rf).sum(axis=(1, 2)).argmax())
 
 
 def time_courses(snapshot: Snapshot) -> tuple[Floats, Floats | None]:
-    """The estimate at its peak's check, and the truth there, scaled to the same norm."""
+    """Return the first map's weights at its peak check, and the true filter's at that check.
+
+    The peak check has the largest absolute weight in the strongest lag.
+
+    Returns:
+        The estimate, (lags,), and the truth, scaled to the same norm. The truth is None unless it
+        is known and the main model is the one shown.
+    """
     rf = snapshot.rf[:, 0]
-    _, row, col = peak(rf)
-    if snapshot.truth is None or snapshot.model:
-        return rf[:, row, col], None
-    estimate, truth = rf[:, row, col], snapshot.truth[:, row, col]
+    row, col = np.unravel_index(np.abs(rf[strongest_lag(rf)]).argmax(), rf.shape[1:])
+    estimate = rf[:, row, col]
+    if snapshot.truth is None or snapshot.model != 0:
+        return estimate, None
+    truth = snapshot.truth[:, row, col]
     return estimate, truth * np.linalg.norm(estimate) / (np.linalg.norm(truth) + 1e-12)
 
 
-def lags_ms(snapshot: Snapshot) -> Floats:
-    return 1000 * np.arange(len(snapshot.rf)) / snapshot.frame_rate_hz
+def lag_times_ms(lags: int, frame_rate_hz: float) -> Floats:
+    """Return how long before the spike's frame each lag is, as (lags,)."""
+    return 1000 * np.arange(lags) / frame_rate_hz
 
 
-def tiled(rf: Floats, aspect: float) -> tuple[Floats, list[tuple[int, int]]]:
-    """The lags in reading order, in one image that best fills a box `aspect` times as wide as high.
+def x_t_edges(extent: Extent, lags: int, frame_rate_hz: float) -> tuple[float, float, float, float]:
+    """Return an x-t plot's (left, right, bottom, top), with each row centred on its lag in ms."""
+    half_frame_ms = 500 / frame_rate_hz
+    last_lag_ms = lag_times_ms(lags, frame_rate_hz)[-1]
+    return extent.left, extent.right, -half_frame_ms, last_lag_ms + half_frame_ms
 
-    NaN lies between them. Also returns each lag's first (row, col).
+
+def tile_lags(rf: Floats, aspect: float) -> tuple[Floats, list[tuple[int, int]]]:
+    """Lay a filter's lags out in one image, in reading order, with NaN between them.
+
+    Args:
+        rf: (lags, rows, cols).
+        aspect: the width over the height of the space that the image should best fill.
+
+    Returns:
+        The image, and the (row, col) in it of each lag's top left corner.
     """
     lags, rows, cols = rf.shape
     gap = max(1, cols // 16)
+    tile_height, tile_width = rows + gap, cols + gap
 
-    def zoom(across: int) -> float:
-        return min(aspect / (across * (cols + gap)), 1 / (math.ceil(lags / across) * (rows + gap)))
+    def zoom(per_row: int) -> float:
+        return min(aspect / (per_row * tile_width), 1 / (math.ceil(lags / per_row) * tile_height))
 
-    across = max(range(1, lags + 1), key=zoom)
-    corners = [(lag // across * (rows + gap), lag % across * (cols + gap)) for lag in range(lags)]
-    image = np.full((corners[-1][0] + rows, across * (cols + gap) - gap), np.nan)
+    per_row = max(range(1, lags + 1), key=zoom)
+    corners = [(lag // per_row * tile_height, lag % per_row * tile_width) for lag in range(lags)]
+    last_top, _ = corners[-1]
+    image = np.full((last_top + rows, per_row * tile_width - gap), np.nan)
     for (top, left), frame in zip(corners, rf, strict=True):
         image[top : top + rows, left : left + cols] = frame
     return image, corners

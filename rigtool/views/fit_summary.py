@@ -1,88 +1,110 @@
-"""A fit in words, for the terminal."""
+"""The results of `rigtool fit`, as text for the terminal."""
+
+from collections import Counter
 
 import numpy as np
 from scipy import stats
 
 from rigtool.core.arrays import Floats
 from rigtool.fitting.fit import Fit, fit_internals
+from rigtool.fitting.unit import UnitFit
 from rigtool.settings.block import ROLES
 
-_FEWEST_FOR_A_RANK_TEST = 6
-_SHOWN = (
-    ("vaf", "VAF {:.1f}%"),
-    ("explainable_vaf", "explainable VAF {:.0f}%"),
-    ("information_bits", "{:.2f} bits/spike"),
-    ("information_explained", "{:.0f}% of the information"),
-)
+# With fewer units, a two-sided signed-rank test cannot reach p < 0.05.
+_MIN_UNITS_FOR_RANK_TEST = 6
+_SCORE_FORMATS = {
+    "vaf": "VAF {:.1f}%",
+    "explainable_vaf": "explainable VAF {:.0f}%",
+    "information_bits": "{:.2f} bits/spike",
+    "information_explained": "{:.0f}% of the information",
+}
 
 
-def sets_line(fit: Fit) -> str:
+def describe_sets(fit: Fit) -> str:
+    """Return each data set's length, and how often it was shown if it was repeated."""
     _, _, data = fit_internals(fit)
-    parts = []
+    phrases = []
     for index, role in enumerate(ROLES):
-        trial_responses = data.split.trial_responses[data.split.role == index]
-        times = f" shown {trial_responses.mean():.3g} times" * bool(trial_responses.mean() > 1.05)
-        parts.append(f"{role} {len(trial_responses) / data.frame_rate_hz:.0f} s{times}")
-    return ", ".join(parts)
+        presentations = data.split.trial_responses[data.split.role == index]
+        phrase = f"{role} {len(presentations) / data.frame_rate_hz:.0f} s"
+        if presentations.mean() > 1.05:
+            phrase += f" shown {presentations.mean():.3g} times"
+        phrases.append(phrase)
+    return ", ".join(phrases)
 
 
 def summarise_fit(fit: Fit) -> str:
-    settings, units, _ = fit_internals(fit)
-    lines = [f"{settings.lags} lags of {settings.feature}; {sets_line(fit)}"]
-    fitted = [unit.remarks for unit in units if unit.result]
-    common = [remark for remark in (fitted or [[]])[0] if all(remark in own for own in fitted)]
-    common *= len(fitted) > 1
-    for name, unit in zip(fit.unit, units, strict=True):
-        if not unit.result:
-            lines.append(f"unit {name}: {'; '.join(unit.remarks)}")
-            continue
-        words = [
-            f"{unit.result.model}, held-out r {unit.scores['r']:.3f} ± {unit.scores['r_se']:.3f}"
-        ]
-        words += [form.format(unit.scores[key]) for key, form in _SHOWN if _has(unit.scores, key)]
-        lines.append(f"unit {name}: {', '.join(words)}")
-        if len(kinds := unit.result.filters.kinds) > 1:
-            lines.append(
-                "  filters: " + ", ".join(f"{kinds.count(k)} {k}" for k in dict.fromkeys(kinds))
-            )
-        if len(unit.tried) > 1:
-            other, (r, _, p) = sorted(unit.tried.items(), key=lambda item: item[1][1])[1]
-            lines.append(f"  next best: {other}, r {r:.3f} (p = {p:.2g} for the difference)")
-        lines += [f"  {remark}" for remark in unit.remarks if remark not in common]
+    """Return each unit's model, scores and remarks. A remark that all share is given once."""
+    settings, unit_fits, _ = fit_internals(fit)
+    fitted = [unit_fit for unit_fit in unit_fits if unit_fit.result]
+    shared_remarks = _shared_remarks(fitted)
+    lines = [f"{settings.lags} lags of {settings.feature}; {describe_sets(fit)}"]
+    for name, unit_fit in zip(fit.unit, unit_fits, strict=True):
+        lines += _unit_lines(name, unit_fit, shared_remarks)
     if len(fitted) > 1:
-        lines.append(
-            f"Median held-out r of {len(fitted)} units: {np.nanmedian(fit.scores['r']):.3f}"
-        )
-    return "\n".join(lines + [f"Every unit: {remark}" for remark in common])
+        median_r = np.nanmedian(fit.scores["r"])
+        lines.append(f"Median held-out r of {len(fitted)} units: {median_r:.3f}")
+    lines += [f"Every unit: {remark}" for remark in shared_remarks]
+    return "\n".join(lines)
 
 
-def summarise_comparison(fit: Fit, name: str, found: dict[str, Floats]) -> str:
-    lines, known = [f"Against {name}:"], np.isfinite(found["p"])
-    for unit, gain, error, p in zip(fit.unit, *found.values(), strict=True):
+def summarise_comparison(fit: Fit, other_model: str, comparison: dict[str, Floats]) -> str:
+    """Return the result of `Fit.compare` for each unit, and a test over units if many differ."""
+    lines = [f"Against {other_model}:"]
+    columns = (comparison["difference"], comparison["se"], comparison["p"])
+    for unit, difference, error, p in zip(fit.unit, *columns, strict=True):
         if np.isfinite(p):
-            lines.append(f"unit {unit}: r differs by {gain:+.3f} ± {error:.3f}, p = {p:.2g}")
-    gains = found["difference"][known]
-    if np.count_nonzero(gains) >= _FEWEST_FOR_A_RANK_TEST:
+            lines.append(f"unit {unit}: r differs by {difference:+.3f} ± {error:.3f}, p = {p:.2g}")
+    differences = comparison["difference"][np.isfinite(comparison["p"])]
+    if np.count_nonzero(differences) >= _MIN_UNITS_FOR_RANK_TEST:
         lines.append(
-            f"Over {len(gains)} units: median {np.median(gains):+.3f}, "
-            f"p = {stats.wilcoxon(gains).pvalue:.2g} (Wilcoxon signed ranks)"
+            f"Over {len(differences)} units: median {np.median(differences):+.3f}, "
+            f"p = {stats.wilcoxon(differences).pvalue:.2g} (Wilcoxon signed ranks)"
         )
     return "\n".join(lines)
 
 
-def summarise_test(fit: Fit, name: str, found: dict[str, Floats]) -> str:
-    lines = [f"On {name}:"]
-    for unit, r, error, vaf in zip(
-        fit.unit, *(found[k] for k in ("r", "r_se", "vaf")), strict=True
-    ):
-        score = (
-            f"r {r:.3f} ± {error:.3f}, VAF {vaf:.1f}%"
-            if np.isfinite(r)
-            else "no model, or not there"
-        )
-        lines.append(f"unit {unit}: {score}")
+def summarise_test(fit: Fit, tested_on: str, scores: dict[str, Floats]) -> str:
+    """Return the result of `Fit.test` for each unit, under the name of the session or block."""
+    lines = [f"On {tested_on}:"]
+    columns = (scores["r"], scores["r_se"], scores["vaf"])
+    for unit, r, error, vaf in zip(fit.unit, *columns, strict=True):
+        if np.isfinite(r):
+            lines.append(f"unit {unit}: r {r:.3f} ± {error:.3f}, VAF {vaf:.1f}%")
+        else:
+            lines.append(f"unit {unit}: no model, or not there")
     return "\n".join(lines)
 
 
-def _has(scores: dict[str, float], key: str) -> bool:
-    return bool(np.isfinite(scores.get(key, np.nan)))
+def _shared_remarks(fitted: list[UnitFit]) -> list[str]:
+    """Return the remarks that every unit has, if there are several units."""
+    if len(fitted) < 2:
+        return []
+    return [
+        remark
+        for remark in fitted[0].remarks
+        if all(remark in unit_fit.remarks for unit_fit in fitted)
+    ]
+
+
+def _unit_lines(name: str, unit_fit: UnitFit, shared_remarks: list[str]) -> list[str]:
+    if not unit_fit.result:
+        return [f"unit {name}: {'; '.join(unit_fit.remarks)}"]
+    scores = unit_fit.scores
+    phrases = [f"{unit_fit.result.model}, held-out r {scores['r']:.3f} ± {scores['r_se']:.3f}"]
+    for key, template in _SCORE_FORMATS.items():
+        if np.isfinite(scores.get(key, np.nan)):
+            phrases.append(template.format(scores[key]))
+    lines = [f"unit {name}: {', '.join(phrases)}"]
+
+    kinds = unit_fit.result.filters.kinds
+    if len(kinds) > 1:
+        counts = [f"{count} {kind}" for kind, count in Counter(kinds).items()]
+        lines.append(f"  filters: {', '.join(counts)}")
+    if len(unit_fit.tried) > 1:
+        shortfalls = {model: shortfall for model, (_, shortfall, _) in unit_fit.tried.items()}
+        next_best = sorted(shortfalls, key=lambda model: shortfalls[model])[1]
+        r, _, p = unit_fit.tried[next_best]
+        lines.append(f"  next best: {next_best}, r {r:.3f} (p = {p:.2g} for the difference)")
+    lines += [f"  {remark}" for remark in unit_fit.remarks if remark not in shared_remarks]
+    return lines

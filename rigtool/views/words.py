@@ -18,34 +18,47 @@ STATE_WORDS = {
 
 
 def count_states(states: list[str]) -> list[str]:
-    return [f"{states.count(s)} {words}" for s, words in STATE_WORDS.items() if s in states]
+    """Return a phrase such as "3 converged" for each state that occurs."""
+    return [
+        f"{states.count(state)} {words}" for state, words in STATE_WORDS.items() if state in states
+    ]
 
 
-def tuning_words(table: Floats, unit: str) -> list[str]:
-    """(measures, 2) as phrases such as "size 1.2 ± 0.1°". `unit` is "deg" or "checks"."""
-    found = {name: row for name, row in zip(MEASURES, table, strict=True) if not np.isnan(row[0])}
-    length, per_length = ("°", " c/°") if unit == "deg" else (" checks", " c/check")
+def tuning_words(tuning: Floats, length_unit: str) -> list[str]:
+    """Return a unit's tuning as phrases such as "size 1.2 ± 0.1°".
+
+    Args:
+        tuning: (measures, 2), the value and standard error of each of `MEASURES`. A measure whose
+            value is NaN is left out.
+        length_unit: "deg" or "checks".
+    """
+    known = {name: row for name, row in zip(MEASURES, tuning, strict=True) if not np.isnan(row[0])}
+    length_suffix = "°" if length_unit == "deg" else " checks"
+    frequency_suffix = " c/°" if length_unit == "deg" else " c/check"
     phrases = []
-    if "x_deg" in found:
-        phrases.append(f"centre ({_with_error(*found['x_deg'])}, {_with_error(*found['y_deg'])})")
-        phrases[0] += length
-    if "sign" in found:
-        sign, doubt = found["sign"]
-        phrases.append(("ON" if sign > 0 else "OFF") + "?" * bool(doubt > 0.5))
-    for name, label, scale, ending in (
-        ("size_deg", "size ", 1, length),
+    if "x_deg" in known:
+        x, y = _with_error(*known["x_deg"]), _with_error(*known["y_deg"])
+        phrases.append(f"centre ({x}, {y}){length_suffix}")
+    if "sign" in known:
+        sign, sign_error = known["sign"]
+        polarity = "ON" if sign > 0 else "OFF"
+        phrases.append(f"{polarity}?" if sign_error > 0.5 else polarity)
+    for name, label, scale, suffix in (
+        ("size_deg", "size ", 1, length_suffix),
         ("latency_s", "latency ", 1000, " ms"),
         ("orientation_deg", "orientation ", 1, "°"),
-        ("spatial_frequency_cpd", "", 1, per_length),
+        ("spatial_frequency_cpd", "", 1, frequency_suffix),
         ("direction_index", "direction index ", 1, ""),
         ("direction_deg", "towards ", 1, "°"),
     ):
-        if name in found:
-            phrases.append(f"{label}{_with_error(*found[name] * scale)}{ending}")
+        if name in known:
+            value, error = known[name] * scale
+            phrases.append(f"{label}{_with_error(value, error)}{suffix}")
     return phrases
 
 
 def _with_error(value: float, error: float) -> str:
-    """Rounded to the error's first digit."""
-    digits = int(np.clip(-math.floor(math.log10(error)), 0, 3)) if error > 0 else 2
-    return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
+    """Return "value ± error", to the error's first significant digit but with 0 to 3 decimals."""
+    decimals = int(np.clip(-math.floor(math.log10(error)), 0, 3)) if error > 0 else 2
+    rounded = round(value, decimals) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return f"{rounded:.{decimals}f} ± {error:.{decimals}f}"

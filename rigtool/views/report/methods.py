@@ -1,4 +1,4 @@
-"""A methods paragraph, from the settings that were used."""
+"""The report's methods paragraph, written from the settings that were used."""
 
 import numpy as np
 
@@ -6,10 +6,10 @@ from rigtool.core.version import __version__
 from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.models.registry import MODELS
 from rigtool.settings.geometry import Geometry
-from rigtool.views.fit_summary import sets_line
+from rigtool.views.fit_summary import describe_sets
 from rigtool.views.report.recorded import RecordingSummary
 
-_ORIGINS = {
+_OPENING_BY_MODE = {
     "run": "Spikes were recorded",
     "rehearse": "Model neurons were recorded through an emulated acquisition system",
     "simulate": "Model neurons were simulated",
@@ -17,33 +17,29 @@ _ORIGINS = {
 }
 
 
-def methods_paragraph(fit: Fit, recorded: RecordingSummary) -> str:
-    (settings, _, data), header = fit_internals(fit), recorded.header
-    geometry, names = Geometry.model_validate(recorded.scene.geometry), settings.model.split(",")
-    kind = recorded.scene.stimulus.get("kind", "a stimulus")
-    size = "" if geometry.size_deg is None else " ({:.3g}° × {:.3g}°)".format(*geometry.size_deg)
-    checks = (
-        f"{geometry.cols} bars"
-        if geometry.rows == 1
-        else f"{geometry.cols} × {geometry.rows} checks"
-    )
+def methods_paragraph(fit: Fit, recording: RecordingSummary) -> str:
+    """Return the recording, the fitting and the scoring in prose that could go in a paper."""
+    settings, _, data = fit_internals(fit)
+    model_names = settings.model.split(",")
+    opening = _OPENING_BY_MODE[recording.header.mode]
+    kind = recording.scene.stimulus.get("kind", "a stimulus")
+    grid = _describe_grid(Geometry.model_validate(recording.scene.geometry))
     sentences = [
-        f"{_ORIGINS[header.mode]} during {recorded.analysed_s:.0f} s of {kind}, analysed as "
-        f"{checks}{size} at {data.frame_rate_hz:.4g} frames/s, and counted in each frame.",
+        f"{opening} during {recording.analysed_s:.0f} s of {kind}, analysed as "
+        f"{grid} at {data.frame_rate_hz:.4g} frames/s, and counted in each frame.",
         f"Models were fitted with rigtool {__version__} to {settings.lags} lags "
         f"(0 to {1000 * fit.lag_s[-1]:.0f} ms) of the {settings.feature} feature.",
         "The data were split by stimulus, so that all the showings of a frame fell in one set: "
-        f"{sets_line(fit)}.",
+        f"{describe_sets(fit)}.",
     ]
-    if len(names) > 1:
+    if len(model_names) > 1:
         sentences.append(
-            f"For each unit, the model with the highest validation r was taken from "
-            f"{', '.join(names)}; "
-            "for its score, each sixth of the validation set was predicted by the model that was "
-            "best on the rest."
+            "For each unit, the model with the highest validation r was taken from "
+            f"{', '.join(model_names)}; for its score, each sixth of the validation set was "
+            "predicted by the model that was best on the rest."
         )
     sentences += [
-        f"The {name} model was {MODELS[name].method}." for name in names if name in fit.model
+        f"The {name} model was {MODELS[name].method}." for name in model_names if name in fit.model
     ]
     sentences.append(
         "Prediction was scored by Pearson's r between predicted and mean observed counts, frame by "
@@ -62,3 +58,15 @@ def methods_paragraph(fit: Fit, recorded: RecordingSummary) -> str:
         "tuning that are shown come from fitting the same model again to all the data."
     )
     return " ".join(sentences)
+
+
+def _describe_grid(geometry: Geometry) -> str:
+    """Return a phrase such as "16 × 12 checks (8° × 6°)" or "16 bars"."""
+    if geometry.rows == 1:
+        phrase = f"{geometry.cols} bars"
+    else:
+        phrase = f"{geometry.cols} × {geometry.rows} checks"
+    if geometry.size_deg is not None:
+        width_deg, height_deg = geometry.size_deg
+        phrase += f" ({width_deg:.3g}° × {height_deg:.3g}°)"
+    return phrase

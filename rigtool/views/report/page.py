@@ -1,4 +1,4 @@
-"""Writing the report: one page that needs nothing else, and its figures and tables beside it."""
+"""Writing the report: one self-contained page, with its figures and tables also saved beside it."""
 
 import base64
 import json
@@ -6,6 +6,7 @@ import math
 import re
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -15,76 +16,108 @@ from rigtool.core.files import atomic_write
 from rigtool.fitting.description import MEASURES
 from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.unit import UnitFit
-from rigtool.views.report.figures import overview_figure, trials_figure, unit_figure
+from rigtool.views.report.figures import overview_figure, trials_figure
 from rigtool.views.report.methods import methods_paragraph
 from rigtool.views.report.recorded import replay_for_report
 from rigtool.views.report.tables import Cell, make_tables
+from rigtool.views.report.unit_figure import unit_figure
 
-_UNIT_FILE = re.compile(r"unit-\d+-[\w.-]*\.svg")
+_UNIT_FIGURE_NAME = re.compile(r"unit-\d+-[\w.-]*\.svg")
 
 
 def write_report(
     session: Path, block: str | None, spikes: str | None, fit: Fit | str, out: Path
 ) -> Path:
-    """In place of a fit, it takes the reason that there is none. Returns the folder of files."""
-    recorded, progress = replay_for_report(session, block, spikes), ProgressLine()
-    used = {"session": recorded.header.model_dump()}
+    """Write a session's report to `out`, and its figures and tables to a folder beside that.
+
+    Args:
+        block: the block whose map is reported; None for the last.
+        spikes: the name of a set of re-sorted spikes; None for the live ones.
+        fit: the fitted models, or the reason that there are none.
+
+    Returns:
+        The folder of figures and tables.
+    """
+    recording = replay_for_report(session, block, spikes)
+    progress = ProgressLine()
+    settings = {"session": recording.header.model_dump()}
     if isinstance(fit, str):
-        fits = {name: UnitFit(math.nan) for name in recorded.live}
+        fits = {name: UnitFit(spikes=math.nan) for name in recording.live}
     else:
-        settings, by_unit, data = fit_internals(fit)
-        fits, used["fit"] = (
-            dict(zip(fit.unit.tolist(), by_unit, strict=True)),
-            settings.model_dump(),
-        )
-    tables = make_tables(fits, recorded)
-    files = {f"{name}.csv": table.csv() for name, table in tables.items()}
-    r = np.array([own.scores["r"] for own in fits.values() if own.result])
-    files["overview.svg"], units = overview_figure(r, recorded).encode(), []
+        fit_settings, unit_fits, data = fit_internals(fit)
+        fits = dict(zip(fit.unit.tolist(), unit_fits, strict=True))
+        settings["fit"] = fit_settings.model_dump()
+
+    tables = make_tables(fits, recording)
+    files = {f"{name}.csv": table.to_csv() for name, table in tables.items()}
+    r = np.array([unit_fit.scores["r"] for unit_fit in fits.values() if unit_fit.result])
+    files["overview.svg"] = overview_figure(r, recording).encode()
+
+    units = []
     for number, row in enumerate(tables["units"].records(), 1):
         progress.show(f"Drawing unit {number} of {len(fits)}")
-        own, live, figures = fits[name := str(row["unit"])], recorded.live[name], {}
-        stem = f"unit-{number}-{re.sub(r'[^A-Za-z0-9.-]+', '_', name)[:40]}"
-        if own.result:
-            figures[f"{stem}.svg"] = unit_figure(name, own, own.result, data, live)
+        name = str(row["unit"])
+        unit_fit, live = fits[name], recording.live[name]
+        safe_name = re.sub(r"[^A-Za-z0-9.-]+", "_", name)[:40]
+        stem = f"unit-{number}-{safe_name}"
+        figures = {}
+        if unit_fit.result:
+            figures[f"{stem}.svg"] = unit_figure(name, unit_fit, unit_fit.result, data, live)
         if live.trials:
             figures[f"{stem}-trials.svg"] = trials_figure(name, live.trials)
-        files |= {file: figure.encode(errors="replace") for file, figure in figures.items()}
-        units.append({"number": number, "row": row, "fit": own, "figures": list(figures)})
+        files |= {file_name: svg.encode(errors="replace") for file_name, svg in figures.items()}
+        units.append({"number": number, "row": row, "fit": unit_fit, "figures": list(figures)})
     progress.clear()
 
-    engine = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    engine.filters |= {"shown": _shown, "embedded": lambda name: _embedded(name, files[name])}
-    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    page = engine.from_string(template).render(
+    page = _render_page(
+        files,
         title=session.resolve().name,
-        recorded=recorded,
+        recording=recording,
         units=units,
-        tuning=list(map(recorded.grid.named, MEASURES)),
-        no_fit=fit if isinstance(fit, str) else "",
-        methods="" if isinstance(fit, str) else methods_paragraph(fit, recorded),
-        settings=json.dumps(used, indent=2, ensure_ascii=False),
+        tuning_columns=[recording.grid.named(measure) for measure in MEASURES],
+        no_fit_reason=fit if isinstance(fit, str) else "",
+        methods="" if isinstance(fit, str) else methods_paragraph(fit, recording),
+        settings=json.dumps(settings, indent=2, ensure_ascii=False),
         tables=list(tables),
     )
+    with atomic_write(out) as file:
+        file.write(page.encode(errors="replace"))
     folder = out.with_name(f"{out.stem}_files")
-    for path, body in [
-        (out, page.encode(errors="replace")),
-        *((folder / n, b) for n, b in files.items()),
-    ]:
-        with atomic_write(path) as written:
-            written.write(body)
-    for stale in folder.iterdir():
-        if _UNIT_FILE.fullmatch(stale.name) and stale.name not in files:
-            stale.unlink()
+    _write_files(folder, files)
     return folder
 
 
-def _shown(cell: Cell, form: str = ".3g") -> str:
+def _render_page(files: dict[str, bytes], **variables: Any) -> str:
+    """Fill in page.html, which embeds any of `files` by name.
+
+    The template reads attributes of its variables by name, where mypy cannot check them.
+    """
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters["format_cell"] = _format_cell
+    environment.filters["data_url"] = lambda name: _data_url(name, files[name])
+    environment.tests["nan"] = math.isnan
+    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return environment.from_string(template).render(**variables)
+
+
+def _write_files(folder: Path, files: dict[str, bytes]) -> None:
+    """Write the files, and delete any figures of units that only an earlier report had."""
+    for name, content in files.items():
+        with atomic_write(folder / name) as file:
+            file.write(content)
+    for path in folder.iterdir():
+        if _UNIT_FIGURE_NAME.fullmatch(path.name) and path.name not in files:
+            path.unlink()
+
+
+def _format_cell(cell: Cell, format_spec: str = ".3g") -> str:
     if isinstance(cell, str):
         return cell
-    return format(cell, form) if math.isfinite(cell) else "–"
+    return format(cell, format_spec) if math.isfinite(cell) else "–"
 
 
-def _embedded(name: str, body: bytes) -> str:
-    kind = "image/svg+xml" if name.endswith(".svg") else "text/csv"
-    return f"data:{kind};base64,{base64.b64encode(body).decode()}"
+def _data_url(name: str, content: bytes) -> str:
+    media_type = "image/svg+xml" if name.endswith(".svg") else "text/csv"
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"

@@ -15,13 +15,21 @@ from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 from rigtool.views.snapshot.data import TrialsSnapshot
 from rigtool.views.snapshot.trials import take_trials
-from rigtool.views.summary import spikes_remark, timing_remarks
+from rigtool.views.summary import resorted_remarks, timing_remarks
 from rigtool.views.words import STATE_WORDS
 
 
 @dataclass(frozen=True)
 class LiveResult:
-    """One unit, as the live analysis left it. `verdict_s` is NaN if there was no verdict."""
+    """One unit, as the live analysis left it.
+
+    Attributes:
+        label: the spike sorter's, such as "good" or "mua"; empty if it gave none.
+        state: in words.
+        verdict_s: NaN if there was no verdict.
+        accuracy, curves: the main model's final accuracy, and its progress over time.
+        trials: the unit's responses in each block that had trials.
+    """
 
     label: str
     state: str
@@ -33,10 +41,15 @@ class LiveResult:
 
 @dataclass(frozen=True)
 class RecordingSummary:
-    """Attributes:
-    intervals_s: between the onsets of frames that followed one another.
-    timing: (measure, value) rows.
-    scene: the one whose map was fitted.
+    """A session as a replay finds it, apart from any offline fit.
+
+    Attributes:
+        scene, grid, analysed_s: those of the map that is reported.
+        live: each unit's result, by name.
+        intervals_s: between the onsets of consecutive frames; a single NaN if there were none.
+        timing: the timing table's rows, as (measure, value).
+        remarks: which spikes were used, and any reasons to doubt the timing.
+        actions: the notes and decisions.
     """
 
     header: Header
@@ -51,66 +64,87 @@ class RecordingSummary:
 
 
 def replay_for_report(folder: Path, block: str | None, spikes: str | None) -> RecordingSummary:
-    times_s: list[float] = []
-    last: Flip | None = None
+    """Run the live analysis over a whole session, and collect what the report needs of it.
 
-    def note_interval(event: Event) -> None:
-        nonlocal last
-        if isinstance(event, BinnedFrames):
-            times_s.extend(np.diff(event.onset_s).tolist())
-        elif isinstance(event, Flip):
-            if last and last.frame is not None and event.seq == last.seq + 1:
-                times_s.append(event.time_s - last.time_s)
-            last = event
-
+    Args:
+        block: the block whose map is reported; None for the last.
+        spikes: the name of a set of re-sorted spikes; None for the live ones.
+    """
+    intervals = _FrameIntervals()
     with SessionReader(folder, spikes) as reader:
-        engine, labels = analyse_session(reader, block, note_interval), reader.labels()
+        engine = analyse_session(reader, block, intervals.add)
+        labels = reader.labels()
         actions = [action for action in reader.actions() if action.text]
-    mapper, header, live = engine.mapper, engine.header, {}
-    for unit, (name, state) in enumerate(zip(engine.units, unit_states(mapper), strict=True)):
-        verdict = mapper.verdicts[unit]
-        verdict_s = verdict.frame / engine.map.rate_hz if verdict else np.nan
-        accuracy = float(mapper.progress.accuracy[0, unit])
-        views = (
-            take_trials(engine, group, unit)
-            for group in engine.groups.values()
-            if group.trial_responses.trials
-        )
-        trials = [view for view in views if view]
-        live[name] = LiveResult(
-            labels.get(name, ""),
-            STATE_WORDS[state],
-            verdict_s,
-            accuracy,
-            mapper.curves.of(unit),
-            trials,
-        )
-    intervals_s = np.array(times_s or [np.nan])
-    timing = _timing(engine, intervals_s)
+    states = unit_states(engine.mapper)
+    live = {
+        name: _live_result(engine, unit, states[unit], labels.get(name, ""))
+        for unit, name in enumerate(engine.units)
+    }
+    intervals_s = np.array(intervals.intervals_s or [np.nan])
     return RecordingSummary(
-        header,
-        engine.map.scene,
-        engine.grid,
-        mapper.time_s,
-        live,
-        intervals_s,
-        timing,
-        spikes_remark(engine) + timing_remarks(engine),
-        actions,
+        header=engine.header,
+        scene=engine.map.scene,
+        grid=engine.grid,
+        analysed_s=engine.mapper.time_s,
+        live=live,
+        intervals_s=intervals_s,
+        timing=_timing_rows(engine, intervals_s),
+        remarks=resorted_remarks(engine) + timing_remarks(engine),
+        actions=actions,
     )
 
 
-def _timing(engine: Engine, intervals_s: Floats) -> list[tuple[str, str]]:
-    header, counts = engine.header, vars(engine.aligner.faults)
-    source = {"import": "the imported times", "simulate": "a simulation"}.get(header.mode)
-    source = source or ("a photodiode" if header.photodiode else "software clocks")
-    low, middle, high = 1000 * np.quantile(intervals_s, [0.01, 0.5, 0.99])
-    rows = [
-        ("frames timed by", source),
-        ("frames analysed", str(round(engine.time_s * header.frame_rate_hz))),
-        ("frame interval, median", f"{middle:.2f} ms"),
-        ("frame interval, 1st to 99th percentile", f"{low:.2f} to {high:.2f} ms"),
-    ]
+class _FrameIntervals:
+    """Collects the times between consecutive frames from a session's events."""
+
+    def __init__(self) -> None:
+        self.intervals_s: list[float] = []
+        self._last_flip: Flip | None = None
+
+    def add(self, event: Event) -> None:
+        """Record the intervals that an event completes, if it is a flip or binned frames."""
+        if isinstance(event, BinnedFrames):
+            self.intervals_s.extend(np.diff(event.onset_s).tolist())
+        elif isinstance(event, Flip):
+            last = self._last_flip
+            if last and last.frame is not None and event.seq == last.seq + 1:
+                self.intervals_s.append(event.time_s - last.time_s)
+            self._last_flip = event
+
+
+def _live_result(engine: Engine, unit: int, state: str, label: str) -> LiveResult:
+    mapper = engine.mapper
+    verdict = mapper.verdicts[unit]
+    trials = []
+    for group in engine.groups.values():
+        if group.trial_responses.trials and (responses := take_trials(engine, group, unit)):
+            trials.append(responses)
+    return LiveResult(
+        label=label,
+        state=STATE_WORDS[state],
+        verdict_s=verdict.frame / engine.map.rate_hz if verdict else np.nan,
+        accuracy=float(mapper.progress.accuracy[0, unit]),
+        curves=mapper.curves.of(unit),
+        trials=trials,
+    )
+
+
+def _timing_rows(engine: Engine, intervals_s: Floats) -> list[tuple[str, str]]:
+    header = engine.header
     if header.mode == "import":
-        return rows
-    return rows + [(name.replace("_", " "), str(count)) for name, count in counts.items()]
+        timed_by = "the imported times"
+    elif header.mode == "simulate":
+        timed_by = "a simulation"
+    else:
+        timed_by = "a photodiode" if header.photodiode else "software clocks"
+    low_ms, median_ms, high_ms = 1000 * np.quantile(intervals_s, [0.01, 0.5, 0.99])
+    rows = [
+        ("frames timed by", timed_by),
+        ("frames analysed", str(round(engine.time_s * header.frame_rate_hz))),
+        ("frame interval, median", f"{median_ms:.2f} ms"),
+        ("frame interval, 1st to 99th percentile", f"{low_ms:.2f} to {high_ms:.2f} ms"),
+    ]
+    if header.mode != "import":
+        fault_counts = vars(engine.aligner.faults)
+        rows += [(name.replace("_", " "), str(count)) for name, count in fault_counts.items()]
+    return rows

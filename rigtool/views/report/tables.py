@@ -16,53 +16,77 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 @dataclass(frozen=True)
 class ReportTable:
+    """Named columns of text and numbers."""
+
     columns: list[str]
     rows: list[list[Cell]]
 
     def records(self) -> list[dict[str, Cell]]:
+        """Return each row as a dict by column name."""
         return [dict(zip(self.columns, row, strict=True)) for row in self.rows]
 
-    def csv(self) -> bytes:
-        """With a byte-order mark, without which Excel misreads UTF-8."""
+    def to_csv(self) -> bytes:
+        """Return the table as UTF-8 with a byte-order mark, without which Excel misreads it."""
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerows([self.columns, *([_for_csv(cell) for cell in row] for row in self.rows)])
+        writer.writerow(self.columns)
+        for row in self.rows:
+            writer.writerow([_format_for_csv(cell) for cell in row])
         return text.getvalue().encode("utf-8-sig", "replace")
 
 
-def _for_csv(cell: Cell) -> str:
-    """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
-    if isinstance(cell, str):
-        return "'" * (cell.lstrip(" ").startswith(_FORMULA_STARTS)) + cell
-    return f"{cell:.8g}" if math.isfinite(cell) else ""
-
-
-def make_tables(fits: dict[str, UnitFit], recorded: RecordingSummary) -> dict[str, ReportTable]:
-    units: list[list[Cell]] = []
-    tried: list[list[Cell]] = []
-    for name, own in fits.items():
-        live, model = recorded.live[name], own.result.model if own.result else ""
-        numbers = [own.scores.get(key, math.nan) for key in SCORES]
-        numbers += [own.measures.get(key, math.nan) for key in MEASURES]
-        verdict: list[Cell] = [live.state, live.verdict_s, live.accuracy]
-        units.append(
-            [name, model, own.spikes, *verdict, *numbers, live.label, "; ".join(own.remarks)]
-        )
-        tried += [[name, other, *values] for other, values in own.tried.items()]
-    first = ["unit", "model", "spikes", "verdict", "verdict_s", "accuracy"]
-    measured: list[list[Cell]] = [
-        [name, view.block, *item]
-        for name in fits
-        for view in recorded.live[name].trials
-        for item in {**view.measures, "spontaneous_hz": view.spontaneous_hz}.items()
+def make_tables(fits: dict[str, UnitFit], recording: RecordingSummary) -> dict[str, ReportTable]:
+    """Return the report's tables by name, given each unit's fit by name."""
+    notes: list[list[Cell]] = [
+        [action.stimulus_s, action.name, action.text] for action in recording.actions
     ]
-    notes: list[list[Cell]] = [[a.stimulus_s, a.name, a.text] for a in recorded.actions]
     return {
-        "units": ReportTable(
-            [*first, *SCORES, *map(recorded.grid.named, MEASURES), "label", "remarks"], units
-        ),
-        "models": ReportTable(["unit", "model", "r", "below_the_best", "p"], tried),
-        "blocks": ReportTable(["unit", "block", "measure", "value"], measured),
-        "timing": ReportTable(["measure", "value"], [list(row) for row in recorded.timing]),
+        "units": _units_table(fits, recording),
+        "models": _models_table(fits),
+        "blocks": _blocks_table(list(fits), recording),
+        "timing": ReportTable(["measure", "value"], [list(row) for row in recording.timing]),
         "notes": ReportTable(["stimulus_s", "kind", "text"], notes),
     }
+
+
+def _units_table(fits: dict[str, UnitFit], recording: RecordingSummary) -> ReportTable:
+    """Return a row for each unit, with its live verdict and its fit's scores and tuning."""
+    columns = ["unit", "model", "spikes", "verdict", "verdict_s", "accuracy"]
+    columns += [*SCORES, *map(recording.grid.named, MEASURES), "label", "remarks"]
+    rows = []
+    for name, fit in fits.items():
+        live = recording.live[name]
+        model = fit.result.model if fit.result else ""
+        row: list[Cell] = [name, model, fit.spikes, live.state, live.verdict_s, live.accuracy]
+        row += [fit.scores.get(key, math.nan) for key in SCORES]
+        row += [fit.measures.get(key, math.nan) for key in MEASURES]
+        row += [live.label, "; ".join(fit.remarks)]
+        rows.append(row)
+    return ReportTable(columns, rows)
+
+
+def _models_table(fits: dict[str, UnitFit]) -> ReportTable:
+    """Return a row for each model that was tried on each unit."""
+    rows: list[list[Cell]] = []
+    for name, fit in fits.items():
+        rows += [[name, model, *scores] for model, scores in fit.tried.items()]
+    return ReportTable(["unit", "model", "r", "below_the_best", "p"], rows)
+
+
+def _blocks_table(units: list[str], recording: RecordingSummary) -> ReportTable:
+    """Return a row for each measure of each unit in each block that had trials."""
+    rows: list[list[Cell]] = []
+    for name in units:
+        for trials in recording.live[name].trials:
+            measures = {**trials.measures, "spontaneous_hz": trials.spontaneous_hz}
+            rows += [[name, trials.block, measure, value] for measure, value in measures.items()]
+    return ReportTable(["unit", "block", "measure", "value"], rows)
+
+
+def _format_for_csv(cell: Cell) -> str:
+    if not isinstance(cell, str):
+        return f"{cell:.8g}" if math.isfinite(cell) else ""
+    # A spreadsheet would run text that starts like a formula. An apostrophe prevents that.
+    if cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return "'" + cell
+    return cell

@@ -10,22 +10,30 @@ from rigtool.core.arrays import Floats
 from rigtool.core.packing import unpack_as
 from rigtool.session.sync.frames import spread_evenly
 
+# A thumbnail's values run from minus this to plus this, so that they fit in an int8.
+THUMBNAIL_LIMIT = 127
+
 
 def brightness(predicts: bool, accuracy: float) -> float:
-    """A learned prior makes even noise look like a field, so a map is dim until it predicts."""
+    """Return the fraction of the colour scale that a map's largest weight should reach.
+
+    A learned prior makes even noise look like a field, so a map is dim until it predicts.
+    """
     return 1.0 if predicts else 0.06 + 0.5 * accuracy
 
 
 @dataclass(frozen=True)
 class PopulationSnapshot:
-    """What the mosaic and the map of the screen show.
+    """All the units, as the viewer's mosaic and its map of the screen show them.
 
     Attributes:
-        thumbnails: (units, side, side), from -127 to 127: the strongest lag, or for bars x-t.
-        outlines: (units, 5), as `outline` gives them; NaN for a unit with no field yet.
+        thumbnails: (units, side, side), within ±`THUMBNAIL_LIMIT`: each unit's strongest lag, or
+            for bars its x-t plot.
+        outlines: (units, 5), each field's ellipse: x, y, its two widths, and the first width's
+            angle in degrees. NaN for a unit with no field yet.
         accuracy, rate_hz: (units,).
-        stimulus: the grid as an outline is given: x, y, width, height and angle.
-        screen: its (width, height) in degrees, if known.
+        stimulus: the stimulus' rectangle, in the same form: x, y, width, height and angle.
+        screen: the screen's (width, height) in degrees, if known.
     """
 
     thumbnails: NDArray[np.int8]
@@ -38,7 +46,14 @@ class PopulationSnapshot:
 
 @dataclass(frozen=True)
 class PlottedCurve:
-    """A `Curve`. `predicted_hz` is a map's, scaled to the same peak; empty if none predicts."""
+    """A measured `TuningCurve`, with a map's prediction of it.
+
+    Attributes:
+        key: the stimulus setting that was varied.
+        x, rate_hz, error_hz: (points,), the setting's values, and the rate and its error at each.
+        fitted: (2, finer points), the x and rate of a fitted curve; empty if none was fitted.
+        predicted_hz: (points,), scaled to the measured peak; empty if no map predicts the unit.
+    """
 
     key: str
     x: Floats
@@ -49,15 +64,24 @@ class PlottedCurve:
 
     @property
     def is_logarithmic(self) -> bool:
+        """Whether x belongs on a logarithmic axis, as frequencies above zero do."""
         return "frequency" in self.key and bool(self.x[0] > 0)
 
 
 @dataclass(frozen=True)
 class TrialsSnapshot:
-    """Attributes:
-    raster: (showings, frames) counts, of the best condition or the stretch most repeated.
-    predicted_hz: (frames,) for it, or empty.
-    heat: (rows, cols) rates, for a hand map, whose `box` is (left, bottom, width, height).
+    """One unit's responses to the trials of one block.
+
+    Attributes:
+        use: what the block is for, as `Scene.use` gives it.
+        words: the findings, as phrases.
+        measures: the findings, as numbers by name.
+        spontaneous_hz: the rate during blanks; NaN if there were none.
+        raster: (presentations, frames), spike counts, with NaN where a frame was left out. It is of
+            the best condition in a tuning block, and of the most repeated stimulus in a map's.
+        predicted_hz: (frames,), the map's prediction of the raster's PSTH.
+        heat: (rows, cols), a hand map's rates in spikes/s.
+        box: the (left, bottom, width, height) of `heat`.
     """
 
     block: str
@@ -72,28 +96,41 @@ class TrialsSnapshot:
     heat: Floats | None = None
     box: list[float] | None = None
 
-    def spikes(self) -> tuple[NDArray[np.intp], Floats]:
-        """Each spike's showing and time. Those of one frame are spread evenly over it."""
+    def raster_spikes(self) -> tuple[NDArray[np.intp], Floats]:
+        """Return each spike's row of the raster and its time in seconds, both (spikes,).
+
+        Only counts are known, so the spikes of one frame are spread evenly over it.
+        """
         counts = np.rint(np.nan_to_num(np.asarray(self.raster))).astype(int)
-        flat, share = spread_evenly(counts.ravel())
-        rows, frames = np.divmod(flat, counts.shape[1])
-        return rows, (frames + share) / self.frame_rate_hz
+        flat_index, fraction_of_frame = spread_evenly(counts.ravel())
+        rows, frames = np.divmod(flat_index, counts.shape[1])
+        return rows, (frames + fraction_of_frame) / self.frame_rate_hz
 
     @property
     def psth_hz(self) -> Floats:
-        known = np.isfinite(np.asarray(self.raster))
-        return np.nansum(np.asarray(self.raster), 0) / known.sum(0).clip(1) * self.frame_rate_hz
+        """The mean rate in each frame, (frames,), over the presentations in which it is known."""
+        raster = np.asarray(self.raster)
+        presentations = np.isfinite(raster).sum(axis=0)
+        return np.nansum(raster, axis=0) / presentations.clip(1) * self.frame_rate_hz
 
 
 @dataclass(frozen=True)
 class Extent:
-    """The edges of a map. For bars, left and right run across them, from the field's centre."""
+    """The edges of a map, in `unit`.
+
+    For bars, `left` and `right` are measured across the bars, from the stimulus' centre.
+    """
 
     left: float
     right: float
     bottom: float
     top: float
     unit: str
+
+    @property
+    def edges(self) -> tuple[float, float, float, float]:
+        """The edges in the order that Matplotlib's `imshow` takes them."""
+        return self.left, self.right, self.bottom, self.top
 
 
 @dataclass(frozen=True)
@@ -103,18 +140,26 @@ class Snapshot:
     Attributes:
         time_s: how much recording has been learned from.
         left_out_s: how much has been lost, or has gone to other maps and to tuning curves.
+        target: the accuracy at which a map has converged.
         problems: timing faults so far, in words.
-        states: see `unit_states`.
-        needed_s: the recording that the unit still needs; NaN if that cannot be told.
-        models: their names; `r` and `predicts` go with them, and `model` is the one shown.
-        rf, z: (lags, maps, rows, cols), within `extent`: on a large grid, the unit's window.
-        truth: (lags, rows, cols), in a simulation, beside a luminance map.
-        true_cosine: of the main model's filter, in a simulation.
-        curves: see `Curves.of`.
-        tuning: (measures, 2), with lengths in `length_unit`.
-        trials: the unit's responses in the block that is on, if that has trials.
-        on_trials: that block is not making a map: it is of tuning, validation or hand mapping.
-        block: its name; empty if the protocol has no blocks.
+        units, states: every unit's name, and its state as `unit_states` gives it.
+        unit: the index of the unit that the attributes below describe.
+        lost: it has stopped firing.
+        verdict_s: when it got its verdict; None if it has none yet.
+        accuracy: that of the model shown.
+        needed_s: the recording that the model still needs; NaN if that cannot be told.
+        models, r, predicts: each model's name, its prediction score, and whether it predicts.
+        model: the index of the model shown; 0 is the main model.
+        maps: a name for each of that model's maps.
+        extent: the edges of the maps. On a large grid they cover only the unit's window.
+        rf, z: (lags, maps, rows, cols), the weights, and the weights over their standard errors.
+        truth: (lags, rows, cols), the true filter in a simulation; None beside a spectrum.
+        true_cosine: between the main model's filter and the true one, in a simulation.
+        curves: the main model's progress over time, as `ProgressHistory.of` gives it.
+        tuning: (measures, 2), values and standard errors, with lengths in `length_unit`.
+        trials: the unit's responses in the block on view, if that has trials.
+        on_trials: the running block is making no map: it is of tuning, validation or hand mapping.
+        block: the running block's name; empty if the protocol has no blocks.
         decisions: the last few, in words.
     """
 
@@ -150,13 +195,23 @@ class Snapshot:
     block: str = ""
     decisions: list[str] = field(default_factory=list)
 
+    @property
+    def is_bars(self) -> bool:
+        """Whether the maps have a single row, and so are shown as x-t plots."""
+        return self.rf.shape[2] == 1
+
     @classmethod
     def unpacked(cls, data: bytes) -> "Snapshot":
-        flat = unpack_as(cls, data)
-        tables = vars(flat)
-        if trials := tables["trials"]:
-            trials = TrialsSnapshot(
-                **{**trials, "curves": [PlottedCurve(**own) for own in trials["curves"]]}
-            )
-        extent, population = Extent(**tables["extent"]), PopulationSnapshot(**tables["population"])
-        return replace(flat, extent=extent, population=population, trials=trials)
+        """Rebuild a snapshot from the bytes that `pack` made of it."""
+        snapshot = unpack_as(cls, data)
+        values = vars(snapshot)  # The nested dataclasses are still dicts.
+        trials = None
+        if values["trials"]:
+            curves = [PlottedCurve(**curve) for curve in values["trials"]["curves"]]
+            trials = TrialsSnapshot(**{**values["trials"], "curves": curves})
+        return replace(
+            snapshot,
+            extent=Extent(**values["extent"]),
+            population=PopulationSnapshot(**values["population"]),
+            trials=trials,
+        )

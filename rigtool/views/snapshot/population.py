@@ -1,4 +1,4 @@
-"""Every unit at a glance."""
+"""Taking a snapshot of all the units: a thumbnail and an outline of each field."""
 
 import numpy as np
 
@@ -8,35 +8,54 @@ from rigtool.mapping.engine.unit_results import first_feature, predictive_models
 from rigtool.mapping.measures.tuning import field_ellipse
 from rigtool.settings.features import FOURIER_POWER
 from rigtool.settings.screen import Screen
-from rigtool.views.snapshot.data import PopulationSnapshot, brightness
+from rigtool.views.filter_images import strongest_lag
+from rigtool.views.snapshot.data import THUMBNAIL_LIMIT, PopulationSnapshot, brightness
 
 _THUMBNAIL_SIDE = 24
 
 
 def take_population(engine: Engine) -> PopulationSnapshot:
-    mapper, grid, count = engine.mapper, engine.grid, len(engine.units)
-    thumbnails = np.zeros((count, _THUMBNAIL_SIDE, _THUMBNAIL_SIDE), np.int8)
-    outlines, accuracy = np.full((count, 5), np.nan), np.zeros(count)
-    for unit in range(count):
-        leading = predictive_models(mapper, unit)
-        local = [track for track in leading if track.features.names[0] != FOURIER_POWER]
-        track = [*local, *leading, mapper.models[0]][0]
-        field = first_feature(track, track.learner.patch(unit), grid)
-        accuracy[unit] = max(track.accuracy[unit] for track in leading or mapper.models[:1])
-        thumbnails[unit] = _thumbnail(field.weights) * brightness(bool(leading), accuracy[unit])
-        if local:
+    """Return every unit's thumbnail, outline, accuracy and firing rate.
+
+    A unit is drawn from its best spatial model that predicts it. Failing that it has no outline,
+    and its thumbnail is of a spectrum that predicts it, or else of the main model.
+    """
+    mapper, grid = engine.mapper, engine.grid
+    unit_count = len(engine.units)
+    thumbnails = np.zeros((unit_count, _THUMBNAIL_SIDE, _THUMBNAIL_SIDE), np.int8)
+    outlines = np.full((unit_count, 5), np.nan)
+    accuracy = np.zeros(unit_count)
+    for unit in range(unit_count):
+        predictive = predictive_models(mapper, unit)
+        candidates = predictive or [mapper.models[0]]
+        spatial = [model for model in predictive if model.features.names[0] != FOURIER_POWER]
+        shown_model = spatial[0] if spatial else candidates[0]
+        field = first_feature(shown_model, shown_model.learner.patch(unit), grid)
+        accuracy[unit] = max(model.accuracy[unit] for model in candidates)
+        thumbnails[unit] = _thumbnail(field.weights) * brightness(bool(predictive), accuracy[unit])
+        if spatial:
             outlines[unit] = field_ellipse(field, grid)
-    screen = None
+
+    screen_deg = None
     if engine.header.rig:
-        monitor = Screen.model_validate(engine.header.rig["screen"])
-        screen = [side / monitor.px_per_deg for side in monitor.size_px]
-    size = (grid.cols * grid.check[0], grid.rows * grid.check[1])
-    rate_hz = mapper.activity.spikes / np.maximum(mapper.activity.age_s, 0.5)
-    stimulus = [*grid.centre, *size, grid.rotation_deg]
-    return PopulationSnapshot(thumbnails, outlines, accuracy, rate_hz, stimulus, screen)
+        screen = Screen.model_validate(engine.header.rig["screen"])
+        screen_deg = [side / screen.px_per_deg for side in screen.size_px]
+    stimulus_size = (grid.cols * grid.check[0], grid.rows * grid.check[1])
+    return PopulationSnapshot(
+        thumbnails=thumbnails,
+        outlines=outlines,
+        accuracy=accuracy,
+        rate_hz=mapper.activity.spikes / np.maximum(mapper.activity.age_s, 0.5),
+        stimulus=[*grid.centre, *stimulus_size, grid.rotation_deg],
+        screen=screen_deg,
+    )
 
 
 def _thumbnail(rf: Floats) -> Floats:
-    image = rf[::-1, 0] if rf.shape[1] == 1 else rf[np.square(rf).sum(axis=(1, 2)).argmax()]
-    rows, cols = ((np.arange(_THUMBNAIL_SIDE) + 0.5) * n // _THUMBNAIL_SIDE for n in image.shape)
-    return image[np.ix_(rows.astype(int), cols.astype(int))] * 127 / (np.abs(image).max() + 1e-300)
+    """Resample a (lags, rows, cols) filter's strongest lag, or its x-t plot, to a small square."""
+    is_bars = rf.shape[1] == 1
+    image = rf[::-1, 0] if is_bars else rf[strongest_lag(rf)]
+    pixel_centres = np.arange(_THUMBNAIL_SIDE) + 0.5
+    rows = (pixel_centres * image.shape[0] // _THUMBNAIL_SIDE).astype(int)
+    cols = (pixel_centres * image.shape[1] // _THUMBNAIL_SIDE).astype(int)
+    return image[np.ix_(rows, cols)] * THUMBNAIL_LIMIT / (np.abs(image).max() + 1e-300)

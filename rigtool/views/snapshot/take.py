@@ -9,7 +9,7 @@ from rigtool.mapping.engine.unit_results import predictive_models, unit_states
 from rigtool.settings.features import FOURIER_POWER
 from rigtool.views.snapshot.data import Extent, PopulationSnapshot, Snapshot, TrialsSnapshot
 
-_DECISIONS_SHOWN = 8
+_MAX_DECISIONS = 8
 
 
 def take_snapshot(
@@ -21,22 +21,41 @@ def take_snapshot(
     population: PopulationSnapshot,
     trials: TrialsSnapshot | None = None,
 ) -> Snapshot:
-    """Model -1 is the unit's best."""
-    mapper, progress, grid = engine.mapper, engine.mapper.progress, engine.grid
+    """Return the engine's state, with one model of one unit in detail.
+
+    The parts that are slow to compute are passed in, so that the caller can reuse them.
+
+    Args:
+        true_filter: the unit's (lags, rows, cols) filter on the engine's grid, in a simulation.
+        model: the index of the model to show; -1 for the one that predicts the unit best.
+        tuning: (measures, 2), from `unit_tuning`.
+        population: from `take_population`.
+        trials: from `take_trials`.
+    """
+    mapper, grid = engine.mapper, engine.grid
+    progress = mapper.progress
     if not 0 <= model < len(mapper.models):
-        model = mapper.models.index([*predictive_models(mapper, unit), mapper.models[0]][0])
-    track, verdict = mapper.models[model], mapper.verdicts[unit]
-    rf, error = map(track.features.unfold, track.learner.field(unit))
-    spectral = track.features.names[0] == FOURIER_POWER
-    top, bottom, left, right = box = track.learner.patch(unit).box
-    if spectral or not rf.any():
-        top, bottom, left, right = box = (0, grid.rows, 0, grid.cols)
-    rf, error = rf[..., top:bottom, left:right], error[..., top:bottom, left:right]
-    true_rf = true_cosine = None
+        predictive = predictive_models(mapper, unit)
+        model = mapper.models.index(predictive[0]) if predictive else 0
+    shown_model = mapper.models[model]
+    is_spectrum = shown_model.features.names[0] == FOURIER_POWER
+
+    rf, error = map(shown_model.features.unfold, shown_model.learner.field(unit))
+    top, bottom, left, right = shown_model.learner.patch(unit).box
+    if is_spectrum or not rf.any():
+        top, bottom, left, right = 0, grid.rows, 0, grid.cols
+    rf = rf[..., top:bottom, left:right]
+    error = error[..., top:bottom, left:right]
+
+    truth = true_cosine = None
     if true_filter is not None:
         true_rf = with_lags(true_filter[np.newaxis], len(rf))[0]
+        if not is_spectrum:
+            truth = true_rf[:, top:bottom, left:right]
         if true_rf.any():
             true_cosine = cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], true_rf)
+
+    verdict = mapper.verdicts[unit]
     left_out_s = engine.aligner.faults.frames_left_out / engine.header.frame_rate_hz
     return Snapshot(
         time_s=mapper.time_s,
@@ -53,34 +72,54 @@ def take_snapshot(
         verdict_s=verdict.frame / mapper.layout.frame_rate_hz if verdict else None,
         accuracy=float(progress.accuracy[model, unit]),
         needed_s=float(progress.needed_s(mapper.rule.target)[model, unit]),
-        models=[track.name for track in mapper.models],
+        models=[online_model.name for online_model in mapper.models],
         r=progress.r[:, unit].tolist(),
         predicts=progress.predicts[:, unit].tolist(),
         model=model,
-        maps=track.maps,
-        extent=spectrum_extent(grid) if spectral else box_extent(grid, *box),
+        maps=shown_model.maps,
+        extent=spectrum_extent(grid) if is_spectrum else box_extent(grid, top, bottom, left, right),
         rf=rf,
         z=np.divide(rf, error, out=np.zeros_like(rf), where=error > 0),
-        truth=None if true_rf is None or spectral else true_rf[:, top:bottom, left:right],
+        truth=truth,
         true_cosine=true_cosine,
         curves=mapper.curves.of(unit),
         tuning=tuning,
         length_unit=grid.unit,
         trials=trials,
         on_trials=engine.on_trials,
-        block=engine.scene.block * engine.header.has_blocks,
-        decisions=[action.line for action in engine.decisions[-_DECISIONS_SHOWN:]],
+        block=engine.scene.block if engine.header.has_blocks else "",
+        decisions=[action.line for action in engine.decisions[-_MAX_DECISIONS:]],
     )
 
 
 def box_extent(grid: Grid, top: int, bottom: int, left: int, right: int) -> Extent:
-    x, y = (0.0, 0.0) if grid.rows == 1 and grid.unit == "deg" else grid.centre
-    xs = (x + (col - grid.cols / 2) * grid.check[0] for col in (left, right))
-    ys = (y + (grid.rows / 2 - row) * grid.check[1] for row in (bottom, top))
-    return Extent(next(xs), next(xs), next(ys), next(ys), grid.unit)
+    """Return the edges of the checks [top:bottom, left:right], in the grid's unit of length."""
+    bars_in_degrees = grid.rows == 1 and grid.unit == "deg"
+    centre_x, centre_y = (0.0, 0.0) if bars_in_degrees else grid.centre
+    check_width, check_height = grid.check
+    return Extent(
+        left=centre_x + (left - grid.cols / 2) * check_width,
+        right=centre_x + (right - grid.cols / 2) * check_width,
+        bottom=centre_y + (grid.rows / 2 - bottom) * check_height,
+        top=centre_y + (grid.rows / 2 - top) * check_height,
+        unit=grid.unit,
+    )
 
 
 def spectrum_extent(grid: Grid) -> Extent:
-    xs = [(col - grid.cols // 2 - 0.5) / (grid.cols * grid.check[0]) for col in (0, grid.cols)]
-    ys = [(grid.rows // 2 + 0.5 - row) / (grid.rows * grid.check[1]) for row in (grid.rows, 0)]
-    return Extent(xs[0], xs[1], ys[0], ys[1], "cycles/" + grid.unit.removesuffix("s"))
+    """Return the edges of a grid's Fourier spectrum, in cycles per degree or per check."""
+    width = grid.cols * grid.check[0]
+    height = grid.rows * grid.check[1]
+    zero_row, zero_col = grid.rows // 2, grid.cols // 2  # Where frequency zero is.
+    return Extent(
+        left=(-zero_col - 0.5) / width,
+        right=(grid.cols - zero_col - 0.5) / width,
+        bottom=(zero_row + 0.5 - grid.rows) / height,
+        top=(zero_row + 0.5) / height,
+        unit=frequency_unit(grid),
+    )
+
+
+def frequency_unit(grid: Grid) -> str:
+    """Return "cycles/deg" or "cycles/check"."""
+    return "cycles/" + grid.unit.removesuffix("s")

@@ -15,7 +15,10 @@ from rigtool.mapping.measures.measured_tuning import TUNED_P, MeasuredTuning, Tu
 from rigtool.settings.geometry import Geometry
 from rigtool.views.snapshot.data import PlottedCurve, TrialsSnapshot
 
-_WORDS = {
+# From (frames, rows, cols) to the predicted spikes in each frame, (frames,).
+_Predict = Callable[[NDArray], Floats]
+
+_MEASURE_FORMATS = {
     "x": "x {:.1f}°",
     "y": "y {:.1f}°",
     "size": "size {:.1f}°",
@@ -30,44 +33,97 @@ _WORDS = {
 
 
 def take_trials(engine: Engine, group: ResponseGroup, unit: int) -> TrialsSnapshot | None:
-    """None if the group has no trials to show."""
-    about = (group.block, group.scene.use, group.rate_hz)
+    """Return a unit's responses in one group, or None if the group has no trials to show."""
     if isinstance(group, HandMapGroup):
-        grid = group.grid
-        size = np.array([grid.cols, grid.rows]) * grid.check
-        return TrialsSnapshot(
-            *about, [], heat=group.rates_hz(unit), box=[*(grid.centre - size / 2), *size]
-        )
-    resting_hz = group.trial_responses.spontaneous_hz(unit)
-    resting = [] if math.isnan(resting_hz) else [f"spontaneous {resting_hz:.1f} spikes/s"]
-    if group.scene.use == TUNING and (found := group.trial_responses.tuning(unit)):
-        shown, tuning = found
-        curves = _with_predictions(engine, unit, shown, tuning.curves, resting_hz)
-        words = [*_tuning_words(tuning), *resting]
-        return TrialsSnapshot(
-            *about, words, tuning.measures, resting_hz, curves, shown[tuning.best].raster(unit)
-        )
+        return _take_hand_map(group, unit)
+    if group.scene.use == TUNING and (measured := group.trial_responses.tuning(unit)):
+        conditions, tuning = measured
+        return _take_tuning(engine, group, unit, conditions, tuning)
     if isinstance(group, MapGroup) and group.trial_responses.repeated:
-        most = max(
-            group.trial_responses.repeated.values(),
-            key=lambda own: (own.trial.role == "validation", len(own.counts)),
-        )
-        words, measures = [f"{most.trial.role}, {len(most.counts)} repeat(s)", *resting], {}
-        known = unit < len(group.mapper.verdicts)
-        if known and (vaf := group.explainable_vaf(unit)):
-            words.insert(0, "explainable VAF {:.0f} ± {:.0f}%".format(*vaf))
-            measures = {"explainable_vaf": vaf[0], "explainable_vaf_se": vaf[1]}
-        predict = group.predictor(unit) if known else None
-        predicted_hz = predict(most.frames) * group.rate_hz if predict else None
-        return TrialsSnapshot(
-            *about, words, measures, resting_hz, [], most.raster(unit), predicted_hz
-        )
+        return _take_repeats(group, unit)
     return None
+
+
+def _take_hand_map(group: HandMapGroup, unit: int) -> TrialsSnapshot:
+    grid = group.grid
+    size = np.array([grid.cols, grid.rows]) * grid.check
+    bottom_left = grid.centre - size / 2
+    return TrialsSnapshot(
+        block=group.block,
+        use=group.scene.use,
+        frame_rate_hz=group.rate_hz,
+        words=[],
+        heat=group.rates_hz(unit),
+        box=[*bottom_left, *size],
+    )
+
+
+def _take_tuning(
+    engine: Engine,
+    group: ResponseGroup,
+    unit: int,
+    conditions: list[RepeatedStimulus],
+    tuning: MeasuredTuning,
+) -> TrialsSnapshot:
+    spontaneous_hz = group.trial_responses.spontaneous_hz(unit)
+    predictor = _latest_predictor(engine, unit)
+    curves = []
+    for curve in tuning.curves:
+        predicted_hz = np.empty(0)
+        if predictor:
+            predicted_hz = _predict_curve(*predictor, curve, conditions, spontaneous_hz)
+        curves.append(
+            PlottedCurve(
+                curve.key, curve.x, curve.rate_hz, curve.error_hz, curve.fitted, predicted_hz
+            )
+        )
+    return TrialsSnapshot(
+        block=group.block,
+        use=group.scene.use,
+        frame_rate_hz=group.rate_hz,
+        words=_tuning_words(tuning) + _spontaneous_words(spontaneous_hz),
+        measures=tuning.measures,
+        spontaneous_hz=spontaneous_hz,
+        curves=curves,
+        raster=conditions[tuning.best].raster(unit),
+    )
+
+
+def _take_repeats(group: MapGroup, unit: int) -> TrialsSnapshot:
+    """Return the responses to a map's most repeated stimulus, preferring one for validation."""
+    stimulus = max(
+        group.trial_responses.repeated.values(),
+        key=lambda repeated: (repeated.trial.role == "validation", len(repeated.counts)),
+    )
+    spontaneous_hz = group.trial_responses.spontaneous_hz(unit)
+    words = [f"{stimulus.trial.role}, {len(stimulus.counts)} repeat(s)"]
+    words += _spontaneous_words(spontaneous_hz)
+    measures = {}
+    predicted_hz = None
+    if _has_unit(group, unit):
+        if explainable := group.explainable_vaf(unit):
+            vaf, vaf_se = explainable
+            words.insert(0, f"explainable VAF {vaf:.0f} ± {vaf_se:.0f}%")
+            measures = {"explainable_vaf": vaf, "explainable_vaf_se": vaf_se}
+        if predict := group.predictor(unit):
+            predicted_hz = predict(stimulus.frames) * group.rate_hz
+    return TrialsSnapshot(
+        block=group.block,
+        use=group.scene.use,
+        frame_rate_hz=group.rate_hz,
+        words=words,
+        measures=measures,
+        spontaneous_hz=spontaneous_hz,
+        raster=stimulus.raster(unit),
+        predicted_hz=predicted_hz,
+    )
 
 
 def _tuning_words(tuning: MeasuredTuning) -> list[str]:
     words = [
-        form.format(tuning.measures[key]) for key, form in _WORDS.items() if key in tuning.measures
+        template.format(tuning.measures[key])
+        for key, template in _MEASURE_FORMATS.items()
+        if key in tuning.measures
     ]
     if tuning.curves and tuning.p >= TUNED_P:
         words.append("not tuned, so far as can be told")
@@ -76,45 +132,57 @@ def _tuning_words(tuning: MeasuredTuning) -> list[str]:
     return words
 
 
-def _with_predictions(
-    engine: Engine,
-    unit: int,
-    shown: list[RepeatedStimulus],
-    curves: list[TuningCurve],
-    resting_hz: float,
-) -> list[PlottedCurve]:
-    """From the latest map that predicts the unit. A grating drives a cell far harder than its
-    map's stimulus did, so only the shape is predicted."""
-    maps = [
-        g
-        for g in engine.groups.values()
-        if isinstance(g, MapGroup) and unit < len(g.mapper.verdicts)
-    ]
-    model, predict = next(((m, p) for m in maps[::-1] if (p := m.predictor(unit))), (None, None))
-    plotted = []
-    for curve in curves:
-        predicted = np.empty(0)
-        if model and predict:
-            predicted = np.array(
-                [_mean_response(model, predict, shown[n]) for n in curve.conditions]
-            )
-            floor = min(np.nan_to_num(resting_hz), curve.rate_hz.min())
-            driven = predicted - predict(np.zeros((1, model.grid.rows, model.grid.cols)))[0]
-            predicted = (
-                floor + driven * (curve.rate_hz.max() - floor) / max(driven.max(), 1e-12)
-            ).clip(0)
-        plotted.append(
-            PlottedCurve(curve.key, curve.x, curve.rate_hz, curve.error_hz, curve.fitted, predicted)
-        )
-    return plotted
+def _spontaneous_words(spontaneous_hz: float) -> list[str]:
+    return [] if math.isnan(spontaneous_hz) else [f"spontaneous {spontaneous_hz:.1f} spikes/s"]
 
 
-def _mean_response(
-    model: MapGroup, predict: Callable[[NDArray], Floats], own: RepeatedStimulus
-) -> float:
-    at = (np.arange(0, len(own.frames), own.rate_hz / model.rate_hz)).astype(int)
-    frames = own.frames[at].astype(np.float32)
-    response = predict(
-        model.grid.resampler(Geometry.model_validate(own.scene.geometry).grid)(frames)
+def _has_unit(group: MapGroup, unit: int) -> bool:
+    """Return False for a unit that first appeared after the map was made."""
+    return unit < len(group.mapper.verdicts)
+
+
+def _latest_predictor(engine: Engine, unit: int) -> tuple[MapGroup, _Predict] | None:
+    """Return the latest map that predicts a unit, with its `MapGroup.predictor`."""
+    maps = [group for group in engine.groups.values() if isinstance(group, MapGroup)]
+    for group in reversed(maps):
+        if _has_unit(group, unit) and (predict := group.predictor(unit)):
+            return group, predict
+    return None
+
+
+def _predict_curve(
+    group: MapGroup,
+    predict: _Predict,
+    curve: TuningCurve,
+    conditions: list[RepeatedStimulus],
+    spontaneous_hz: float,
+) -> Floats:
+    """Return a map's prediction of a tuning curve, as (points,) in spikes/s.
+
+    A grating drives a cell far harder than the map's stimulus did, so only the shape is predicted:
+
+        driven = predicted response - predicted response to grey
+        floor = min(spontaneous rate, lowest measured rate)
+        rate = max(0, floor + driven * (highest measured rate - floor) / max(driven))
+    """
+    responses = np.array(
+        [_mean_response(group, predict, conditions[index]) for index in curve.conditions]
     )
-    return float(response[min(model.mapper.layout.lags, len(response) // 2) :].mean())
+    grey = np.zeros((1, group.grid.rows, group.grid.cols))
+    driven = responses - predict(grey)[0]
+    floor_hz = min(np.nan_to_num(spontaneous_hz), curve.rate_hz.min())
+    rate_hz = floor_hz + driven * (curve.rate_hz.max() - floor_hz) / max(driven.max(), 1e-12)
+    return rate_hz.clip(0)
+
+
+def _mean_response(group: MapGroup, predict: _Predict, condition: RepeatedStimulus) -> float:
+    """Return the mean predicted spikes per frame for a condition, without its onset transient.
+
+    The condition's frames are first resampled to the map's frame rate and grid.
+    """
+    step = condition.rate_hz / group.rate_hz
+    indices = np.arange(0, len(condition.frames), step).astype(int)
+    to_map_grid = group.grid.resampler(Geometry.model_validate(condition.scene.geometry).grid)
+    response = predict(to_map_grid(condition.frames[indices].astype(np.float32)))
+    onset_frames = min(group.mapper.layout.lags, len(response) // 2)
+    return float(response[onset_frames:].mean())

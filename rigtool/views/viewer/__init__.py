@@ -1,1 +1,1 @@
-"""The experimenter's window."""
+"""The viewer: the Qt window in which the experimenter watches and steers a run."""

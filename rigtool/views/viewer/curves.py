@@ -4,50 +4,57 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 
-from rigtool.views import filter_images
+from rigtool.views import colours
+from rigtool.views.filter_images import lag_times_ms, time_courses
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.viewer.theme import make_plot
+from rigtool.views.viewer.theme import coloured, make_plot
 
-_CONVERGENCE = (
-    ("accuracy", "accuracy", filter_images.GREEN),
-    ("r", "prediction r", filter_images.BLUE),
-    ("change", "Δw", filter_images.AMBER),
+# Each is (key in `Snapshot.curves`, label, colour).
+_CONVERGENCE_CURVES = (
+    ("accuracy", "accuracy", colours.GREEN),
+    ("r", "prediction r", colours.BLUE),
+    ("change", "Δw", colours.AMBER),
 )
 
 
 class CurvePlots(pg.GraphicsLayoutWidget):
+    """Three plots side by side: the unit's time course, its firing rate, and convergence."""
+
     def __init__(self) -> None:
         super().__init__()
-        legend = " · ".join(f"<font color='{ink}'>{name}</font>" for _, name, ink in _CONVERGENCE)
-        self._course = make_plot("time course", "lag (ms)")
+        legend = " · ".join(coloured(label, colour) for _, label, colour in _CONVERGENCE_CURVES)
+        self._time_course = make_plot("time course", "lag (ms)")
         self._rate = make_plot("spikes/s", "recording (s)")
-        self._progress = make_plot(legend, "recording (s)")
-        for plot in (self._course, self._rate, self._progress):
+        self._convergence = make_plot(legend, "recording (s)")
+        for plot in (self._time_course, self._rate, self._convergence):
             self.addItem(plot)
-        dashed = pg.mkPen(filter_images.GREY, width=2, style=Qt.PenStyle.DashLine)
-        self._course.addLine(y=0, pen=pg.mkPen("#4a4d58"))
-        self._truth = self._course.plot(pen=dashed)
-        self._estimate = self._course.plot(pen=pg.mkPen(filter_images.AMBER, width=3))
-        self._target = self._progress.addLine(y=0.9, pen=dashed)
-        self.lines = {"rate_hz": self._rate.plot(pen=pg.mkPen(filter_images.BLUE, width=2))}
-        for name, _, ink in _CONVERGENCE:
-            self.lines[name] = self._progress.plot(pen=pg.mkPen(ink, width=2))
-        self._progress.setYRange(-0.1, 1.02, padding=0)
-        self._progress.getAxis("left").setTicks([[(y, f"{y:g}") for y in (0, 0.5, 1)]])
+        dashed = pg.mkPen(colours.GREY, width=2, style=Qt.PenStyle.DashLine)
+        self._time_course.addLine(y=0, pen=pg.mkPen(colours.DARK_GREY))
+        self._truth = self._time_course.plot(pen=dashed)
+        self._estimate = self._time_course.plot(pen=pg.mkPen(colours.AMBER, width=3))
+        self._target = self._convergence.addLine(y=0.9, pen=dashed)
+        self.lines = {"rate_hz": self._rate.plot(pen=pg.mkPen(colours.BLUE, width=2))}
+        for key, _, colour in _CONVERGENCE_CURVES:
+            self.lines[key] = self._convergence.plot(pen=pg.mkPen(colour, width=2))
+        self._convergence.setYRange(-0.1, 1.02, padding=0)
+        self._convergence.getAxis("left").setTicks([[(y, f"{y:g}") for y in (0, 0.5, 1)]])
 
     def show_snapshot(self, snapshot: Snapshot) -> None:
-        lags_ms, (estimate, truth) = (
-            filter_images.lags_ms(snapshot),
-            filter_images.time_courses(snapshot),
-        )
+        """Draw the chosen unit's curves, and scale the axes to them."""
+        lags_ms = lag_times_ms(len(snapshot.rf), snapshot.frame_rate_hz)
+        estimate, truth = time_courses(snapshot)
         self._estimate.setData(lags_ms, estimate)
-        self._truth.setData(*((lags_ms, truth) if truth is not None else ([], [])))
+        if truth is None:
+            self._truth.setData([], [])
+        else:
+            self._truth.setData(lags_ms, truth)
         limit = 1.15 * float(np.abs(estimate).max()) or 1.0
-        self._course.setRange(xRange=(0, max(1, lags_ms[-1])), yRange=(-limit, limit))
-        for name, line in self.lines.items():
-            line.setData(snapshot.curves["time_s"], snapshot.curves[name])
+        self._time_course.setRange(xRange=(0, max(1, lags_ms[-1])), yRange=(-limit, limit))
+
+        for key, line in self.lines.items():
+            line.setData(snapshot.curves["time_s"], snapshot.curves[key])
         self._target.setValue(snapshot.target)
         end_s = max(10.0, snapshot.time_s)
         top_hz = 1.1 * snapshot.curves["rate_hz"].max(initial=1.0)
         self._rate.setRange(xRange=(0, end_s), yRange=(0, top_hz))
-        self._progress.setXRange(0, end_s)
+        self._convergence.setXRange(0, end_s)

@@ -4,99 +4,134 @@ import numpy as np
 import pyqtgraph as pg
 
 from rigtool.core.arrays import Floats
-from rigtool.views import filter_images
+from rigtool.views import colours
+from rigtool.views.filter_images import (
+    lag_times_ms,
+    snapshot_images,
+    strongest_lag,
+    tile_lags,
+    x_t_edges,
+)
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.viewer.theme import LOOKUP, make_plot, set_title
-
-_STRIP_ASPECT = 2.0
+from rigtool.views.viewer.theme import COLOUR_TABLE, make_plot, set_title
 
 
-class Panel:
-    """An image on axes, with row 0 at the top."""
+class ImagePanel:
+    """An image on axes, with row 0 at the top. Its `edges` are (left, right, bottom, top)."""
 
-    def __init__(self, bottom: str, left: str, box: tuple[float, ...], square: bool) -> None:
-        self.plot = make_plot(bottom=bottom, left=left)
-        self.image = pg.ImageItem(lut=LOOKUP)
+    def __init__(
+        self,
+        edges: tuple[float, float, float, float],
+        x_label: str = "",
+        y_label: str = "",
+        lock_aspect: bool = False,
+    ) -> None:
+        self.plot = make_plot(x_label=x_label, y_label=y_label)
+        self.image = pg.ImageItem(lut=COLOUR_TABLE)
         self.plot.addItem(self.image)
-        self.plot.setAspectLocked(square)
-        x, right, y, top = box
-        self._rect = (x, y, right - x, top - y)
-        self.plot.setRange(xRange=(x, right), yRange=(y, top), padding=0)
+        self.plot.setAspectLocked(lock_aspect)
+        left, right, bottom, top = edges
+        self._rect = (left, bottom, right - left, top - bottom)
+        self.plot.setRange(xRange=(left, right), yRange=(bottom, top), padding=0)
 
     def show(self, values: Floats, limit: float, title: str) -> None:
+        """Draw (rows, cols) values on a colour scale from -limit to +limit."""
         self.image.setImage(values[::-1], levels=(-limit, limit), rect=self._rect)
         set_title(self.plot, title)
 
 
 class FieldPanels(pg.GraphicsLayoutWidget):
-    """One row for each feature and one for the truth, beside their colour scale.
+    """Each of the model's maps and the true filter, beside their colour bar.
 
     Attributes:
         large: for each map, its strongest lag or its x-t plot.
-        strips: for each map, all its lags in reading order; none for bars.
+        strips: for each map, all its lags in reading order; empty for bars.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.large: list[Panel] = []
-        self.strips: list[Panel] = []
-        self._built_for: object = None
+        self.large: list[ImagePanel] = []
+        self.strips: list[ImagePanel] = []
+        self._layout_key: object = None
 
     def show_snapshot(self, snapshot: Snapshot, as_z: bool) -> None:
-        maps, lags_ms = filter_images.maps(snapshot, as_z), filter_images.lags_ms(snapshot)
-        if self._built_for != (wanted := (snapshot.rf.shape, len(maps), snapshot.extent)):
-            self._built_for = wanted
-            self._build(snapshot, len(maps))
-        lag = filter_images.peak(snapshot.rf[:, 0])[0]
-        for index, item in enumerate(maps):
-            if self.strips:
-                self.large[index].show(item.values[lag], item.limit, f"{lags_ms[lag]:.0f} ms")
-                image = filter_images.tiled(item.values, _STRIP_ASPECT * len(maps) ** 1.3)[0]
-                self.strips[index].show(image, item.limit, item.title)
+        """Draw the maps. The panels are rebuilt only when their number, shape or edges change."""
+        images = snapshot_images(snapshot, as_z)
+        layout_key = (snapshot.rf.shape, len(images), snapshot.extent)
+        if layout_key != self._layout_key:
+            self._layout_key = layout_key
+            self._build(snapshot, len(images))
+
+        lags_ms = lag_times_ms(len(snapshot.rf), snapshot.frame_rate_hz)
+        lag = strongest_lag(snapshot.rf[:, 0])
+        for index, image in enumerate(images):
+            if snapshot.is_bars:
+                self.large[index].show(image.values[::-1, 0], image.limit, image.title)
             else:
-                self.large[index].show(item.values[::-1, 0], item.limit, item.title)
-        limit = maps[0].limit
+                self.large[index].show(image.values[lag], image.limit, f"{lags_ms[lag]:.0f} ms")
+                tiles, _ = tile_lags(image.values, _strip_aspect(len(images)))
+                self.strips[index].show(tiles, image.limit, image.title)
+
+        limit = images[0].limit
         ticks = [(-1, f"−{limit:.2g}"), (0, "0"), (1, f"+{limit:.2g}")]
-        self._scale.plot.getAxis("left").setTicks([ticks])
-        colours = np.linspace(1, -1, 255)[:, np.newaxis]
-        self._scale.show(colours, 1, "z" if as_z else "weight")
+        self._colour_bar.plot.getAxis("left").setTicks([ticks])
+        ramp = np.linspace(1, -1, 255)[:, np.newaxis]
+        self._colour_bar.show(ramp, 1, "z" if as_z else "weight")
 
-    def _build(self, snapshot: Snapshot, count: int) -> None:
+    def _build(self, snapshot: Snapshot, image_count: int) -> None:
+        """Replace the panels with a row for each image, or for bars with a column for each."""
         self.clear()
-        for column in range(self.ci.layout.columnCount()):
-            self.ci.layout.setColumnMinimumWidth(column, 0)
-            self.ci.layout.setColumnMaximumWidth(column, 1e6)
-        edges, lags_ms = snapshot.extent, filter_images.lags_ms(snapshot)
-        self.large, self.strips = [], []
-        layout, bars = self.ci.layout, snapshot.rf.shape[2] == 1
-        for index in range(count):
-            if bars:
-                half_ms = 500 / snapshot.frame_rate_hz
-                box = (edges.left, edges.right, -half_ms, lags_ms[-1] + half_ms)
-                self.large.append(Panel(f"across the bars ({edges.unit})", "lag (ms)", box, False))
-                self.addItem(self.large[-1].plot, 0, index)
-                continue
-            box = (edges.left, edges.right, edges.bottom, edges.top)
-            self.large.append(Panel(edges.unit, edges.unit, box, True))
-            self.strips.append(_strip(snapshot, count))
-            self.addItem(self.large[-1].plot, index, 0)
-            self.addItem(self.strips[-1].plot, index, 1)
-            layout.setColumnFixedWidth(0, 60 + 380 // count)
-        self._scale = Panel("", "", (0, 1, -1, 1), False)
-        self._scale.plot.hideAxis("bottom")
-        self._scale.plot.getAxis("left").setWidth(72)
-        self._scale.plot.setYRange(-1, 1, padding=0.08)
-        self.addItem(self._scale.plot, 0, count if bars else 2)
-        layout.setColumnFixedWidth(count if bars else 2, 130)
+        layout = self.ci.layout
+        for column in range(layout.columnCount()):  # `clear` leaves fixed widths in place.
+            layout.setColumnMinimumWidth(column, 0)
+            layout.setColumnMaximumWidth(column, 1e6)
+        self.large = []
+        self.strips = []
+        extent = snapshot.extent
+        if snapshot.is_bars:
+            edges = x_t_edges(extent, len(snapshot.rf), snapshot.frame_rate_hz)
+            for column in range(image_count):
+                self.large.append(ImagePanel(edges, f"across the bars ({extent.unit})", "lag (ms)"))
+                self.addItem(self.large[column].plot, 0, column)
+            colour_bar_column = image_count
+        else:
+            for row in range(image_count):
+                large = ImagePanel(extent.edges, extent.unit, extent.unit, lock_aspect=True)
+                strip = _make_strip(snapshot, image_count)
+                self.large.append(large)
+                self.strips.append(strip)
+                self.addItem(large.plot, row, 0)
+                self.addItem(strip.plot, row, 1)
+            layout.setColumnFixedWidth(0, 60 + 380 // image_count)
+            colour_bar_column = 2
+        self._colour_bar = _make_colour_bar()
+        self.addItem(self._colour_bar.plot, 0, colour_bar_column)
+        layout.setColumnFixedWidth(colour_bar_column, 130)
 
 
-def _strip(snapshot: Snapshot, count: int) -> Panel:
-    image, corners = filter_images.tiled(snapshot.rf[:, 0], _STRIP_ASPECT * count**1.3)
-    panel = Panel("", "", (0, image.shape[1], 0, image.shape[0]), True)
+def _strip_aspect(image_count: int) -> float:
+    """Return roughly a strip's width over its height, when this many share the window."""
+    return 2.0 * image_count**1.3
+
+
+def _make_strip(snapshot: Snapshot, image_count: int) -> ImagePanel:
+    """Return a panel for all of a map's lags, with each lag's time in its corner."""
+    tiles, corners = tile_lags(snapshot.rf[:, 0], _strip_aspect(image_count))
+    height, width = tiles.shape
+    panel = ImagePanel((0, width, 0, height), lock_aspect=True)
     panel.plot.hideAxis("bottom")
     panel.plot.hideAxis("left")
-    for (top, left), lag_ms in zip(corners, filter_images.lags_ms(snapshot), strict=True):
-        label = pg.TextItem(f"{lag_ms:.0f} ms", filter_images.GREY, anchor=(0.08, 0.15))
-        label.setPos(left, image.shape[0] - top)
+    lags_ms = lag_times_ms(len(snapshot.rf), snapshot.frame_rate_hz)
+    for (top, left), lag_ms in zip(corners, lags_ms, strict=True):
+        label = pg.TextItem(f"{lag_ms:.0f} ms", colours.GREY, anchor=(0.08, 0.15))
+        label.setPos(left, height - top)
         panel.plot.addItem(label)
+    return panel
+
+
+def _make_colour_bar() -> ImagePanel:
+    panel = ImagePanel((0, 1, -1, 1))
+    panel.plot.hideAxis("bottom")
+    panel.plot.getAxis("left").setWidth(72)
+    panel.plot.setYRange(-1, 1, padding=0.08)
     return panel

@@ -11,90 +11,114 @@ from PyQt6.QtCore import Qt
 from rigtool.core.arrays import Floats
 from rigtool.rig.bus.messages import Command, Status
 from rigtool.settings.geometry import Geometry
-from rigtool.views import filter_images
-from rigtool.views.viewer.theme import LOOKUP, make_plot
+from rigtool.views import colours
+from rigtool.views.viewer.theme import COLOUR_TABLE, make_plot
 from stimuli.hand_bar import Pose
 
-_TURN_DEG, _STRETCH = 7.5, 1.12
+# One notch of the wheel turns the bar by this angle, or scales a side by this factor.
+_TURN_DEG = 7.5
+_STRETCH = 1.12
+_WHEEL_UNITS_PER_NOTCH = 120  # Qt counts eighths of a degree.
 _HELP = "wheel: turn (Shift: length, Ctrl: width) · click: invert · right click: off · Ctrl+N: done"
 
 
 class HandPad(pg.PlotWidget):
+    """The bar's outline over the unit's hand map. Each move of the bar is sent as a command."""
+
     def __init__(self, send: Callable[[Command], None]) -> None:
         super().__init__(plotItem=make_plot(_HELP, "deg", "deg"))
         self._send = send
         self._pose: Pose | None = None
-        self._heat = pg.ImageItem(lut=LOOKUP)
-        self.addItem(self._heat)
-        self._edge = self.plot(pen=pg.mkPen(filter_images.GREY))
-        self._outline = self.plot()
+        self._rate_image = pg.ImageItem(lut=COLOUR_TABLE)
+        self.addItem(self._rate_image)
+        self._border = self.plot(pen=pg.mkPen(colours.GREY))
+        self._bar_outline = self.plot()
         self.setAspectLocked(True)
         self.setMouseTracking(True)
 
     @property
     def is_live(self) -> bool:
+        """Whether there is a bar to move, and not just a finished map."""
         return self._pose is not None
 
     def show_status(self, status: Status) -> None:
-        """Once the pad has the pose it leads, since the status trails the hand."""
+        """Take up the bar when one appears, and drop it when it goes.
+
+        Only the first pose is read from the status, since later ones lag behind the mouse.
+        """
         if not status.bar:
             self._pose = None
-            self._outline.setData([], [])
+            self._bar_outline.setData([], [])
         elif self._pose is None and status.queued_trials:
-            geometry = Geometry.model_validate(status.parse_queue()[0][1].geometry)
+            _, scene = status.parse_queue()[0]
+            geometry = Geometry.model_validate(scene.geometry)
             size = np.array(geometry.size_deg)
-            self._frame([*(geometry.centre_deg - size / 2), *size])
-            self._draw(Pose(*status.bar))
+            bottom_left = geometry.centre_deg - size / 2
+            self._set_border([*bottom_left, *size])
+            self._set_pose(Pose(*status.bar))
 
-    def show_heat(self, rates_hz: Floats, box: list[float]) -> None:
+    def show_rates(self, rates_hz: Floats, box: list[float]) -> None:
+        """Draw (rows, cols) firing rates within (left, bottom, width, height), in degrees."""
         top_hz = max(1.0, float(rates_hz.max()))
-        self._heat.setImage(rates_hz[::-1], levels=(-top_hz, top_hz))
-        self._heat.setRect(QtCore.QRectF(*box))
-        self._frame(box)
+        self._rate_image.setImage(rates_hz[::-1], levels=(-top_hz, top_hz))
+        self._rate_image.setRect(QtCore.QRectF(*box))
+        self._set_border(box)
 
     def mouseMoveEvent(self, event: QtGui.QMouseEvent) -> None:
-        at = self.getViewBox().mapSceneToView(self.mapToScene(event.position().toPoint()))
-        self._change(x_deg=at.x(), y_deg=at.y())
+        """Move the bar to the pointer."""
+        position = self.getViewBox().mapSceneToView(self.mapToScene(event.position().toPoint()))
+        self._change_pose(x_deg=position.x(), y_deg=position.y())
 
     def mousePressEvent(self, event: QtGui.QMouseEvent) -> None:
-        if pose := self._pose:
-            off = event.button() == Qt.MouseButton.RightButton and pose.contrast
-            self._change(contrast=0.0 if off else -pose.contrast or 1.0)
+        """Invert the bar, or with the right button turn it off. Any click turns it on again."""
+        pose = self._pose
+        if pose is None:
+            return
+        if not pose.contrast:
+            self._change_pose(contrast=1.0)
+        elif event.button() == Qt.MouseButton.RightButton:
+            self._change_pose(contrast=0.0)
+        else:
+            self._change_pose(contrast=-pose.contrast)
 
     def wheelEvent(self, event: QtGui.QWheelEvent) -> None:
-        if not (pose := self._pose):
+        """Turn the bar, or change its length with Shift or its width with Ctrl."""
+        pose = self._pose
+        if pose is None:
             return
-        notches, held = (event.angleDelta().y() or event.angleDelta().x()) / 120, event.modifiers()
-        if held & Qt.KeyboardModifier.ShiftModifier:
-            self._change(length_deg=pose.length_deg * _STRETCH**notches)
-        elif held & Qt.KeyboardModifier.ControlModifier:
-            self._change(width_deg=pose.width_deg * _STRETCH**notches)
+        notches = (event.angleDelta().y() or event.angleDelta().x()) / _WHEEL_UNITS_PER_NOTCH
+        if event.modifiers() & Qt.KeyboardModifier.ShiftModifier:
+            self._change_pose(length_deg=pose.length_deg * _STRETCH**notches)
+        elif event.modifiers() & Qt.KeyboardModifier.ControlModifier:
+            self._change_pose(width_deg=pose.width_deg * _STRETCH**notches)
         else:
-            self._change(orientation_deg=(pose.orientation_deg + _TURN_DEG * notches) % 180)
+            self._change_pose(orientation_deg=(pose.orientation_deg + _TURN_DEG * notches) % 180)
 
-    def _change(self, **values: float) -> None:
+    def _change_pose(self, **changes: float) -> None:
         if self._pose:
-            self._draw(pose := self._pose._replace(**values))
+            pose = self._pose._replace(**changes)
+            self._set_pose(pose)
             self._send(Command("bar", values=pose._asdict()))
 
-    def _draw(self, pose: Pose) -> None:
-        self._pose, turn = pose, np.exp(1j * math.radians(pose.orientation_deg))
-        corners = (
-            np.array([1, 1, -1, -1, 1]) * pose.length_deg
-            + 1j * np.array([1, -1, -1, 1, 1]) * pose.width_deg
-        )
-        corners = complex(pose.x_deg, pose.y_deg) + turn * corners / 2
-        ink = (
-            filter_images.INK
-            if pose.contrast > 0
-            else filter_images.BLUE
-            if pose.contrast
-            else filter_images.GREY
-        )
-        self._outline.setData(corners.real, corners.imag, pen=pg.mkPen(ink, width=3))
+    def _set_pose(self, pose: Pose) -> None:
+        """Keep the pose, and outline the bar: white if bright, blue if dark, and grey if off."""
+        self._pose = pose
+        # Points are complex numbers, x + iy, so that multiplying rotates them.
+        along = np.array([1, 1, -1, -1, 1]) * pose.length_deg
+        across = np.array([1, -1, -1, 1, 1]) * pose.width_deg
+        rotation = np.exp(1j * math.radians(pose.orientation_deg))
+        corners = complex(pose.x_deg, pose.y_deg) + rotation * (along + 1j * across) / 2
+        if pose.contrast > 0:
+            colour = colours.FOREGROUND
+        elif pose.contrast < 0:
+            colour = colours.BLUE
+        else:
+            colour = colours.GREY
+        self._bar_outline.setData(corners.real, corners.imag, pen=pg.mkPen(colour, width=3))
 
-    def _frame(self, box: list[float]) -> None:
+    def _set_border(self, box: list[float]) -> None:
+        """Outline the stimulus' (left, bottom, width, height), and fit the axes to it."""
         left, bottom, width, height = box
-        xs, ys = (left, left + width), (bottom, bottom + height)
-        self._edge.setData([xs[n] for n in (0, 1, 1, 0, 0)], [ys[n] for n in (0, 0, 1, 1, 0)])
-        self.setRange(xRange=xs, yRange=ys)
+        right, top = left + width, bottom + height
+        self._border.setData([left, right, right, left, left], [bottom, bottom, top, top, bottom])
+        self.setRange(xRange=(left, right), yRange=(bottom, top))

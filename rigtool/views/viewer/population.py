@@ -7,157 +7,203 @@ import numpy as np
 from PyQt6 import QtGui, QtWidgets
 from PyQt6.QtCore import QPointF, QRectF, Qt
 
-from rigtool.views import filter_images
-from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.viewer.theme import LOOKUP
+from rigtool.views import colours
+from rigtool.views.snapshot.data import THUMBNAIL_LIMIT, Snapshot
+from rigtool.views.viewer.theme import COLOUR_TABLE, coloured
 from rigtool.views.words import STATE_WORDS
 
-_STATE_RANK = {state: rank for rank, state in enumerate(filter_images.STATE_COLOURS)}
-SORTS: dict[str, Callable[[Snapshot], np.ndarray]] = {
-    "order of arrival": lambda s: np.arange(len(s.units)),
-    "verdict": lambda s: np.array([_STATE_RANK[state] for state in s.states]),
-    "accuracy": lambda s: -s.population.accuracy,
-    "firing rate": lambda s: -s.population.rate_hz,
-    "left to right": lambda s: s.population.outlines[:, 0],
-    "top to bottom": lambda s: -s.population.outlines[:, 1],
+_STATE_RANK = {state: rank for rank, state in enumerate(colours.STATE_COLOURS)}
+# Each order gives a sort key for every unit, as (units,). The first is the default.
+_SORT_KEYS: dict[str, Callable[[Snapshot], np.ndarray]] = {
+    "order of arrival": lambda snapshot: np.arange(len(snapshot.units)),
+    "verdict": lambda snapshot: np.array([_STATE_RANK[state] for state in snapshot.states]),
+    "accuracy": lambda snapshot: -snapshot.population.accuracy,
+    "firing rate": lambda snapshot: -snapshot.population.rate_hz,
+    "left to right": lambda snapshot: snapshot.population.outlines[:, 0],
+    "top to bottom": lambda snapshot: -snapshot.population.outlines[:, 1],
 }
-_LARGEST_TILE_PX = 220
+_MAX_TILE_PX = 220
+# The map of the screen covers this many times the stimulus' width and height.
+_MAP_MARGIN = 1.25
+_CAPTION_HEIGHT_PX = 50
+_INSET_HEIGHT_PX = 70
+_MIN_CLICK_RADIUS_PX = 6
 
 
-class _Canvas(QtWidgets.QWidget):
-    """Draws units, and says which one was clicked."""
+class _UnitCanvas(QtWidgets.QWidget):
+    """A widget that paints the units, and calls `on_click` with the index of one that is clicked.
 
-    def __init__(self, choose: Callable[[int], None]) -> None:
+    Attributes:
+        click_areas: each painted unit's rectangle in pixels, by its index. `_paint` fills it in.
+    """
+
+    def __init__(self, on_click: Callable[[int], None]) -> None:
         super().__init__()
         self.snapshot: Snapshot | None = None
-        self.places: dict[int, QRectF] = {}
-        self._choose = choose
+        self.click_areas: dict[int, QRectF] = {}
+        self._on_click = on_click
 
     def paintEvent(self, _event: QtGui.QPaintEvent | None) -> None:
-        self.places = {}
+        """Paint the snapshot, if there is one."""
+        self.click_areas = {}
         if self.snapshot:
             with QtGui.QPainter(self) as painter:
                 self._paint(painter, self.snapshot)
 
     def mousePressEvent(self, event: QtGui.QMouseEvent | None) -> None:
-        at = event.position() if event else QPointF(-1, -1)
-        under = [unit for unit, place in self.places.items() if place.contains(at)]
-        if under:
-            self._choose(min(under, key=lambda u: (self.places[u].center() - at).manhattanLength()))
+        """Report the unit under the pointer; of several, the one whose centre is nearest."""
+        position = event.position() if event else QPointF(-1, -1)
+        distances = {
+            unit: (area.center() - position).manhattanLength()
+            for unit, area in self.click_areas.items()
+            if area.contains(position)
+        }
+        if distances:
+            self._on_click(min(distances, key=lambda unit: distances[unit]))
 
     def _paint(self, painter: QtGui.QPainter, snapshot: Snapshot) -> None:
         raise NotImplementedError
 
 
-class Mosaic(_Canvas):
-    sort = next(iter(SORTS))
+class Mosaic(_UnitCanvas):
+    """A square tile for each unit: its thumbnail, framed in the colour of its state."""
+
+    sort_order = next(iter(_SORT_KEYS))
 
     def _paint(self, painter: QtGui.QPainter, snapshot: Snapshot) -> None:
-        count = len(snapshot.units)
+        unit_count = len(snapshot.units)
 
-        def side(across: int) -> float:
-            return min(self.width() / across, self.height() / math.ceil(count / across))
+        def largest_tile_px(per_row: int) -> float:
+            return min(self.width() / per_row, self.height() / math.ceil(unit_count / per_row))
 
-        across = max(range(1, count + 1), key=side)
-        tile = min(_LARGEST_TILE_PX, int(side(across)))
-        colours = np.ascontiguousarray(LOOKUP[snapshot.population.thumbnails.astype(int) + 127, :3])
+        per_row = max(range(1, unit_count + 1), key=largest_tile_px)
+        tile_px = min(_MAX_TILE_PX, int(largest_tile_px(per_row)))
         font = painter.font()
-        font.setPixelSize(int(np.clip(tile / 5, 9, 17)))
+        font.setPixelSize(int(np.clip(tile_px / 5, 9, 17)))
         painter.setFont(font)
-        for place, unit in enumerate(
-            np.argsort(SORTS[self.sort](snapshot), kind="stable").tolist()
-        ):
-            row, col = divmod(place, across)
-            box = self.places[unit] = QRectF(col * tile + 2, row * tile + 2, tile - 5, tile - 5)
-            height, width, _ = colours[unit].shape
-            pixels, kind = colours[unit].tobytes(), QtGui.QImage.Format.Format_RGB888
-            painter.drawImage(box, QtGui.QImage(pixels, width, height, 3 * width, kind))
-            painter.setPen(_pen(snapshot, unit, 2 if tile < 70 else 3))
-            painter.drawRect(box)
-            painter.drawText(box.adjusted(3, 0, 0, 0), 0, snapshot.units[unit])
+
+        table_rows = snapshot.population.thumbnails.astype(int) + THUMBNAIL_LIMIT
+        rgb = np.ascontiguousarray(COLOUR_TABLE[table_rows, :3])  # (units, height, width, 3)
+        _, height, width, _ = rgb.shape
+        order = np.argsort(_SORT_KEYS[self.sort_order](snapshot), kind="stable")
+        for position, unit in enumerate(order.tolist()):
+            row, col = divmod(position, per_row)
+            tile = QRectF(col * tile_px + 2, row * tile_px + 2, tile_px - 5, tile_px - 5)
+            self.click_areas[unit] = tile
+            pixels = rgb[unit].tobytes()  # QImage does not copy these, so they must outlive it.
+            rgb_format = QtGui.QImage.Format.Format_RGB888
+            painter.drawImage(tile, QtGui.QImage(pixels, width, height, 3 * width, rgb_format))
+            painter.setPen(_unit_pen(snapshot, unit, 2 if tile_px < 70 else 3))
+            painter.drawRect(tile)
+            painter.drawText(tile.adjusted(3, 0, 0, 0), 0, snapshot.units[unit])
 
 
-class ScreenMap(_Canvas):
+class ScreenMap(_UnitCanvas):
+    """The stimulus' rectangle, with an ellipse where each unit's field is."""
+
     def _paint(self, painter: QtGui.QPainter, snapshot: Snapshot) -> None:
         population = snapshot.population
         painter.setRenderHint(QtGui.QPainter.RenderHint.Antialiasing)
-        x, y, width, height, angle = population.stimulus
-        cos, sin = abs(math.cos(math.radians(angle))), abs(math.sin(math.radians(angle)))
-        span = (1.25 * (width * cos + height * sin), 1.25 * (width * sin + height * cos))
-        scale = min(self.width() / span[0], (self.height() - 50) / span[1])
+        stimulus_x, stimulus_y, width, height, angle_deg = population.stimulus
+        scale = self._scale_to_fit(width, height, angle_deg)
 
-        def draw(shape: Callable[[QRectF], None], outline: list[float]) -> QPointF:
-            right, up, first, second, turn_deg = outline
-            at = QPointF(self.rect().center()) + QPointF(right - x, y - up) * scale
-            painter.setTransform(QtGui.QTransform().translate(at.x(), at.y()).rotate(-turn_deg))
-            shape(QRectF(-first * scale / 2, -second * scale / 2, first * scale, second * scale))
+        def draw(draw_shape: Callable[[QRectF], None], outline: list[float]) -> QPointF:
+            """Draw a shape at (x, y, width, height, angle), and return its centre in pixels."""
+            x, y, shape_width, shape_height, rotation_deg = outline
+            offset = QPointF(x - stimulus_x, stimulus_y - y)  # Qt's y runs downwards.
+            centre = QPointF(self.rect().center()) + offset * scale
+            transform = QtGui.QTransform().translate(centre.x(), centre.y()).rotate(-rotation_deg)
+            painter.setTransform(transform)
+            width_px, height_px = shape_width * scale, shape_height * scale
+            draw_shape(QRectF(-width_px / 2, -height_px / 2, width_px, height_px))
             painter.resetTransform()
-            return at
+            return centre
 
-        painter.setPen(QtGui.QColor(filter_images.GREY))
-        caption = f"stimulus: {width:.3g} × {height:.3g} {snapshot.length_unit}"
+        painter.setPen(QtGui.QColor(colours.GREY))
         draw(painter.drawRect, population.stimulus)
+        caption = f"stimulus: {width:.3g} × {height:.3g} {snapshot.length_unit}"
         if population.screen:
-            caption += f" at ({x:.3g}, {y:.3g})"
-            self._draw_whole_screen(painter, population.screen, population.stimulus)
-        painter.drawText(
-            self.rect(), Qt.AlignmentFlag.AlignHCenter | Qt.AlignmentFlag.AlignBottom, caption
-        )
-        for unit in np.flatnonzero(~np.isnan(population.outlines[:, 0])).tolist():
+            caption += f" at ({stimulus_x:.3g}, {stimulus_y:.3g})"
+            _draw_screen_inset(painter, population.screen, population.stimulus)
+        bottom_centre = Qt.AlignmentFlag.AlignHCenter | Qt.AlignmentFlag.AlignBottom
+        painter.drawText(self.rect(), bottom_centre, caption)
+
+        has_outline = ~np.isnan(population.outlines[:, 0])
+        for unit in np.flatnonzero(has_outline).tolist():
             outline = population.outlines[unit].tolist()
-            painter.setPen(_pen(snapshot, unit, 1.5))
-            at, reach = draw(painter.drawEllipse, outline), max(6, outline[3] * scale / 2)
-            self.places[unit] = QRectF(at.x() - reach, at.y() - reach, 2 * reach, 2 * reach)
+            painter.setPen(_unit_pen(snapshot, unit, 1.5))
+            centre = draw(painter.drawEllipse, outline)
+            radius = max(_MIN_CLICK_RADIUS_PX, outline[3] * scale / 2)
+            self.click_areas[unit] = QRectF(
+                centre.x() - radius, centre.y() - radius, 2 * radius, 2 * radius
+            )
 
-    def _draw_whole_screen(
-        self, painter: QtGui.QPainter, screen: list[float], on: list[float]
-    ) -> None:
-        """Small, in a corner, to show where on it the stimulus lies."""
-        scale = 70 / screen[1]
-        frame = QRectF(4, 4, screen[0] * scale, 70)
-        painter.drawRect(frame)
-        at, size = frame.center() + QPointF(on[0], -on[1]) * scale, QPointF(*on[2:4]) * scale / 2
-        painter.fillRect(QRectF(at - size, at + size), QtGui.QColor("#4a4d58"))
-        painter.drawText(frame.topRight() + QPointF(8, 16), "screen")
+    def _scale_to_fit(self, width: float, height: float, angle_deg: float) -> float:
+        """Return the pixels per unit of length at which a rotated rectangle fits the widget."""
+        cos = abs(math.cos(math.radians(angle_deg)))
+        sin = abs(math.sin(math.radians(angle_deg)))
+        span_x = _MAP_MARGIN * (width * cos + height * sin)
+        span_y = _MAP_MARGIN * (width * sin + height * cos)
+        return min(self.width() / span_x, (self.height() - _CAPTION_HEIGHT_PX) / span_y)
 
 
-def _pen(snapshot: Snapshot, unit: int, width: float) -> QtGui.QPen:
-    colour = QtGui.QColor(filter_images.STATE_COLOURS[snapshot.states[unit]])
+def _draw_screen_inset(painter: QtGui.QPainter, screen: list[float], stimulus: list[float]) -> None:
+    """Draw the whole screen, small and in a corner, to show where on it the stimulus lies."""
+    screen_width, screen_height = screen
+    x, y, width, height, _ = stimulus
+    scale = _INSET_HEIGHT_PX / screen_height
+    frame = QRectF(4, 4, screen_width * scale, _INSET_HEIGHT_PX)
+    painter.drawRect(frame)
+    centre = frame.center() + QPointF(x, -y) * scale
+    half_size = QPointF(width, height) * scale / 2
+    stimulus_rect = QRectF(centre - half_size, centre + half_size)
+    painter.fillRect(stimulus_rect, QtGui.QColor(colours.DARK_GREY))
+    painter.drawText(frame.topRight() + QPointF(8, 16), "screen")
+
+
+def _unit_pen(snapshot: Snapshot, unit: int, width: float) -> QtGui.QPen:
+    """Return a pen in the colour of a unit's state, twice as wide for the chosen unit."""
+    colour = QtGui.QColor(colours.STATE_COLOURS[snapshot.states[unit]])
     return QtGui.QPen(colour, 2 * width if unit == snapshot.unit else width)
 
 
-class PopulationView(QtWidgets.QWidget):
-    def __init__(self, choose: Callable[[int], None]) -> None:
+class PopulationPage(QtWidgets.QWidget):
+    """The mosaic, beside its sort menu, a legend of the states, and the map of the screen."""
+
+    def __init__(self, on_click: Callable[[int], None]) -> None:
         super().__init__()
-        self.mosaic, self.screen_map = Mosaic(choose), ScreenMap(choose)
-        self.sort = QtWidgets.QComboBox()
-        self.sort.addItems([f"Sort (O): {name}" for name in SORTS])
-        self.sort.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        self.sort.currentIndexChanged.connect(self._sort_by)
-        QtGui.QShortcut(QtGui.QKeySequence("O"), self).activated.connect(
-            lambda: self.sort.setCurrentIndex((self.sort.currentIndex() + 1) % len(SORTS))
-        )
-        key = QtWidgets.QLabel(
-            " &nbsp; ".join(
-                f"<font color='{colour}'>■&nbsp;{STATE_WORDS[state].replace(' ', '&nbsp;')}</font>"
-                for state, colour in filter_images.STATE_COLOURS.items()
-            )
-        )
-        key.setWordWrap(True)
-        grid = QtWidgets.QGridLayout(self)
-        grid.setContentsMargins(0, 0, 0, 0)
-        grid.addWidget(self.mosaic, 0, 0, 3, 1)
-        for row, widget in enumerate((self.sort, key, self.screen_map)):
-            grid.addWidget(widget, row, 1)
-        grid.setColumnStretch(0, 2)
-        grid.setColumnStretch(1, 1)
-        grid.setRowStretch(2, 1)
+        self.mosaic = Mosaic(on_click)
+        self.screen_map = ScreenMap(on_click)
+        self.sort_menu = QtWidgets.QComboBox()
+        self.sort_menu.addItems([f"Sort (O): {name}" for name in _SORT_KEYS])
+        self.sort_menu.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.sort_menu.currentIndexChanged.connect(self._set_sort_order)
+        QtGui.QShortcut(QtGui.QKeySequence("O"), self).activated.connect(self._next_sort_order)
+        entries = [
+            coloured(f"■ {STATE_WORDS[state]}".replace(" ", "&nbsp;"), colour)
+            for state, colour in colours.STATE_COLOURS.items()
+        ]
+        legend = QtWidgets.QLabel(" &nbsp; ".join(entries))
+        legend.setWordWrap(True)
+
+        layout = QtWidgets.QGridLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.mosaic, 0, 0, 3, 1)
+        for row, widget in enumerate((self.sort_menu, legend, self.screen_map)):
+            layout.addWidget(widget, row, 1)
+        layout.setColumnStretch(0, 2)
+        layout.setColumnStretch(1, 1)
+        layout.setRowStretch(2, 1)
 
     def show_snapshot(self, snapshot: Snapshot) -> None:
+        """Have the mosaic and the map repaint themselves from this snapshot."""
         for canvas in (self.mosaic, self.screen_map):
             canvas.snapshot = snapshot
             canvas.update()
 
-    def _sort_by(self, index: int) -> None:
-        self.mosaic.sort = list(SORTS)[index]
+    def _next_sort_order(self) -> None:
+        self.sort_menu.setCurrentIndex((self.sort_menu.currentIndex() + 1) % len(_SORT_KEYS))
+
+    def _set_sort_order(self, index: int) -> None:
+        self.mosaic.sort_order = list(_SORT_KEYS)[index]
         self.mosaic.update()

@@ -1,5 +1,6 @@
 """The viewer's process: the window, fed from the bus."""
 
+import logging
 import time
 
 import zmq
@@ -10,53 +11,76 @@ from rigtool.rig.bus.messages import Addresses, Report, Status
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer.window import Viewer
 
+logger = logging.getLogger(__name__)
+
 POLL_MS = 5
-_SHARE_OF_TIME = 0.5
+# Drawing may take this fraction of the time, so that the window still answers the user.
+_MAX_DRAWING_SHARE = 0.5
 
 
 class ViewerConnection:
     """Gives the window the newest status and snapshot, skipping any that it had no time for."""
 
-    def __init__(self, port: HubClient, viewer: Viewer) -> None:
-        self._port = port
+    def __init__(self, hub: HubClient, viewer: Viewer) -> None:
+        self._hub = hub
         self._viewer = viewer
         self._socket = open_socket(zmq.SUB, queue=4, most_bytes=1 << 30)
         self._socket.subscribe(b"")
         self._address = ""
-        self._newest: bytes | None = None
-        self._rest_until_s = 0.0
+        self._undrawn_snapshot: bytes | None = None
+        self._next_draw_s = 0.0
 
     def poll(self) -> None:
-        for status in self._port.receive()[-1:]:
+        """Show whatever has arrived, without waiting. Call this every `POLL_MS`."""
+        if statuses := self._hub.receive():
+            status = statuses[-1]
             self._viewer.show_status(status)
             if status.snapshots != self._address:  # The engine has started, or restarted.
-                if self._address:
-                    self._socket.disconnect(self._address)
-                self._address = status.snapshots
-                self._socket.connect(self._address)
-        for (self._newest,) in pending_messages(self._socket):  # noqa: B020
-            continue
-        if self._newest and time.monotonic() >= self._rest_until_s:
-            began_s, cpu_s = time.monotonic(), time.thread_time()
-            self._viewer.show_snapshot(Snapshot.unpacked(self._newest))
-            self._newest = None
-            QtWidgets.QApplication.sendPostedEvents()  # Paint now, so that it is in the cost.
-            self._rest_until_s = began_s + (time.thread_time() - cpu_s) / _SHARE_OF_TIME
+                self._connect(status.snapshots)
+        for (packed,) in pending_messages(self._socket):
+            self._undrawn_snapshot = packed
+        if self._undrawn_snapshot and time.monotonic() >= self._next_draw_s:
+            self._draw(self._undrawn_snapshot)
+            self._undrawn_snapshot = None
+
+    def _connect(self, address: str) -> None:
+        logger.debug("The viewer is subscribing to snapshots at %s", address)
+        if self._address:
+            self._socket.disconnect(self._address)
+        self._address = address
+        self._socket.connect(address)
+
+    def _draw(self, packed: bytes) -> None:
+        """Draw a snapshot, and put the next one off in proportion to the CPU time that it took."""
+        began_s = time.monotonic()
+        began_cpu_s = time.thread_time()
+        self._viewer.show_snapshot(Snapshot.unpacked(packed))
+        QtWidgets.QApplication.sendPostedEvents()  # Paint now, so that painting is timed too.
+        cost_s = time.thread_time() - began_cpu_s
+        self._next_draw_s = began_s + cost_s / _MAX_DRAWING_SHARE
 
 
 def main(addresses: Addresses) -> None:
+    """Open the viewer, and run it until its window is closed."""
     application = QtWidgets.QApplication(["rigtool"])
-    port = HubClient(addresses, Status)
-    viewer = Viewer(port.send)
+    hub = HubClient(addresses, Status)
+    viewer = Viewer(hub.send)
     if screen := application.primaryScreen():
         # To the right, clear of a windowed stimulus in the top left corner if there is room.
-        room = screen.availableGeometry()
-        viewer.resize(viewer.size().boundedTo(room.size()))
-        viewer.move(room.right() + 1 - viewer.width(), room.top())
+        available = screen.availableGeometry()
+        viewer.resize(viewer.size().boundedTo(available.size()))
+        viewer.move(available.right() + 1 - viewer.width(), available.top())
     viewer.show()
-    feed, timer = ViewerConnection(port, viewer), QtCore.QTimer()
-    timer.timeout.connect(feed.poll)
+    logger.debug(
+        "Opened the viewer: %d x %d px, on Qt's %s platform",
+        viewer.width(),
+        viewer.height(),
+        application.platformName(),
+    )
+    connection = ViewerConnection(hub, viewer)
+    timer = QtCore.QTimer()
+    timer.timeout.connect(connection.poll)
     timer.start(POLL_MS)
-    port.send(Report("viewer", "ready"))
+    hub.send(Report("viewer", "ready"))
     application.exec()
-    port.close()
+    hub.close()

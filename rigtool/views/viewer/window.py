@@ -6,131 +6,168 @@ from PyQt6 import QtWidgets
 from PyQt6.QtCore import Qt
 
 from rigtool.rig.bus.messages import Command, Status
-from rigtool.views import filter_images
+from rigtool.views import colours
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer import theme, wording
-from rigtool.views.viewer.controls import Controls, Steering
+from rigtool.views.viewer.controls import BlockControls, Controls
 from rigtool.views.viewer.curves import CurvePlots
 from rigtool.views.viewer.field_panels import FieldPanels
-from rigtool.views.viewer.population import PopulationView
-from rigtool.views.viewer.theme import joined, make_label
+from rigtool.views.viewer.population import PopulationPage
+from rigtool.views.viewer.theme import make_label, phrases_to_html
 from rigtool.views.viewer.trials import TrialsPage
 from rigtool.views.words import tuning_words
 
 # With more units than this, the window opens on all of them.
-_FEW_UNITS = 4
+_MAX_UNITS_TO_OPEN_ON_ONE = 4
+_NOTES_SHOWN = 5
 
 
 class Viewer(QtWidgets.QWidget):
+    """A banner and a status line, above one of three pages, above the controls.
+
+    The pages show one unit, all the units, or a block's trials. The window draws the statuses and
+    snapshots that it is given, and passes what the user asks for to `send`.
+    """
+
     def __init__(self, send: Callable[[Command], None]) -> None:
         super().__init__()
-        theme.configure()
-        self.setStyleSheet(theme.STYLE)
+        theme.configure_pyqtgraph()
+        self.setStyleSheet(theme.STYLE_SHEET)
         self.setWindowTitle("rigtool")
         self.resize(1280, 900)
-        self._status = Status("run", "", 0.0)
+        self._send = send
+        self._status = Status(mode="run", session="", duration_s=0.0)
         self._snapshot: Snapshot | None = None
+        self._was_on_trials = False
 
         self.banner = make_label(Qt.TextFormat.PlainText)
         self.banner.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.banner.setFixedHeight(84)
         self.banner.setWordWrap(True)
-        self.facts = make_label(Qt.TextFormat.RichText)
-        self.facts.setStyleSheet("font-size: 21px;")
-        self.facts.setWordWrap(True)
-        self.fields = FieldPanels()
-        self.curves = CurvePlots()
-        self.findings = make_label(Qt.TextFormat.RichText)
-        self.findings.setWordWrap(True)
-        self.findings.setFixedHeight(68)
-        self.population = PopulationView(self._open_unit)
-        self.controls = Controls(send)
-        self.controls.z_scores.toggled.connect(self._draw)
-        self.controls.all_units.toggled.connect(self._draw)
-        self.trials, self.steering = TrialsPage(send), Steering(send)
-        self.steering.trials.toggled.connect(self._draw)
-        self._send, self._was_on_trials = send, False
-        self.footer = make_label(Qt.TextFormat.PlainText)
-        self.footer.setStyleSheet(f"color: {filter_images.GREY}; font-size: 14px;")
+        self.status_line = make_label(Qt.TextFormat.RichText)
+        self.status_line.setStyleSheet("font-size: 21px;")
+        self.status_line.setWordWrap(True)
 
-        self.detail = QtWidgets.QWidget()
-        column = QtWidgets.QVBoxLayout(self.detail)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.addWidget(self.findings)
-        column.addWidget(self.fields, 2)
-        column.addWidget(self.curves, 1)
+        self.unit_page = UnitPage()
+        self.population_page = PopulationPage(self._open_unit)
+        self.trials_page = TrialsPage(send)
         self._pages = QtWidgets.QStackedWidget()
-        self._pages.addWidget(self.detail)
-        self._pages.addWidget(self.population)
-        self._pages.addWidget(self.trials)
+        for page in (self.unit_page, self.population_page, self.trials_page):
+            self._pages.addWidget(page)
+
+        self.block_controls = BlockControls(send)
+        self.block_controls.trials.toggled.connect(self._redraw)
+        self.controls = Controls(send)
+        self.controls.z_scores.toggled.connect(self._redraw)
+        self.controls.all_units.toggled.connect(self._redraw)
+        self.footer = make_label(Qt.TextFormat.PlainText)
+        self.footer.setStyleSheet(f"color: {colours.GREY}; font-size: 14px;")
 
         column = QtWidgets.QVBoxLayout(self)
         column.addWidget(self.banner)
-        column.addWidget(self.facts)
+        column.addWidget(self.status_line)
         column.addWidget(self._pages, 1)
-        column.addWidget(self.steering)
+        column.addWidget(self.block_controls)
         column.addWidget(self.controls)
         column.addWidget(self.footer)
-        self._write()
+        self._update_text()
 
     def show_status(self, status: Status) -> None:
+        """Update the controls and the text from the run's latest status."""
         self._status = status
-        for part in (self.controls, self.steering, self.trials):
-            part.show_status(status)
+        for widget in (self.controls, self.block_controls, self.trials_page):
+            widget.show_status(status)
         if status.bar:
-            self._follow_the_block(True)
-        self._write()
+            self._follow_block(on_trials=True)
+        self._update_text()
 
     def show_snapshot(self, snapshot: Snapshot) -> None:
-        first, self._snapshot = self._snapshot is None, snapshot
+        """Update the page on view, the controls and the text from the engine's latest snapshot."""
+        is_first = self._snapshot is None
+        self._snapshot = snapshot
         self.controls.show_snapshot(snapshot)
-        if first and len(snapshot.units) > _FEW_UNITS:
+        if is_first and len(snapshot.units) > _MAX_UNITS_TO_OPEN_ON_ONE:
             self.controls.all_units.setChecked(True)
-        self.steering.show_snapshot(snapshot)
-        self._follow_the_block(snapshot.on_trials or bool(self._status.bar))
-        self._draw()
+        self.block_controls.show_snapshot(snapshot)
+        self._follow_block(on_trials=snapshot.on_trials or bool(self._status.bar))
+        self._redraw()
 
-    def _follow_the_block(self, on_trials: bool) -> None:
-        """Turn the page when the kind of block changes, and otherwise leave it to the user."""
+    def _follow_block(self, on_trials: bool) -> None:
+        """Change the page when the kind of block changes, and otherwise leave it to the user."""
         if on_trials != self._was_on_trials:
             self._was_on_trials = on_trials
-            self.steering.trials.setChecked(on_trials)
+            self.block_controls.trials.setChecked(on_trials)
 
     def _open_unit(self, unit: int) -> None:
         self._send(Command("unit", value=unit))
         self.controls.all_units.setChecked(False)
 
-    def _draw(self) -> None:
-        snapshot, all_units = self._snapshot, self.controls.all_units.isChecked()
-        trials = self.steering.trials.isChecked()
-        page = self.trials if trials else self.population if all_units else self.detail
-        self._pages.setCurrentWidget(page)
-        if snapshot and trials:
-            self.trials.show_snapshot(snapshot)
-        elif snapshot and all_units:
-            self.population.show_snapshot(snapshot)
-        elif snapshot:
-            self.fields.show_snapshot(snapshot, self.controls.z_scores.isChecked())
-            self.curves.show_snapshot(snapshot)
-            tuning = [(text, False) for text in tuning_words(snapshot.tuning, snapshot.length_unit)]
-            lines = (
-                joined(items, filter_images.BLUE) for items in (wording.models(snapshot), tuning)
-            )
-            self.findings.setText("<br>".join(lines))
-        self._write()
+    def _redraw(self) -> None:
+        """Bring the chosen page forward, and draw the latest snapshot on that page alone."""
+        snapshot = self._snapshot
+        if self.block_controls.trials.isChecked():
+            self._pages.setCurrentWidget(self.trials_page)
+            if snapshot:
+                self.trials_page.show_snapshot(snapshot)
+        elif self.controls.all_units.isChecked():
+            self._pages.setCurrentWidget(self.population_page)
+            if snapshot:
+                self.population_page.show_snapshot(snapshot)
+        else:
+            self._pages.setCurrentWidget(self.unit_page)
+            if snapshot:
+                self.unit_page.show_snapshot(snapshot, as_z=self.controls.z_scores.isChecked())
+        self._update_text()
 
-    def _write(self) -> None:
+    def _update_text(self) -> None:
         all_units = self.controls.all_units.isChecked()
-        text, colour, filled = wording.banner(self._status, self._snapshot, all_units)
-        ink, paper = ("#000000", colour) if filled else (colour, filter_images.BACKGROUND)
-        size_px = 50 if len(text) < 36 else 38 if len(text) < 52 else 24
-        style = (
-            f"color: {ink}; background: {paper}; border: 3px solid {colour}; border-radius: 6px;"
-            f"font-weight: bold; font-size: {size_px}px;"
-        )
-        if style != self.banner.styleSheet():
-            self.banner.setStyleSheet(style)
-        self.banner.setText(text)
+        banner = wording.banner(self._status, self._snapshot, all_units)
+        style_sheet = _banner_style_sheet(banner)
+        if style_sheet != self.banner.styleSheet():
+            self.banner.setStyleSheet(style_sheet)
+        self.banner.setText(banner.text)
         facts = wording.facts(self._status, self._snapshot, all_units)
-        self.facts.setText(joined(facts, filter_images.AMBER))
-        self.footer.setText("   |   ".join([self._status.session, *self._status.notes[::-1][:5]]))
+        self.status_line.setText(phrases_to_html(facts, colours.AMBER))
+        newest_notes = self._status.notes[::-1][:_NOTES_SHOWN]
+        self.footer.setText("   |   ".join([self._status.session, *newest_notes]))
+
+
+class UnitPage(QtWidgets.QWidget):
+    """One unit: its models' scores and its tuning in words, above its field and its curves."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.findings = make_label(Qt.TextFormat.RichText)
+        self.findings.setWordWrap(True)
+        self.findings.setFixedHeight(68)
+        self.fields = FieldPanels()
+        self.curves = CurvePlots()
+        column = QtWidgets.QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self.findings)
+        column.addWidget(self.fields, 2)
+        column.addWidget(self.curves, 1)
+
+    def show_snapshot(self, snapshot: Snapshot, as_z: bool) -> None:
+        """Draw the snapshot's unit, with its field as z-scores or as weights."""
+        self.fields.show_snapshot(snapshot, as_z)
+        self.curves.show_snapshot(snapshot)
+        scores = wording.model_scores(snapshot)
+        tuning = [(text, False) for text in tuning_words(snapshot.tuning, snapshot.length_unit)]
+        lines = [phrases_to_html(phrases, colours.BLUE) for phrases in (scores, tuning)]
+        self.findings.setText("<br>".join(lines))
+
+
+def _banner_style_sheet(banner: wording.Banner) -> str:
+    text_colour = "#000000" if banner.is_filled else banner.colour
+    background = banner.colour if banner.is_filled else colours.BACKGROUND
+    if len(banner.text) < 36:
+        font_px = 50
+    elif len(banner.text) < 52:
+        font_px = 38
+    else:
+        font_px = 24
+    return (
+        f"color: {text_colour}; background: {background}; border: 3px solid {banner.colour};"
+        f"border-radius: 6px; font-weight: bold; font-size: {font_px}px;"
+    )

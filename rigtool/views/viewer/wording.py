@@ -1,40 +1,51 @@
-"""What the banner and the status line say. No Qt here."""
+"""What the banner and the status line say, kept apart from Qt."""
 
 import math
+from typing import NamedTuple
 
 from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, UNDECIDED
 from rigtool.rig.bus.messages import PAUSED, READY, STARTING, STOPPED, Status
-from rigtool.views import filter_images
+from rigtool.views import colours
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.words import STATE_WORDS, count_states
 
-_BEHIND_S = 3.0
+# The status line warns when the analysis trails the stimulus by more than this.
+_MAX_BEHIND_S = 3.0
 
 
-def banner(status: Status, snapshot: Snapshot | None, all_units: bool) -> tuple[str, str, bool]:
-    """The text, its colour, and whether the colour fills the banner."""
+class Banner(NamedTuple):
+    """The banner's text and colour. If `is_filled`, the colour is its background."""
+
+    text: str
+    colour: str
+    is_filled: bool = False
+
+
+def banner(status: Status, snapshot: Snapshot | None, all_units: bool) -> Banner:
+    """Return the most important thing to say: of the run, of all units, or of the chosen one."""
     if status.alarm:
-        return f"ALARM: {status.alarm}", filter_images.RED, True
+        return Banner(f"ALARM: {status.alarm}", colours.RED, is_filled=True)
     if status.state == STARTING:
-        return f"WAITING: {status.notice or 'starting'}", filter_images.GREY, False
+        return Banner(f"WAITING: {status.notice or 'starting'}", colours.GREY)
     if status.state == READY:
-        return "READY: press Start", filter_images.BLUE, False
+        return Banner("READY: press Start", colours.BLUE)
     prefix = {PAUSED: "PAUSED · ", STOPPED: "STOPPED · "}.get(status.state, "")
     if snapshot is None:
-        return f"{prefix}NO UNITS YET", filter_images.GREY, False
+        return Banner(f"{prefix}NO UNITS YET", colours.GREY)
     if snapshot.on_trials and status.state != STOPPED:
-        return f"{prefix}{snapshot.block.upper()}", filter_images.BLUE, False
+        return Banner(f"{prefix}{snapshot.block.upper()}", colours.BLUE)
     if all_units:
-        done = snapshot.states.count(CONVERGED)
-        everyone = done == len(snapshot.units)
-        text = f"{prefix}{done} of {len(snapshot.units)} CONVERGED"
-        return text, filter_images.GREEN if everyone else filter_images.AMBER, everyone
+        converged = snapshot.states.count(CONVERGED)
+        text = f"{prefix}{converged} of {len(snapshot.units)} CONVERGED"
+        if converged == len(snapshot.units):
+            return Banner(text, colours.GREEN, is_filled=True)
+        return Banner(text, colours.AMBER)
     state = snapshot.states[snapshot.unit]
-    text = _about_unit(snapshot, state, status.state == STOPPED)
-    return prefix + text, filter_images.STATE_COLOURS[state], state != UNDECIDED
+    text = _describe_unit(snapshot, state, stopped=status.state == STOPPED)
+    return Banner(prefix + text, colours.STATE_COLOURS[state], is_filled=state != UNDECIDED)
 
 
-def _about_unit(snapshot: Snapshot, state: str, stopped: bool) -> str:
+def _describe_unit(snapshot: Snapshot, state: str, stopped: bool) -> str:
     if snapshot.verdict_s is not None:
         return f"{STATE_WORDS[state].upper()} at {snapshot.verdict_s:.0f} s"
     if state == LOST:
@@ -53,32 +64,30 @@ def _about_unit(snapshot: Snapshot, state: str, stopped: bool) -> str:
     return f"{text} · about {snapshot.needed_s / 60:.0f} min more"
 
 
-def models(snapshot: Snapshot) -> list[tuple[str, bool]]:
-    """How well each model predicts, each with whether it is the best."""
-    sure = [r if ok else -math.inf for r, ok in zip(snapshot.r, snapshot.predicts, strict=True)]
-    return [
-        (f"{name} r {r:.2f}" + " (best)" * (r == max(sure)), r == max(sure))
-        if r > -math.inf
-        else (f"{name}: no evidence", False)
-        for name, r in zip(snapshot.models, sure, strict=True)
+def model_scores(snapshot: Snapshot) -> list[tuple[str, bool]]:
+    """Return how well each model predicts the unit, as (text, is the best) pairs."""
+    scores = [
+        r if predicts else -math.inf
+        for r, predicts in zip(snapshot.r, snapshot.predicts, strict=True)
     ]
+    phrases = []
+    for name, r in zip(snapshot.models, scores, strict=True):
+        if not math.isfinite(r):
+            phrases.append((f"{name}: no evidence", False))
+        elif r == max(scores):
+            phrases.append((f"{name} r {r:.2f} (best)", True))
+        else:
+            phrases.append((f"{name} r {r:.2f}", False))
+    return phrases
 
 
 def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tuple[str, bool]]:
-    """The status line's items, each with whether it is a warning."""
-    items = [(f"{_clock(status.stimulus_s)} of {_clock(status.duration_s)}", False)]
+    """Return the status line's items, as (text, is a warning) pairs."""
+    items = [(f"{_format_time(status.stimulus_s)} of {_format_time(status.duration_s)}", False)]
     if snapshot and all_units:
         items += [(text, False) for text in count_states(snapshot.states)]
     elif snapshot and not snapshot.on_trials:
-        items.append((f"{snapshot.spikes:.0f} spikes", False))
-        if snapshot.states[snapshot.unit] in (CONVERGED, COMPLEX):
-            items.append((f"accuracy {snapshot.accuracy:.2f}", False))
-            items += [("it has stopped firing", True)] * snapshot.lost
-        if snapshot.true_cosine is not None:
-            items.append((f"true cosine {snapshot.true_cosine:.2f}", False))
-        if len(snapshot.units) > 1:
-            done = snapshot.states.count(CONVERGED)
-            items.append((f"{done} of {len(snapshot.units)} converged", False))
+        items += _unit_facts(snapshot)
     items.append((f"{status.dropped} dropped", status.dropped > 0))
     if status.link and status.state != STOPPED:
         items.append((status.link, not status.link.startswith("link ok")))
@@ -86,14 +95,30 @@ def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tu
     if status.vsync is False:
         items.append(("no vsync", True))
     if snapshot:
+        # Dropped flips were counted above.
         items += [(text, True) for text in snapshot.problems if not text.startswith("dropped")]
         behind_s = status.stimulus_s - snapshot.time_s - snapshot.left_out_s
-        if behind_s > _BEHIND_S and not status.alarm and status.state != STOPPED:
+        if behind_s > _MAX_BEHIND_S and not status.alarm and status.state != STOPPED:
             items.append((f"map is {behind_s:.0f} s behind", True))
     if status.state == STOPPED:
         items.append((status.notice, False))
     return items
 
 
-def _clock(time_s: float) -> str:
-    return "{}:{:02}".format(*divmod(round(time_s), 60))
+def _unit_facts(snapshot: Snapshot) -> list[tuple[str, bool]]:
+    items = [(f"{snapshot.spikes:.0f} spikes", False)]
+    if snapshot.states[snapshot.unit] in (CONVERGED, COMPLEX):
+        items.append((f"accuracy {snapshot.accuracy:.2f}", False))
+        if snapshot.lost:
+            items.append(("it has stopped firing", True))
+    if snapshot.true_cosine is not None:
+        items.append((f"true cosine {snapshot.true_cosine:.2f}", False))
+    if len(snapshot.units) > 1:
+        converged = snapshot.states.count(CONVERGED)
+        items.append((f"{converged} of {len(snapshot.units)} converged", False))
+    return items
+
+
+def _format_time(time_s: float) -> str:
+    minutes, seconds = divmod(round(time_s), 60)
+    return f"{minutes}:{seconds:02}"

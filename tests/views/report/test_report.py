@@ -12,14 +12,19 @@ from rigtool.session.writer import SessionWriter
 from tests import cells
 from tests.helpers import noise
 
+# Text that a spreadsheet, a browser, Matplotlib, a file system or Jinja might act on.
 NAMES = ['=HYPERLINK("x")', "<b>$\\frac$ ../é細\x07", "silent"]
 NOTE = "@drift <script>alert(1)</script>, {{ 7 * 7 }}\nsecond line"
 
 
 class Page(HTMLParser):
+    """A report's tags, links and visible text."""
+
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags = set()
+        self.links = []
+        self.text = ""
         self.feed(Path(path).read_text("utf-8"))
 
     def handle_starttag(self, tag, attributes):
@@ -30,7 +35,7 @@ class Page(HTMLParser):
         self.text += data
 
 
-def rows(path):
+def read_csv(path):
     with Path(path).open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
 
@@ -38,7 +43,7 @@ def rows(path):
 def test_the_page_stands_alone_and_users_words_stay_text(cli, tmp_path):
     frames = noise(1500, (5, 6))
     counts = cells.spikes(cells.simple(frames, cells.stripes((5, 6))), np.ones(1500))
-    trains = [(np.repeat(np.arange(1500), own) + 0.5) / 60 for own in counts.T]
+    trains = [(np.repeat(np.arange(1500), unit_counts) + 0.5) / 60 for unit_counts in counts.T]
     times = dict(zip(NAMES, [*trains, []], strict=True))
     rigtool.create_session("s", frames, spike_times_s=times, frame_rate_hz=60)
     with SessionWriter(tmp_path / "s", None) as writer:
@@ -61,16 +66,16 @@ def test_the_page_stands_alone_and_users_words_stay_text(cli, tmp_path):
     assert NAMES[1][:-1] in titles
     assert "may be noise" in titles
 
-    units = rows("r_files/units.csv")
+    units = read_csv("r_files/units.csv")
     assert [row["unit"] for row in units] == ["'" + NAMES[0], *NAMES[1:]]
     assert abs(float(units[0]["r"]) - np.load("f.npz")["r"][0]) < 1e-6
-    assert rows("r_files/notes.csv")[-1]["text"] == "'" + NOTE
-    assert len(rows("r_files/models.csv")) == 4
+    assert read_csv("r_files/notes.csv")[-1]["text"] == "'" + NOTE
+    assert len(read_csv("r_files/models.csv")) == 4
 
 
 def test_a_simulation_is_reported_with_no_fit_first(cli):
     cli("simulate", "m-sequence", "--headless", "--fast", "--duration", 20, "--out", "s")
     assert cli("report", "s", "--lags", 5)[0] == 0
     assert "Model neurons were simulated" in Page("s/report.html").text
-    assert float(rows("s/report_files/units.csv")[0]["r"]) > 0.3
+    assert float(read_csv("s/report_files/units.csv")[0]["r"]) > 0.3
     assert cli("report", "s", "--out", "r.pdf")[0] == 2

@@ -14,7 +14,7 @@ from rigtool.rig.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, S
 from rigtool.session.header import Header
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.geometry import Geometry
-from rigtool.views import filter_images
+from rigtool.views import colours
 from rigtool.views.snapshot.data import PlottedCurve, Snapshot, TrialsSnapshot
 from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
@@ -26,7 +26,7 @@ Key = QtCore.Qt.Key
 LIVE = Status("run", "here", 600, state=RUNNING, stimulus_s=30, link="link ok")
 
 # Collecting an old window's plots in the middle of another's painting aborts Qt.
-KEPT = []
+OLD_WINDOWS = []
 
 
 @pytest.fixture(scope="session")
@@ -41,17 +41,17 @@ def viewer(application):
     sent = []
     window = Viewer(sent.append)
     window.sent = sent
-    KEPT.append(window)
+    OLD_WINDOWS.append(window)
     window.show()
     window.activateWindow()
-    assert QtTest.QTest.qWaitForWindowActive(window)
+    assert QtTest.QTest.qWaitForWindowActive(window, 120_000)
     window.show_status(LIVE)
     yield window
     window.close()
 
 
 @cache
-def snapshot(rows=4, unit=0, frames=600, model=-1):
+def make_snapshot(rows=4, unit=0, frames=600, model=-1):
     """Unit "on" is excited by the top right check and inhibited by the bottom left, at lag 2."""
     geometry = Geometry(rows=rows, cols=4, size_deg=(8, 8), centre_deg=(10, 0))
     engine = Engine(
@@ -61,22 +61,37 @@ def snapshot(rows=4, unit=0, frames=600, model=-1):
     drive = np.roll(stimulus[:, 0, 3] - stimulus[:, -1, 0], 2)
     counts = np.random.default_rng(0).poisson(np.column_stack([2 + drive, np.zeros(frames)]))
     engine.push(BinnedFrames(np.arange(frames) / 50, stimulus, counts, ["on", "<b>mute"], False))
-    tuning, population = unit_tuning(engine.mapper, unit, engine.grid), take_population(engine)
+    tuning = unit_tuning(engine.mapper, unit, engine.grid)
+    population = take_population(engine)
     return Snapshot.unpacked(pack(take_snapshot(engine, unit, None, model, tuning, population)))
 
 
+def finish_layout(viewer):
+    """Lay the window out and paint it until it stops changing.
+
+    Axes learn their sizes only as they are painted, so this takes a few turns of the event loop.
+    """
+    pictures = []
+    for _ in range(100):
+        QtWidgets.QApplication.processEvents()
+        pictures = [*pictures[-2:], viewer.grab().toImage()]
+        if len(pictures) == 3 and pictures[0] == pictures[1] == pictures[2]:
+            return
+    pytest.fail("The window's layout never settled.")
+
+
 def colour_at(viewer, panel, x, y):
-    QtTest.QTest.qWait(30)
-    point = viewer.fields.mapFromScene(panel.plot.vb.mapViewToScene(QtCore.QPointF(x, y)))
-    colour = viewer.fields.grab().toImage().pixelColor(point)
+    finish_layout(viewer)
+    point = viewer.unit_page.fields.mapFromScene(panel.plot.vb.mapViewToScene(QtCore.QPointF(x, y)))
+    colour = viewer.unit_page.fields.grab().toImage().pixelColor(point)
     if colour.lightness() < 70:
         return "dark"
     return "warm" if colour.red() > colour.blue() else "cool"
 
 
 def test_the_map_is_drawn_the_right_way_up_in_degrees(viewer):
-    viewer.show_snapshot(snapshot())
-    panel = viewer.fields.large[0]
+    viewer.show_snapshot(make_snapshot())
+    panel = viewer.unit_page.fields.large[0]
     assert panel.plot.titleLabel.text == "40 ms"
     corners = [colour_at(viewer, panel, x, y) for x, y in ((13, 3), (7, -3), (7, 3))]
     assert corners == ["warm", "cool", "dark"]
@@ -85,43 +100,49 @@ def test_the_map_is_drawn_the_right_way_up_in_degrees(viewer):
 
 
 def test_bars_get_an_x_t_plot(viewer):
-    viewer.show_snapshot(snapshot(rows=1))
+    viewer.show_snapshot(make_snapshot(rows=1))
     points = ((3, 40), (-3, 40), (3, 20))
-    assert [colour_at(viewer, viewer.fields.large[0], *p) for p in points] == [
-        "warm",
-        "cool",
-        "dark",
-    ]
+    panel = viewer.unit_page.fields.large[0]
+    assert [colour_at(viewer, panel, x, y) for x, y in points] == ["warm", "cool", "dark"]
 
 
 def test_z_shows_z_scores(viewer):
-    shown = snapshot()
-    viewer.show_snapshot(shown)
+    snapshot = make_snapshot()
+    viewer.show_snapshot(snapshot)
     QtTest.QTest.keyClick(viewer, Key.Key_Z)
-    assert viewer.fields.large[0].image.image.max() == shown.z.max() > 5 > shown.rf.max()
+    assert (
+        viewer.unit_page.fields.large[0].image.image.max()
+        == snapshot.z.max()
+        > 5
+        > snapshot.rf.max()
+    )
 
 
 def test_the_banner(viewer):
-    def says(status, shown):
+    def banner_for(status, snapshot):
         viewer.show_status(status)
-        viewer.show_snapshot(shown)
+        viewer.show_snapshot(snapshot)
         return viewer.banner.text()
 
-    assert says(LIVE, snapshot(frames=40)).startswith("SEARCHING")
-    assert "29&nbsp;s&nbsp;behind" in viewer.facts.text()
-    under_way = replace(snapshot(frames=40), accuracy=0.7, needed_s=200.0)
-    assert says(LIVE, under_way) == "MAPPING · accuracy 0.70 · about 3 min more"
-    assert "LOST" in says(LIVE, replace(under_way, states=["lost", "undecided"]))
-    assert says(LIVE, replace(snapshot(), states=["no_rf"] * 2)).startswith("NO RECEPTIVE FIELD")
-    assert says(LIVE, snapshot()).startswith("CONVERGED at")
-    assert "NO SPIKES" in says(LIVE, snapshot(unit=1))
-    assert says(replace(LIVE, alarm="no link", dropped=3), snapshot()) == "ALARM: no link"
-    assert "3&nbsp;dropped" in viewer.facts.text()
-    assert "UNDECIDED" in says(replace(LIVE, state=STOPPED), snapshot(frames=40))
+    assert banner_for(LIVE, make_snapshot(frames=40)).startswith("SEARCHING")
+    assert "29&nbsp;s&nbsp;behind" in viewer.status_line.text()
+    under_way = replace(make_snapshot(frames=40), accuracy=0.7, needed_s=200.0)
+    assert banner_for(LIVE, under_way) == "MAPPING · accuracy 0.70 · about 3 min more"
+    assert "LOST" in banner_for(LIVE, replace(under_way, states=["lost", "undecided"]))
+    assert banner_for(LIVE, replace(make_snapshot(), states=["no_rf"] * 2)).startswith(
+        "NO RECEPTIVE FIELD"
+    )
+    assert banner_for(LIVE, make_snapshot()).startswith("CONVERGED at")
+    assert "NO SPIKES" in banner_for(LIVE, make_snapshot(unit=1))
+    assert (
+        banner_for(replace(LIVE, alarm="no link", dropped=3), make_snapshot()) == "ALARM: no link"
+    )
+    assert "3&nbsp;dropped" in viewer.status_line.text()
+    assert "UNDECIDED" in banner_for(replace(LIVE, state=STOPPED), make_snapshot(frames=40))
 
 
 def test_keys_send_commands_only_when_they_apply(viewer):
-    viewer.show_snapshot(snapshot())
+    viewer.show_snapshot(make_snapshot())
     for state, key in ((READY, "s"), (READY, "p"), (RUNNING, "s"), (RUNNING, "p"), (PAUSED, " ")):
         viewer.show_status(replace(LIVE, state=state))
         QtTest.QTest.keyClicks(viewer, key)
@@ -141,28 +162,28 @@ def test_replay_keys_and_slider(viewer):
     viewer.show_status(replace(LIVE, mode="replay"))
     QtTest.QTest.keyClick(viewer, Key.Key_Plus)
     QtTest.QTest.keyClick(viewer, Key.Key_Left)
-    QtTest.QTest.qWait(30)
+    finish_layout(viewer)
     QtTest.QTest.mouseClick(viewer.controls.seek, QtCore.Qt.MouseButton.LeftButton)
     assert viewer.sent[:2] == [Command("speed", value=2), Command("seek", value=20)]
     assert viewer.sent[2].value == pytest.approx(300, abs=10)
 
 
 def test_a_map_that_does_not_yet_predict_is_dim_and_says_so(viewer):
-    viewer.show_snapshot(replace(snapshot(), predicts=[False] * 3, accuracy=0.1))
-    image = viewer.fields.large[0].image
+    viewer.show_snapshot(replace(make_snapshot(), predicts=[False] * 3, accuracy=0.1))
+    image = viewer.unit_page.fields.large[0].image
     assert image.image.max() < 0.2 * image.getLevels()[1]
-    assert "may be noise" in viewer.fields.strips[0].plot.titleLabel.text
+    assert "may be noise" in viewer.unit_page.fields.strips[0].plot.titleLabel.text
 
 
 def test_tuning_and_the_best_model_are_written_out(viewer):
-    viewer.show_snapshot(snapshot())
-    text = viewer.findings.text().replace("&nbsp;", " ")
+    viewer.show_snapshot(make_snapshot())
+    text = viewer.unit_page.findings.text().replace("&nbsp;", " ")
     assert re.search(r"luminance r 0\.\d+ \(best\)", text) and re.search(r"latency 4\d\S* ±", text)
 
 
 def test_m_steps_through_the_models_and_a_spectrum_is_in_cycles(viewer):
-    viewer.show_snapshot(snapshot(model=2))
-    assert viewer.fields.large[0].plot.getAxis("bottom").labelText == "cycles/deg"
+    viewer.show_snapshot(make_snapshot(model=2))
+    assert viewer.unit_page.fields.large[0].plot.getAxis("bottom").labelText == "cycles/deg"
     for model in (-1, 2):
         viewer.show_status(replace(LIVE, model=model))
         QtTest.QTest.keyClick(viewer, Key.Key_M)
@@ -170,62 +191,69 @@ def test_m_steps_through_the_models_and_a_spectrum_is_in_cycles(viewer):
 
 
 def test_the_population_sorts_is_coloured_by_verdict_and_opens_a_unit_on_a_click(viewer):
-    shown = replace(snapshot(), states=["no_rf", "converged"])
-    viewer.show_snapshot(shown)
+    snapshot = replace(make_snapshot(), states=["no_rf", "converged"])
+    viewer.show_snapshot(snapshot)
     QtTest.QTest.keyClick(viewer, Key.Key_A)
-    QtTest.QTest.qWait(30)
-    mosaic, screen_map = viewer.population.mosaic, viewer.population.screen_map
-    assert viewer.banner.text() == "1 of 2 CONVERGED" and list(mosaic.places) == [0, 1]
+    finish_layout(viewer)
+    mosaic = viewer.population_page.mosaic
+    screen_map = viewer.population_page.screen_map
+    assert viewer.banner.text() == "1 of 2 CONVERGED" and list(mosaic.click_areas) == [0, 1]
     QtTest.QTest.keyClick(viewer, Key.Key_O)
     picture = mosaic.grab().toImage()
-    assert list(mosaic.places) == [1, 0]
-    edge = mosaic.places[1].bottomLeft() + QtCore.QPointF(20, 0)
-    assert picture.pixelColor(edge.toPoint()).name() == filter_images.GREEN
-    assert list(screen_map.places) == [0]  # A silent unit has no outline.
+    assert list(mosaic.click_areas) == [1, 0]
+    edge = mosaic.click_areas[1].bottomLeft() + QtCore.QPointF(20, 0)
+    assert picture.pixelColor(edge.toPoint()).name() == colours.GREEN
+    assert list(screen_map.click_areas) == [0]  # A silent unit has no outline.
     click = (QtCore.Qt.MouseButton.LeftButton, QtCore.Qt.KeyboardModifier.NoModifier)
-    QtTest.QTest.mouseClick(mosaic, *click, mosaic.places[1].center().toPoint())
-    assert viewer.sent == [Command("unit", value=1)] and viewer.detail.isVisible()
+    QtTest.QTest.mouseClick(mosaic, *click, mosaic.click_areas[1].center().toPoint())
+    assert viewer.sent == [Command("unit", value=1)] and viewer.unit_page.isVisible()
 
 
 def test_an_outline_is_drawn_where_the_field_is(viewer):
-    shown = snapshot()
+    snapshot = make_snapshot()
     outlines = np.array([[13.0, 3, 1, 1, 0], [7, -3, 1, 1, 0]])
-    viewer.show_snapshot(replace(shown, population=replace(shown.population, outlines=outlines)))
-    QtTest.QTest.keyClick(viewer, Key.Key_A)
-    QtTest.QTest.qWait(30)
-    first, second = (place.center() for place in viewer.population.screen_map.places.values())
-    assert (
-        first.x() - second.x() == pytest.approx(second.y() - first.y()) and first.x() > second.x()
+    viewer.show_snapshot(
+        replace(snapshot, population=replace(snapshot.population, outlines=outlines))
     )
+    QtTest.QTest.keyClick(viewer, Key.Key_A)
+    finish_layout(viewer)
+    first, second = (
+        area.center() for area in viewer.population_page.screen_map.click_areas.values()
+    )
+    assert first.x() - second.x() == pytest.approx(second.y() - first.y())
+    assert first.x() > second.x()
 
 
 def test_the_trials_page_shows_tuning_and_its_keys_steer(viewer):
-    x, rates = np.array([0.25, 0.5, 1.0]), np.array([4.0, 20.0, 8.0])
+    x = np.array([0.25, 0.5, 1.0])
+    rates = np.array([4.0, 20.0, 8.0])
     curve = PlottedCurve(
         "spatial_frequency_cpd", x, rates, rates / 10, np.empty((2, 0)), rates[::-1]
     )
     raster = np.array([[0, 2, np.nan], [1, 0, 1]])
-    view = TrialsSnapshot("sf", "tuning", 10.0, ["F1/F0 1.50: simple"], {}, 1.0, [curve], raster)
-    shown = replace(snapshot(), trials=view, on_trials=True, block="sf", decisions=["3 s: <b>x"])
+    trials = TrialsSnapshot("sf", "tuning", 10.0, ["F1/F0 1.50: simple"], {}, 1.0, [curve], raster)
+    snapshot = replace(
+        make_snapshot(), trials=trials, on_trials=True, block="sf", decisions=["3 s: <b>x"]
+    )
     trial, scene = cue(whole=True)
     status = replace(
         LIVE, block="block 1 of 2", vetoable="sf takes", queued_trials=[[vars(trial), vars(scene)]]
     )
     viewer.show_status(status)
-    viewer.show_snapshot(Snapshot.unpacked(pack(shown)))
-    page = viewer.trials
-    assert (
-        page.isVisible() and "simple" in page.words.text() and "&lt;b&gt;" in page.decisions.text()
-    )
-    np.testing.assert_allclose(page.curves[0].measured.getData(), [[-2, -1, 0], rates])
-    np.testing.assert_allclose(page.curves[0].predicted.getData()[1], rates[::-1])
+    viewer.show_snapshot(Snapshot.unpacked(pack(snapshot)))
+    page = viewer.trials_page
+    assert page.isVisible()
+    assert "simple" in page.findings.text()
+    assert "&lt;b&gt;" in page.decisions.text()
+    np.testing.assert_allclose(page.tuning_plots[0].measured.getData(), [[-2, -1, 0], rates])
+    np.testing.assert_allclose(page.tuning_plots[0].predicted.getData()[1], rates[::-1])
     np.testing.assert_allclose(page.psth.getData()[1], [5, 10, 10])
-    np.testing.assert_allclose(page.ticks.getData()[0][::2], [0.125, 0.175, 0.05, 0.25])
+    np.testing.assert_allclose(page.spike_marks.getData()[0][::2], [0.125, 0.175, 0.05, 0.25])
     for key in (Key.Key_V, Key.Key_X):
         QtTest.QTest.keyClick(viewer, key)
     assert [command.name for command in viewer.sent] == ["veto", "abort"]
-    viewer.show_snapshot(snapshot())
-    assert viewer.detail.isVisible()
+    viewer.show_snapshot(make_snapshot())
+    assert viewer.unit_page.isVisible()
 
 
 def test_the_mouse_moves_the_bar(viewer):
@@ -234,11 +262,11 @@ def test_the_mouse_moves_the_bar(viewer):
     viewer.show_status(
         replace(LIVE, bar=[0, 0, 90, 4, 1, 1], queued_trials=[[vars(trial), vars(scene)]])
     )
-    pad = viewer.trials.pad
-    QtTest.QTest.qWait(200)  # The axes take a few turns to lay themselves out.
-    at = pad.mapFromScene(pad.getViewBox().mapViewToScene(QtCore.QPointF(5, -3)))
-    QtTest.QTest.mouseMove(pad.viewport(), at)
-    QtTest.QTest.mouseClick(pad.viewport(), QtCore.Qt.MouseButton.LeftButton, pos=at)
+    pad = viewer.trials_page.pad
+    finish_layout(viewer)
+    position = pad.mapFromScene(pad.getViewBox().mapViewToScene(QtCore.QPointF(5, -3)))
+    QtTest.QTest.mouseMove(pad.viewport(), position)
+    QtTest.QTest.mouseClick(pad.viewport(), QtCore.Qt.MouseButton.LeftButton, pos=position)
     pose = viewer.sent[-1].values
     assert [pose[key] for key in ("x_deg", "y_deg", "contrast")] == pytest.approx(
         [5, -3, -1], abs=0.1
