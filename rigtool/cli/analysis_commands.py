@@ -26,103 +26,134 @@ from stimuli.levels import Levels, find_levels
 
 logger = logging.getLogger(__name__)
 
-_REPORTED_MODELS = "ln,subunit"
+# A report fits these if the session has no earlier fit, and --model is not given.
+_DEFAULT_REPORT_MODELS = "ln,subunit"
 
 
 def fit(options: Namespace) -> None:
-
+    """Fit a model to each unit and print its scores, with any comparison, test or export."""
+    # Fitting is slow, so everything that can be checked is checked first.
     if options.predict and not options.export:
         raise RigtoolError("--predict needs --export F.npz, to put the prediction in.")
     if options.export:
         check_writable(options.export, ".npz")
     if options.against:
-        candidates(options.against)
-    tested = options.test or (options.test_block and options.session)
-    if tested:
-        with SessionReader(tested, options.spikes) as reader:
+        candidates(options.against)  # Raises if there is no such model.
+    test_session = options.test
+    if options.test_block and not test_session:
+        test_session = options.session
+    if test_session:
+        with SessionReader(test_session, options.spikes) as reader:
             reader.check_block(options.test_block)
     stimulus = None
     if options.predict:
-        with SessionReader(options.session) as reader:
-            header = reader.header
-        if header.has_blocks:  # Only its frames tell which grid is meant.
-            header = Header.model_validate(open_session(options.session, options.block).header)
-        stimulus = _stimulus(options.predict, header)
+        stimulus = _read_stimulus(options.predict, _fitted_header(options))
 
     mention_other_spikes(session_folder(options.session), options.spikes)
-    other = options.against and _fitted(options, {"model": options.against})
-    fit = _fitted(options, {"model": options.model})
-    extras: dict[str, Any] = {}
-    print(fit_summary.summarise_fit(fit), flush=True)
-    if other:
-        print(fit_summary.summarise_comparison(fit, options.against, found := fit.compare(other)))
-        extras |= {f"against_{name}": values for name, values in found.items()}
-    if tested:
-        found = fit.test(open_session(tested, options.test_block, spikes=options.spikes))
-        print(fit_summary.summarise_test(fit, options.test_block or str(tested), found))
-        extras |= {f"test_{name}": values for name, values in found.items()}
+    other_fit = _fit_with_flags(options, {"model": options.against}) if options.against else None
+    main_fit = _fit_with_flags(options, {"model": options.model})
+    print(fit_summary.summarise_fit(main_fit), flush=True)
+
+    extra_arrays: dict[str, Any] = {}
+    if other_fit:
+        comparison = main_fit.compare(other_fit)
+        print(fit_summary.summarise_comparison(main_fit, options.against, comparison))
+        extra_arrays |= {f"against_{name}": values for name, values in comparison.items()}
+    if test_session:
+        recording = open_session(test_session, options.test_block, spikes=options.spikes)
+        scores = main_fit.test(recording)
+        print(fit_summary.summarise_test(main_fit, options.test_block or str(test_session), scores))
+        extra_arrays |= {f"test_{name}": values for name, values in scores.items()}
     if stimulus is not None:
-        extras["prediction"] = fit.predict(stimulus)
+        extra_arrays["prediction"] = main_fit.predict(stimulus)
     if options.export:
         with atomic_write(options.export) as file:
-            np.savez_compressed(file, **_arrays(fit), **extras)
+            np.savez_compressed(file, **_exported_arrays(main_fit), **extra_arrays)
         print(f"Arrays:  {options.export}")
 
 
 def report(options: Namespace) -> None:
+    """Write a session's HTML report. Without --model, it takes the settings of the last fit."""
     from rigtool.views.report.page import write_report  # Matplotlib is slow to load.
 
     folder = session_folder(options.session)
-    SessionReader(folder, options.spikes).close()
-    earlier: dict[str, Any] = {"model": options.model} if options.model else last_fit(folder)
-    if options.spikes and options.spikes != (earlier.get("spikes") or LIVE):
-        earlier.pop("units", None)  # They were other spikes' units.
-    mention_other_spikes(folder, spikes := options.spikes or earlier.get("spikes"))
-    name = "report" + f"-{spikes}" * (spikes not in (None, LIVE))
-    check_writable(out := options.out or folder / f"{name}.html", ".html")
-    fit: Fit | str
+    SessionReader(folder, options.spikes).close()  # Raises if the session or spikes are missing.
+    defaults: dict[str, Any] = {"model": options.model} if options.model else last_fit(folder)
+    if options.spikes and options.spikes != (defaults.get("spikes") or LIVE):
+        defaults.pop("units", None)  # The last fit's units belong to another set of spikes.
+    spikes = options.spikes or defaults.get("spikes")
+    block = options.block or defaults.get("block")
+    mention_other_spikes(folder, spikes)
+    default_name = "report.html" if spikes in (None, LIVE) else f"report-{spikes}.html"
+    out = options.out or folder / default_name
+    check_writable(out, ".html")
+
+    fit_or_reason: Fit | str
     try:
-        fit = _fitted(options, earlier or {"model": _REPORTED_MODELS})
+        fit_or_reason = _fit_with_flags(options, defaults or {"model": _DEFAULT_REPORT_MODELS})
     except TooLittleData as error:
-        logger.info(fit := f"No model was fitted. {error}")
-    files = write_report(folder, options.block or earlier.get("block"), spikes, fit, out)
-    print(f"Report:  {out}\nFigures and tables: {files}")
+        fit_or_reason = f"No model was fitted. {error}"
+        logger.warning(fit_or_reason)
+    files_folder = write_report(folder, block, spikes, fit_or_reason, out)
+    print(f"Report:  {out}\nFigures and tables: {files_folder}")
 
 
-def _fitted(options: Namespace, defaults: dict[str, Any]) -> Fit:
-
-    flags = {
-        key: getattr(options, key)
-        for key in ("block", "spikes", "lags", "feature", "resamplings", "jobs", "dask")
-    }
-    given = {
-        key: value for key, value in {**flags, "units": options.unit}.items() if value is not None
-    }
-    return fit_session(options.session, **defaults | given, progress=logger.info)
+def _fit_with_flags(options: Namespace, defaults: dict[str, Any]) -> Fit:
+    """Call `fit_session` with `defaults`, overridden by any flags that the user gave."""
+    names = ("block", "spikes", "lags", "feature", "resamplings", "jobs", "dask")
+    flags = {name: getattr(options, name) for name in names}
+    flags["units"] = options.unit
+    given = {name: value for name, value in flags.items() if value is not None}
+    return fit_session(options.session, **(defaults | given), progress=logger.info)
 
 
-def _stimulus(argument: str, header: Header) -> NDArray:
-    """In contrast; or else on the scale that the session was imported from, or on a usual one."""
+def _fitted_header(options: Namespace) -> Header:
+    """Return the session's header, with the geometry of the block that will be fitted."""
+    with SessionReader(options.session) as reader:
+        header = reader.header
+    if header.has_blocks:  # A block's grid is known only once its frames have been read.
+        return Header.model_validate(open_session(options.session, options.block).header)
+    return header
 
-    grid, source = (header.geometry.rows, header.geometry.cols), header.source or {}
+
+def _read_stimulus(argument: str, header: Header) -> NDArray:
+    """Read the stimulus that --predict names, as (frames, rows, cols) in contrast."""
+    grid = (header.geometry.rows, header.geometry.cols)
+    frame_shapes = (grid, grid[1:])  # Bars may come without their single row.
     values = ArrayFile(Location.of(argument)).read("stimulus")
-    if values.shape[1:] not in (grid, grid[1:]) and values.shape[:-1] in (grid, grid[1:]):
+    time_is_last = values.shape[1:] not in frame_shapes and values.shape[:-1] in frame_shapes
+    if time_is_last:
         values = np.moveaxis(values, -1, 0)
     frames = check_stimulus(values, grid)
-    levels = Levels(source.get("black", -1.0), source.get("white", 1.0))
-    if frames.min() < 0 <= levels.black or (np.abs(frames).max() <= 1 < levels.white):
-        levels = Levels(-1.0, 1.0)
-    elif levels.black < 0 <= frames.min() and frames.max() > 2 * levels.white and np.ptp(frames):
-        levels = find_levels(frames)
+    levels = _guess_levels(frames, header)
     logger.info(f"{argument}: {levels.black:g} is read as black and {levels.white:g} as white.")
     return levels.contrast(frames)
 
 
-def _arrays(fit: Fit) -> dict[str, Any]:
-    names = ("unit", "lag_s", "model", "rf", "rf_se", "filters", "filter_kind")
+def _guess_levels(frames: NDArray, header: Header) -> Levels:
+    """Return the values that stand for black and white in a stimulus to be predicted.
+
+    They are the session's: those that it was imported from, or else contrast, -1 to 1. Frames
+    that do not fit that scale are read as contrast, or on a usual scale such as 0 to 255.
+    """
+    source = header.source or {}
+    levels = Levels(source.get("black", -1.0), source.get("white", 1.0))
+    unexpectedly_negative = frames.min() < 0 and levels.black >= 0
+    unexpectedly_small = np.abs(frames).max() <= 1 and levels.white > 1
+    if unexpectedly_negative or unexpectedly_small:
+        return Levels(-1.0, 1.0)
+    unexpectedly_positive = frames.min() >= 0 and levels.black < 0
+    unexpectedly_large = frames.max() > 2 * levels.white
+    if unexpectedly_positive and unexpectedly_large and np.ptp(frames) > 0:
+        return find_levels(frames)
+    return levels
+
+
+def _exported_arrays(fitted: Fit) -> dict[str, Any]:
+    attributes = ("unit", "lag_s", "model", "rf", "rf_se", "filters", "filter_kind")
     return {
-        **{name: getattr(fit, name) for name in names},
-        **fit.scores,
-        "measure": np.array(list(fit.tuning)),
-        "tuning": np.column_stack(list(fit.tuning.values())),
+        **{name: getattr(fitted, name) for name in attributes},
+        **fitted.scores,
+        "measure": np.array(list(fitted.tuning)),
+        "tuning": np.column_stack(list(fitted.tuning.values())),
     }

@@ -1,4 +1,4 @@
-"""The commands that take a lab's files in, and give a session back."""
+"""The commands that read and write other programs' files: import, add-spikes and export."""
 
 import dataclasses
 from argparse import Namespace
@@ -12,14 +12,19 @@ from rigtool.session.reader import SessionReader
 
 
 def import_(options: Namespace) -> None:
+    """Make a new session from a lab's own stimulus and spike files."""
     analysis = {key: getattr(options, key) for key in ("lags", "estimator", "feature")}
     remarks = import_files(
-        options.out, _flags(ImportRequest, options), _flags(ReadOptions, options), analysis
+        options.out,
+        _from_flags(ImportRequest, options),
+        _from_flags(ReadOptions, options),
+        analysis,
     )
     print("\n".join([*remarks, f"Session: {options.out}"]))
 
 
 def add_spikes(options: Namespace) -> None:
+    """Attach a set of re-sorted spikes to a session."""
     from rigtool.io.importing import resorted
 
     name, remarks = resorted.add_spikes(
@@ -28,17 +33,19 @@ def add_spikes(options: Namespace) -> None:
         options.name,
         options.edges,
         options.offset_s,
-        _flags(ReadOptions, options),
+        _from_flags(ReadOptions, options),
     )
     print("\n".join([*remarks, f"Use them with: rigtool replay {options.session} --spikes {name}"]))
 
 
 def export(options: Namespace) -> None:
+    """Write a session as NWB or for MATLAB, according to the suffix of --out."""
     from rigtool.io.export.collect import collect_export
     from rigtool.io.export.matlab import write_mat
     from rigtool.io.export.nwb import Subject, write_nwb
 
-    check_writable(out := options.out, ".nwb", ".mat")
+    out = options.out
+    check_writable(out, ".nwb", ".mat")
     if out.exists() and not options.overwrite:  # It may well be a lab's only copy of something.
         raise RigtoolError(f"{out} already exists. Choose another --out, or add --overwrite.")
     subject = Subject(options.subject, options.species, options.sex, options.age)
@@ -48,13 +55,16 @@ def export(options: Namespace) -> None:
         write_mat(out, session)
     else:
         write_nwb(out, session, subject)
-        flags = ("subject", "species", "sex", "age")
-        if missing := [f"--{flag}" for flag in flags if not getattr(options, flag)]:
+        subject_flags = ("subject", "species", "sex", "age")
+        missing = [f"--{flag}" for flag in subject_flags if not getattr(options, flag)]
+        if missing:
             print(f"An archive will also want: {', '.join(missing)}")
-    trials = len(session.trials["start_time"])
-    print(f"{len(session.units)} unit(s), spikes {session.spikes}; {trials} trial(s)")
+    trial_count = len(session.trials["start_time"])
+    print(f"{len(session.units)} unit(s), spikes {session.spikes}; {trial_count} trial(s)")
     print(f"Exported: {out}")
 
 
-def _flags(cls: Any, options: Namespace) -> Any:
-    return cls(**{field.name: getattr(options, field.name) for field in dataclasses.fields(cls)})
+def _from_flags(dataclass: Any, options: Namespace) -> Any:
+    """Build a dataclass from the flags that have the same names as its fields."""
+    names = [field.name for field in dataclasses.fields(dataclass)]
+    return dataclass(**{name: getattr(options, name) for name in names})

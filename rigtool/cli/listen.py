@@ -20,27 +20,29 @@ def listen_to(
     seconds: float | None,
     as_json: bool,
 ) -> None:
-    source, progress, began_s, usable = (
-        open_source(settings, photodiode),
-        ProgressLine(),
-        time.monotonic(),
-        False,
-    )
+    """Count what a source sends for `seconds`, or until Ctrl-C, and print the counts."""
+    source = open_source(settings, photodiode)
+    progress = ProgressLine()
+    began_s = time.monotonic()
+    link_works = False  # A `Spikes` event has come, even an empty one.
     logger.info(f"Listening to {settings.source} at {settings.address}. Ctrl-C stops.")
     try:
         with Interrupts() as interrupts:
             while not interrupts.count and time.monotonic() - began_s < (seconds or math.inf):
                 events = source.read()
-                usable |= any(isinstance(event, Spikes) for event in events)
-                progress.show(_totals(source) if usable else _diagnosis(source, usable))
+                link_works |= any(isinstance(event, Spikes) for event in events)
+                progress.show(
+                    _describe_totals(source) if link_works else _diagnose(source, link_works)
+                )
                 time.sleep(0.001 if events else 0.005)
         progress.clear()
-        _print(source, time.monotonic() - began_s, _diagnosis(source, usable), as_json)
+        print_result = _print_json if as_json else _print_table
+        print_result(source, time.monotonic() - began_s, _diagnose(source, link_works))
     finally:
         source.close()
 
 
-def _totals(source: Source) -> str:
+def _describe_totals(source: Source) -> str:
     stats = source.stats
     lost = "loss cannot be told" if stats.lost is None else f"{stats.lost} messages lost"
     return (
@@ -49,11 +51,12 @@ def _totals(source: Source) -> str:
     )
 
 
-def _diagnosis(source: Source, usable: bool) -> str:
+def _diagnose(source: Source, link_works: bool) -> str:
+    """Return the most serious thing that is wrong with the link, or an empty string."""
     stats = source.stats
     if stats.malformed > stats.messages / 2:
         return f"Messages arrive, but cannot be read: {stats.last_problem}."
-    if not usable:
+    if not link_works:
         return source.explain_silence()
     if not stats.spikes.total():
         return (
@@ -62,20 +65,27 @@ def _diagnosis(source: Source, usable: bool) -> str:
     return stats.advice
 
 
-def _print(source: Source, listened_s: float, diagnosis: str, as_json: bool) -> None:
+def _print_json(source: Source, listened_s: float, diagnosis: str) -> None:
     stats = source.stats
-    if as_json:
-        totals = {"spikes": dict(stats.spikes), "edges": stats.edges.total(), "lost": stats.lost}
-        more = {
-            "lines": dict(stats.edges),
-            "malformed": stats.malformed,
-            "restarts": stats.restarts,
-        }
-        print(json.dumps({**totals, **more, "seconds": listened_s, "diagnosis": diagnosis}))
-        if diagnosis:
-            logger.info(diagnosis)
-        return
-    for kind, counts in (("spikes", stats.spikes), ("edges", stats.edges)):
+    result = {
+        "spikes": dict(stats.spikes),
+        "edges": stats.edges.total(),
+        "lost": stats.lost,
+        "lines": dict(stats.edges),
+        "malformed": stats.malformed,
+        "restarts": stats.restarts,
+        "seconds": listened_s,
+        "diagnosis": diagnosis,
+    }
+    print(json.dumps(result))
+    if diagnosis:
+        logger.warning(diagnosis)
+
+
+def _print_table(source: Source, listened_s: float, diagnosis: str) -> None:
+    for kind, counts in (("spikes", source.stats.spikes), ("edges", source.stats.edges)):
         for name, count in sorted(counts.items()):
             print(f"{name:40} {count:8} {kind} {count / listened_s:9.1f}/s")
-    print("\n".join(filter(None, [f"In {listened_s:.1f} s: {_totals(source)}", diagnosis])))
+    print(f"In {listened_s:.1f} s: {_describe_totals(source)}")
+    if diagnosis:
+        print(diagnosis)

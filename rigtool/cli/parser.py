@@ -1,75 +1,139 @@
 """The commands: what each is for, its flags, and the function that carries it out."""
 
 import argparse
+from collections.abc import Callable
+from typing import NamedTuple
 
 from rigtool.cli.flags import rig, sessions
 from rigtool.core.version import __version__
 
-# A function is named, and not imported, so that a command loads only what it needs.
+
+class _Command(NamedTuple):
+    """One of rigtool's commands.
+
+    Attributes:
+        summary: its line in --help.
+        add_flags: adds its flags to its parser.
+        function: "module.function" within `rigtool.cli`, which `main` calls with the parsed flags.
+            It is named and not imported, so that a command loads only what it needs.
+    """
+
+    summary: str
+    add_flags: Callable[[argparse.ArgumentParser], None]
+    function: str
+
+
 _COMMANDS = {
-    "simulate": ("run a protocol on model neurons", rig.simulate, "live_commands.simulate"),
-    "run": ("run a protocol on the rig", rig.run, "live_commands.run"),
-    "resume": ("go on with a protocol that was interrupted", rig.resume, "live_commands.resume"),
-    "attach": (
+    "simulate": _Command(
+        "run a protocol on model neurons",
+        rig.add_simulate_flags,
+        "live_commands.simulate",
+    ),
+    "run": _Command(
+        "run a protocol on the rig",
+        rig.add_run_flags,
+        "live_commands.run",
+    ),
+    "resume": _Command(
+        "go on with a protocol that was interrupted",
+        rig.add_resume_flags,
+        "live_commands.resume",
+    ),
+    "attach": _Command(
         "analyse and watch a run from a second computer",
-        rig.attach,
+        rig.add_attach_flags,
         "live_commands.attach",
     ),
-    "sessions": (
+    "sessions": _Command(
         "list a folder's sessions, with their units and verdicts",
-        sessions.sessions,
+        sessions.add_sessions_flags,
         "sessions.list_sessions",
     ),
-    "replay": ("analyse a session again", sessions.replay, "live_commands.replay"),
-    "fit": (
+    "replay": _Command(
+        "analyse a session again",
+        sessions.add_replay_flags,
+        "live_commands.replay",
+    ),
+    "fit": _Command(
         "fit a model to each unit, and score it on held-out data",
-        sessions.fit,
+        sessions.add_fit_flags,
         "analysis_commands.fit",
     ),
-    "report": (
+    "report": _Command(
         "write a session's results as one HTML page",
-        sessions.report,
+        sessions.add_report_flags,
         "analysis_commands.report",
     ),
-    "add-spikes": (
+    "add-spikes": _Command(
         "attach re-sorted spikes to a session",
-        sessions.add_spikes,
+        sessions.add_add_spikes_flags,
         "file_commands.add_spikes",
     ),
-    "import": ("make a session from your own files", sessions.import_, "file_commands.import_"),
-    "export": ("write a session as NWB, or for MATLAB", sessions.export, "file_commands.export"),
-    "protocols": (
+    "import": _Command(
+        "make a session from your own files",
+        sessions.add_import_flags,
+        "file_commands.import_",
+    ),
+    "export": _Command(
+        "write a session as NWB, or for MATLAB",
+        sessions.add_export_flags,
+        "file_commands.export",
+    ),
+    "protocols": _Command(
         "list the protocols that come with rigtool",
-        rig.protocols,
+        rig.add_protocols_flags,
         "protocols.list_protocols",
     ),
-    "preview": (
+    "preview": _Command(
         "show what a protocol would do, without recording",
-        rig.preview,
+        rig.add_preview_flags,
         "live_commands.preview",
     ),
-    "new-rig": ("write a commented rig file to start from", rig.new_rig, "rig_commands.new_rig"),
-    "listen": ("show what an acquisition system is sending", rig.listen, "rig_commands.listen"),
-    "check": (
+    "new-rig": _Command(
+        "write a commented rig file to start from",
+        rig.add_new_rig_flags,
+        "rig_commands.new_rig",
+    ),
+    "listen": _Command(
+        "show what an acquisition system is sending",
+        rig.add_listen_flags,
+        "rig_commands.listen",
+    ),
+    "check": _Command(
         "test the screen, the link, the photodiode and the disk",
-        rig.check,
+        rig.add_check_flags,
         "rig_commands.check",
     ),
-    "calibrate": ("measure the screen with a photometer", rig.calibrate, "rig_commands.calibrate"),
-    "emulate": ("stand in for Open Ephys", rig.emulate, "rig_commands.emulate"),
-    "keys": ("make the keys that join two computers", rig.keys, "rig_commands.keys"),
+    "calibrate": _Command(
+        "measure the screen with a photometer",
+        rig.add_calibrate_flags,
+        "rig_commands.calibrate",
+    ),
+    "emulate": _Command(
+        "stand in for Open Ephys",
+        rig.add_emulate_flags,
+        "rig_commands.emulate",
+    ),
+    "keys": _Command(
+        "make the keys that join two computers",
+        rig.add_keys_flags,
+        "rig_commands.keys",
+    ),
 }
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of every command. The chosen one's function is in `options.function`."""
     parser = argparse.ArgumentParser(
         prog="rigtool", description="Map visual receptive fields while you record."
     )
     parser.add_argument("--version", action="version", version=f"rigtool {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (summary, add_flags, function) in _COMMANDS.items():
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in _COMMANDS.items():
         # No abbreviations: a later flag must not change what a script's short form means.
-        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        own.set_defaults(function=function)
-        add_flags(own)
+        subparser = subparsers.add_parser(
+            name, help=command.summary, description=command.summary, allow_abbrev=False
+        )
+        subparser.set_defaults(function=command.function)
+        command.add_flags(subparser)
     return parser

@@ -27,8 +27,12 @@ from rigtool.simulation.emulator.process import run_emulator
 
 logger = logging.getLogger(__name__)
 
+# A script that asks for JSON cannot press Ctrl-C, so listening stops by itself.
+_DEFAULT_JSON_LISTEN_S = 5.0
+
 
 def new_rig(options: Namespace) -> None:
+    """Copy the example rig file to a new file, with the chosen source filled in."""
     text = (shipped_folder() / "rigs" / "example.toml").read_text("utf-8")
     source = validate(AcquisitionSettings, {"source": options.source}, "An option is wrong").source
     try:
@@ -42,18 +46,21 @@ def new_rig(options: Namespace) -> None:
 
 
 def keys(options: Namespace) -> None:
+    """Write a new file of the keys that join two computers."""
     write_keys(options.file)
     print(f"Wrote {options.file}. Copy it to the other computer, and keep it secret.")
 
 
-def _source(options: Namespace) -> tuple[AcquisitionSettings, Rig | None]:
-    """The rig file's source, if there is one, as changed by the flags."""
+def _source_settings(options: Namespace) -> tuple[AcquisitionSettings, Rig | None]:
+    """Return the acquisition settings that the flags give, and the rig file if one was named.
+
+    The flags override the rig file. If --source names another system, the file's settings are not
+    used at all.
+    """
     rig = read_toml(Rig, options.rig) if options.rig else None
-    table = (
-        rig.acquisition.model_dump()
-        if rig and options.source in (None, rig.acquisition.source)
-        else {}
-    )
+    table = {}
+    if rig and options.source in (None, rig.acquisition.source):
+        table = rig.acquisition.model_dump()
     flags = {
         "source": options.source,
         "address": options.address,
@@ -66,25 +73,30 @@ def _source(options: Namespace) -> tuple[AcquisitionSettings, Rig | None]:
 
 
 def listen(options: Namespace) -> None:
-    settings, rig = _source(options)
-    seconds = options.seconds or (5.0 if options.json else None)
+    """Show what an acquisition system is sending."""
+    settings, rig = _source_settings(options)
+    seconds = options.seconds or (_DEFAULT_JSON_LISTEN_S if options.json else None)
     listen_to(settings, rig.photodiode if rig else None, seconds, options.json)
 
 
 def emulate(options: Namespace) -> None:
-    options.source = options.source or (None if options.rig else OPEN_EPHYS[0])
-    settings, rig = _source(options)
+    """Stand in for Open Ephys, with random spikes or a recording, until told to stop."""
+    if not options.source:
+        options.source = None if options.rig else OPEN_EPHYS[0]
+    settings, rig = _source_settings(options)
     if settings.source not in OPEN_EPHYS:
         raise RigtoolError(
             f"The emulator can be {' or '.join(OPEN_EPHYS)}, but not {settings.source}."
         )
     playback = PlaybackFeed(options.recording) if options.recording else None
     feed: Feed = playback or SpontaneousFeed(math.ceil(min(options.units, MOST_UNITS)))
-    faults, photodiode = (rig.emulator, rig.photodiode) if rig else (EmulatorSettings(), None)
+    faults = rig.emulator if rig else EmulatorSettings()
+    photodiode = rig.photodiode if rig else None
     emulator = OpenEphysEmulator(settings, photodiode, faults, feed, chatter=not playback)
     logger.info(f"Emulating {settings.source} at {emulator.acquisition.address}. Ctrl-C stops.")
     origin_s = time.perf_counter()
-    end_s = origin_s + (options.seconds or (playback.end_s + 1 if playback else math.inf))
+    default_duration_s = playback.end_s + 1 if playback else math.inf
+    end_s = origin_s + (options.seconds or default_duration_s)
     with Interrupts() as interrupts:
         run_emulator(
             emulator, origin_s, lambda: not interrupts.count and time.perf_counter() < end_s
@@ -94,19 +106,26 @@ def emulate(options: Namespace) -> None:
 
 
 def check(options: Namespace) -> None:
+    """Show noise on the rig for a few seconds, and fail unless it is ready to record."""
     rig = read_toml(Rig, options.rig)
-    size_deg = min(480, 0.4 * min(rig.screen.size_px)) / rig.screen.px_per_deg
+    size_px = min(480, 0.4 * min(rig.screen.size_px))
+    size_deg = size_px / rig.screen.px_per_deg
     stimulus = {"kind": "binary-noise", "grid": [8, 8], "size_deg": size_deg}
     protocol = Protocol.model_validate({"stimulus": stimulus, "neuron": {"units": 2}})
-    rig, mode = (for_rehearsal(rig), "rehearse") if options.rehearse else (rig, "run")
+    mode = "run"
+    if options.rehearse:
+        mode = "rehearse"
+        rig = for_rehearsal(rig)
     logger.info(f"Showing noise for {options.seconds:g} s ...")
     findings = preflight(RunPlan(protocol, rig, options.out, mode=mode), options.seconds)
     print(*findings, sep="\n", flush=True)
-    if failed := [finding.subject for finding in findings if finding.grade == FAIL]:
+    failed = [finding.subject for finding in findings if finding.grade == FAIL]
+    if failed:
         raise RunError(f"Not ready to record: {', '.join(failed)}.")
 
 
 def calibrate(options: Namespace) -> None:
+    """Measure the screen's gamma with a photometer."""
     screen: Screen = read_toml(Rig, options.rig).screen
     out: Path = options.out
     check_writable(out, ".csv")

@@ -18,82 +18,111 @@ from rigtool.views.words import STATE_WORDS, count_states
 
 logger = logging.getLogger(__name__)
 
-_MOST_UNITS_LISTED = 12
+# A session with more units gets only a count of their verdicts, unless --all is given.
+_MAX_UNITS_LISTED = 12
 
 
 def list_sessions(options: Namespace) -> None:
+    """Print every session under a folder, as text while they are read or as JSON at the end."""
     folder = options.folder or Path("sessions" if Path("sessions").is_dir() else ".")
     if not folder.is_dir():
         raise RigtoolError(f"{folder} is not a folder. Give one that holds sessions.")
     rows = []
-    for session in _sessions_in(folder):
-        rows.append(row := _describe(session, options.quick))
+    for session in _find_sessions(folder):
+        row = _describe_session(session, options.quick)
+        rows.append(row)
         if not options.json:
-            print("\n".join(_lines(row, options.all)), flush=True)
+            print("\n".join(_session_lines(row, options.all)), flush=True)
     if options.json:
         print(json.dumps(rows, indent=2))
     elif not rows:
         print(f"There are no sessions in {folder}.")
 
 
-def _sessions_in(folder: Path) -> Iterator[Path]:
-    for parent, folders, files in os.walk(folder):
-        folders[:] = sorted(name for name in folders if name[0] != "." and DATABASE not in files)
+def _find_sessions(folder: Path) -> Iterator[Path]:
+    """Yield the sessions under a folder in order of name, without looking in hidden folders."""
+    for parent, subfolders, files in os.walk(folder):
         if DATABASE in files:
+            subfolders.clear()
             yield Path(parent)
+        else:
+            subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
 
 
-def _describe(session: Path, quick: bool) -> dict[str, Any]:
-    """One damaged session must not hide the others."""
+def _describe_session(session: Path, quick: bool) -> dict[str, Any]:
+    """Return a session's row. A damaged one gives its error, so as not to hide the others."""
     try:
         with SessionReader(session) as reader:
-            header, recording = reader.header, reader.is_being_recorded()
+            header = reader.header
+            is_being_recorded = reader.is_being_recorded()
             units = load_verdicts(reader)
-            if units is None and not (quick or recording):
-                units = _analysed(reader)
-            protocol = header.protocol or {}
-            kinds = [(own["stimulus"] or {}).get("kind") for own in protocol.get("block", ())]
-            kinds = kinds or [(protocol.get("stimulus") or {}).get("kind")]
+            if units is None and not (quick or is_being_recorded):
+                units = _analyse(reader)
             return {
                 "path": str(session),
                 "created": header.created,
                 "mode": header.mode,
-                "stimuli": list(dict.fromkeys(filter(None, kinds))),
+                "stimuli": _stimulus_kinds(header.protocol or {}),
                 "duration_s": reader.duration_s(),
-                "recording": recording,
+                "recording": is_being_recorded,
                 "spikes": resorted_names(session),
                 "notes": [action.text for action in reader.actions() if action.name == "note"],
                 "units": units,
             }
     except RigtoolError as error:
+        logger.debug("Could not read the session %s", session, exc_info=True)
         return {"path": str(session), "error": str(error)}
 
 
-def _analysed(reader: SessionReader) -> Units:
+def _stimulus_kinds(protocol: dict[str, Any]) -> list[str]:
+    """Return each kind of stimulus in a stored protocol once, in order of first use."""
+    stimuli = [block["stimulus"] for block in protocol.get("block", ())]
+    if not stimuli:
+        stimuli = [protocol.get("stimulus")]
+    kinds = [stimulus["kind"] for stimulus in stimuli if stimulus and stimulus.get("kind")]
+    return list(dict.fromkeys(kinds))
+
+
+def _analyse(reader: SessionReader) -> Units:
+    """Replay a session for its verdicts, and save them unless it has grown meanwhile."""
     logger.info(f"Analysing {reader.folder}, once (--quick skips this) ...")
-    position, engine = reader.last_position(), analyse_session(reader)
+    position = reader.last_position()
+    engine = analyse_session(reader)
     if reader.is_unchanged_since(position):
         save_verdicts(reader.folder, engine)
     return unit_verdicts(engine)
 
 
-def _lines(row: dict[str, Any], every_unit: bool) -> Iterator[str]:
+def _session_lines(row: dict[str, Any], every_unit: bool) -> Iterator[str]:
     if "error" in row:
         yield f"{row['path']}\n  {row['error']}"
         return
-    facts = [row["created"][:16].replace("T", " "), row["mode"], ", ".join(row["stimuli"])]
-    yield "  ".join(filter(None, [row["path"], *facts, f"{row['duration_s']:.0f} s"]))
-    units = row["units"] or []
+    created = row["created"][:16].replace("T", " ")  # ISO 8601, cut to the minute.
+    stimuli = ", ".join(row["stimuli"])
+    heading = [row["path"], created, row["mode"], stimuli, f"{row['duration_s']:.0f} s"]
+    yield "  ".join(part for part in heading if part)
     if row["units"] is None:
         yield "  still being recorded" if row["recording"] else "  not analysed yet"
-    elif len(units) != 1:
-        yield f"  {len(units)} units: " + ", ".join(
-            count_states([unit["verdict"] for unit in units])
-        )
-    for unit in units if every_unit or len(units) <= _MOST_UNITS_LISTED else ():
-        words = STATE_WORDS.get(unit["verdict"], unit["verdict"])
-        words += f" at {unit['verdict_s']:.1f} s" if unit["verdict_s"] else ""
-        yield "  unit {unit}: {0}; {spikes} spikes, accuracy {accuracy:.2f}".format(words, **unit)
+    else:
+        yield from _unit_lines(row["units"], every_unit)
     if row["spikes"]:
         yield f"  re-sorted spikes: {', '.join(row['spikes'])}"
-    yield from (f"  note: {note}" for note in row["notes"])
+    for note in row["notes"]:
+        yield f"  note: {note}"
+
+
+def _unit_lines(units: Units, every_unit: bool) -> Iterator[str]:
+    if len(units) != 1:
+        counts = count_states([unit["verdict"] for unit in units])
+        yield f"  {len(units)} units: {', '.join(counts)}"
+    if len(units) > _MAX_UNITS_LISTED and not every_unit:
+        return
+    for unit in units:
+        state: str = unit["verdict"]
+        verdict = STATE_WORDS.get(state, state)
+        if unit["verdict_s"]:
+            verdict += f" at {unit['verdict_s']:.1f} s"
+        yield (
+            f"  unit {unit['unit']}: {verdict}; "
+            f"{unit['spikes']} spikes, accuracy {unit['accuracy']:.2f}"
+        )

@@ -1,1 +1,4 @@
-"""The commands' flags. Nothing here imports anything slow, so --help is quick."""
+"""The commands' flags: a function for each command, which adds them to its parser.
+
+Nothing here imports anything slow, so that --help is quick.
+"""

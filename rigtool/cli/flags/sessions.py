@@ -5,24 +5,31 @@ from pathlib import Path
 
 from rigtool.cli.flags import shared
 
-_MODELS = "sta, dsta, rdsta, mid, nrc, early-stopping, ln, stc, network, subunit or best"
+_MODELS_HELP = "sta, dsta, rdsta, mid, nrc, early-stopping, ln, stc, network, subunit or best"
 _TIME_UNITS = ["s", "ms", "us", "samples"]
-_SPIKE_FILES = "a table, arrays, NWB, a Kilosort or Open Ephys folder, or another system's file"
+_SPIKE_FILES_HELP = (
+    "a table, arrays, NWB, a Kilosort or Open Ephys folder, or another system's file"
+)
 
 
-def _words(text: str) -> tuple[str, ...]:
+def _comma_separated(text: str) -> tuple[str, ...]:
     return tuple(word.strip() for word in text.lower().split(","))
 
 
-def _choices(parser: argparse.ArgumentParser) -> None:
+def _add_block_and_spikes_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--block", metavar="NAME", help="use this block's map (default: the last)")
     parser.add_argument("--spikes", metavar="NAME", help="use these re-sorted spikes, or live")
 
 
-def replay(parser: argparse.ArgumentParser) -> None:
-    shared.session(parser)
+def add_replay_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rigtool replay`."""
+    shared.add_session_argument(parser)
     parser.add_argument(
-        "--speed", type=shared.positive, default=1.0, metavar="X", help="the viewer's first speed"
+        "--speed",
+        type=shared.positive_number,
+        default=1.0,
+        metavar="X",
+        help="the viewer's first speed",
     )
     parser.add_argument(
         "--picture", type=Path, metavar="F.png", help="save a picture of the result"
@@ -30,28 +37,34 @@ def replay(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-photodiode", action="store_true", help="time frames by software clocks"
     )
-    _choices(parser)
-    shared.results(parser)
+    _add_block_and_spikes_flags(parser)
+    shared.add_output_flags(parser)
+    shared.add_analysis_flags(parser)
 
 
-def _fitting(parser: argparse.ArgumentParser, model_help: str, required: bool) -> None:
-    shared.session(parser)
-    parser.add_argument("--model", required=required, metavar="NAME", help=model_help)
-    _choices(parser)
-    shared.inputs(parser)
+def _add_fitting_flags(
+    parser: argparse.ArgumentParser, model_help: str, model_required: bool
+) -> None:
+    shared.add_session_argument(parser)
+    parser.add_argument("--model", required=model_required, metavar="NAME", help=model_help)
+    _add_block_and_spikes_flags(parser)
+    shared.add_model_input_flags(parser)
     parser.add_argument(
         "--unit", action="append", metavar="NAME", help="only this unit; may be repeated"
     )
     parser.add_argument(
         "--resamplings", type=int, metavar="N", help="for the explainable VAF (default 1; 0 skips)"
     )
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--jobs", type=int, metavar="N", help="units at once (default: all cores)")
-    where.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler to fit on")
+    workers = parser.add_mutually_exclusive_group()
+    workers.add_argument("--jobs", type=int, metavar="N", help="units at once (default: all cores)")
+    workers.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler to fit on")
 
 
-def fit(parser: argparse.ArgumentParser) -> None:
-    _fitting(parser, f"{_MODELS}; or the best of several, as in ln,subunit", required=True)
+def add_fit_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rigtool fit`."""
+    _add_fitting_flags(
+        parser, f"{_MODELS_HELP}; or the best of several, as in ln,subunit", model_required=True
+    )
     parser.add_argument("--against", metavar="NAME", help="test the model against this one")
     parser.add_argument(
         "--test", type=Path, metavar="SESSION", help="also score it on another session's stimulus"
@@ -61,26 +74,33 @@ def fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--export", type=Path, metavar="F.npz", help="save the result as arrays")
 
 
-def report(parser: argparse.ArgumentParser) -> None:
-    _fitting(parser, "as for fit (default: the session's last fit, or ln,subunit)", required=False)
+def add_report_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rigtool report`."""
+    _add_fitting_flags(
+        parser, "as for fit (default: the session's last fit, or ln,subunit)", model_required=False
+    )
     parser.add_argument("--out", type=Path, metavar="F.html", help="default: SESSION/report.html")
 
 
-def _reading(parser: argparse.ArgumentParser) -> None:
+def _add_spike_reading_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("how to read the spikes")
     group.add_argument("--time-unit", choices=_TIME_UNITS, help="where the file does not say")
     group.add_argument(
-        "--sample-rate", type=shared.positive, metavar="HZ", help="if times are samples"
+        "--sample-rate", type=shared.positive_number, metavar="HZ", help="if times are samples"
     )
     group.add_argument(
         "--start-sample", type=int, metavar="N", help="of the acquisition, at the file's time 0"
     )
     group.add_argument(
-        "--columns", type=_words, default=(), metavar="A,B", help="a table's, as in unit,-,time"
+        "--columns",
+        type=_comma_separated,
+        default=(),
+        metavar="A,B",
+        help="a table's, as in unit,-,time",
     )
     group.add_argument(
         "--labels",
-        type=_words,
+        type=_comma_separated,
         default=(),
         metavar="A,B",
         help="the units to keep, as in good,mua or all (default: all but noise)",
@@ -88,7 +108,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--stream", metavar="NAME", help="of an Open Ephys recording with several")
 
 
-def import_(parser: argparse.ArgumentParser) -> None:
+def add_import_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rigtool import`."""
     parser.epilog = "Write F:NAME to pick an array, a column or a line. See docs/importing.md."
     parser.add_argument("file", nargs="?", metavar="FILE", help="holds whatever no flag gives")
     parser.add_argument(
@@ -96,10 +117,13 @@ def import_(parser: argparse.ArgumentParser) -> None:
     )
     response = parser.add_mutually_exclusive_group()
     response.add_argument("--counts", metavar="F", help="spikes in each frame")
-    response.add_argument("--spikes", metavar="F", help=f"spike times: {_SPIKE_FILES}")
+    response.add_argument("--spikes", metavar="F", help=f"spike times: {_SPIKE_FILES_HELP}")
     timing = parser.add_mutually_exclusive_group()
     timing.add_argument(
-        "--frame-rate", type=shared.positive, metavar="HZ", help="the first frame starts at time 0"
+        "--frame-rate",
+        type=shared.positive_number,
+        metavar="HZ",
+        help="the first frame starts at time 0",
     )
     timing.add_argument("--frame-times", metavar="F", help="each frame's onset")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the new session")
@@ -109,44 +133,50 @@ def import_(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--transpose", action="store_true", help="frames are (x, y), not (row, col)")
     group.add_argument(
         "--grid",
-        type=shared.count,
+        type=shared.positive_integer,
         nargs=2,
         metavar=("ROWS", "COLS"),
         help="average pixels to so many checks",
     )
     group.add_argument(
-        "--levels", type=shared.finite, nargs=2, metavar=("BLACK", "WHITE"), help="its values"
+        "--levels",
+        type=shared.finite_number,
+        nargs=2,
+        metavar=("BLACK", "WHITE"),
+        help="its values",
     )
-    group.add_argument("--size-deg", type=shared.positive, metavar="DEG", help="its width")
+    group.add_argument("--size-deg", type=shared.positive_number, metavar="DEG", help="its width")
     group.add_argument("--frame-time-unit", choices=_TIME_UNITS, help="if it is not the spikes'")
-    _reading(parser)
-    shared.analysis(parser)
+    _add_spike_reading_flags(parser)
+    shared.add_analysis_flags(parser)
 
 
-def add_spikes(parser: argparse.ArgumentParser) -> None:
-    shared.session(parser)
-    parser.add_argument("spikes", metavar="SPIKES", help=_SPIKE_FILES)
+def add_add_spikes_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rigtool add-spikes`."""
+    shared.add_session_argument(parser)
+    parser.add_argument("spikes", metavar="SPIKES", help=_SPIKE_FILES_HELP)
     parser.add_argument("--name", metavar="NAME", help="for --spikes (default: the format's)")
-    how = parser.add_mutually_exclusive_group()
-    how.add_argument(
+    alignment = parser.add_mutually_exclusive_group()
+    alignment.add_argument(
         "--edges",
         metavar="F",
         help="the photodiode as the spikes' system recorded it: an Open Ephys folder, or times",
     )
-    how.add_argument(
+    alignment.add_argument(
         "--offset-s",
-        type=shared.finite,
+        type=shared.finite_number,
         metavar="S",
         help="the session's time at the file's time 0",
     )
-    _reading(parser)
+    _add_spike_reading_flags(parser)
 
 
-def export(parser: argparse.ArgumentParser) -> None:
-    shared.session(parser)
+def add_export_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rigtool export`."""
+    shared.add_session_argument(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="F.nwb", help="or F.mat")
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
-    _choices(parser)
+    _add_block_and_spikes_flags(parser)
     group = parser.add_argument_group("the animal, for NWB")
     group.add_argument("--subject", metavar="ID", help="default: the session's name")
     group.add_argument("--species", metavar="NAME", help="in Latin, as in 'Mus musculus'")
@@ -154,7 +184,8 @@ def export(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--age", type=str.upper, metavar="AGE", help="as in P90D or P2Y")
 
 
-def sessions(parser: argparse.ArgumentParser) -> None:
+def add_sessions_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rigtool sessions`."""
     parser.add_argument("folder", nargs="?", type=Path, metavar="FOLDER", help="default: sessions/")
     parser.add_argument("--all", action="store_true", help="list every unit, however many")
     parser.add_argument("--quick", action="store_true", help="analyse none that has no result yet")

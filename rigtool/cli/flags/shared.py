@@ -1,4 +1,4 @@
-"""Flags that several commands have."""
+"""Flags and argument types that several commands share."""
 
 import argparse
 import math
@@ -6,36 +6,44 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def finite(text: str) -> float:
+def finite_number(text: str) -> float:
+    """Parse a number, refusing NaN and infinity."""
     with suppress(ValueError):
-        if math.isfinite(value := float(text)):
+        value = float(text)
+        if math.isfinite(value):
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
 
 
-def positive(text: str) -> float:
+def positive_number(text: str) -> float:
+    """Parse a finite number above zero."""
     with suppress(ValueError):
-        if 0 < (value := float(text)) < math.inf:
+        value = float(text)
+        if 0 < value < math.inf:
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
 
 
-def count(text: str) -> int:
-    if not (text.isdecimal() and int(text)):
+def positive_integer(text: str) -> int:
+    """Parse a whole number above zero, written in digits alone."""
+    if not (text.isdecimal() and int(text) > 0):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
     return int(text)
 
 
-def session(parser: argparse.ArgumentParser) -> None:
+def add_session_argument(parser: argparse.ArgumentParser) -> None:
+    """Add the positional argument that names an existing session's folder."""
     parser.add_argument("session", type=Path, metavar="SESSION", help="a session's folder")
 
 
-def analysis(parser: argparse.ArgumentParser) -> None:
+def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that set up the live analysis: its estimator, lags and feature."""
     parser.add_argument("--estimator", metavar="NAME", help="adaptive (default), rls or ringach")
-    inputs(parser)
+    add_model_input_flags(parser)
 
 
-def inputs(parser: argparse.ArgumentParser) -> None:
+def add_model_input_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that set a model's input, live or offline: its lags and feature."""
     parser.add_argument("--lags", type=int, metavar="N", help="frames of history in the filter")
     parser.add_argument(
         "--feature",
@@ -44,11 +52,7 @@ def inputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def outputs(parser: argparse.ArgumentParser) -> None:
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say where results go: to a viewer, and to a file of arrays."""
     parser.add_argument("--headless", action="store_true", help="open no viewer")
     parser.add_argument("--export", type=Path, metavar="F.npz", help="save the result as arrays")
-
-
-def results(parser: argparse.ArgumentParser) -> None:
-    outputs(parser)
-    analysis(parser)
