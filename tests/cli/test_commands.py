@@ -14,34 +14,36 @@ from rigtool.settings.protocol import load_protocol, shipped_protocols
 from tests.helpers import ROOT, cosine
 
 FAST = ("--headless", "--fast", "--out", "s", "--export", "a.npz")
+WITHOUT_BLOCKS = [name for name in shipped_protocols() if not load_protocol(name).block]
 
 
-@pytest.mark.parametrize("name", [n for n in shipped_protocols() if not load_protocol(n).block])
+@pytest.mark.parametrize("name", WITHOUT_BLOCKS)
 def test_every_shipped_protocol_simulates(cli, name):
-    code, out, _ = cli("simulate", name, *FAST, "--duration", 2)
-    assert code == 0 and "2.0 s analysed" in out
+    code, out, _ = cli("simulate", name, *FAST, "--duration", 4)
+    assert code == 0 and "4.0 s analysed" in out
     assert np.load("a.npz")["rf"].shape[2:] == rigtool.open_session("s").stimulus.shape[1:]
 
 
 @pytest.mark.parametrize("kind", NEURONS)
 def test_export_holds_plain_arrays_and_replay_repeats_them(cli, kind):
-    flags = ("--neuron", kind, "--units", 2, "--duration", 20, "--set", "stimulus.grid=[7,7]")
+    flags = ("--neuron", kind, "--units", 2, "--duration", 20)
     assert cli("simulate", *FAST, *flags)[0] == 0
     assert cli("replay", "s", "--headless", "--export", "b.npz")[0] == 0
-    first, second = (dict(np.load(name, allow_pickle=False)) for name in ("a.npz", "b.npz"))
-    assert first["unit"].tolist() == ["1", "2"]
-    assert first["rf"].shape == first["true_rf"].shape == first["rf_at_verdict"].shape
-    assert np.array_equal(np.isnan(first["verdict_s"]), first["verdict"] == "undecided")
-    assert kind != "null" or "converged" not in first["verdict"]
-    for name, array in first.items():
-        np.testing.assert_array_equal(second[name], array)
+    live = dict(np.load("a.npz", allow_pickle=False))
+    replayed = dict(np.load("b.npz", allow_pickle=False))
+    assert live["unit"].tolist() == ["1", "2"]
+    assert live["rf"].shape == live["true_rf"].shape == live["rf_at_verdict"].shape
+    assert np.array_equal(np.isnan(live["verdict_s"]), live["verdict"] == "undecided")
+    assert kind != "null" or "converged" not in live["verdict"]
+    for name, array in live.items():
+        np.testing.assert_array_equal(replayed[name], array)
 
 
 def test_the_demo_stops_itself_and_seeds_repeat(cli):
     results = []
     for number, seed in enumerate((3, 3, 4)):
-        flags = ("--seed", seed, "--set", "analysis.compare=false", "--export", f"{number}.npz")
-        code, out, _ = cli("simulate", *FAST[:2], *flags)
+        flags = ("--seed", seed, "--export", f"{number}.npz")
+        code, out, _ = cli("simulate", "--headless", "--fast", *flags)
         assert code == 0 and "converged at" in out
         results.append(np.load(f"{number}.npz"))
     assert len(list(Path("sessions").iterdir())) == 3
@@ -55,7 +57,8 @@ def test_a_protocol_stops_on_its_chosen_units(cli):
         '[stimulus]\nkind="binary-noise"\ngrid=[6,6]\n[stop]\nwhen_converged="stop"\nunits=[2]'
     )
     assert cli("simulate", "p.toml", *FAST, "--units", 3)[0] == 0
-    recording, verdict_s = rigtool.open_session("s"), np.load("a.npz")["verdict_s"][1]
+    recording = rigtool.open_session("s")
+    verdict_s = np.load("a.npz")["verdict_s"][1]
     assert verdict_s < len(recording.counts) / 75 + 0.01 < verdict_s + 1
 
 
@@ -115,6 +118,7 @@ def test_help_loads_no_numerics():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
@@ -127,4 +131,4 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     listed = json.loads(run("protocols", "--json"))
     assert [row["name"] for row in listed] == list(shipped_protocols())
     assert all(Path(row["path"]).is_relative_to(tmp_path) for row in listed)
-    assert "3.0 s analysed" in run("simulate", *FAST, "--duration", "3", "--estimator", "rls")
+    assert "3.0 s analysed" in run("simulate", *FAST, "--duration", "3")

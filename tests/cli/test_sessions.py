@@ -9,7 +9,8 @@ from rigtool.session.writer import SessionWriter
 from tests.io.importing.small import COUNTS, STIMULUS
 
 
-def listed(cli, *flags):
+def list_sessions(cli, *flags):
+    """Return the rows of `rigtool sessions --json` by folder name, and its stderr."""
     code, out, error = cli("sessions", "--json", *flags)
     assert code == 0
     return {Path(row["path"]).name: row for row in json.loads(out)}, error
@@ -23,23 +24,23 @@ def test_sessions_are_listed_with_their_verdicts_and_a_damaged_one_is_named(cli)
     Path("sessions/c").mkdir()
     Path("sessions/c/session.sqlite").write_text("cut short")
 
-    rows, _ = listed(cli, "--quick")
+    rows, _ = list_sessions(cli, "--quick")
     (unit,) = rows["a"]["units"]
     assert unit["verdict"] == "converged"
     assert abs(unit["verdict_s"] - np.load("a.npz")["verdict_s"][0]) < 0.001
     assert rows["b"]["units"] is None and "Cannot read" in rows["c"]["error"]
-    rows, error = listed(cli)
+    rows, error = list_sessions(cli)
     assert [unit["spikes"] for unit in rows["b"]["units"]] == COUNTS.sum(axis=0).tolist()
-    assert error.count("Analysing") == 1 and listed(cli) == (rows, "")
+    assert error.count("Analysing") == 1 and list_sessions(cli) == (rows, "")
     text = cli("sessions")[1]
     assert "unit 1: converged at" in text and "2 units: 2 undecided" in text
 
 
 def test_a_session_that_grows_is_left_alone_and_then_analysed_again(cli):
     rigtool.create_session("s", STIMULUS, counts=COUNTS, frame_rate_hz=50)
-    listed(cli)
+    list_sessions(cli)
     with SessionWriter(Path("s"), None) as writer:
         writer.append(BinnedFrames(9 + np.arange(200) / 50, STIMULUS, COUNTS, ["1", "2"], False))
         writer.commit()
         assert "still being recorded" in cli("sessions")[1]
-    assert listed(cli)[0]["s"]["units"][0]["spikes"] == 2 * COUNTS[:, 0].sum()
+    assert list_sessions(cli)[0]["s"]["units"][0]["spikes"] == 2 * COUNTS[:, 0].sum()
