@@ -80,7 +80,7 @@ def _draw_raster_and_psth(raster: Axes, psth: Axes, trials: TrialsSnapshot) -> N
     rows, spike_times_s = trials.raster_spikes()
     as_pixels = len(rows) > _MAX_VECTOR_SPIKES
     raster.plot(spike_times_s, rows + 1, "|", color=DATA_COLOUR, markersize=3, rasterized=as_pixels)
-    raster.set(xlabel="time (s)", ylabel="showing", xlim=(0, frame_times_s[-1]))
+    raster.set(xlabel="time (s)", ylabel="presentation", xlim=(0, frame_times_s[-1]))
     raster.locator_params(axis="y", integer=True)
 
     psth.fill_between(frame_times_s, psth_hz, step="mid", color=RESPONSE_COLOUR, linewidth=0)

@@ -29,8 +29,8 @@ def methods_paragraph(fit: Fit, recording: RecordingSummary) -> str:
         f"{grid} at {data.frame_rate_hz:.4g} frames/s, and counted in each frame.",
         f"Models were fitted with rigtool {__version__} to {settings.lags} lags "
         f"(0 to {1000 * fit.lag_s[-1]:.0f} ms) of the {settings.feature} feature.",
-        "The data were split by stimulus, so that all the showings of a frame fell in one set: "
-        f"{describe_sets(fit)}.",
+        "The data were split by stimulus, so that all the presentations of a frame fell in one "
+        f"set: {describe_sets(fit)}.",
     ]
     if len(model_names) > 1:
         sentences.append(

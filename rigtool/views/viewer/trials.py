@@ -77,7 +77,7 @@ class TrialsPage(QtWidgets.QWidget):
         self._tuning_plots_shown = 0
 
         self._repeats_row = pg.GraphicsLayoutWidget()
-        self._raster_plot = make_plot("spikes", "time (s)", "showing")
+        self._raster_plot = make_plot("spikes", "time (s)", "presentation")
         self._psth_plot = make_plot(f"PSTH: {_MEASURED} · {_PREDICTED}", "time (s)", "spikes/s")
         self.spike_marks = self._raster_plot.plot(
             pen=pg.mkPen(colours.FOREGROUND, width=2), connect="pairs"
