@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.core.errors import RigtoolError
-from rigtool.session.contents import SessionContents
+from rigtool.session.contents import read_contents
 from rigtool.session.reader import SessionReader
 from rigtool.settings.geometry import Geometry
 
@@ -20,6 +20,9 @@ from rigtool.settings.geometry import Geometry
 @dataclass(frozen=True)
 class Recording:
     """One map's frames and spike counts, as the live analysis counted them.
+
+    A pooled map begins with the frames that the live map inherited. Then come all its own, with
+    blanks and validation trials, which `role` tells apart.
 
     To keep only some frames or units, use `dataclasses.replace`. Cut `onset_s` with the frames
     and `unit` with the columns of `counts`, and `mask` follows.
@@ -36,8 +39,8 @@ class Recording:
         header: settings, geometry and software versions, as in docs/sessions.md.
         role: (frames,), as the protocol gave it; "" for a blank or a discarded onset.
         blocks: the names of all the session's blocks that made a map.
-        known_from_s: for each unit that appeared late, by name, the onset of its first known
-            frame; infinite if it appeared after the last. Other units are known throughout.
+        known_from_s: for each unit that appeared after the first frame, by name, the time from
+            which its counts are known. Any unit that is not named here is known throughout.
 
     Examples:
         >>> import dataclasses
@@ -74,7 +77,7 @@ class Recording:
 
     @cached_property
     def mask(self) -> NDArray[np.bool_]:
-        """(frames, units), read-only: True where the count is known.
+        """Whether each count is known: (frames, units), read-only.
 
         It is False before a late unit first appeared, when the unit may or may not have fired.
 
@@ -120,13 +123,14 @@ def open_session(
     """
     with SessionReader(Path(folder), spikes) as reader:
         reader.check_block(block)
-        contents = SessionContents(reader)
+        contents = read_contents(reader)
         notes = [
             (action.stimulus_s, action.text) for action in reader.actions() if action.name == "note"
         ]
     frames = contents.take(contents.splitter.main_map(block) or 0)
     geometry = Geometry.model_validate(frames.scene.geometry)
-    known_from_s = zip(contents.units, frames.known_from_s.tolist(), strict=True)
+    start_s = frames.onset_s[0] if len(frames.onset_s) else math.inf
+    known_from_s = zip(contents.units, contents.known_from_s().tolist(), strict=True)
     return Recording(
         stimulus=frames.stimulus,
         counts=frames.counts,
@@ -139,5 +143,5 @@ def open_session(
         header=contents.header.model_copy(update={"geometry": geometry}).model_dump(),
         role=frames.role,
         blocks=contents.splitter.blocks_with_maps(),
-        known_from_s={unit: time_s for unit, time_s in known_from_s if time_s > -math.inf},
+        known_from_s={unit: time_s for unit, time_s in known_from_s if time_s > start_s},
     )

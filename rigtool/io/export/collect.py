@@ -1,5 +1,6 @@
-"""All that an export holds, whatever its format."""
+"""Gathers all that an export holds, whatever its format."""
 
+import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,18 +12,23 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Action
+from rigtool.core.version import __version__
 from rigtool.mapping.engine.fields import Fields, collect_fields
 from rigtool.mapping.engine.groups import MapGroup
 from rigtool.mapping.engine.unit_results import unit_states
-from rigtool.mapping.engine.whole_session import analyse_session
-from rigtool.session.contents import MapFrames, SessionContents
+from rigtool.mapping.engine.whole_session import analyse_and_read_session
+from rigtool.session.contents import MapFrames, SessionContents, TrialTimes
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 
 
 @dataclass(frozen=True)
 class ExportedMap:
-    """One map. `states` are its units' verdicts, with "complex" and "lost" too."""
+    """One map's frames, and the fields that were estimated from them.
+
+    Attributes:
+        states: each unit's verdict, which here may also be "complex" or "lost".
+    """
 
     frames: MapFrames
     fields: Fields
@@ -31,20 +37,26 @@ class ExportedMap:
 
 @dataclass(frozen=True)
 class ExportData:
-    """Times are on the session's acquisition clock, as `SessionContents` gives them.
+    """A session, ready to be written. Its times are as `SessionContents` gives them.
 
     Attributes:
+        known_from_s: (units,), the time from which each unit's counts are known; -inf for one
+            that was there from the start.
+        counted_s: the onset of the session's first frame, and the end of its last.
+        spikes: says in words which spikes these are.
+        spike_times_s: each unit's; None if only counts are known.
         maps: the main one first.
-        spikes: says which spikes these are.
-        spike_times_s: None if only counts are known.
-        trials: a table's columns.
+        trials: a table's columns, by name.
         edges: the photodiode's times, and which of them rise.
+        actions: those that have text, such as notes and decisions.
     """
 
     folder: Path
     header: Header
     units: list[str]
     labels: list[str]
+    known_from_s: Floats
+    counted_s: tuple[float, float]
     spikes: str
     spike_times_s: list[Floats] | None
     maps: list[ExportedMap]
@@ -52,56 +64,96 @@ class ExportData:
     edges: tuple[Floats, NDArray[np.bool_]]
     actions: list[Action]
 
+    def mask(self, frames: MapFrames) -> NDArray[np.bool_]:
+        """Return (frames, units), True where a map's count is known."""
+        return np.greater_equal.outer(frames.onset_s, self.known_from_s)
+
+    def masked_counts(self, frames: MapFrames) -> NDArray[np.float32]:
+        """Return a map's counts, (frames, units), with NaN where they are not known."""
+        if np.isneginf(self.known_from_s).all():
+            return frames.counts
+        return np.where(self.mask(frames), frames.counts, np.float32(np.nan))
+
+    def map_settings(self, frames: MapFrames) -> str:
+        """Return, as JSON, the settings that an import needs in order to give a map's field."""
+        return json.dumps(
+            {
+                "rigtool": __version__,  # It must come first: readers know the text by it.
+                "geometry": frames.scene.geometry,
+                "frame_rate_hz": frames.rate_hz,
+                "limit_s": frames.scene.limit_s,
+                **self.header.model_dump(include={"analysis", "stop"}),
+            }
+        )
+
 
 def collect_export(reader: SessionReader, block: str | None) -> ExportData:
+    """Replay a session, and return what is to be exported.
+
+    Args:
+        block: the block whose map is the main one; by default the last.
+    """
     reader.check_block(block)
-    reader.check_size(reader.header.analysis)
-    contents = SessionContents(reader)
-    if not contents.units or not contents.counted_s:
+    engine, contents = analyse_and_read_session(reader, block)
+    units = contents.units
+    if not units or not contents.counted_s:
         raise RigtoolError(
             f"{reader.folder} has no frames with spikes, so there is nothing to export."
         )
-    engine, main, maps = analyse_session(reader, block), contents.splitter.main_map(block), []
-    for number in sorted(contents.groups, key=lambda number: number != main):
-        if isinstance(group := engine.groups[number], MapGroup):
-            group.mapper.add_units(len(contents.units))
-            fields = collect_fields(group.mapper, contents.units, group.grid)
+    main_group = contents.splitter.main_map(block)
+    maps = []
+    for number in sorted(contents.groups, key=lambda number: number != main_group):
+        group = engine.groups[number]
+        if isinstance(group, MapGroup):
+            group.mapper.add_units(len(units))
+            fields = collect_fields(group.mapper, units, group.grid)
             maps.append(ExportedMap(contents.take(number), fields, unit_states(group.mapper)))
-    trains, labels, sorting = contents.spike_times_s(), reader.labels(), reader.resorted
-    times_s = np.concatenate([np.empty(0), *(own for own, _ in contents.edges)])
-    rising = np.concatenate([np.empty(0, bool), *(own for _, own in contents.edges)])
-    order = np.argsort(times_s, kind="stable")
+    trains = contents.spike_times_s()
+    labels = reader.labels()
+    resorted = reader.resorted
     return ExportData(
         folder=reader.folder,
         header=reader.header,
-        units=contents.units,
-        labels=[labels.get(unit, "") for unit in contents.units],
-        spikes=f"re-sorted, from {sorting.origin}" if sorting else "as recorded or imported",
-        spike_times_s=[trains[unit] for unit in contents.units] if trains else None,
+        units=units,
+        labels=[labels.get(unit, "") for unit in units],
+        known_from_s=contents.known_from_s(),
+        counted_s=(contents.counted_s[0][0], contents.counted_s[-1][1]),
+        spikes=f"re-sorted, from {resorted.origin}" if resorted else "as recorded or imported",
+        spike_times_s=[trains[unit] for unit in units] if trains else None,
         maps=maps,
-        trials=_trials(contents),
-        edges=(times_s[order], rising[order]),
+        trials=_trial_table(contents),
+        edges=_sorted_edges(contents),
         actions=[action for action in reader.actions() if action.text],
     )
 
 
-def _trials(contents: SessionContents) -> dict[str, NDArray]:
-    """An import has none of its own, so each unbroken run of its frames stands as one."""
-    sorter, rows = contents.splitter, list[dict[str, Any]]()
-    untold = [(0, [start_s, start_s, end_s]) for start_s, end_s in contents.counted_s]
-    for number, (start_s, shown_s, end_s) in contents.trial_times_s.items() or untold:
-        trial = sorter.trial(number)
-        scene = sorter.scene(trial.scene)
+def _sorted_edges(contents: SessionContents) -> tuple[Floats, NDArray[np.bool_]]:
+    times_s = np.concatenate([np.empty(0), *(times_s for times_s, _ in contents.edges)])
+    rising = np.concatenate([np.empty(0, bool), *(rising for _, rising in contents.edges)])
+    order = np.argsort(times_s, kind="stable")
+    return times_s[order], rising[order]
+
+
+def _trial_table(contents: SessionContents) -> dict[str, NDArray]:
+    """Return the table's columns. With no trials, each unbroken run of frames stands as one."""
+    timed_trials = list(contents.trial_times.items()) or [
+        (0, TrialTimes(start_s, start_s, end_s)) for start_s, end_s in contents.counted_s
+    ]
+    splitter = contents.splitter
+    rows: list[dict[str, Any]] = []
+    for number, times in timed_trials:
+        trial = splitter.trial(number)
+        scene = splitter.scene_of(number)
         rows.append(
             {
-                "start_time": start_s,
-                "stop_time": end_s,
-                "stimulus_time": shown_s,
+                "start_time": times.start_s,
+                "stop_time": times.end_s,
+                "stimulus_time": times.stimulus_s,
                 "block": scene.block,
                 "stimulus_kind": scene.stimulus.get("kind", "imported"),
-                "role": trial.role if trial.frames or not number else "blank",
+                "role": "blank" if number and not trial.frames else trial.role,
                 "first_image": trial.first,
-                "aborted": sorter.is_aborted(number),
+                "aborted": splitter.is_aborted(number),
                 **scene.values,
             }
         )

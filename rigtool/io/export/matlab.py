@@ -1,4 +1,4 @@
-"""Writing a session as a MATLAB file."""
+"""Writes a session as a MATLAB file."""
 
 import json
 from collections.abc import Iterable
@@ -11,37 +11,34 @@ from numpy.typing import NDArray
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import atomic_write
 from rigtool.core.limits import format_bytes
-from rigtool.io.export.collect import ExportData
+from rigtool.io.export.collect import ExportData, ExportedMap
 from rigtool.io.readers.arrays import cell_array
 
-_MOST_VARIABLE_BYTES = (1 << 31) - (1 << 20)
+# The format's limit of 2 GB, less room for a variable's own header.
+_MAX_VARIABLE_BYTES = (1 << 31) - (1 << 20)
 _FIELDS = ("rf", "lag_s", "verdict", "verdict_s", "accuracy", "measure", "tuning", "tuning_se")
 
 
 def write_mat(path: Path, session: ExportData) -> None:
-    """It holds the main map. Text is in cell arrays, and lists are columns."""
+    """Write the spikes, trials and main map. Text is in cell arrays, and lists are columns."""
     variables: dict[str, Any] = {
-        "unit": _texts(session.units),
-        "label": _texts(session.labels),
-        "trials": {name: _plain(own) for name, own in session.trials.items()},
-        "notes": _texts(f"{action.name} at {action.line}" for action in session.actions),
+        "unit": _text_cells(session.units),
+        "label": _text_cells(session.labels),
+        "known_from_s": session.known_from_s,
+        "trials": {name: _for_matlab(column) for name, column in session.trials.items()},
+        "notes": _text_cells(f"{action.name} at {action.line}" for action in session.actions),
         "header": json.dumps(session.header.model_dump()),
     }
     if session.spike_times_s is not None:
-        variables["spike_times_s"] = cell_array([own[:, None] for own in session.spike_times_s])
-    for main in session.maps[:1]:
-        frames = main.frames
-        variables |= {name: _plain(getattr(main.fields, name)) for name in _FIELDS}
-        variables |= {
-            name: _plain(getattr(frames, name))
-            for name in ("stimulus", "counts", "follows", "role")
-        }
-        variables |= {"frame_times_s": frames.onset_s, "frame_rate_hz": frames.rate_hz}
+        columns = [times_s[:, None] for times_s in session.spike_times_s]
+        variables["spike_times_s"] = cell_array(columns)
+    if session.maps:
+        variables |= _map_variables(session, session.maps[0])
     for name, value in variables.items():
-        if getattr(value, "nbytes", 0) > _MOST_VARIABLE_BYTES:
+        if getattr(value, "nbytes", 0) > _MAX_VARIABLE_BYTES:
             raise RigtoolError(
                 f"{name} takes {format_bytes(value.nbytes)}, and this kind of MATLAB file holds "
-                f"{format_bytes(_MOST_VARIABLE_BYTES)} in a variable. Export to .nwb, which MATLAB "
+                f"{format_bytes(_MAX_VARIABLE_BYTES)} in a variable. Export to .nwb, which MATLAB "
                 "reads with h5read."
             )
     with atomic_write(path) as file:
@@ -50,9 +47,26 @@ def write_mat(path: Path, session: ExportData) -> None:
         )
 
 
-def _texts(texts: Iterable[str]) -> NDArray:
+def _map_variables(session: ExportData, main: ExportedMap) -> dict[str, Any]:
+    frames = main.frames
+    return {
+        **{name: _for_matlab(getattr(main.fields, name)) for name in _FIELDS},
+        "stimulus": frames.stimulus,
+        "counts": session.masked_counts(frames),
+        "mask": session.mask(frames),
+        "follows": frames.follows,
+        "role": _for_matlab(frames.role),
+        "frame_times_s": frames.onset_s,
+        "frame_ends_s": frames.end_s,
+        "frame_rate_hz": frames.rate_hz,
+        "map_settings": session.map_settings(frames),
+    }
+
+
+def _text_cells(texts: Iterable[str]) -> NDArray:
     return cell_array(list(texts))
 
 
-def _plain(values: NDArray) -> NDArray:
-    return _texts(values.tolist()) if values.dtype.kind == "U" else values
+def _for_matlab(values: NDArray) -> NDArray:
+    """Return an array of text as a cell array, and any other as it is."""
+    return _text_cells(values.tolist()) if values.dtype.kind == "U" else values

@@ -1,4 +1,4 @@
-"""Writing receptive fields as a NumPy archive, for --export."""
+"""Writes receptive fields as a NumPy archive, for --export."""
 
 from pathlib import Path
 
@@ -10,6 +10,11 @@ from rigtool.mapping.engine.fields import Fields
 
 
 def export_fields(path: Path, fields: Fields, truth: Floats | None) -> None:
+    """Write each of the fields' arrays under its own name.
+
+    Args:
+        truth: a simulation's true filters, (units, any lags, rows, cols), to save as `true_rf`.
+    """
     arrays = vars(fields).copy()
     if truth is not None:
         arrays["true_rf"] = with_lags(truth, len(fields.lag_s))

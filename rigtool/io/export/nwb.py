@@ -1,4 +1,7 @@
-"""Writing a session as Neurodata Without Borders."""
+"""Writes a session as a Neurodata Without Borders (NWB) file.
+
+pynwb is slow to import, so each function imports what it needs of it.
+"""
 
 import json
 import re
@@ -17,20 +20,21 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.files import atomic_path
 from rigtool.core.version import __version__
 from rigtool.io.export.collect import ExportData, ExportedMap
-from rigtool.io.readers.nwb import COUNTS, PHOTODIODE, STIMULUS, STRETCHES
+from rigtool.io.readers.nwb import COUNTS, KNOWN_FROM, PHOTODIODE, STIMULUS, STRETCHES
 from rigtool.session.contents import MapFrames
 from rigtool.session.sync.frames import spread_evenly
 
-_DURATION = r"P(?=.)(\d+Y)?(\d+M)?(\d+W)?(\d+D)?"
-_ROUNDING_S = 1e-7
-_ANY_AGE = "P0D/"
-_MODES = {
+_ISO_DURATION = r"P(?=.)(\d+Y)?(\d+M)?(\d+W)?(\d+D)?"
+_ANY_AGE = "P0D/"  # The range from birth on.
+_SAME_TIME_S = 1e-7  # Spike times that are closer than this differ only by rounding.
+_CHUNK_BYTES = 1 << 20
+_MODE_DESCRIPTIONS = {
     "run": "a recording",
     "rehearse": "a rehearsal with model neurons",
     "simulate": "a simulation",
     "import": "imported data, whose start time here is that of the import",
 }
-_MEANINGS = {
+_COLUMN_DESCRIPTIONS = {
     "start_time": "The onset of the first frame, in seconds.",
     "stop_time": "The end of the last frame, in seconds.",
     "stimulus_time": "The onset of the stimulus, after any blank; NaN if it is not known.",
@@ -42,6 +46,8 @@ _MEANINGS = {
     "follows": "Whether it came straight after the stretch before, so that lags may cross.",
     "unit_name": "The unit's name in rigtool.",
     "label": "What the spike sorter, or its user, called the unit.",
+    KNOWN_FROM: "The unit's spikes were counted in frames that begin at or after this time, in "
+    "seconds. It is -inf for a unit that was there from the start.",
     "verdict": "converged, complex, no_rf, lost or undecided.",
     "verdict_s": "Seconds of stimulus before converged or no_rf; NaN for the others.",
     "accuracy": "The expected cosine between the receptive field and the true linear filter.",
@@ -60,44 +66,54 @@ class Subject:
     age: str | None = None
 
     def __post_init__(self) -> None:
-        if self.age and not re.fullmatch(rf"{_DURATION}(/({_DURATION})?)?", self.age):
+        if self.age and not re.fullmatch(rf"{_ISO_DURATION}(/({_ISO_DURATION})?)?", self.age):
             raise RigtoolError(
                 f"NWB wants the age as a duration such as P90D or P2Y, not {self.age!r}."
             )
 
 
 def write_nwb(path: Path, session: ExportData, subject: Subject) -> None:
+    """Write the session's units, trials and maps, laid out as docs/sessions.md describes."""
     from pynwb import NWBHDF5IO
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         file = _empty_file(session, subject)
-        file.units = _units(session)
-        file.trials = _intervals("trials", "Each trial that was shown.", session.trials)
-        for number, mapped in enumerate(session.maps):
-            if number and len(shown := mapped.frames.stimulus) < max(shown.shape):
-                continue  # A moment's trial of a stimulus. NWB wants time to be the longest axis.
-            block = f"_{number}_{mapped.frames.scene.block}" * bool(number)
-            _add_map(file, session, mapped, block)
-        _add_series(file, session)
-        with atomic_path(path) as partial, NWBHDF5IO(partial, "w") as opened:
-            opened.write(file)
+        file.units = _units_table(session)
+        file.trials = _intervals_table("trials", "Each trial that was shown.", session.trials)
+        for number, exported_map in enumerate(session.maps):
+            frames = exported_map.frames
+            suffix = f"_{number}_{frames.scene.block}" if number else ""
+            # NWB wants time to be the longest axis, so a stimulus that was tried for only a
+            # moment is left out, unless it is the main map's.
+            if number == 0 or len(frames.stimulus) >= max(frames.stimulus.shape):
+                _add_stimulus(file, session, frames, suffix)
+                _add_fields(file, session, exported_map, suffix)
+        _add_photodiode(file, session)
+        if session.spike_times_s is None:
+            _add_counts(file, session)
+        with atomic_path(path) as partial, NWBHDF5IO(partial, "w") as writer:
+            writer.write(file)
 
 
 def _empty_file(session: ExportData, subject: Subject) -> Any:
     from pynwb import NWBFile
     from pynwb.file import Subject as NwbSubject
 
-    header, name = session.header, session.folder.resolve().name
-    about = (header.protocol or {}).get("description")
+    header = session.header
+    name = session.folder.resolve().name
+    mode = _MODE_DESCRIPTIONS.get(header.mode, header.mode)
+    description = (header.protocol or {}).get("description")
+    notes = "\n".join(f"{action.name} at {action.line}" for action in session.actions)
+    is_simulated = header.mode in ("simulate", "rehearse")
     return NWBFile(
-        session_description=f"Receptive-field mapping: {_MODES.get(header.mode, header.mode)}.",
+        session_description=f"Receptive-field mapping: {mode}.",
         identifier=str(uuid.uuid4()),
         session_id=name,
         session_start_time=datetime.fromisoformat(header.created),
-        experiment_description=about or "Visual stimuli, and the spikes that they evoked.",
+        experiment_description=description or "Visual stimuli, and the spikes that they evoked.",
         keywords=["vision", "receptive field", "extracellular electrophysiology"],
-        notes="\n".join(f"{a.name} at {a.line}" for a in session.actions).replace("\0", "") or None,
+        notes=notes.replace("\0", "") or None,
         data_collection=json.dumps(header.model_dump()),
         was_generated_by=[["rigtool", __version__]],
         subject=NwbSubject(
@@ -105,82 +121,112 @@ def _empty_file(session: ExportData, subject: Subject) -> Any:
             species=subject.species,
             sex=subject.sex or "U",
             age=subject.age or _ANY_AGE,
-            description="Model neurons."
-            if header.mode in ("simulate", "rehearse")
-            else "The animal.",
+            description="Model neurons." if is_simulated else "The animal.",
         ),
     )
 
 
-def _units(session: ExportData) -> Any:
+def _units_table(session: ExportData) -> Any:
     from pynwb.misc import Units
 
     if trains := session.spike_times_s:
-        about = f"Spikes {session.spikes}. The resolution is the least interval between any two."
-        intervals_s = np.diff(np.sort(np.concatenate(trains)))
-        resolution = float(
-            intervals_s[intervals_s > _ROUNDING_S].min(initial=1 / session.header.frame_rate_hz)
+        description = (
+            f"Spikes {session.spikes}. The resolution is the least interval between any two."
         )
+        intervals_s = np.diff(np.sort(np.concatenate(trains)))
+        frame_s = 1 / session.header.frame_rate_hz
+        resolution_s = float(intervals_s[intervals_s > _SAME_TIME_S].min(initial=frame_s))
     else:
+        description = (
+            "Only counts are known: these times are spread evenly over each spike's frame."
+        )
         frames = session.maps[0].frames
-        trains, resolution = [_spread(own, frames) for own in frames.counts.T], 1 / frames.rate_hz
-        about = "Only counts are known: these times are spread evenly over each spike's frame."
+        trains = [_times_from_counts(counts, frames) for counts in frames.counts.T]
+        resolution_s = 1 / frames.rate_hz
+    observed_s = [
+        _observed_intervals(times_s, known_from_s, session.counted_s)
+        for times_s, known_from_s in zip(trains, session.known_from_s, strict=True)
+    ]
     columns: dict[str, Any] = {"unit_name": session.units}
-    columns |= {"label": session.labels} if any(session.labels) else {}
+    if any(session.labels):
+        columns["label"] = session.labels
+    if not np.isneginf(session.known_from_s).all():
+        columns[KNOWN_FROM] = session.known_from_s
     if session.maps:
-        main = session.maps[0]
-        columns |= {"verdict": main.states, "accuracy": main.fields.accuracy}
+        columns["verdict"] = session.maps[0].states
+        columns["accuracy"] = session.maps[0].fields.accuracy
     return Units(
         name="units",
-        description=about,
-        resolution=resolution,
+        description=description,
+        resolution=resolution_s,
         id=np.arange(len(trains)),
-        columns=[*_ragged("spike_times", "In seconds.", trains), *_columns(columns)],
+        columns=[
+            *_ragged_column("spike_times", "In seconds.", trains),
+            *_ragged_column(
+                "obs_intervals", "From when the unit appeared, in seconds.", observed_s
+            ),
+            *_columns(columns),
+        ],
     )
 
 
-def _spread(counts: NDArray, frames: MapFrames) -> Floats:
-    whole = np.diff(np.rint(np.cumsum(counts, dtype=float)), prepend=0).astype(int)
-    frame, share = spread_evenly(whole)
+def _observed_intervals(
+    times_s: Floats, known_from_s: float, counted_s: tuple[float, float]
+) -> Floats:
+    """Return (1, 2): the start and the end of a unit's known time.
+
+    NWB wants every spike inside, so the interval also reaches any that fell outside the frames.
+    A unit that was never known has one of no length, since nwbinspector fails on a row of none.
+    """
+    start_s, end_s = counted_s
+    bounds_s = [np.clip(known_from_s, start_s, end_s), end_s, *times_s[:1], *times_s[-1:]]
+    return np.array([[min(bounds_s), max(bounds_s)]])
+
+
+def _times_from_counts(counts: NDArray, frames: MapFrames) -> Floats:
+    """Return spike times that are spread evenly over their frames, from (frames,) counts."""
+    # A count that was shared between frames is a fraction. Rounding the running sum loses none.
+    whole_counts = np.diff(np.rint(np.cumsum(counts, dtype=float)), prepend=0).astype(int)
+    frame, share = spread_evenly(whole_counts)
     return frames.onset_s[frame] + share * (frames.end_s - frames.onset_s)[frame]
 
 
-def _add_map(file: Any, session: ExportData, mapped: ExportedMap, suffix: str) -> None:
-    from hdmf.common import DynamicTable
+def _add_stimulus(file: Any, session: ExportData, frames: MapFrames, suffix: str) -> None:
+    """Add a map's frames, and the table of their stretches: runs with no gap and one role."""
     from pynwb.image import ImageSeries
 
-    frames, fields, header = mapped.frames, mapped.fields, session.header
-    settings = {
-        "rigtool": __version__,
-        "geometry": frames.scene.geometry,
-        "frame_rate_hz": frames.rate_hz,
-        "limit_s": frames.scene.limit_s,
-        **header.model_dump(include={"analysis", "stop"}),
-    }
     series = ImageSeries(
         name=STIMULUS + suffix,
         description="(frames, rows, cols) as analysed, from -1 (black) to 1; row 0 is the top.",
-        comments=json.dumps(settings),
+        comments=session.map_settings(frames),
         data=_compressed(frames.stimulus),
         unit="contrast",
         timestamps=_compressed(frames.onset_s),
     )
     file.add_stimulus(series)
-    changes = np.append(True, frames.role[1:] != frames.role[:-1])
-    first = np.flatnonzero(changes | ~frames.follows)
+    role_changes = np.append(True, frames.role[1:] != frames.role[:-1])
+    first = np.flatnonzero(role_changes | ~frames.follows)
+    last = np.append(first[1:], len(frames.role)) - 1
     stretches = {
         "start_time": frames.onset_s[first],
-        "stop_time": frames.end_s[np.append(first[1:], 0) - 1],
+        "stop_time": frames.end_s[last],
         "role": np.where(frames.role[first] == "", "none", frames.role[first]),
         "follows": frames.follows[first],
     }
-    about = f"Runs of frames of {series.name}, with no gap and one role."
-    file.add_time_intervals(_intervals(series.name + STRETCHES, about, stretches))
+    description = f"Runs of frames of {series.name}, with no gap and one role."
+    file.add_time_intervals(_intervals_table(series.name + STRETCHES, description, stretches))
 
+
+def _add_fields(file: Any, session: ExportData, exported_map: ExportedMap, suffix: str) -> None:
+    from hdmf.common import DynamicTable
+
+    fields = exported_map.fields
     columns = {
         "unit_name": session.units,
-        "verdict": mapped.states,
-        **{name: getattr(fields, name) for name in ("verdict_s", "accuracy", "rf")},
+        "verdict": exported_map.states,
+        "verdict_s": fields.verdict_s,
+        "accuracy": fields.accuracy,
+        "rf": fields.rf,
         "lag_s": np.tile(fields.lag_s, (len(session.units), 1)),
         **dict(zip(fields.measure.tolist(), fields.tuning.T, strict=True)),
     }
@@ -190,42 +236,47 @@ def _add_map(file: Any, session: ExportData, mapped: ExportedMap, suffix: str) -
         DynamicTable(
             name=f"receptive_fields{suffix}",
             description=f"A row for each unit: its field for {fields.feature[0]}, from "
-            f"{series.name}, and that field's tuning.",
+            f"{STIMULUS}{suffix}, and that field's tuning.",
             id=np.arange(len(session.units)),
             columns=_columns(columns),
         )
     )
 
 
-def _add_series(file: Any, session: ExportData) -> None:
+def _add_photodiode(file: Any, session: ExportData) -> None:
     from pynwb import TimeSeries
 
     times_s, rising = session.edges
-    kept = np.diff(times_s, prepend=-np.inf) > 0
-    if kept.any():
+    distinct = np.diff(times_s, prepend=-np.inf) > 0  # NWB wants time stamps that keep rising.
+    if distinct.any():
         file.add_acquisition(
             TimeSeries(
                 name=PHOTODIODE,
                 description="The photodiode's line after each of its edges: 1 high, 0 low.",
-                data=_compressed(rising[kept].astype(np.int8)),
-                timestamps=_compressed(times_s[kept]),
+                data=_compressed(rising[distinct].astype(np.int8)),
+                timestamps=_compressed(times_s[distinct]),
                 unit="level",
                 continuity="step",
             )
         )
-    if session.spike_times_s is None:
-        file.processing["ecephys"].add(
-            TimeSeries(
-                name=COUNTS,
-                description="(frames, units): the spikes in each frame of the stimulus.",
-                data=_compressed(session.maps[0].frames.counts),
-                timestamps=file.stimulus[STIMULUS],
-                unit="spikes",
-            )
+
+
+def _add_counts(file: Any, session: ExportData) -> None:
+    from pynwb import TimeSeries
+
+    file.processing["ecephys"].add(
+        TimeSeries(
+            name=COUNTS,
+            description="(frames, units): the spikes in each frame of the stimulus; NaN before a "
+            "unit appeared.",
+            data=_compressed(session.masked_counts(session.maps[0].frames)),
+            timestamps=file.stimulus[STIMULUS],
+            unit="spikes",
         )
+    )
 
 
-def _intervals(name: str, description: str, table: dict[str, NDArray]) -> Any:
+def _intervals_table(name: str, description: str, table: dict[str, NDArray]) -> Any:
     from pynwb.epoch import TimeIntervals
 
     ids = np.arange(len(table["start_time"]))
@@ -235,35 +286,34 @@ def _intervals(name: str, description: str, table: dict[str, NDArray]) -> Any:
 def _columns(table: dict[str, Any]) -> list[Any]:
     from hdmf.common import VectorData
 
-    return [
-        VectorData(
-            name=name,
-            description=_MEANINGS.get(
-                name, f"{name}, as in rigtool's manual; NaN if there is none."
-            ),
-            data=own.tolist()
-            if own.dtype.kind == "U"
-            else _compressed(own)
-            if own.ndim > 2
-            else own,
+    columns = []
+    for name, values in table.items():
+        data = np.asarray(values)
+        if data.dtype.kind == "U":
+            data = data.tolist()
+        elif data.ndim > 2:
+            data = _compressed(data)
+        description = _COLUMN_DESCRIPTIONS.get(
+            name, f"{name}, as in rigtool's manual; NaN if there is none."
         )
-        for name, own in zip(table, map(np.asarray, table.values()), strict=True)
-    ]
+        columns.append(VectorData(name=name, description=description, data=data))
+    return columns
 
 
-def _ragged(name: str, description: str, rows: list[Floats]) -> list[Any]:
+def _ragged_column(name: str, description: str, rows: list[Floats]) -> list[Any]:
+    """Return a column whose rows differ in length: all their values, and where each row ends."""
     from hdmf.common import VectorData, VectorIndex
 
-    flat = VectorData(name=name, description=description, data=np.concatenate(rows))
+    values = VectorData(name=name, description=description, data=np.concatenate(rows))
     ends = np.cumsum([len(row) for row in rows]).astype(np.uint64)
-    return [flat, VectorIndex(name=f"{name}_index", data=ends, target=flat)]
+    return [values, VectorIndex(name=f"{name}_index", data=ends, target=values)]
 
 
 def _compressed(values: NDArray) -> Any:
-    """In chunks of whole frames, of about a megabyte."""
+    """Mark an array to be compressed, in chunks of whole frames of about a megabyte."""
     from pynwb import H5DataIO
 
-    rows = min(len(values), max(1, (1 << 20) // values[0].nbytes))
+    rows = min(len(values), max(1, _CHUNK_BYTES // values[0].nbytes))
     return H5DataIO(
         values, compression="gzip", compression_opts=2, chunks=(rows, *values.shape[1:])
     )

@@ -1,4 +1,4 @@
-"""Making a session from a stimulus array and counts or spike times."""
+"""Makes a session from a stimulus array, and counts or spike times."""
 
 import itertools
 import math
@@ -17,6 +17,7 @@ from rigtool.core.events import Action, BinnedFrames, Event, SpikeTimes, Trial
 from rigtool.core.limits import check_analysis, check_array
 from rigtool.io.importing.timeline import Timeline
 from rigtool.io.readers.trains import as_train
+from rigtool.session.frame_stream import UNITS_WITHOUT_FRAMES
 from rigtool.session.header import Header
 from rigtool.session.store import LABELS, check_folder_is_empty
 from rigtool.session.writer import SessionWriter
@@ -25,18 +26,48 @@ from rigtool.settings.base import validate
 from stimuli.base import StimulusError
 from stimuli.levels import Levels, find_levels
 
-_CHUNK_VALUES = 1 << 18
-_MOST_NAMED = 20
+# One stored event holds at most so many frames, and so many values of stimulus or of counts.
+_MAX_EVENT_FRAMES = 4096
+_MAX_EVENT_VALUES = 1 << 18
+_MAX_SILENT_UNITS_NAMED = 20
 
 
 @dataclass(frozen=True)
 class Responses:
-    """Either `counts`, with `names` for its units if they have any, or `times_s` by unit."""
+    """The spikes to import: either `counts` or `times_s`.
+
+    Attributes:
+        counts: (images, units), its transpose, or (images,).
+        times_s: by unit, on the frames' clock.
+        names: those of the columns of `counts`, if they have any.
+        labels: by unit, such as "good".
+        first_known_frame: for each unit that appeared late, an index into the timeline. Its
+            counts before that frame are not known.
+    """
 
     counts: NDArray | None = None
     times_s: Mapping[str, NDArray] | None = None
     names: Sequence[str] = ()
     labels: dict[str, str] = field(default_factory=dict)
+    first_known_frame: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _CountTable:
+    """The counts in each frame of the timeline, with units in their order of appearance.
+
+    Attributes:
+        counts: (frames, units), zero before a unit's first known frame.
+        first_known_frame: (units,), rising.
+    """
+
+    units: list[str]
+    counts: Floats
+    first_known_frame: NDArray[np.intp]
+
+    def known_units(self, frame: int) -> int:
+        """Return how many units have appeared by this frame."""
+        return int(np.searchsorted(self.first_known_frame, frame, "right"))
 
 
 def import_session(
@@ -49,62 +80,83 @@ def import_session(
     size_deg: float | None = None,
     settings: dict[str, Any] | None = None,
 ) -> list[str]:
-    """Write a session from (frames, rows, cols). Returns remarks on how the data was read.
+    """Write a session in `out`, and return remarks on how the data was read.
 
     Args:
+        stimulus: (images, rows, cols).
+        levels: the stimulus' black and white; by default they are found from its range.
+        size_deg: the stimulus' width.
         settings: keys of the session's header, where they are known.
     """
     check_folder_is_empty(out)
-    (_, rows, cols), settings = stimulus.shape, settings or {}
+    images, rows, cols = stimulus.shape
+    settings = settings or {}
     if size_deg is not None and not 0 < size_deg < math.inf:
         raise RigtoolError(f"The stimulus cannot be {size_deg} degrees wide. Give a positive size.")
     analysis = validate(AnalysisSettings, settings.get("analysis", {}), "The analysis' settings")
     check_analysis((rows, cols), analysis.lags)
     check_array("The stimulus", stimulus.shape, 4)
-    trains = {str(unit): as_train(unit, own) for unit, own in (responses.times_s or {}).items()}
-    units, counts = _counts(responses, trains, timeline, len(stimulus))
+    trains = {
+        str(unit): as_train(unit, times_s) for unit, times_s in (responses.times_s or {}).items()
+    }
+    units, counts = _count_spikes(responses, trains, timeline, images)
     check_analysis((rows, cols), analysis.lags, len(units), analysis.features)
+    table = _in_order_of_appearance(units, counts, responses.first_known_frame)
     try:
-        found = find_levels(stimulus)  # It also finds any NaN.
+        found_levels = find_levels(stimulus)  # It also refuses any NaN.
     except StimulusError as error:
         raise RigtoolError(str(error)) from None
-    levels = levels or found
+    levels = levels or found_levels
 
     geometry = settings.get("geometry", {"rows": rows, "cols": cols})
     if size_deg:
         height_deg = size_deg * (rows / cols if rows > 1 else 1)
         geometry = {"rows": rows, "cols": cols, "size_deg": (size_deg, height_deg)}
-    table = {
+    source = {**settings.get("source", {}), "black": levels.black, "white": levels.white}
+    if units_without_frames := table.units[table.known_units(len(counts) - 1) :]:
+        source[UNITS_WITHOUT_FRAMES] = units_without_frames
+    duration_s = len(counts) / timeline.rate_hz
+    header_keys = {
         "mode": "import",
-        "limit_s": len(counts) / timeline.rate_hz,
+        "limit_s": duration_s,
         **settings,
         "geometry": geometry,
         "frame_rate_hz": timeline.rate_hz,
-        "source": {**settings.get("source", {}), "black": levels.black, "white": levels.white},
+        "source": source,
     }
+    header = validate(Header, header_keys, "The imported settings")
     events = itertools.chain(
         (SpikeTimes(unit, times_s) for unit, times_s in trains.items()),
-        _frames(stimulus, levels, counts, units, timeline),
-        [Action("stop", 0.0, len(counts) / timeline.rate_hz, "imported")],
+        _frame_events(stimulus, levels, table, timeline),
+        [Action("stop", 0.0, duration_s, "imported")],
     )
-    _write(out, validate(Header, table, "The imported settings"), events, responses.labels)
+    _write_session(out, header, events, responses.labels)
     return [
-        f"{len(stimulus)} frames of {rows} x {cols} at {timeline.rate_hz:.4g} Hz; "
+        f"{images} frames of {rows} x {cols} at {timeline.rate_hz:.4g} Hz; "
         f"{levels.black:g} read as black and {levels.white:g} as white",
-        *_remarks(timeline, len(stimulus), units, counts, sum(map(len, trains.values()))),
+        *_remarks(timeline, images, table, sum(map(len, trains.values()))),
     ]
 
 
 def silent_remark(units: Sequence[str], spikes: NDArray) -> list[str]:
+    """Return a remark that names the units with no spikes, or no remark if there are none.
+
+    Args:
+        spikes: (units,), how many each has.
+    """
     silent = [unit for unit, count in zip(units, spikes, strict=True) if not count]
-    more = f" and {len(silent) - _MOST_NAMED} more" * (len(silent) > _MOST_NAMED)
-    named = ", ".join(silent[:_MOST_NAMED]) + more
-    return [f"silent unit(s), with no spikes during the stimulus: {named}"] * bool(silent)
+    if not silent:
+        return []
+    names = ", ".join(silent[:_MAX_SILENT_UNITS_NAMED])
+    if len(silent) > _MAX_SILENT_UNITS_NAMED:
+        names += f" and {len(silent) - _MAX_SILENT_UNITS_NAMED} more"
+    return [f"silent unit(s), with no spikes during the stimulus: {names}"]
 
 
-def _counts(
+def _count_spikes(
     responses: Responses, trains: dict[str, Floats], timeline: Timeline, images: int
 ) -> tuple[list[str], Floats]:
+    """Return the units' names, and their counts in the timeline's frames, (frames, units)."""
     if (responses.counts is None) == (responses.times_s is None):
         raise RigtoolError("Give either counts or spike times, and not both.")
     if responses.counts is not None:
@@ -112,78 +164,125 @@ def _counts(
         numbered = [str(unit + 1) for unit in range(counts.shape[1])]
         units = list(responses.names) if len(responses.names) == len(numbered) else numbered
         # Where an image stayed up, its count is shared between the frames that it filled.
-        shares = np.bincount(timeline.image)[timeline.image, np.newaxis]
-        return units, counts[timeline.image] / shares
+        frames_filled = np.bincount(timeline.image)[timeline.image, np.newaxis]
+        return units, counts[timeline.image] / frames_filled
     if not trains:
         raise RigtoolError("There are no units. Give the spike times of at least one.")
     check_array("The counts", (len(timeline.image), len(trains)), 8)
     counts = np.empty((len(timeline.image), len(trains)))
-    for column, own in zip(counts.T, trains.values(), strict=True):
-        column[:] = np.searchsorted(own, timeline.end_s) - np.searchsorted(own, timeline.start_s)
+    for column, times_s in enumerate(trains.values()):
+        before_end = np.searchsorted(times_s, timeline.end_s)
+        counts[:, column] = before_end - np.searchsorted(times_s, timeline.start_s)
     return list(trains), counts
 
 
-def _remarks(
-    timeline: Timeline, images: int, units: list[str], counts: Floats, spikes: int
-) -> list[str]:
-    remarks = [f"{len(units)} unit(s), {counts.sum():.0f} spikes"]
-    if (outside := spikes - round(counts.sum())) > 0:
+def _in_order_of_appearance(
+    units: list[str], counts: Floats, first_known_frame: Mapping[str, int]
+) -> _CountTable:
+    """Put late units last, since a session's list of units can only grow at its end."""
+    first_frames = np.array([first_known_frame.get(unit, 0) for unit in units], np.intp)
+    if not first_frames.any():
+        return _CountTable(units, counts, first_frames)
+    known = np.greater_equal.outer(np.arange(len(counts)), first_frames)
+    order = np.argsort(first_frames, kind="stable")
+    return _CountTable(
+        [units[column] for column in order], (counts * known)[:, order], first_frames[order]
+    )
+
+
+def _remarks(timeline: Timeline, images: int, table: _CountTable, given_spikes: int) -> list[str]:
+    counts = table.counts
+    remarks = [f"{len(table.units)} unit(s), {counts.sum():.0f} spikes"]
+    if late_units := np.count_nonzero(table.first_known_frame):
+        remarks.append(f"{late_units} unit(s) appeared late: their earlier time is left out")
+    if (outside := given_spikes - round(counts.sum())) > 0:
         remarks.append(f"{outside} spike(s) fell outside the stimulus and are not counted")
-    if held := len(timeline.image) - images:
-        remarks.append(f"{held} dropped flip(s): the image before each is counted again")
+    if dropped_flips := len(timeline.image) - images:
+        remarks.append(f"{dropped_flips} dropped flip(s): the image before each is counted again")
     if breaks := int((~timeline.follows).sum()) - 1:
         remarks.append(f"{breaks} break(s) in the frame times are left out")
-    if (fired := np.flatnonzero(counts.any(axis=1))).size >= 100:
-        # A silence of 50 usual intervals does not come by chance.
-        usual, idle = np.ptp(fired) / len(fired), max(fired[0], len(counts) - 1 - fired[-1])
-        if idle > max(50 * usual, 0.1 * len(counts)):
+    fired = np.flatnonzero(counts.any(axis=1))
+    if len(fired) >= 100:
+        usual_interval = np.ptp(fired) / len(fired)
+        silent_frames = max(fired[0] - table.first_known_frame[0], len(counts) - 1 - fired[-1])
+        # A silence of 50 usual intervals, at either end, does not come by chance.
+        if silent_frames > max(50 * usual_interval, 0.1 * len(counts)):
             remarks.append(
                 f"the spikes span only frames {fired[0] + 1} to {fired[-1] + 1} of {len(counts)}: "
                 "check the frame rate, and that both files are whole"
             )
-    return remarks + silent_remark(units, counts.sum(axis=0))
+    return remarks + silent_remark(table.units, counts.sum(axis=0))
 
 
-def _frames(
-    stimulus: NDArray, levels: Levels, counts: Floats, units: list[str], timeline: Timeline
+def _frame_events(
+    stimulus: NDArray, levels: Levels, table: _CountTable, timeline: Timeline
 ) -> Iterator[Event]:
-    step = max(1, min(4096, _CHUNK_VALUES // max(stimulus[0].size, len(units))))
-    trials, progress = dict(_trials(timeline)), ProgressLine()
-    gaps, number, first = np.flatnonzero(~timeline.follows).tolist(), 0, 0
-    starts = sorted({*range(0, len(counts), step), *gaps, *trials})
-    for start, stop in itertools.pairwise([*starts, len(counts)]):
+    """Yield trials and frames. A new event begins at each gap, each trial and each late unit."""
+    total = len(table.counts)
+    values_per_frame = max(stimulus[0].size, len(table.units))
+    event_frames = max(1, min(_MAX_EVENT_FRAMES, _MAX_EVENT_VALUES // values_per_frame))
+    trials = _trials_from_roles(timeline)
+    boundaries = {
+        *range(0, total, event_frames),
+        *np.flatnonzero(~timeline.follows).tolist(),
+        *trials,
+        *table.first_known_frame.tolist(),
+        total,
+    }
+    progress = ProgressLine()
+    trial_number = 0
+    trial_start = 0
+    for start, stop in itertools.pairwise(sorted(boundaries)):
         if trial := trials.get(start):
-            number, first = trial.number, start
+            trial_number = trial.number
+            trial_start = start
             yield trial
+        known_units = table.known_units(start)
         yield BinnedFrames(
             onset_s=timeline.start_s[start:stop],
             frames=levels.contrast(stimulus[timeline.image[start:stop]]),
-            counts=counts[start:stop].astype(np.float32),
-            units=units,
+            counts=table.counts[start:stop, :known_units].astype(np.float32),
+            units=table.units[:known_units],
             follows=bool(timeline.follows[start]),
-            trial=number,
-            step=(start - first) * bool(number),
+            trial=trial_number,
+            step=start - trial_start if trial_number else 0,
             end_s=float(timeline.end_s[stop - 1]),
         )
-        progress.show(f"Writing frame {stop} of {len(counts)}")
+        progress.show(f"Writing frame {stop} of {total}")
     progress.clear()
 
 
-def _trials(timeline: Timeline) -> Iterator[tuple[int, Trial]]:
-    """By first frame. Each is some frames that are not analysed, then a run of one role."""
-    if (role := timeline.role) is None:
-        return
-    ended = (role[1:] != role[:-1]) & (role[:-1] != "")
-    starts = np.flatnonzero(np.append(True, ended) | ~timeline.follows).tolist()
-    for number, (start, stop) in enumerate(itertools.pairwise([*starts, len(role)]), 1):
-        own, discarded = str(role[stop - 1]), int((role[start:stop] == "").sum())
-        frames = (stop - start) * bool(own)
-        yield start, Trial(number, -1, start, frames, 0, discarded, own or "training")
+def _trials_from_roles(timeline: Timeline) -> dict[int, Trial]:
+    """Return trials, by their first frame, that give each frame the role that it had.
+
+    Each is some frames that are not analysed, and then a run of frames with one role. If that run
+    is missing, it is a blank trial.
+    """
+    roles = timeline.role
+    if roles is None:
+        return {}
+    run_ended = (roles[1:] != roles[:-1]) & (roles[:-1] != "")
+    starts = np.flatnonzero(np.append(True, run_ended) | ~timeline.follows).tolist()
+    trials = {}
+    for number, (start, stop) in enumerate(itertools.pairwise([*starts, len(roles)]), 1):
+        role = str(roles[stop - 1])
+        trials[start] = Trial(
+            number,
+            scene=-1,
+            first=start,
+            frames=stop - start if role else 0,
+            discard_frames=int((roles[start:stop] == "").sum()),
+            role=role or "training",
+        )
+    return trials
 
 
-def _write(out: Path, header: Header, events: Iterator[Event], labels: dict[str, str]) -> None:
-    """Half an import would pass for a short recording, so it is removed."""
-    writer, was_there = None, out.exists()
+def _write_session(
+    out: Path, header: Header, events: Iterator[Event], labels: dict[str, str]
+) -> None:
+    """Write the session, or else remove it: half an import would pass for a short recording."""
+    writer = None
+    folder_existed = out.exists()
     try:
         with SessionWriter(out, header) as writer:
             writer.attach(LABELS, labels)
@@ -191,5 +290,5 @@ def _write(out: Path, header: Header, events: Iterator[Event], labels: dict[str,
                 writer.append(event)
     except BaseException:
         if writer:
-            writer.discard(keep_folder=was_there)
+            writer.discard(keep_folder=folder_existed)
         raise

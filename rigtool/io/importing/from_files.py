@@ -1,4 +1,4 @@
-"""`rigtool import`: reading each of the files, and fitting them together."""
+"""`rigtool import`: reads each of the files, and fits them together into a session."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -6,21 +6,25 @@ from typing import Any
 
 from rigtool.core.arrays import as_frames
 from rigtool.core.errors import RigtoolError
+from rigtool.io.importing.exported import with_late_units, with_mat_export_info
 from rigtool.io.importing.from_arrays import Responses, import_session
 from rigtool.io.importing.timeline import exported_timeline, make_timeline
 from rigtool.io.readers.lines import holds_frame_times, read_frame_times
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.movies import arranged, read_movie, unpacked
+from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.io.readers.open_ephys import may_be_recording
 from rigtool.io.readers.spikes import holds_counts, read_counts, read_spikes
 from rigtool.io.readers.time_units import check_span
-from rigtool.io.readers.trains import ReadOptions
+from rigtool.io.readers.trains import ReadOptions, SpikeTrains
 from rigtool.session.store import check_folder_is_empty
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.base import validate, with_changes
 from stimuli.levels import Levels
 
-_KEPT_SETTINGS = ("geometry", "limit_s", "analysis", "stop")
+# The keys of the header that are taken over from a file that rigtool exported.
+_EXPORTED_SETTINGS = ("geometry", "limit_s", "analysis", "stop")
+_MAX_LEVEL = 1e300
 
 
 @dataclass(frozen=True)
@@ -43,81 +47,129 @@ class ImportRequest:
 
 
 def import_files(
-    out: Path, request: ImportRequest, hints: ReadOptions, analysis: dict[str, Any]
+    out: Path, request: ImportRequest, options: ReadOptions, analysis: dict[str, Any]
 ) -> list[str]:
-    """Returns remarks on how the files were read. `analysis` holds changes to its settings."""
+    """Make a session in `out`, and return remarks on how the files were read.
+
+    Args:
+        analysis: changes to the analysis' settings.
+    """
+    # Refuse bad flags before reading what may be large files.
     check_folder_is_empty(out)
     with_changes(AnalysisSettings(), **analysis)
-    if request.levels and not -1e300 < request.levels[0] != request.levels[1] < 1e300:
+    if request.levels and not -_MAX_LEVEL < request.levels[0] != request.levels[1] < _MAX_LEVEL:
         raise RigtoolError("--levels takes two different numbers: black's, then white's.")
-    files = _located(request)
-    shown, rate_hz = files["stimulus"], request.frame_rate
-    if rate_hz and shown.suffix == ".nwb" and files.get("spikes") == Location(shown.path):
-        files["frame_times"], rate_hz = shown, None  # Its frames need not start at 0.
-    grid = (request.grid[0], request.grid[1]) if request.grid else None
-    trains = None
+
+    files = _locate_files(request)
+    stimulus_file = files["stimulus"]
+    rate_hz = request.frame_rate
+    is_one_nwb_file = stimulus_file.suffix == ".nwb" and files.get("spikes") == Location(
+        stimulus_file.path
+    )
+    if rate_hz and is_one_nwb_file:  # Its frames need not start at 0, as a rate would have them.
+        files["frame_times"] = stimulus_file
+        rate_hz = None
+
+    # The lengths that the stimulus' time axis may have, which tell it from the other axes.
     lengths: tuple[int, ...] = ()
+    trains = None
     if "counts" in files:
         counts, names = read_counts(files["counts"])
-        responses, lengths = Responses(counts, names=names), counts.shape
+        responses = Responses(counts, names=names)
+        lengths = counts.shape
     else:
-        timing = files.get("frame_times")
-        trains = read_spikes(files["spikes"], hints, timing.path if timing else None)
-        if not (timing and may_be_recording(timing.path)):
-            trains.check_start("frames")
+        trains = _read_trains(files, options)
         responses = Responses(times_s=trains.times_s, labels=trains.labels)
-        hints = replace(hints, stream=trains.stream or hints.stream)
+        options = replace(options, stream=trains.stream or options.stream)
 
-    movie, onsets_s = read_movie(files["stimulus"], grid), None
-    exact = movie.exported if files.get("frame_times") == files["stimulus"] else None
-    if "frame_times" in files and not exact:
-        unit = request.frame_time_unit
-        onsets_s = read_frame_times(files["frame_times"], movie.likely_length, unit, hints)
+    grid = (request.grid[0], request.grid[1]) if request.grid else None
+    movie = with_mat_export_info(read_movie(stimulus_file, grid), stimulus_file)
+    exported_timing = movie.exported if files.get("frame_times") == stimulus_file else None
+    onsets_s = None
+    if "frame_times" in files and not exported_timing:
+        onsets_s = read_frame_times(
+            files["frame_times"], movie.likely_length, request.frame_time_unit, options
+        )
         lengths = lengths or (len(onsets_s), len(onsets_s) - 1)
-    movie = replace(movie, levels=Levels(*request.levels)) if request.levels else movie
+    if request.levels:
+        movie = replace(movie, levels=Levels(*request.levels))
     movie = arranged(unpacked(movie, request.packed), lengths, request.time_axis, grid)
     frames = as_frames(movie.frames)
-    frames = frames.swapaxes(1, 2) if request.transpose else frames
-    timeline = exported_timeline(exact) if exact else make_timeline(len(frames), rate_hz, onsets_s)
+    if request.transpose:
+        frames = frames.swapaxes(1, 2)
+
+    if exported_timing:
+        timeline = exported_timeline(exported_timing)
+    else:
+        timeline = make_timeline(len(frames), rate_hz, onsets_s)
+    response_file = files.get("counts") or files["spikes"]
     if trains:
+        if exported_timing and response_file.path == stimulus_file.path:
+            trains.settled = True  # An export's times are seconds, however short its map is.
         check_span(trains, timeline.start_s[0], timeline.end_s[-1])
 
-    settings: dict[str, Any] = {"source": {role: str(own) for role, own in files.items()}}
-    if movie.exported and not request.transpose:
-        settings |= {k: own for k, own in movie.exported.settings.items() if k in _KEPT_SETTINGS}
-    recorded = validate(AnalysisSettings, settings.get("analysis", {}), str(files["stimulus"]))
-    settings["analysis"] = with_changes(recorded, **analysis).model_dump()
     remarks = import_session(
         out,
         frames,
         timeline,
-        responses,
+        with_late_units(responses, response_file, timeline),
         levels=movie.levels,
         size_deg=request.size_deg,
-        settings=settings,
+        settings=_header_settings(files, None if request.transpose else movie.exported, analysis),
     )
-    remarks += ["the file's own frame times are used"] * (rate_hz != request.frame_rate)
-    return [*movie.remarks, *(trains.remarks if trains else ()), *remarks]
+    if rate_hz != request.frame_rate:
+        remarks.append("the file's own frame times are used")
+    spike_remarks = trains.remarks if trains else []
+    return [*movie.remarks, *spike_remarks, *remarks]
 
 
-def _located(request: ImportRequest) -> dict[str, Location]:
-    roles = ("stimulus", "counts", "spikes", "frame_times")
-    files = {role: Location.of(own) for role in roles if (own := getattr(request, role))}
-    wanted = {
-        "--stimulus": "stimulus" not in files,
-        "--counts or --spikes": not (request.counts or request.spikes),
-        "--frame-rate or --frame-times": not (request.frame_rate or request.frame_times),
-    }
+def _locate_files(request: ImportRequest) -> dict[str, Location]:
+    """Return the file for each of "stimulus", "counts" or "spikes", and perhaps "frame_times"."""
+    files = {}
+    for role in ("stimulus", "counts", "spikes", "frame_times"):
+        if argument := getattr(request, role):
+            files[role] = Location.of(argument)
+    lacks_responses = not (request.counts or request.spikes)
+    lacks_timing = not (request.frame_rate or request.frame_times)
     if request.file is None:
-        if missing := [flags for flags, lacking in wanted.items() if lacking]:
+        is_lacking = {
+            "--stimulus": "stimulus" not in files,
+            "--counts or --spikes": lacks_responses,
+            "--frame-rate or --frame-times": lacks_timing,
+        }
+        if missing := [flags for flags, lacking in is_lacking.items() if lacking]:
             raise RigtoolError(f"Give {'; and '.join(missing)}. Or give one FILE that holds all.")
         return files
-    whole = Location.of(request.file)
-    files.setdefault("stimulus", whole)
-    if wanted["--counts or --spikes"]:
-        files["counts" if holds_counts(Location(whole.path)) else "spikes"] = Location(whole.path)
-    if wanted["--frame-rate or --frame-times"]:
-        if not holds_frame_times(whole):
-            raise RigtoolError(f"{whole} has no frame times. Give --frame-rate or --frame-times.")
-        files["frame_times"] = whole if whole.suffix == ".nwb" else Location(whole.path)
+
+    given = Location.of(request.file)
+    whole_file = Location(given.path)  # Without any name, which is that of the stimulus.
+    files.setdefault("stimulus", given)
+    if lacks_responses:
+        files["counts" if holds_counts(whole_file) else "spikes"] = whole_file
+    if lacks_timing:
+        if not holds_frame_times(given):
+            raise RigtoolError(f"{given} has no frame times. Give --frame-rate or --frame-times.")
+        files["frame_times"] = given if given.suffix == ".nwb" else whole_file
     return files
+
+
+def _read_trains(files: dict[str, Location], options: ReadOptions) -> SpikeTrains:
+    timing_path = files["frame_times"].path if "frame_times" in files else None
+    trains = read_spikes(files["spikes"], options, timing_path)
+    if not (timing_path and may_be_recording(timing_path)):
+        trains.check_start("frames")
+    return trains
+
+
+def _header_settings(
+    files: dict[str, Location], exported: ExportedStimulusInfo | None, analysis: dict[str, Any]
+) -> dict[str, Any]:
+    """Return keys for the session's header: its source, an export's settings, and `analysis`."""
+    settings: dict[str, Any] = {"source": {role: str(file) for role, file in files.items()}}
+    if exported:
+        settings |= {
+            key: value for key, value in exported.settings.items() if key in _EXPORTED_SETTINGS
+        }
+    recorded = validate(AnalysisSettings, settings.get("analysis", {}), str(files["stimulus"]))
+    settings["analysis"] = with_changes(recorded, **analysis).model_dump()
+    return settings

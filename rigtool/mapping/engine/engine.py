@@ -1,4 +1,4 @@
-"""The one path from a session's events to its result, for run, simulate and replay alike."""
+"""The analysis of a session's events, which run, simulate and replay all share."""
 
 from typing import cast
 
@@ -10,112 +10,157 @@ from rigtool.core.resorted_spikes import ResortedSpikes
 from rigtool.mapping.engine.groups import HandMapGroup, MapGroup, ResponseGroup
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.stop_condition import reason_to_stop
+from rigtool.session.frame_stream import FrameStream, FrameUpdate, GroupStarted, TrialReady
 from rigtool.session.header import Header
-from rigtool.session.sync.aligner import make_aligner
-from rigtool.session.sync.trials import TrialSegment, TrialSplitter
 from rigtool.settings.analysis import AnalysisSettings
+
+_DECISION_ACTIONS = ("decision", "veto", "next", "abort")
 
 
 class Engine:
-    """Attributes:
-    groups: by number, in the order that they were last added to.
-    scene, current: the one that is on, and its group.
-    map: the one on view: the latest, and at the end the main one, or that of `block`.
-    time_s: how much stimulus has been counted.
-    last_trial: the number of the last that has been taken in; `trials_ended` counts whole ones.
-    decisions: the sequencer's, and what the experimenter did to its blocks.
-    sorting: the spikes that are counted, if they are not the session's own.
+    """Takes a session's events in order, and keeps its maps and tuning curves up to date.
+
+    Args:
+        block: the block whose map is on view after `finish`; by default the last.
+
+    Attributes:
+        stream: turns the events into frames with counts.
+        groups: by number, with the one that was on most recently last.
+        scene: the one that is on.
+        current: that scene's group.
+        map: the map on view. It is the latest, and after `finish` the main one.
+        units: their names, in order of appearance. The map on view has them all.
+        time_s: how much stimulus has been counted.
+        last_trial: the number of the last trial that has been analysed, wholly or in part.
+        trials_ended: how many `whole` trials have been analysed.
+        decisions: the sequencer's, and what the experimenter did to its blocks.
+        lead_unit: the unit that steers; empty until one is chosen.
+        resorted: the spikes that are counted, if they are not the session's own.
     """
 
     def __init__(self, header: Header, block: str | None = None) -> None:
-        self.header, self._block = header, block
-        self.aligner, self._splitter = make_aligner(header), TrialSplitter(header)
-        self.map = MapGroup(self._splitter.default_scene, header)
-        self.scene = self._splitter.default_scene
+        self.header = header
+        self.stream = FrameStream(header)
+        self.aligner = self.stream.aligner
+        self.scene = self.stream.splitter.default_scene
+        self.map = MapGroup(self.scene, header)
         self.current: ResponseGroup = self.map
         self.groups: dict[int, ResponseGroup] = {}
         self.units: list[str] = []
-        self.time_s, self.last_trial, self.trials_ended = 0.0, 0, 0
+        self.time_s = 0.0
+        self.last_trial = 0
+        self.trials_ended = 0
         self.decisions: list[Action] = []
         self.lead_unit: str = (header.protocol or {}).get("lead_unit") or ""
         self.resorted: ResortedSpikes | None = None
-        self._frames = 0
+        self._block = block
 
     @property
     def mapper(self) -> Mapper:
+        """The mapper of the map on view."""
         return self.map.mapper
 
     @property
     def grid(self) -> Grid:
+        """The grid of the map on view."""
         return self.map.grid
 
     @property
     def on_trials(self) -> bool:
         """Whether the block that is on adds nothing to a map."""
         blocks = {block["name"]: block for block in (self.header.protocol or {}).get("block", ())}
-        own = blocks.get(self.scene.block, {})
-        return self.scene.use != MAP or bool(own.get("validation") and not own.get("training"))
+        block = blocks.get(self.scene.block, {})
+        only_validates = bool(block.get("validation") and not block.get("training"))
+        return self.scene.use != MAP or only_validates
 
-    def push(self, event: Event) -> None:
-        self._splitter.note(event)
-        if isinstance(event, UseResortedSpikes):  # The unit that steered was one of the live ones.
-            self.resorted, self.lead_unit = event.resorted, ""
-        if isinstance(event, Action) and event.name in ("decision", "veto", "next", "abort"):
+    def push(self, event: Event) -> list[FrameUpdate]:
+        """Analyse the session's next event, and return the stream's updates that it brought."""
+        if isinstance(event, UseResortedSpikes):
+            self.resorted = event.resorted
+            self.lead_unit = ""  # The unit that steered was one of the live ones.
+        elif isinstance(event, Action) and event.name in _DECISION_ACTIONS:
             self.decisions.append(event)
             if event.values.get("measures") and not self.resorted:
                 self.lead_unit = self.lead_unit or event.values["unit"]
-        for binned in self.aligner.push(event):
-            self.units, self._frames = binned.units, self._frames + len(binned.frames)
-            self.time_s = self._frames / self.header.frame_rate_hz
-            self._take(self._splitter.push(binned))
-            self._turn_to(self._splitter.scene_of(binned))
+        updates = self.stream.push(event)
+        if updates:
+            self._apply(updates)
+        return updates
 
-    def finish(self) -> None:
-        """Call after the last event."""
-        self._take(self._splitter.flush())
-        if (number := self._splitter.main_map(self._block)) is not None:
-            self.map = cast(MapGroup, self.groups[number])
+    def finish(self) -> list[FrameUpdate]:
+        """Analyse what is left after the last event, and put the main map on view.
+
+        Returns:
+            The stream's last updates.
+        """
+        updates = self.stream.finish()
+        self._apply(updates)
+        main_group = self.stream.splitter.main_map(self._block)
+        if main_group is not None:
+            self.map = cast(MapGroup, self.groups[main_group])
         for group in self.groups.values():
             if isinstance(group, MapGroup):
                 group.mapper.finish()
         self.mapper.add_units(len(self.units))
-
-    def _take(self, trials: list[list[TrialSegment]]) -> None:
-        for pieces in trials:
-            self._turn_to(pieces[0].scene)
-            self.current.add(pieces)
-            self.last_trial = pieces[0].trial.number
-            self.trials_ended += pieces[0].trial.whole
-
-    def _turn_to(self, scene: Scene) -> None:
-        self.scene = scene
-        if self.groups.get(scene.group) is not self.current:
-            kind = {MAP: MapGroup, HAND: HandMapGroup}.get(scene.use, ResponseGroup)
-            known = scene.group in self.groups
-            self.current = self.groups.pop(scene.group) if known else kind(scene, self.header)
-            if not known and isinstance(self.current, MapGroup) and scene.inherits in self.groups:
-                self.current.inherit(cast(MapGroup, self.groups[scene.inherits]))
-            self.groups[scene.group] = self.current
-            self.map = self.current if isinstance(self.current, MapGroup) else self.map
-        self.mapper.add_units(len(self.units))
+        return updates
 
     def problems(self) -> list[str]:
-        """Whatever has gone wrong with timing, in words."""
-        problems, main = self.aligner.faults.problems(), self.mapper.models[0]
-        if main.early and (count := (main.early.found() & self.mapper.progress.predicts[0]).sum()):
-            problems.append(f"{count} unit(s) respond BEFORE the stimulus: check the timing")
+        """Return whatever has gone wrong with timing, in words."""
+        problems = self.aligner.faults.problems()
+        causality = self.mapper.models[0].early
+        if causality:
+            early_units = (causality.found() & self.mapper.progress.predicts[0]).sum()
+            if early_units:
+                problems.append(
+                    f"{early_units} unit(s) respond BEFORE the stimulus: check the timing"
+                )
         return problems
 
     def reason_to_stop(self) -> str:
-        """Why the protocol would now end the run by itself; empty if it would not."""
-        stop, mapper = self.header.stop, self.mapper
+        """Return why the protocol would now end the run by itself; empty if it would not."""
+        stop = self.header.stop
         if stop.when_converged != "stop" or self.header.has_blocks:
             return ""
-        return reason_to_stop(stop, self.units, mapper.verdict_names(), mapper.progress)
+        return reason_to_stop(stop, self.units, self.mapper.verdict_names(), self.mapper.progress)
+
+    def _apply(self, updates: list[FrameUpdate]) -> None:
+        for update in updates:
+            if isinstance(update, GroupStarted):
+                self.groups[update.scene.group] = self._new_group(update)
+            self._switch_to(update.scene)
+            if isinstance(update, TrialReady):
+                self.current.add(update)
+                trial = update.segments[0].trial
+                self.last_trial = trial.number
+                if trial.whole:
+                    self.trials_ended += 1
+        self.time_s = self.stream.frames_counted / self.header.frame_rate_hz
+        # New units are added last, or the mapper would pad the frames above with zeros for them.
+        self.units = self.stream.units
+        self.mapper.add_units(len(self.units))
+
+    def _new_group(self, started: GroupStarted) -> ResponseGroup:
+        scene = started.scene
+        if scene.use == HAND:
+            return HandMapGroup(scene, self.header)
+        if scene.use != MAP:
+            return ResponseGroup(scene, self.header)
+        group = MapGroup(scene, self.header, self.stream.selectors[scene.group].recent)
+        group.learn(started.inherited)
+        return group
+
+    def _switch_to(self, scene: Scene) -> None:
+        self.scene = scene
+        if self.groups[scene.group] is self.current:
+            return
+        self.current = self.groups.pop(scene.group)
+        self.groups[scene.group] = self.current  # Now it is the last.
+        if isinstance(self.current, MapGroup):
+            self.map = self.current
 
 
 def compile_kernels(analysis: AnalysisSettings) -> None:
-    """Run a tiny recording through an estimator, so that numba has nothing left to do."""
+    """Run a tiny recording through an estimator, so that numba compiles before the real one."""
     mapper = Mapper((4, 4), 20.0, analysis.model_copy(update={"lags": 2}))
     random = np.random.default_rng(0)
     frames = random.uniform(-1, 1, (200, 4, 4))

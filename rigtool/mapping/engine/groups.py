@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,155 +18,173 @@ from rigtool.mapping.estimation.response import Response
 from rigtool.mapping.estimation.stopping import AccuracyRule
 from rigtool.mapping.measures.ceilings import validation_ceiling
 from rigtool.mapping.measures.prediction_scores import jackknife_error
+from rigtool.session.frame_stream import TrialReady
 from rigtool.session.header import Header
 from rigtool.session.sync.trials import TrialSegment
 from rigtool.settings.geometry import Geometry
 
-_RECENT_FRAMES, _RECENT_VALUES = 6000, 1 << 25
-_FEWEST_REPEATS, _WHOLE_SHARE = 4, 0.95
+# The explainable VAF needs so many repeats, each with counts for more than this share of frames.
+_MIN_REPEATS = 4
+_MIN_KNOWN_SHARE = 0.95
+# A hand map credits each spike to where the bar was this long before: a typical visual latency.
 _HAND_LATENCY_S = 0.05
+# This much time with no spikes is added at each check, which shrinks a barely visited one to zero.
+_HAND_PRIOR_S = 0.1
 
 
 class ResponseGroup:
-    """Attributes: block: the name of the last that added to it."""
+    """The responses to one group of scenes. By itself it serves for tuning curves.
+
+    Attributes:
+        scene: the group's first.
+        block: the name of the last block that added to it.
+        rate_hz: its images per second.
+    """
 
     def __init__(self, scene: Scene, header: Header) -> None:
-        self.scene, self.block = scene, scene.block
+        self.scene = scene
+        self.block = scene.block
         self.grid = Geometry.model_validate(scene.geometry).grid
         self.rate_hz = header.frame_rate_hz / scene.hold
         self.trial_responses = TrialResponses(self.rate_hz)
 
-    def add(self, pieces: list[TrialSegment]) -> None:
-        self.block = pieces[0].scene.block
-        if pieces[0].trial.whole:
-            self.trial_responses.add(pieces)
+    def add(self, ready: TrialReady) -> None:
+        """Take a whole trial, or the next part of a longer one."""
+        self.block = ready.scene.block
+        if ready.segments[0].trial.whole:
+            self.trial_responses.add(ready.segments)
 
 
 class HandMapGroup(ResponseGroup):
-    """The mean rate while the bar was over each check, a typical latency before."""
+    """Each unit's mean rate, a typical latency after the hand-held bar was over each check."""
 
     def __init__(self, scene: Scene, header: Header) -> None:
         super().__init__(scene, header)
-        self._covered = deque[NDArray](maxlen=1 + round(_HAND_LATENCY_S * self.rate_hz))
-        self._time = np.zeros((self.grid.rows, self.grid.cols))
-        self._spikes = np.zeros((0, *self._time.shape))
+        self._recent_cover = deque[NDArray](maxlen=1 + round(_HAND_LATENCY_S * self.rate_hz))
+        self._frames_covered = np.zeros((self.grid.rows, self.grid.cols))
+        self._spikes = np.zeros((0, self.grid.rows, self.grid.cols))
 
-    def add(self, pieces: list[TrialSegment]) -> None:
-        for piece in pieces:
-            if newer := len(piece.frames.units) - len(self._spikes):
-                self._spikes = with_more_rows(self._spikes, newer)
-            for frame, counts in zip(piece.frames.frames, piece.frames.counts, strict=True):
-                self._covered.append(np.abs(frame))
-                self._time += self._covered[0]
+    def add(self, ready: TrialReady) -> None:
+        """Credit each frame's spikes to the checks that the bar covered a latency before."""
+        for segment in ready.segments:
+            binned = segment.frames
+            if new_units := len(binned.units) - len(self._spikes):
+                self._spikes = with_more_rows(self._spikes, new_units)
+            for frame, counts in zip(binned.frames, binned.counts, strict=True):
+                self._recent_cover.append(np.abs(frame))
+                cover = self._recent_cover[0]
+                self._frames_covered += cover
                 fired = np.flatnonzero(counts)
-                self._spikes[fired] += np.multiply.outer(counts[fired], self._covered[0])
+                self._spikes[fired] += np.multiply.outer(counts[fired], cover)
 
     def rates_hz(self, unit: int) -> Floats:
-        """(rows, cols). A place that the bar has hardly visited is held towards zero."""
-        spikes = self._spikes[unit] if unit < len(self._spikes) else 0 * self._time
-        return spikes / (self._time / self.rate_hz + 0.1)
+        """Return (rows, cols): spikes / (seconds covered + `_HAND_PRIOR_S`) at each check."""
+        if unit >= len(self._spikes):
+            return np.zeros_like(self._frames_covered)
+        return self._spikes[unit] / (self._frames_covered / self.rate_hz + _HAND_PRIOR_S)
 
 
 class MapGroup(ResponseGroup):
-    """Validation trials are kept for scoring, and never learned from.
+    """One receptive-field map. Its validation trials are kept for scoring, and never learned from.
+
+    Args:
+        recent: the latest frames that it has learned from, which its `FrameSelector` keeps up.
 
     Attributes:
-        by_scene: the frames, and each unit's spikes, that each scene has given.
+        by_scene: by scene number, how many frames it has learned from, and (units,) their spikes.
     """
 
-    def __init__(self, scene: Scene, header: Header) -> None:
+    def __init__(self, scene: Scene, header: Header, recent: Sequence[TrialSegment] = ()) -> None:
         super().__init__(scene, header)
         rule = AccuracyRule(header.stop.accuracy, scene.limit_s or math.inf)
         self.mapper = Mapper((self.grid.rows, self.grid.cols), self.rate_hz, header.analysis, rule)
-        self._joins = False
-        self._recent = deque[tuple[NDArray, NDArray, bool]]()
         self.by_scene: dict[int, tuple[int, Floats]] = {}
-        self._recent_frames = 0
-        self._most_recent = min(_RECENT_FRAMES, _RECENT_VALUES // (self.grid.rows * self.grid.cols))
-        self._most_recent *= header.has_blocks  # Nothing else looks back.
+        self._recent = recent
 
-    def add(self, pieces: list[TrialSegment]) -> None:
-        super().add(pieces)
-        for piece in pieces:
-            own, lead = piece.frames, self.mapper.layout.lags - 1
-            # After a gap the mapper takes its first frames as history alone.
-            fed = piece.since >= piece.trial.discard_frames // piece.scene.hold - lead
-            if piece.trial.role == "validation" or not (
-                piece.trial.frames or piece.trial.number == 0
-            ):
-                fed[:] = False
-            onset = piece.since[0] == -piece.trial.blank_frames // piece.scene.hold
-            joins = self._joins and own.follows and fed[0] and (piece.analysed[0] or not onset)
-            if fed.any():
-                start = int(fed.argmax())
-                self._learn(own.frames[start:], own.counts[start:], bool(joins))
-                frames, spikes = self.by_scene.get(piece.scene.number, (0, np.zeros(0)))
-                spikes = np.pad(spikes, (0, len(own.units) - len(spikes))) + own.counts[start:].sum(
-                    0
-                )
-                self.by_scene[piece.scene.number] = frames + len(fed) - start, spikes
-            self._joins = bool(fed.any())
+    def add(self, ready: TrialReady) -> None:
+        """Keep a trial's responses, and learn from those of its frames that were selected."""
+        super().add(ready)
+        self.learn(ready.learned)
+        for segment in ready.learned:
+            counts = segment.frames.counts
+            frames, spikes = self.by_scene.get(segment.scene.number, (0, np.zeros(0)))
+            if new_units := counts.shape[1] - len(spikes):
+                spikes = with_more_rows(spikes, new_units)
+            self.by_scene[segment.scene.number] = frames + len(counts), spikes + counts.sum(axis=0)
+
+    def learn(self, segments: list[TrialSegment]) -> None:
+        """Give frames to the mapper."""
+        for segment in segments:
+            binned = segment.frames
+            # The map on view gains a unit as soon as it appears, before any gap is known of. Doing
+            # likewise here makes the result the same for every map, and for an imported copy.
+            self.mapper.add_units(len(binned.units))
+            self.mapper.push(binned.frames, binned.counts, binned.follows)
 
     def predictor(self, unit: int) -> Callable[[NDArray], Floats] | None:
-        """From frames that follow grey to spikes in each: the unit's best model, through a power
-        law fitted to the recent frames. None unless a model predicts it."""
-        if not (tracks := predictive_models(self.mapper, unit)):
+        """Return a function that predicts a unit's response; None unless some model predicts it.
+
+        The function takes (frames, rows, cols) that follow a grey screen, and returns (frames,)
+        spikes. It is the unit's best model, then a power law that is fitted to the recent frames.
+        """
+        models = predictive_models(self.mapper, unit)
+        if not models:
             return None
-        track, lead = tracks[0], self.mapper.layout.lags - 1
-        frozen = track.learner.frozen()
-        frozen, column = (
-            (Patches([frozen[unit]]), 0) if isinstance(frozen, Patches) else (frozen, unit)
-        )
+        model = models[0]
+        grey_history = ((self.mapper.layout.lags - 1, 0), (0, 0), (0, 0))
+        frozen = model.learner.frozen()
+        column = unit
+        if isinstance(frozen, Patches):  # Predict this unit alone.
+            frozen = Patches([frozen[unit]])
+            column = 0
 
-        def linear(frames: NDArray) -> Floats:
-            return frozen.predict(track.features(np.pad(frames, ((lead, 0), (0, 0), (0, 0)))))[
-                :, column
-            ]
+        def predict_linear(frames: NDArray) -> Floats:
+            return frozen.predict(model.features(np.pad(frames, grey_history)))[:, column]
 
-        recent = [
-            (frames, counts[:, unit])
-            for frames, counts, _ in self._recent
-            if unit < counts.shape[1]
-        ]
-        frames, counts = map(np.concatenate, zip(*recent, strict=True))
-        link = fit_power(linear(frames), Response(counts.astype(float), np.ones(len(counts))))
-        return lambda shown: apply_link(link, linear(shown)[np.newaxis])
+        recent = [segment.frames for segment in self._recent if unit < len(segment.frames.units)]
+        frames = np.concatenate([binned.frames for binned in recent])
+        counts = np.concatenate([binned.counts[:, unit] for binned in recent])
+        response = Response(counts.astype(float), np.ones(len(counts)))
+        link = fit_power(predict_linear(frames), response)
+        return lambda shown: apply_link(link, predict_linear(shown)[np.newaxis])
 
     def explainable_vaf(self, unit: int) -> tuple[float, float] | None:
-        """David & Gallant's equation 8, in percent, with its jackknife error over the repeats."""
-        stretches = [
-            own for own in self.trial_responses.repeated.values() if own.trial.role == "validation"
+        """Return the variance that the unit's model would account for given endless repeats.
+
+        It is David & Gallant's equation 8, on the validation trials.
+
+        Returns:
+            The percentage, and its jackknife standard error over the repeats. None if there are
+            too few repeats or known frames, or if no model predicts the unit.
+        """
+        stimuli = [
+            stimulus
+            for stimulus in self.trial_responses.repeated.values()
+            if stimulus.trial.role == "validation"
         ]
-        rasters = [own.raster(unit) for own in stretches]
-        rasters = [rows[np.isfinite(rows).mean(axis=1) > _WHOLE_SHARE] for rows in rasters]
+        rasters = []
+        for stimulus in stimuli:
+            raster = stimulus.raster(unit)
+            rasters.append(raster[np.isfinite(raster).mean(axis=1) > _MIN_KNOWN_SHARE])
         repeats = min(map(len, rasters), default=0)
-        if repeats < _FEWEST_REPEATS or not (predict := self.predictor(unit)):
+        if repeats < _MIN_REPEATS:
             return None
-        start = max(self.mapper.layout.lags - 1, *(own.discarded for own in stretches))
-        predicted = np.concatenate([predict(own.frames)[start:] for own in stretches])
-        trials = np.concatenate([rows[:repeats, start:] for rows in rasters], axis=1)
-        known = np.isfinite(trials).all(axis=0)
+        predict = self.predictor(unit)
+        if not predict:
+            return None
+
+        start = max(self.mapper.layout.lags - 1, *(stimulus.discarded for stimulus in stimuli))
+        predicted = np.concatenate([predict(stimulus.frames)[start:] for stimulus in stimuli])
+        counts = np.concatenate([raster[:repeats, start:] for raster in rasters], axis=1)
+        known = np.isfinite(counts).all(axis=0)
         if known.sum() < len(known) / 4 + 2:
             return None
-        predicted, trials = predicted[known], trials[:, known]
-        left_out = [validation_ceiling(predicted, np.delete(trials, n, 0)) for n in range(repeats)]
-        found = (
-            100 * validation_ceiling(predicted, trials),
-            100 * float(jackknife_error(np.array(left_out))),
-        )
-        return found if np.isfinite(found).all() else None
+        predicted = predicted[known]
+        counts = counts[:, known]  # (repeats, frames)
 
-    def inherit(self, earlier: "MapGroup") -> None:
-        """Learn first from another map's recent frames, as they fell on this grid."""
-        if earlier.rate_hz == self.rate_hz:
-            onto = self.grid.resampler(earlier.grid)
-            for frames, counts, follows in earlier._recent:
-                self._learn(onto(frames.astype(np.float32)), counts, follows)
-
-    def _learn(self, frames: NDArray, counts: NDArray, follows: bool) -> None:
-        self.mapper.push(frames, counts, follows)
-        if self._most_recent:
-            self._recent.append((frames.astype(np.float16), counts, follows))
-            self._recent_frames += len(frames)
-            while self._recent_frames - len(self._recent[0][0]) >= self._most_recent:
-                self._recent_frames -= len(self._recent.popleft()[0])
+        leave_one_out = [
+            validation_ceiling(predicted, np.delete(counts, repeat, 0)) for repeat in range(repeats)
+        ]
+        vaf = 100 * validation_ceiling(predicted, counts)
+        error = 100 * float(jackknife_error(np.array(leave_one_out)))
+        return (vaf, error) if np.isfinite([vaf, error]).all() else None

@@ -1,4 +1,4 @@
-"""Sorting counted frames by trial, and keeping back those of a trial that may yet be aborted."""
+"""Splits counted frames into trials, and holds back a trial that may yet be aborted."""
 
 from dataclasses import dataclass, replace
 
@@ -8,16 +8,20 @@ from numpy.typing import NDArray
 from rigtool.core.events import MAP, Action, BinnedFrames, Event, Scene, Trial
 from rigtool.session.header import Header
 
-_SHORTEST_MAIN_MAP_S = 2.0
+# A map shown for less time than this is a session's main one only if no other was shown longer.
+_MIN_MAIN_MAP_S = 2.0
 
 
 @dataclass(frozen=True)
 class TrialSegment:
-    """Consecutive frames of one trial, each as long as its scene holds an image.
+    """Consecutive frames of one trial, with no gap and the same units throughout.
+
+    Each frame here is one image, so it lasts `scene.hold` of the session's frames.
 
     Attributes:
-        frames: `follows` says whether they came straight after their group's last ones.
-        since: (frames,), how many of these frames after the blank each one is; negative within it.
+        frames: its `follows` says whether they came straight after their group's last frames.
+        since: (frames,), each frame's index, counted from the end of the trial's blank. It is
+            negative within the blank.
     """
 
     scene: Scene
@@ -27,26 +31,38 @@ class TrialSegment:
 
     @property
     def analysed(self) -> NDArray[np.bool_]:
-        """Which are neither blank nor discarded."""
+        """Whether each frame is analysed, being neither blank nor discarded: (frames,)."""
         return self.since >= self.trial.discard_frames // self.scene.hold
 
 
 class TrialSplitter:
-    """Frames with no trial, such as imported ones, belong to a map on the header's grid."""
+    """Turns a stream of `BinnedFrames` into each trial's segments.
+
+    A `whole` trial can be aborted, so it is held back until it ends, and dropped if it was
+    aborted. The frames of any other trial are passed on as they come.
+
+    Attributes:
+        default_scene: that of frames with no trial, such as imported ones. It is a map on the
+            header's grid.
+    """
 
     def __init__(self, header: Header) -> None:
         geometry = header.geometry.model_dump()
         self.default_scene = Scene(-1, "map", MAP, 0, {}, geometry, limit_s=header.limit_s)
         self._rate_hz = header.frame_rate_hz
-        self._scenes, self._trials = {-1: self.default_scene}, {0: Trial(0, -1, 0, 0)}
+        self._scenes = {-1: self.default_scene}
+        self._trials = {0: Trial(0, -1, 0, 0)}
         self._aborted: set[int] = set()
-        self._kept: list[BinnedFrames] = []
-        self._ended = 0
-        self._part: list[BinnedFrames] = []
-        self._last: tuple[int, bool] = (-1, False)  # The last frame's group, and if it was used.
-        self._shown: dict[tuple[str, int], int] = {}
+        self._held_back: list[BinnedFrames] = []
+        self._last_ended_trial = 0
+        self._image_parts: list[BinnedFrames] = []
+        # The group of the last frame; None if that frame was dropped.
+        self._last_group: int | None = None
+        # By (block, group), with the map that was shown most recently last.
+        self._frames_shown: dict[tuple[str, int], int] = {}
 
     def note(self, event: Event) -> None:
+        """Remember a scene, a trial or an abort. Other events are ignored."""
         if isinstance(event, Scene):
             self._scenes[event.number] = event
         elif isinstance(event, Trial):
@@ -55,86 +71,125 @@ class TrialSplitter:
             self._aborted.add(event.values["trial"])
 
     def trial(self, number: int) -> Trial:
+        """Return a trial that has been noted. Trial 0 stands for frames with no trial."""
         return self._trials[number]
 
-    def scene(self, number: int) -> Scene:
-        return self._scenes[number]
+    def scene_of(self, trial_number: int) -> Scene:
+        """Return the scene that a trial shows."""
+        return self._scenes[self._trials[trial_number].scene]
 
-    def is_aborted(self, number: int) -> bool:
-        return number in self._aborted
+    def is_aborted(self, trial_number: int) -> bool:
+        """Return whether an abort of this trial has been noted."""
+        return trial_number in self._aborted
 
-    def scene_of(self, binned: BinnedFrames) -> Scene:
-        return self._scenes[self._trials[binned.trial].scene]
+    def first_held_back(self) -> BinnedFrames | None:
+        """Return the earliest frames that are being held back, if any are."""
+        return self._held_back[0] if self._held_back else None
 
     def push(self, binned: BinnedFrames) -> list[list[TrialSegment]]:
-        """Each list is a whole trial that has ended, or a part of a longer one."""
-        trial, done = self._trials[binned.trial], []
-        if self._kept and self._kept[0].trial != trial.number:
-            done = self.flush()
-        if trial.whole and trial.number == self._ended:  # Its last image stayed up too long.
-            self._last = (-1, False)
-            return done
-        self._kept.append(binned)
-        return done + (self.flush() if not trial.whole or binned.step == trial.steps - 1 else [])
+        """Take the next frames, and return the segments that are now ready.
+
+        Returns:
+            A list of segments for each whole trial that has ended, or for each part of a trial
+            that is not held back.
+        """
+        trial = self._trials[binned.trial]
+        ready = []
+        if self._held_back and self._held_back[0].trial != trial.number:
+            ready = self.flush()
+        if trial.whole and trial.number == self._last_ended_trial:
+            self._last_group = None  # Its last image stayed up too long.
+            return ready
+        self._held_back.append(binned)
+        if not trial.whole or binned.step == trial.steps - 1:
+            ready += self.flush()
+        return ready
 
     def flush(self) -> list[list[TrialSegment]]:
-        kept, self._kept = self._kept, []
-        if not kept:
+        """End the trial that is held back, and return its segments as `push` does."""
+        held_back, self._held_back = self._held_back, []
+        if not held_back:
             return []
-        trial, scene = self._trials[kept[0].trial], self.scene_of(kept[0])
-        self._ended = trial.number
+        trial = self._trials[held_back[0].trial]
+        scene = self._scenes[trial.scene]
+        self._last_ended_trial = trial.number
         if trial.number in self._aborted:
-            self._last = (-1, False)
+            self._last_group = None
             return []
         runs: list[list[BinnedFrames]] = []
-        for binned in kept:
-            for frame in self._held(binned, scene):
-                if not (runs and frame.follows and frame.units == runs[-1][-1].units):
-                    runs.append([])
-                runs[-1].append(frame)
+        for binned in held_back:
+            image = self._complete_image(binned, scene)
+            if image is None:
+                continue
+            if runs and image.follows and image.units == runs[-1][-1].units:
+                runs[-1].append(image)
+            else:
+                runs.append([image])
         if scene.use == MAP:
             key = (scene.block, scene.group)
-            self._shown[key] = self._shown.pop(key, 0) + sum(len(each.frames) for each in kept)
-        return [[_joined(run, trial, scene) for run in runs]] if runs else []
+            new_frames = sum(len(binned.frames) for binned in held_back)
+            self._frames_shown[key] = self._frames_shown.pop(key, 0) + new_frames
+        return [[_join_run(run, trial, scene) for run in runs]] if runs else []
 
     def main_map(self, block: str | None = None) -> int | None:
-        """The group of the last map that was shown for a while, in one block or in any."""
-        shown = [(group, n) for (name, group), n in self._shown.items() if block in (None, name)]
-        enough = [group for group, n in shown if n >= _SHORTEST_MAIN_MAP_S * self._rate_hz]
-        return (enough or [shown[-1][0]])[-1] if shown else None
+        """Return the group of the last map that was shown for a while, or else of the last map.
+
+        Args:
+            block: look only at this block's maps.
+        """
+        frames_by_group = [
+            (group, frames)
+            for (name, group), frames in self._frames_shown.items()
+            if block in (None, name)
+        ]
+        for group, frames in reversed(frames_by_group):
+            if frames >= _MIN_MAIN_MAP_S * self._rate_hz:
+                return group
+        return frames_by_group[-1][0] if frames_by_group else None
 
     def blocks_with_maps(self) -> list[str]:
-        return list(dict.fromkeys(name for name, _ in self._shown))
+        """Return the names of the blocks that have added frames to a map."""
+        return list(dict.fromkeys(name for name, _ in self._frames_shown))
 
-    def _held(self, binned: BinnedFrames, scene: Scene) -> list[BinnedFrames]:
-        """The frame, or once it has its last part, the longer frame that it is a part of."""
-        follows = binned.follows and self._last == (scene.group, True)
-        self._last = (scene.group, True)
-        binned = binned if follows == binned.follows else replace(binned, follows=follows)
+    def _complete_image(self, binned: BinnedFrames, scene: Scene) -> BinnedFrames | None:
+        """Join the `scene.hold` frames of one image into one frame, with their counts summed.
+
+        Returns None until the image's last frame comes, and for an image with a frame missing or
+        during which a unit appeared.
+        """
+        follows = binned.follows and self._last_group == scene.group
+        self._last_group = scene.group
+        if follows != binned.follows:
+            binned = replace(binned, follows=follows)
         if scene.hold == 1:
-            return [binned]
-        if not follows or (
-            self._part and self._part[0].step // scene.hold != binned.step // scene.hold
-        ):
-            self._part, binned = [], replace(binned, follows=False)
-        self._part.append(binned)
+            return binned
+
+        parts = self._image_parts
+        is_other_image = parts and parts[0].step // scene.hold != binned.step // scene.hold
+        if not follows or is_other_image:
+            parts = self._image_parts = []
+            binned = replace(binned, follows=False)
+        parts.append(binned)
         if (binned.step + 1) % scene.hold:
-            return []
-        part, self._part = self._part, []
-        if len(part) < scene.hold or part[0].units != binned.units:
-            self._last = (scene.group, False)
-            return []
-        counts = np.mean([each.counts for each in part], axis=0) * np.float32(scene.hold)
-        return [replace(part[0], frames=binned.frames, counts=counts, end_s=binned.end_s)]
+            return None
+        self._image_parts = []
+        if len(parts) < scene.hold or parts[0].units != binned.units:
+            self._last_group = None
+            return None
+        # An image that stayed up too long has extra parts, so scale the mean instead of summing.
+        counts = np.mean([part.counts for part in parts], axis=0) * np.float32(scene.hold)
+        return replace(parts[0], frames=binned.frames, counts=counts, end_s=binned.end_s)
 
 
-def _joined(run: list[BinnedFrames], trial: Trial, scene: Scene) -> TrialSegment:
-    steps = np.concatenate([np.arange(len(each.frames)) + each.step for each in run])
-    names = ("onset_s", "frames", "counts") * (len(run) > 1)
-    arrays = {name: np.concatenate([getattr(each, name) for each in run]) for name in names}
-    return TrialSegment(
-        scene,
-        trial,
-        replace(run[0], **arrays, end_s=run[-1].end_s),
-        (steps - trial.blank_frames) // scene.hold,
-    )
+def _join_run(run: list[BinnedFrames], trial: Trial, scene: Scene) -> TrialSegment:
+    steps = np.concatenate([np.arange(len(binned.frames)) + binned.step for binned in run])
+    joined = run[0]
+    if len(run) > 1:
+        joined = replace(
+            joined,
+            onset_s=np.concatenate([binned.onset_s for binned in run]),
+            frames=np.concatenate([binned.frames for binned in run]),
+            counts=np.concatenate([binned.counts for binned in run]),
+            end_s=run[-1].end_s,
+        )
+    return TrialSegment(scene, trial, joined, (steps - trial.blank_frames) // scene.hold)

@@ -39,7 +39,7 @@ units = 2
 
 
 def assert_publishable(path):
-    """Returns the file as pynapple opens it."""
+    """Check that nwbinspector finds nothing critical, and return the file as pynapple opens it."""
     import pynapple
     from nwbinspector import Importance, inspect_nwbfile
 
@@ -49,7 +49,7 @@ def assert_publishable(path):
         return pynapple.load_file(path)
 
 
-def field(cli, session, *flags):
+def replayed_rf(cli, session, *flags):
     assert cli("replay", session, "--headless", "--export", "rf.npz", *flags)[0] == 0
     return np.load("rf.npz")["rf"]
 
@@ -57,9 +57,11 @@ def field(cli, session, *flags):
 def test_a_session_with_trials_survives_nwb(cli):
     Path("p.toml").write_text(TRIALS)
     assert cli("simulate", "p.toml", "--headless", "--fast", "--out", "s")[0] == 0
-    population = ("--subject", "cat 7", "--species", "Felis catus", "--sex", "f", "--age", "P2Y")
-    assert cli("export", "s", "--out", "s.nwb", *population)[0] == 0
-    file, before, rf = assert_publishable("s.nwb"), rigtool.open_session("s"), field(cli, "s")
+    subject = ("--subject", "cat 7", "--species", "Felis catus", "--sex", "f", "--age", "P2Y")
+    assert cli("export", "s", "--out", "s.nwb", *subject)[0] == 0
+    file = assert_publishable("s.nwb")
+    before = rigtool.open_session("s")
+    rf = replayed_rf(cli, "s")
     assert np.array_equal(file["units"][1].t.round(8), before.spike_times_s["2"].round(8))
     assert np.array_equal(file["stimulus"].d[:], before.stimulus)
     trials = file.nwb.trials.to_dataframe()
@@ -74,9 +76,9 @@ def test_a_session_with_trials_survives_nwb(cli):
     for name in ("stimulus", "counts", "unit", "onset_s", "follows", "role", "frame_rate_hz"):
         np.testing.assert_array_equal(getattr(after, name), getattr(before, name), name)
     assert after.header["geometry"] == before.header["geometry"]
-    assert np.abs(field(cli, "again") - rf).max() < 1e-9 < np.abs(rf).max()
+    assert np.abs(replayed_rf(cli, "again") - rf).max() < 1e-9 < np.abs(rf).max()
     assert cli("import", "s.nwb:stimulus_1_coarse", "--out", "coarse")[0] == 0
-    assert np.allclose(field(cli, "coarse"), field(cli, "s", "--block", "coarse"))
+    assert np.allclose(replayed_rf(cli, "coarse"), replayed_rf(cli, "s", "--block", "coarse"))
 
 
 def test_counts_with_dropped_flips_and_a_break_survive_nwb(cli):
@@ -108,18 +110,18 @@ def test_matlab_gets_the_chosen_spikes_and_gives_them_back(cli):
     assert cli("export", "s", "--out", "s.mat", "--spikes", "kilosort")[0] == 0
     saved = scipy.io.loadmat("s.mat", simplify_cells=True)
     assert saved["unit"].tolist() == ["4", "9"] and saved["label"].tolist() == ["good", "mua"]
-    assert np.array_equal(saved["rf"], field(cli, "s", "--spikes", "kilosort"))
+    assert np.array_equal(saved["rf"], replayed_rf(cli, "s", "--spikes", "kilosort"))
     assert np.allclose(saved["spike_times_s"][0], live_s, atol=3e-5, rtol=0)
     assert cli("import", "s.mat", "--out", "again")[0] == 0
     assert rigtool.open_session("again").unit.tolist() == ["4", "9"]
-    assert cosine(field(cli, "again")[0], saved["rf"][0]) > 0.999
+    assert cosine(replayed_rf(cli, "again")[0], saved["rf"][0]) > 0.999
 
 
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
         ("--out a.h5", ".nwb or .mat"),
-        ("--out theirs.nwb", "--overwrite"),
+        ("--out existing.nwb", "--overwrite"),
         ("--out a.nwb --age 90", "P90D"),
         ("--out a.nwb --spikes phy", "add-spikes"),
         ("--out a.nwb --block fine", "no block"),
@@ -127,7 +129,7 @@ def test_matlab_gets_the_chosen_spikes_and_gives_them_back(cli):
 )
 def test_a_mistake_is_named_and_nothing_is_written(cli, tmp_path, flags, words):
     rigtool.create_session("s", STIMULUS, counts=COUNTS, frame_rate_hz=50)
-    Path("theirs.nwb").write_text("precious")
+    Path("existing.nwb").write_text("precious")
     code, _, error = cli("export", "s", *flags.split())
-    assert code == 2 and words in error and Path("theirs.nwb").read_text() == "precious"
-    assert {path.name for path in tmp_path.iterdir()} == {"s", "theirs.nwb"}
+    assert code == 2 and words in error and Path("existing.nwb").read_text() == "precious"
+    assert {path.name for path in tmp_path.iterdir()} == {"s", "existing.nwb"}
