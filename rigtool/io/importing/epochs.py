@@ -1,4 +1,4 @@
-"""What a session recorded on each unbroken run of its acquisition clock."""
+"""Splits a session into epochs: times over which its acquisition clock ran unbroken."""
 
 import math
 from array import array
@@ -14,9 +14,11 @@ from rigtool.session.sync.code import Times
 
 @dataclass
 class Epoch:
-    """Attributes:
-    messages: the first and the last of its `Spikes`, counted from 0.
-    edges: the photodiode's; or, if that had a clock of its own, those of its pulse train.
+    """What a session recorded on one unbroken run of its acquisition clock.
+
+    Attributes:
+        messages: the first and the last of its `Spikes`, counted from 0.
+        edges: the photodiode's; or, if that had a clock of its own, those of its pulse train.
     """
 
     messages: tuple[int, int]
@@ -25,35 +27,42 @@ class Epoch:
     spikes_s: "array[float]" = field(default_factory=lambda: array("d"))
     edges: list[Edges] = field(default_factory=list)
 
-    @property
-    def live_s(self) -> Times:
-        """All units' spikes together."""
+    def live_spikes_s(self) -> Times:
+        """Return all units' spike times together, sorted."""
         return np.sort(self.spikes_s)
 
-    def reach(self, start_s: float, end_s: float) -> None:
-        self.start_s, self.end_s = min(self.start_s, start_s), max(self.end_s, end_s)
+    def extend(self, start_s: float, end_s: float) -> None:
+        """Widen the epoch so that it covers these times."""
+        self.start_s = min(self.start_s, start_s)
+        self.end_s = max(self.end_s, end_s)
 
 
-def epochs_of(reader: SessionReader) -> list[Epoch]:
-    epochs, clock, edges, number = [Epoch((0, 0))], SoftwareClock(), list[Edges](), -1
-    sensor = reader.header.photodiode
-    wanted = PULSE if sensor and sensor.own_clock else LIGHT
+def read_epochs(reader: SessionReader) -> list[Epoch]:
+    """Return a session's epochs. A new one begins where it was resumed, or its clock restarted."""
+    photodiode = reader.header.photodiode
+    line = PULSE if photodiode and photodiode.own_clock else LIGHT
+    epochs = [Epoch((0, 0))]
+    clock = SoftwareClock()
+    message_number = -1
+    unplaced_edges: list[Edges] = []  # They belong with the message that comes after them.
     for event in reader.of_kinds(Spikes, Edges, Action, SpikeTimes, BinnedFrames):
-        if isinstance(event, Edges) and event.line == wanted:
-            edges.append(event)  # They belong with the message that comes after them.
+        if isinstance(event, Edges) and event.line == line:
+            unplaced_edges.append(event)
         elif isinstance(event, Action) and event.name == "resume":
-            epochs.append(Epoch((number + 1, number + 1)))
-            clock, edges = SoftwareClock(), []
+            epochs.append(Epoch((message_number + 1, message_number + 1)))
+            clock = SoftwareClock()
+            unplaced_edges = []
         elif isinstance(event, BinnedFrames):
-            epochs[-1].reach(event.onset_s[0], event.end_s)
+            epochs[-1].extend(event.onset_s[0], event.end_s)
         elif isinstance(event, Spikes):
-            number += 1
+            message_number += 1
             if not clock.follow(event):
-                epochs.append(Epoch((number, number)))
-            epochs[-1].messages = epochs[-1].messages[0], number
-            epochs[-1].reach(event.now_s, event.now_s)
-            epochs[-1].edges += edges
-            edges = []
+                epochs.append(Epoch((message_number, message_number)))
+            epoch = epochs[-1]
+            epoch.messages = epoch.messages[0], message_number
+            epoch.extend(event.now_s, event.now_s)
+            epoch.edges += unplaced_edges
+            unplaced_edges = []
         if isinstance(event, Spikes | SpikeTimes):
             epochs[-1].spikes_s.frombytes(event.times_s.astype(np.float64).tobytes())
     return [epoch for epoch in epochs if epoch.end_s > epoch.start_s]

@@ -1,4 +1,4 @@
-"""`rigtool add-spikes`: keeping re-sorted spikes in a session, beside its live ones."""
+"""`rigtool add-spikes`: keeps re-sorted spikes in a session, beside its live ones."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +9,8 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.files import check_writable
 from rigtool.core.limits import check_analysis
 from rigtool.core.resorted_spikes import AlignedInterval, ResortedSpikes
-from rigtool.io.importing.alignment import Alignment, align, with_offset
-from rigtool.io.importing.epochs import Epoch, epochs_of
+from rigtool.io.importing.alignment import Alignment, align, knots_for_offset
+from rigtool.io.importing.epochs import Epoch, read_epochs
 from rigtool.io.importing.from_arrays import silent_remark
 from rigtool.io.readers.lines import read_edges
 from rigtool.io.readers.location import Location
@@ -23,8 +23,8 @@ from rigtool.session.resorted_files import free_name, resorted_path, save_resort
 from rigtool.session.sync.code import Times
 from rigtool.session.sync.matching import Knots
 
-# A file is taken to reach this many usual intervals beyond its first and last spikes.
-_SILENT_INTERVALS = 10
+# A file is taken to cover this many mean intervals beyond its first and last spikes.
+_MARGIN_INTERVALS = 10
 
 
 def add_spikes(
@@ -33,50 +33,70 @@ def add_spikes(
     name: str | None,
     edges: str | None,
     offset_s: float | None,
-    hints: ReadOptions,
+    options: ReadOptions,
 ) -> tuple[str, list[str]]:
-    """Returns the name that they were given, and remarks on how they were read and aligned."""
+    """Put a file's spikes on a session's clock, and save them in its folder.
+
+    Args:
+        spikes: the file or folder that holds them.
+        name: what to call them; by default, after their format.
+        edges: a file with the photodiode's edges on their clock, if `spikes` has none.
+        offset_s: the session's time at the file's time 0; by default it is found.
+
+    Returns:
+        The name that they were given, and remarks on how they were read and aligned.
+    """
     with SessionReader(session) as reader:
         folder, header = reader.folder, reader.header
         check_writable(resorted_path(folder, free_name(folder, name, "sorted")), ".npz")
-        source, lines_at = Location.of(spikes), Location.of(edges) if edges else None
-        trains = read_spikes(source, hints, lines_at.path if lines_at else None)
-        if lines_at and not may_be_recording(lines_at.path):
-            trains.check_start("edges")
-        if lines_at:
-            trains.lines = read_edges(lines_at, replace(hints, stream=trains.stream))
+        source = Location.of(spikes)
+        trains = _read_trains(source, Location.of(edges) if edges else None, options)
         grid = header.geometry.rows, header.geometry.cols
         check_analysis(grid, header.analysis.lags, len(trains.times_s))
-        epochs = epochs_of(reader)
+        epochs = read_epochs(reader)
     if not epochs:
         raise RigtoolError(f"{folder} recorded nothing, so there is no clock to put spikes on.")
-    if not len(pooled_s := trains.pooled()):
+    all_spikes_s = trains.pooled()
+    if not len(all_spikes_s):
         raise RigtoolError(f"Every unit in {source} is silent. Is it the right file?")
 
-    own_clock = bool(header.photodiode and header.photodiode.own_clock)
     if offset_s is None:
-        found = [align(epoch, pooled_s, trains.lines, own_clock) for epoch in epochs]
+        own_clock = bool(header.photodiode and header.photodiode.own_clock)
+        by_epoch = [align(epoch, all_spikes_s, trains.lines, own_clock) for epoch in epochs]
     else:
-        found = [*_by_offset(epochs, trains, offset_s)]
-    stretches = [
-        AlignedInterval(epoch.messages, knots)
-        for epoch, own in zip(epochs, found, strict=True)
-        for whole in (own.stretches if own else ())
-        if (knots := _cropped(whole, epoch, pooled_s)) is not None
+        by_epoch = [*_align_by_offset(epochs, trains, offset_s)]
+    alignments = [alignment for alignment in by_epoch if alignment]
+    intervals = _covered_intervals(epochs, by_epoch, all_spikes_s)
+    if not intervals:
+        raise RigtoolError(_explain_failure(source, epochs, trains, bool(alignments)))
+
+    methods = " and ".join(dict.fromkeys(alignment.method for alignment in alignments))
+    resorted = _merge_trains(
+        free_name(folder, name, trains.kind), trains, intervals, f"{source}, aligned by {methods}"
+    )
+    if not (trains.settled or any(alignment.confirmed for alignment in alignments)):
+        file_s = np.concatenate([interval.knots[:, 1] for interval in intervals])
+        check_span(trains, file_s.min(), file_s.max())
+    save_resorted(folder, resorted)
+    return resorted.name, [
+        *trains.remarks,
+        f"aligned by {methods}",
+        _clock_remark(intervals),
+        *_coverage_remarks(resorted, epochs),
     ]
-    if not stretches:
-        raise RigtoolError(_why_not(source, epochs, trains, any(found)))
-    hows = " and ".join(dict.fromkeys(own.how for own in found if own))
-    sorting = _sorting(free_name(folder, name, trains.kind), trains, stretches)
-    sorting = replace(sorting, origin=f"{source}, aligned by {hows}")
-    if not (trains.settled or any(own and own.confirmed for own in found)):
-        theirs = np.concatenate([own.knots[:, 1] for own in stretches])
-        check_span(trains, theirs.min(), theirs.max())
-    save_resorted(folder, sorting)
-    return sorting.name, [*trains.remarks, f"aligned by {hows}", *_remarks(sorting, epochs)]
 
 
-def _by_offset(epochs: list[Epoch], trains: SpikeTrains, offset_s: float) -> list[Alignment]:
+def _read_trains(source: Location, edges: Location | None, options: ReadOptions) -> SpikeTrains:
+    """Read the spikes, with the digital lines of `edges` in place of their own if it is given."""
+    trains = read_spikes(source, options, edges.path if edges else None)
+    if edges:
+        if not may_be_recording(edges.path):
+            trains.check_start("edges")
+        trains.lines = read_edges(edges, replace(options, stream=trains.stream))
+    return trains
+
+
+def _align_by_offset(epochs: list[Epoch], trains: SpikeTrains, offset_s: float) -> list[Alignment]:
     starts_s, ends_s = np.array([(epoch.start_s, epoch.end_s) for epoch in epochs]).T
     if (starts_s[1:] < ends_s[:-1] - 1).any():
         raise RigtoolError(
@@ -84,67 +104,111 @@ def _by_offset(epochs: list[Epoch], trains: SpikeTrains, offset_s: float) -> lis
             "Leave that out, and give --edges if the photodiode was recorded."
         )
     check_span(trains, starts_s[0] - offset_s, ends_s[-1] - offset_s)
-    how = f"the offset given, {offset_s:g} s"
-    return [Alignment([with_offset(epoch, offset_s)], how) for epoch in epochs]
+    method = f"the offset given, {offset_s:g} s"
+    return [Alignment([knots_for_offset(epoch, offset_s)], method) for epoch in epochs]
 
 
-def _cropped(knots: Knots, epoch: Epoch, pooled_s: Times) -> Knots | None:
-    """To the time that the file covers. Outside it there would seem to be silence."""
-    margin_s = _SILENT_INTERVALS * np.ptp(pooled_s) / len(pooled_s) if len(pooled_s) > 1 else np.inf
-    ours, theirs = knots.T
-    start_s, end_s = np.interp(pooled_s[[0, -1]] + [-margin_s, margin_s], theirs, ours)
-    start_s, end_s = max(start_s, epoch.start_s - 1), min(end_s, epoch.end_s + 1)
-    kept = np.array([start_s, *ours[(ours > start_s) & (ours < end_s)], end_s])
-    return np.column_stack([kept, np.interp(kept, ours, theirs)]) if end_s > start_s else None
+def _covered_intervals(
+    epochs: list[Epoch], alignments: list[Alignment | None], all_spikes_s: Times
+) -> list[AlignedInterval]:
+    """Return the times that are both aligned and covered by the file."""
+    intervals = []
+    for epoch, alignment in zip(epochs, alignments, strict=True):
+        for knots in alignment.stretches if alignment else ():
+            cropped = _crop_to_file(knots, epoch, all_spikes_s)
+            if cropped is not None:
+                intervals.append(AlignedInterval(epoch.messages, cropped))
+    return intervals
 
 
-def _sorting(name: str, trains: SpikeTrains, stretches: list[AlignedInterval]) -> ResortedSpikes:
-    units, each = list(trains.times_s), list(trains.times_s.values())
-    times_s = np.concatenate(each)
+def _crop_to_file(knots: Knots, epoch: Epoch, all_spikes_s: Times) -> Knots | None:
+    """Cut knots to the time that the file covers, since outside it there would seem to be silence.
+
+    Returns None if it covers none of them.
+    """
+    margin_s = np.inf
+    if len(all_spikes_s) > 1:
+        margin_s = _MARGIN_INTERVALS * np.ptp(all_spikes_s) / len(all_spikes_s)
+    session_s, file_s = knots.T
+    covered_s = [all_spikes_s[0] - margin_s, all_spikes_s[-1] + margin_s]
+    start_s, end_s = np.interp(covered_s, file_s, session_s)
+    start_s = max(start_s, epoch.start_s - 1)
+    end_s = min(end_s, epoch.end_s + 1)
+    if end_s <= start_s:
+        return None
+    kept_s = np.array([start_s, *session_s[(session_s > start_s) & (session_s < end_s)], end_s])
+    return np.column_stack([kept_s, np.interp(kept_s, session_s, file_s)])
+
+
+def _merge_trains(
+    name: str, trains: SpikeTrains, intervals: list[AlignedInterval], origin: str
+) -> ResortedSpikes:
+    """Return all units' spikes as one list, in order of time."""
+    units = list(trains.times_s)
+    times_s = np.concatenate(list(trains.times_s.values()))
+    spikes_by_unit = [len(train) for train in trains.times_s.values()]
+    unit_index = np.repeat(np.arange(len(units), dtype=np.int32), spikes_by_unit)
     order = np.argsort(times_s, kind="stable")
-    index = np.repeat(np.arange(len(units), dtype=np.int32), [len(own) for own in each])
     labels = [trains.labels.get(unit, "") for unit in units]
-    return ResortedSpikes(name, units, labels, times_s[order], index[order], stretches, "")
+    return ResortedSpikes(name, units, labels, times_s[order], unit_index[order], intervals, origin)
 
 
-def _why_not(source: Location, epochs: list[Epoch], trains: SpikeTrains, aligned: bool) -> str:
+def _explain_failure(
+    source: Location, epochs: list[Epoch], trains: SpikeTrains, aligned: bool
+) -> str:
+    """Return why none of the file's time could be placed in the session, and what to do."""
     if aligned:
         return (
             f"The spikes in {source} all lie outside this session. Check their unit of time "
             "(--time-unit, --sample-rate), and where they count from (--start-sample)."
         )
+    remedy = ""
     if not any(epoch.edges for epoch in epochs):
-        edges, remedy = "the session has no photodiode", ""
+        reason = "the session has no photodiode"
     elif trains.lines:
-        edges, remedy = f"none of its {len(trains.lines)} line(s) shows the photodiode's code", ""
+        reason = f"none of its {len(trains.lines)} line(s) shows the photodiode's code"
     else:
-        edges, remedy = "it comes with no photodiode edges", "give those with --edges; or "
-    unit = "" if trains.settled else " Times not in seconds need --time-unit or --sample-rate."
-    return (
-        f"Cannot align {source} with the session: {edges}, and its spikes do not coincide with the "
-        f"live ones. Is it from another recording? If not, {remedy}give --offset-s, the session's "
-        "time at the file's time 0. That is 0 for the same Open Ephys acquisition." + unit
+        reason = "it comes with no photodiode edges"
+        remedy = "give those with --edges; or "
+    message = (
+        f"Cannot align {source} with the session: {reason}, and its spikes do not coincide with "
+        f"the live ones. Is it from another recording? If not, {remedy}give --offset-s, the "
+        "session's time at the file's time 0. That is 0 for the same Open Ephys acquisition."
     )
+    if not trains.settled:
+        message += " Times not in seconds need --time-unit or --sample-rate."
+    return message
 
 
-def _remarks(sorting: ResortedSpikes, epochs: list[Epoch]) -> list[str]:
-    spikes, covered_s = np.zeros(len(sorting.units), int), 0.0
-    for stretch in sorting.stretches:
-        spikes += np.bincount(sorting.within(stretch)[0], minlength=len(spikes))
-        epoch = next(own for own in epochs if own.messages == stretch.messages)
-        covered_s += float(np.ptp(stretch.knots[:, 0].clip(epoch.start_s, epoch.end_s)))
-    (first, *_, last), total_s = (
-        sorting.stretches[0].knots,
-        float(sum(e.end_s - e.start_s for e in epochs)),
-    )
-    drift_ppm = 1e6 * float((last[1] - first[1]) / (last[0] - first[0]) - 1)
-    remarks = [
-        f"the file's time 0 is {first[0] - first[1]:.4f} s on the session's clock"
-        + f", and its clock gains {drift_ppm:.0f} ppm" * (abs(drift_ppm) >= 1)
-        + f"; it is in {len(sorting.stretches)} stretches" * (len(sorting.stretches) > 1),
+def _clock_remark(intervals: list[AlignedInterval]) -> str:
+    """Describe the offset and the drift between the clocks, as they are in the first interval."""
+    session_s, file_s = intervals[0].knots.T
+    drift_ppm = 1e6 * float((file_s[-1] - file_s[0]) / (session_s[-1] - session_s[0]) - 1)
+    remark = f"the file's time 0 is {session_s[0] - file_s[0]:.4f} s on the session's clock"
+    if abs(drift_ppm) >= 1:
+        remark += f", and its clock gains {drift_ppm:.0f} ppm"
+    if len(intervals) > 1:
+        remark += f"; it is in {len(intervals)} stretches"
+    return remark
+
+
+def _coverage_remarks(resorted: ResortedSpikes, epochs: list[Epoch]) -> list[str]:
+    """Say how much of the session the spikes cover, and which of them are not counted."""
+    spikes = np.zeros(len(resorted.units), int)
+    covered_s = 0.0
+    for interval in resorted.stretches:
+        unit_index, _ = resorted.within(interval)
+        spikes += np.bincount(unit_index, minlength=len(spikes))
+        epoch = next(epoch for epoch in epochs if epoch.messages == interval.messages)
+        covered_s += float(np.ptp(interval.knots[:, 0].clip(epoch.start_s, epoch.end_s)))
+    total_s = float(sum(epoch.end_s - epoch.start_s for epoch in epochs))
+    coverage = (
         f"{len(spikes)} unit(s), {spikes.sum()} spikes, over {covered_s:.1f} of the session's "
-        f"{total_s:.1f} s" + "; the rest is left out" * (covered_s < total_s - 0.05),
-    ]
-    if outside := len(sorting.times_s) - spikes.sum():
+        f"{total_s:.1f} s"
+    )
+    if covered_s < total_s - 0.05:
+        coverage += "; the rest is left out"
+    remarks = [coverage]
+    if outside := len(resorted.times_s) - spikes.sum():
         remarks.append(f"{outside} spike(s) fell outside the session and are not counted")
-    return remarks + silent_remark(sorting.units, spikes)
+    return remarks + silent_remark(resorted.units, spikes)

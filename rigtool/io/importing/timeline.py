@@ -1,4 +1,4 @@
-"""When each imported frame was on the screen."""
+"""Works out when each imported image was on the screen."""
 
 from dataclasses import dataclass
 
@@ -11,18 +11,19 @@ from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.settings.block import ROLES
 
 # An interval of up to this many frames is dropped flips. A longer one is a break in the stimulus.
-_LONGEST_HOLD_FRAMES = 4
-_FASTEST_HZ = 5000
+_MAX_FRAMES_PER_IMAGE = 4
+_MAX_RATE_HZ = 5000
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """The frames that the screen showed, each (frames,).
+    """The frames that the screen showed. Each array is (frames,).
 
     Attributes:
         image: the index into the stimulus; repeated where an image stayed up.
         follows: False for the first frame and after each break.
-        role: as a protocol gave it, and "" where the response is not analysed; None if none did.
+        role: as a protocol gave it, and "" where the response is not analysed. It is None if
+            every frame is for training.
     """
 
     start_s: Floats
@@ -33,53 +34,73 @@ class Timeline:
     role: NDArray[np.str_] | None = None
 
 
-def make_timeline(frames: int, rate_hz: float | None, times_s: NDArray | None) -> Timeline:
+def make_timeline(images: int, rate_hz: float | None, times_s: NDArray | None) -> Timeline:
+    """Return the timeline of a stimulus, from either its frame rate or its images' times.
+
+    Args:
+        images: how many the stimulus has.
+        rate_hz: with this, the first image starts at time 0.
+        times_s: each image's onset, and perhaps the end of the last.
+    """
     if times_s is None:
-        if rate_hz is None or not 0 < rate_hz <= _FASTEST_HZ:
+        if rate_hz is None or not 0 < rate_hz <= _MAX_RATE_HZ:
             raise RigtoolError(
-                f"Give a frame rate of up to {_FASTEST_HZ} Hz, or the frames' times."
+                f"Give a frame rate of up to {_MAX_RATE_HZ} Hz, or the frames' times."
             )
-        edges_s, follows = np.arange(frames + 1) / rate_hz, np.arange(frames) > 0
-        return Timeline(edges_s[:-1], edges_s[1:], np.arange(frames), follows, rate_hz)
+        edges_s = np.arange(images + 1) / rate_hz
+        image = np.arange(images)
+        return Timeline(edges_s[:-1], edges_s[1:], image, image > 0, rate_hz)
     if rate_hz is not None:
         raise RigtoolError("Give either a frame rate or the frames' times, and not both.")
-    edges_s = finite_numbers(times_s, "The frame times").ravel()
-    if len(edges_s) not in (frames, frames + 1) or len(edges_s) < 2:
-        raise RigtoolError(
-            f"The stimulus has {frames} frames, but there are {len(edges_s)} frame times. "
-            "Give each frame's onset, and if you like the end of the last."
-        )
-    lengths_s = np.diff(edges_s)
-    if lengths_s.min() <= 0:
-        raise RigtoolError(
-            f"Frame time {int(np.argmax(lengths_s <= 0)) + 2} is not later than the one before it. "
-            "Give the onsets in the order that the frames were shown."
-        )
-    period_s = float(np.median(lengths_s))
-    lengths_s = np.append(lengths_s, period_s)[:frames]
-    repeats = np.rint(lengths_s / period_s).clip(1, _LONGEST_HOLD_FRAMES + 1).astype(int)
-    broken = repeats > _LONGEST_HOLD_FRAMES
-    repeats[broken], lengths_s[broken] = 1, period_s
-    image = np.repeat(np.arange(frames), repeats)
-    nth = np.arange(len(image)) - (np.cumsum(repeats) - repeats)[image]
-    step_s = (lengths_s / repeats)[image]
-    start_s, follows = edges_s[image] + nth * step_s, np.append(False, ~broken[image[:-1]])
-    end_s = np.where(np.roll(follows, -1), np.roll(start_s, -1), start_s + step_s)
-    return Timeline(start_s, end_s, image, follows, 1 / float(step_s.mean()))
+    return _measured_timeline(images, finite_numbers(times_s, "The frame times").ravel())
 
 
 def exported_timeline(exported: ExportedStimulusInfo) -> Timeline:
-    """Of a session that rigtool exported, which says where its gaps and its roles are."""
-    start_s, table = exported.onset_s, exported.stretches
-    stretch = np.searchsorted(table["start_time"], start_s, "right") - 1
-    first = np.diff(stretch, prepend=-1) > 0
-    end_s = np.where(np.roll(first, -1), table["stop_time"][stretch], np.roll(start_s, -1))
+    """Return the timeline of a map that rigtool exported, with its gaps and its roles."""
+    start_s = exported.onset_s
+    table = exported.stretches
+    stretch = np.searchsorted(table["start_time"], start_s, "right") - 1  # Each frame's.
+    opens_stretch = np.diff(stretch, prepend=-1) > 0
+    closes_stretch = np.roll(opens_stretch, -1)
     role = table["role"].astype(str)[stretch]
     return Timeline(
-        start_s,
-        end_s,
-        np.arange(len(start_s)),
-        ~first | table["follows"][stretch].astype(bool),
-        exported.settings["frame_rate_hz"],
-        None if (role == ROLES[0]).all() else np.where(np.isin(role, ROLES), role, ""),
+        start_s=start_s,
+        end_s=np.where(closes_stretch, table["stop_time"][stretch], np.roll(start_s, -1)),
+        image=np.arange(len(start_s)),
+        follows=~opens_stretch | table["follows"][stretch].astype(bool),
+        rate_hz=exported.settings["frame_rate_hz"],
+        role=None if (role == ROLES[0]).all() else np.where(np.isin(role, ROLES), role, ""),
     )
+
+
+def _measured_timeline(images: int, edges_s: Floats) -> Timeline:
+    """Take the median interval for a frame, and let each image fill as many as it stayed up for."""
+    if len(edges_s) not in (images, images + 1) or len(edges_s) < 2:
+        raise RigtoolError(
+            f"The stimulus has {images} frames, but there are {len(edges_s)} frame times. "
+            "Give each frame's onset, and if you like the end of the last."
+        )
+    intervals_s = np.diff(edges_s)
+    if intervals_s.min() <= 0:
+        raise RigtoolError(
+            f"Frame time {int(np.argmax(intervals_s <= 0)) + 2} is not later than the one before "
+            "it. Give the onsets in the order that the frames were shown."
+        )
+    period_s = float(np.median(intervals_s))
+
+    # These are (images,).
+    duration_s = np.append(intervals_s, period_s)[:images]
+    frames_filled = np.rint(duration_s / period_s).clip(1, _MAX_FRAMES_PER_IMAGE + 1).astype(int)
+    precedes_break = frames_filled > _MAX_FRAMES_PER_IMAGE
+    frames_filled[precedes_break] = 1
+    duration_s[precedes_break] = period_s
+    first_frame = np.cumsum(frames_filled) - frames_filled
+
+    # These are (frames,).
+    image = np.repeat(np.arange(images), frames_filled)
+    index_in_image = np.arange(len(image)) - first_frame[image]
+    frame_s = (duration_s / frames_filled)[image]
+    start_s = edges_s[image] + index_in_image * frame_s
+    follows = np.append(False, ~precedes_break[image[:-1]])
+    end_s = np.where(np.roll(follows, -1), np.roll(start_s, -1), start_s + frame_s)
+    return Timeline(start_s, end_s, image, follows, 1 / float(frame_s.mean()))
