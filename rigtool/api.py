@@ -1,5 +1,7 @@
 """The Python API: sessions as arrays, and the live estimators for use in a notebook."""
 
+import copy
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -7,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from rigtool.core.arrays import as_counts, as_frames
+from rigtool.core.arrays import Floats, as_counts, as_frames
 from rigtool.core.errors import RigtoolError
 from rigtool.core.grid import Grid
 from rigtool.core.limits import check_analysis
@@ -141,9 +143,14 @@ class FieldMapper:
         stop = with_changes(StopSettings(), accuracy=accuracy)  # This checks its range.
         self._rule = AccuracyRule(stop.accuracy, duration_s)
         self._mapper: Mapper | None = None
+        self._units = 0  # Columns of counts so far, including units that are not yet known.
 
     def update(
-        self, stimulus: ArrayLike, counts: ArrayLike, follows: ArrayLike = True
+        self,
+        stimulus: ArrayLike,
+        counts: ArrayLike,
+        follows: ArrayLike = True,
+        mask: ArrayLike | None = None,
     ) -> "FieldMapper":
         """Learn from more frames, and return this mapper.
 
@@ -151,39 +158,99 @@ class FieldMapper:
             stimulus: (frames, rows, cols) or (frames, bars), in contrast.
             counts: (frames, units) or (frames,). Extra columns in a later call are new units.
             follows: False if there was a gap before these frames; or (frames,), for each of them.
+            mask: like `counts`, and True where the count is known, as `Recording.mask` is; by
+                default, everywhere. A unit joins at its first known frame, as it does in a live
+                run. It must stay known from then on, and the units must be in order of appearance.
+                Only the adaptive estimator can leave counts out.
         """
         frames = as_frames(np.asarray(stimulus))
-        counts = as_counts(np.asarray(counts), len(frames))
+        counts, mask = _masked_counts(np.asarray(counts), mask, len(frames))
         if frames.dtype.kind not in "biuf" or not np.isfinite(frames).all():
             raise RigtoolError("The stimulus holds values that are not finite numbers.")
         follows = np.asarray(follows, bool)
         if follows.ndim and follows.shape != (len(frames),):
             raise RigtoolError(f"follows has shape {follows.shape}; it must be ({len(frames)},).")
         grid, units = frames.shape[1:], counts.shape[1]
-        if self._mapper is None:
-            self._mapper = Mapper(grid, self._frame_rate_hz, self._analysis, self._rule)
-        mapper = self._mapper
-        if grid != mapper.layout.shape[2:] or units < len(mapper.verdicts):
+        mapper = self._mapper or Mapper(grid, self._frame_rate_hz, self._analysis, self._rule)
+        if grid != mapper.layout.shape[2:] or units < self._units:
             raise RigtoolError(
                 f"These frames are {grid} with {units} unit(s), but earlier "
-                f"ones were {mapper.layout.shape[2:]} with {len(mapper.verdicts)}. "
+                f"ones were {mapper.layout.shape[2:]} with {self._units}. "
                 "Use a new FieldMapper for another recording."
             )
         check_analysis(grid, mapper.layout.lags, units, mapper.layout.features)
-        follows = follows.ravel()
-        starts = sorted({0, *np.flatnonzero(~follows).tolist()})
-        for start, stop in zip(starts, [*starts[1:], len(frames)], strict=True):
+        if self._analysis.estimator != "adaptive" and not mask.all():
+            raise RigtoolError(
+                f"The {self._analysis.estimator} estimator cannot honour this mask: its units share "
+                "one stimulus covariance, so a late one would count as silent before. Use the "
+                "adaptive estimator, or give only frames in which every unit is known."
+            )
+        _check_mask_order(mask, known_units=len(mapper.verdicts))
+        self._mapper, self._units = mapper, units
+
+        follows = np.pad(follows.ravel(), (0, len(frames) - follows.size), constant_values=True)
+        known_units = mask.sum(axis=1)
+        # A new stretch begins at the first frame, after each gap, and wherever a unit joins.
+        starts = np.flatnonzero(~follows | (np.diff(known_units, prepend=-1) > 0)).tolist()
+        for start, stop in itertools.pairwise([*starts, len(frames)]):
+            known_counts = counts[start:stop, : known_units[start]]
             # Copies, because the last few frames wait for a block and the caller may reuse arrays.
-            mapper.push(frames[start:stop].copy(), counts[start:stop], bool(follows[start]))
+            mapper.push(frames[start:stop].copy(), known_counts, bool(follows[start]))
         return self
 
     def fields(self) -> Fields:
         """Refit every unit, and return the result so far.
 
-        Units are named 1, 2, and so on, in the order of their columns.
+        Units are named 1, 2, and so on, in the order of their columns. One that has been masked
+        throughout is undecided, with a field of zeros.
         """
-        if self._mapper is None:
+        mapper = self._mapper
+        if mapper is None:
             raise RigtoolError("There is nothing to map yet. Call update first.")
-        self._mapper.finish()
-        units = [str(unit + 1) for unit in range(len(self._mapper.verdicts))]
-        return collect_fields(self._mapper, units, Grid.in_checks(*self._mapper.layout.shape[2:]))
+        mapper.finish()
+        if len(mapper.verdicts) < self._units:
+            mapper = copy.deepcopy(mapper)  # Those units must not join the real one before time.
+            mapper.add_units(self._units)
+        names = [str(unit + 1) for unit in range(self._units)]
+        return collect_fields(mapper, names, Grid.in_checks(*mapper.layout.shape[2:]))
+
+
+def _masked_counts(
+    counts: NDArray, mask: ArrayLike | None, frames: int
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return the counts and their mask, both as (frames, units). Masked values may be anything."""
+    if mask is None:
+        counts = as_counts(counts, frames)
+        return counts, np.broadcast_to(True, counts.shape)
+    mask = np.asarray(mask)
+    if mask.shape != counts.shape:
+        raise RigtoolError(
+            f"mask has shape {mask.shape}, but counts has {counts.shape}. Cut them alike."
+        )
+    if mask.dtype != bool:
+        raise RigtoolError(
+            f"mask holds {mask.dtype} values. Give booleans: True where the count is known."
+        )
+    counts = as_counts(np.where(mask, counts, np.zeros((), counts.dtype)), frames)
+    return counts, mask if mask.shape == counts.shape else mask.T.reshape(counts.shape)
+
+
+def _check_mask_order(mask: NDArray[np.bool_], known_units: int) -> None:
+    """Refuse a (frames, units) mask that is not a matter of adding columns as time goes on.
+
+    `known_units` is how many were known before its first frame.
+    """
+    was_known = np.vstack([np.arange(mask.shape[1]) < known_units, mask[:-1]])
+    if (lapses := was_known & ~mask).any():
+        frame, column = np.unravel_index(lapses.argmax(), lapses.shape)
+        raise RigtoolError(
+            f"mask makes unit {column + 1} unknown at frame {frame}, after it was known. A unit "
+            "can only be unknown before it first appears. Leave those frames out, with follows "
+            "False after them, or give that unit a FieldMapper of its own."
+        )
+    if (overtakes := mask[:, 1:] & ~mask[:, :-1]).any():
+        frame, column = np.unravel_index(overtakes.argmax(), overtakes.shape)
+        raise RigtoolError(
+            f"mask makes unit {column + 2} known at frame {frame}, before unit {column + 1}. Put "
+            "the columns of counts and mask in the order in which the units appear."
+        )

@@ -1,17 +1,18 @@
 """A recording's stimulus made ready for fitting: split into sets, and turned into model inputs."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
+from rigtool.fitting.late_units import Mask, usable_frames
 from rigtool.fitting.locate import locate
 from rigtool.fitting.samples import Inputs, Samples
 from rigtool.fitting.space import InputSpace, limited_window, whole_grid_window
-from rigtool.fitting.split import TRAINING, Split
+from rigtool.fitting.split import TRAINING, FrameLabels, Split
 from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.block import ROLES
@@ -44,12 +45,14 @@ class Dataset:
 
     Attributes:
         frames: (frames, rows, cols), in contrast.
+        labels: what `for_unit` needs, to split the frames again.
         feature: the name of the feature map, such as "luminance+edge".
         key: a digest that identifies the dataset in any process; computed if it is left empty.
             The names of saved fits depend on it.
     """
 
     frames: NDArray[np.float32]
+    labels: FrameLabels
     split: Split
     grid: Grid
     frame_rate_hz: float
@@ -63,6 +66,16 @@ class Dataset:
             for array in (self.split.key, self.split.role, self.split.sample, self.frames[0]):
                 digest.update(np.ascontiguousarray(array).data)
             object.__setattr__(self, "key", digest.hexdigest())
+
+    def for_unit(self, mask: Mask) -> "Dataset":
+        """Return the dataset of a unit: this one, or a new split of a late unit's usable frames.
+
+        Raises:
+            TooLittleData: too few of the unit's counts are known.
+        """
+        if mask.all():
+            return self
+        return replace(self, split=self.labels.split(usable_frames(mask)), key="")
 
     def locate_units(self, counts: NDArray) -> list[Box]:
         """Return the box in which to fit each unit of (frames, units) counts.

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rigtool.core.arrays import Floats, as_frames
-from rigtool.core.errors import RigtoolError
+from rigtool.core.errors import RigtoolError, TooLittleData
 from rigtool.core.patch import Patch
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import MEASURES
+from rigtool.fitting.late_units import Mask, usable_frames
 from rigtool.fitting.scoring import SCORES, ValidationRepeats, score_prediction
-from rigtool.fitting.split import VALIDATION, Split, split_recording
+from rigtool.fitting.split import VALIDATION, Split, label_frames
 from rigtool.fitting.unit import UnitFit, UnitModel
 from rigtool.mapping.measures.prediction_scores import paired_test
 from rigtool.session.header import Header
@@ -77,10 +78,16 @@ class Fit:
     """
 
     def __init__(
-        self, settings: FitSettings, unit: NDArray[np.str_], fits: list[UnitFit], data: Dataset
+        self,
+        settings: FitSettings,
+        unit: NDArray[np.str_],
+        fits: list[UnitFit],
+        masks: list[Mask],
+        data: Dataset,
     ) -> None:
         self._settings = settings
         self._fits = fits
+        self._masks = masks
         self._data = data
         self.unit = unit
         self.model = np.array([fit.result.model if fit.result else "" for fit in fits], dtype=str)
@@ -135,12 +142,16 @@ class Fit:
             stimulus: (frames, rows, cols) or (frames, bars), in contrast, on the session's grid.
 
         Returns:
-            (frames, units). A unit with no model is given its mean rate.
+            (frames, units). A unit with no model is given its mean rate over the frames where its
+            count is known, or NaN if there are none.
         """
         frames = check_stimulus(stimulus, self._data.frames.shape[1:])
         grey = np.zeros((self._data.lags - 1, *frames.shape[1:]), np.float32)
         padded = np.concatenate([grey, frames])
-        mean_rates = [fit.spikes / len(self._data.frames) for fit in self._fits]
+        mean_rates = [
+            fit.spikes / np.count_nonzero(mask) if mask.any() else np.nan
+            for fit, mask in zip(self._fits, self._masks, strict=True)
+        ]
         predicted = np.tile(mean_rates, (len(frames), 1))
         for unit, model in self._models():
             predicted[:, unit] = model.predict(padded, np.arange(len(grey), len(padded)))
@@ -151,7 +162,8 @@ class Fit:
 
         Returns:
             "difference", this fit's r less the other's; its standard error "se", by a paired
-            jackknife; and a two-sided "p". Each is (units,), and NaN where a model is missing.
+            jackknife; and a two-sided "p". Each is (units,), and NaN where a model is missing,
+            or where the two fits scored a late unit on different frames.
         """
         same_samples = np.array_equal(self._data.split.key, other._data.split.key)
         if not same_samples or not np.array_equal(self.unit, other.unit):
@@ -160,6 +172,9 @@ class Fit:
         for unit, (first, second) in enumerate(zip(self._fits, other._fits, strict=True)):
             if first.predicted is None or second.predicted is None or first.observed is None:
                 continue
+            usable = usable_frames(self._masks[unit])
+            if not np.array_equal(usable, usable_frames(other._masks[unit])):
+                continue
             values = paired_test(first.predicted, second.predicted, first.observed)
             rows[unit] = dict(zip(_COMPARISON_SCORES, values, strict=True))
         return _columns(_COMPARISON_SCORES, rows)
@@ -167,20 +182,21 @@ class Fit:
     def test(self, session: Recording | str | PathLike[str]) -> dict[str, Floats]:
         """Score the models on another session's validation set, for the units of the same name.
 
-        Frames that the models learned from are left out. Another grid is resampled to theirs.
+        Frames that a model learned from are left out, as are those where the unit's count is
+        unknown. Another grid is resampled to the models' own.
 
         Returns:
             Those of `scores` that need only a prediction. Each is (units,), and NaN for a unit that
-            has no model or is not in the other session.
+            has no model, is not in the other session, or has too few frames left there.
         """
         other = session if isinstance(session, Recording) else open_session(session)
         frames = self._frames_on_fitted_grid(other)
         other_names = other.unit.tolist()
         if not set(other_names) & set(self.unit.tolist()):
             raise RigtoolError("The two sessions have no unit's name in common.")
-        split = split_recording(other.stimulus, other.follows, self._data.lags, other.role)
-        unseen = _unseen_samples(split, self._data.split)
-        if unseen.sum() < _MIN_TEST_SAMPLES:
+        labels = label_frames(other.stimulus, other.follows, self._data.lags, other.role)
+        whole_split = labels.split()
+        if _unseen_samples(whole_split, self._data.split).sum() < _MIN_TEST_SAMPLES:
             raise RigtoolError(
                 "The other session's validation frames were all used to fit these models. "
                 "Test on another stimulus, or on one with another seed."
@@ -189,7 +205,15 @@ class Fit:
         for unit, model in self._models():
             if self.unit[unit] not in other_names:
                 continue
-            counts = other.counts[:, other_names.index(self.unit[unit])]
+            column = other_names.index(self.unit[unit])
+            counts, mask = other.counts[:, column], other.mask[:, column]
+            try:
+                split = whole_split if mask.all() else labels.split(usable_frames(mask))
+            except TooLittleData:
+                continue
+            unseen = _unseen_samples(split, self._data.for_unit(self._masks[unit]).split)
+            if unseen.sum() < _MIN_TEST_SAMPLES:
+                continue
             predicted = model.predict(frames, split.frame_index[unseen], tested=True)
             observed = split.mean_counts(counts)[unseen]
             repeats = ValidationRepeats(*split.repeat_counts(counts, unseen))

@@ -6,14 +6,17 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigtool.core.errors import RigtoolError, TooLittleData, suggest_name
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.fit import Fit
+from rigtool.fitting.late_units import group_by_usable_frames
 from rigtool.fitting.models.registry import candidates
 from rigtool.fitting.saved import SavedFits
-from rigtool.fitting.split import split_recording
+from rigtool.fitting.split import label_frames
 from rigtool.fitting.workers import FitTask, fit_locally, fit_on_cluster
+from rigtool.mapping.estimation.adaptive.window import Box
 from rigtool.session.header import Header
 from rigtool.session.recording import Recording, open_session
 from rigtool.session.store import session_folder
@@ -36,6 +39,9 @@ def fit_session(
     progress: Callable[[str], None] | None = None,
 ) -> Fit:
     """Fit and score a model for each unit of a session, as `rigtool fit` does.
+
+    A unit that appeared in mid-run is fitted and scored only on frames where `Recording.mask` says
+    that its count is known.
 
     Args:
         session: a `Recording`, or a session's folder. Each unit is saved in the folder as it
@@ -84,37 +90,58 @@ def fit_session(
     settings = _settings(header, models, lags=lags, feature=feature, resamplings=resamplings)
     columns = _unit_columns(recording, units)
 
-    split = split_recording(recording.stimulus, recording.follows, settings.lags, recording.role)
+    labels = label_frames(recording.stimulus, recording.follows, settings.lags, recording.role)
     data = Dataset(
         recording.stimulus,
-        split,
+        labels,
+        labels.split(),
         header.geometry.grid,
         recording.frame_rate_hz,
         settings.lags,
         settings.feature,
     )
-    counts = recording.counts
+    counts, mask = recording.counts, recording.mask
     saved = SavedFits(folder, settings, data.key)
-    fits = {unit: fit for unit in columns if (fit := saved.load(counts[:, unit]))}
+    fits = {unit: fit for unit in columns if (fit := saved.load(counts[:, unit], mask[:, unit]))}
     saved.save_arguments(block, spikes, None if units is None else recording.unit[columns].tolist())
     if remaining := [unit for unit in columns if unit not in fits]:
         done_already = f"; {len(fits)} are done already" if fits else ""
         report(f"Fitting {len(remaining)} unit(s){done_already}")
         tasks = [
-            FitTask(unit, counts[:, unit], box, models, settings.resamplings)
-            for unit, box in zip(remaining, data.locate_units(counts[:, remaining]), strict=True)
+            FitTask(unit, counts[:, unit], mask[:, unit], box, models, settings.resamplings)
+            for unit, box in _locate_by_group(data, counts, mask, remaining).items()
         ]
         results = fit_on_cluster(data, tasks, dask) if dask else fit_locally(data, tasks, jobs)
         start_s = time.monotonic()
         for done, (unit, fit) in enumerate(results, 1):
             fits[unit] = fit
-            saved.save(counts[:, unit], fit)
+            saved.save(counts[:, unit], mask[:, unit], fit)
             message = f"unit {recording.unit[unit]} is done: {len(fits)} of {len(columns)}"
             if done < len(remaining):
                 left_s = (time.monotonic() - start_s) / done * (len(remaining) - done)
                 message += f", about {left_s:.0f} s left"
             report(message)
-    return Fit(settings, recording.unit[columns], [fits[unit] for unit in columns], data)
+    masks = [mask[:, unit] for unit in columns]
+    return Fit(settings, recording.unit[columns], [fits[unit] for unit in columns], masks, data)
+
+
+def _locate_by_group(
+    data: Dataset, counts: NDArray, mask: NDArray[np.bool_], units: list[int]
+) -> dict[int, Box | None]:
+    """Return each unit's box, or None if it has too little known time to be fitted.
+
+    Units that use the same frames are located together, and are adjacent in the result. Fitted in
+    that order, they also share the covariance that a worker has cached.
+    """
+    boxes: dict[int, Box | None] = {}
+    for group in group_by_usable_frames(mask, units):
+        try:
+            group_data = data.for_unit(mask[:, group[0]])
+        except TooLittleData:
+            boxes |= dict.fromkeys(group)
+        else:
+            boxes.update(zip(group, group_data.locate_units(counts[:, group]), strict=True))
+    return boxes
 
 
 def _check_lengths(recording: Recording) -> None:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.errors import RigtoolError
@@ -17,6 +18,7 @@ from rigtool.core.files import atomic_write
 from rigtool.core.packing import UNPACKING_ERRORS, pack, unpack
 from rigtool.core.version import __version__
 from rigtool.fitting.description import FilterSet
+from rigtool.fitting.late_units import Mask
 from rigtool.fitting.models.base import FittedModel
 from rigtool.fitting.space import InputSpace
 from rigtool.fitting.unit import UnitFit, UnitModel
@@ -29,7 +31,7 @@ _ARGUMENTS_FILE = "last.json"
 
 
 class SavedFits:
-    """The saved fits of one dataset under one choice of settings, found by a unit's counts.
+    """The saved fits of one dataset under one choice of settings, found by a unit's known counts.
 
     Args:
         session: the session's folder. If it is None, nothing is saved or found.
@@ -42,11 +44,11 @@ class SavedFits:
         self._key = f"{__version__} {settings.model_dump_json()} {data_key}".encode()
         self._writable = True
 
-    def load(self, counts: NDArray) -> UnitFit | None:
+    def load(self, counts: NDArray, mask: Mask) -> UnitFit | None:
         """Return the fit of a unit's (frames,) counts; None if it is absent or damaged."""
         if not self._folder:
             return None
-        path = self._folder / self._file_name(counts)
+        path = self._folder / self._file_name(counts, mask)
         try:
             return _as_unit_fit(unpack(path.read_bytes()))
         except FileNotFoundError:
@@ -55,9 +57,9 @@ class SavedFits:
             logger.debug("Cannot read %s, so its unit will be fitted again: %r", path, error)
             return None
 
-    def save(self, counts: NDArray, fit: UnitFit) -> None:
+    def save(self, counts: NDArray, mask: Mask, fit: UnitFit) -> None:
         """Save the fit of a unit's (frames,) counts. A folder that is not writable only warns."""
-        self._write(self._file_name(counts), pack(fit, compress=True))
+        self._write(self._file_name(counts, mask), pack(fit, compress=True))
 
     def save_arguments(
         self, block: str | None, spikes: str | None, units: list[str] | None
@@ -66,8 +68,11 @@ class SavedFits:
         arguments = self._settings.model_dump() | {"block": block, "spikes": spikes, "units": units}
         self._write(_ARGUMENTS_FILE, json.dumps(arguments).encode())
 
-    def _file_name(self, counts: NDArray) -> str:
-        return hashlib.sha256(self._key + counts.tobytes()).hexdigest()[:24] + ".fit"
+    def _file_name(self, counts: NDArray, mask: Mask) -> str:
+        digest = hashlib.sha256(self._key + counts[mask].tobytes())
+        if not mask.all():
+            digest.update(b"mask" + np.packbits(mask).tobytes())
+        return digest.hexdigest()[:24] + ".fit"
 
     def _write(self, name: str, body: bytes) -> None:
         if not self._folder or not self._writable:

@@ -76,10 +76,75 @@ class Split:
         return complete, counts[frames].astype(np.float64)
 
 
-def split_recording(
+@dataclass(frozen=True)
+class FrameLabels:
+    """What each frame of a recording is, from which any part of it can be split cheaply.
+
+    All the arrays are (frames,).
+
+    Attributes:
+        position: where the frame is in the stimulus, as `find_positions` gives it.
+        protocol_role: an index into `ROLES`; `NO_ROLE` for a frame that is only history.
+        is_sample: whether the frame has a role, and a whole history with no gap in it.
+        history: a hash of the frame with its history.
+        unsigned_history: the same, but equal for a history and its negative.
+    """
+
+    lags: int
+    position: NDArray[np.intp]
+    protocol_role: NDArray[np.intp]
+    is_sample: NDArray[np.bool_]
+    history: Keys
+    unsigned_history: Keys
+
+    def split(self, usable: NDArray[np.bool_] | None = None) -> Split:
+        """Find the samples, and divide them into the three sets.
+
+        Args:
+            usable: (frames,), True where the count may be used; by default everywhere. The sets are
+                shared out among those frames alone. The others can still be their history.
+
+        Raises:
+            TooLittleData: a set would be too small.
+        """
+        lags, frames = self.lags, len(self.position)
+        if usable is None:
+            usable = np.ones(frames, bool)
+        in_usable_history = sliding_window_view(np.pad(usable, (0, lags - 1)), lags).any(axis=1)
+        placed = in_usable_history & (self.position >= 0)
+        role = np.full(frames, NO_ROLE)
+        if placed.any():
+            role[placed] = _assign_roles(self.position[placed], self.protocol_role[placed])
+
+        presented = np.flatnonzero(self.is_sample & usable)
+        # With the position added, a history that recurs by chance is not taken for a repeat.
+        _, first, inverse, presentations = np.unique(
+            self.history[presented] + self.position[presented].astype(np.uint64),
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        order = np.argsort(first)
+        frame_index = presented[first[order]]
+        sample = np.full(frames, -1)
+        sample[presented] = np.argsort(order)[inverse]
+
+        # A blank, or an onset that is never analysed, may be the history of any set.
+        same_role = sliding_window_view(role, lags) == role[lags - 1 :, np.newaxis]
+        only_history = sliding_window_view(self.protocol_role == NO_ROLE, lags)
+        in_one_set = (same_role | only_history).all(axis=1)[frame_index - lags + 1]
+        sample_role = np.where(in_one_set, role[frame_index], NO_ROLE)
+        for index, min_samples in _MIN_SAMPLES.items():
+            if (count := int((sample_role == index).sum())) < min_samples:
+                raise _too_short(f"{count} distinct frames for {ROLES[index]}, with {lags} lags")
+        key = self.unsigned_history[frame_index]
+        return Split(frame_index, sample_role, key, sample, presentations[order])
+
+
+def label_frames(
     frames: NDArray, follows: NDArray[np.bool_], lags: int, role_names: NDArray | None = None
-) -> Split:
-    """Find a recording's samples, and divide them into the three sets.
+) -> FrameLabels:
+    """Hash a recording's frames and find their repeats, which is the costly part of splitting it.
 
     Args:
         frames: (frames, rows, cols).
@@ -88,50 +153,28 @@ def split_recording(
             By default, all are for training, and the other two sets are taken from them.
 
     Raises:
-        TooLittleData: a set would be too small.
+        TooLittleData: there are too few frames for three sets.
     """
     if len(frames) < lags + sum(_MIN_SAMPLES.values()):
         raise _too_short(f"{len(frames)} frames")
     keys = frame_keys(frames)
     inverted = frame_keys(frames, -1.0)
-    position = find_positions(keys, inverted, follows)
     protocol_role = np.full(len(frames), TRAINING)
     if role_names is not None:
         has_role = [role_names == name for name in ROLES]
         protocol_role = np.select(has_role, range(len(ROLES)), NO_ROLE)
-    placed = position >= 0
-    role = np.full(len(frames), NO_ROLE)
-    if placed.any():
-        role[placed] = _assign_roles(position[placed], protocol_role[placed])
-
-    # The frames that present a sample: those with a role, and with no gap in their history.
-    presented = np.arange(lags - 1, len(frames))
     gaps = np.cumsum(~follows)
-    presented = presented[gaps[presented] == gaps[presented - lags + 1]]
-    presented = presented[protocol_role[presented] != NO_ROLE]
+    has_history = np.zeros(len(frames), bool)
+    has_history[lags - 1 :] = gaps[lags - 1 :] == gaps[: len(frames) - lags + 1]
     history = history_keys(keys, lags)
-    # With the position added, a history that recurs by chance is not taken for a repeat.
-    _, first, inverse, presentations = np.unique(
-        history[presented] + position[presented].astype(np.uint64),
-        return_index=True,
-        return_inverse=True,
-        return_counts=True,
+    return FrameLabels(
+        lags=lags,
+        position=find_positions(keys, inverted, follows),
+        protocol_role=protocol_role,
+        is_sample=has_history & (protocol_role != NO_ROLE),
+        history=history,
+        unsigned_history=np.minimum(history, history_keys(inverted, lags)),
     )
-    order = np.argsort(first)
-    frame_index = presented[first[order]]
-    sample = np.full(len(frames), -1)
-    sample[presented] = np.argsort(order)[inverse]
-
-    # A blank, or an onset that is never analysed, may be the history of any set.
-    same_role = sliding_window_view(role, lags) == role[lags - 1 :, np.newaxis]
-    only_history = sliding_window_view(protocol_role == NO_ROLE, lags)
-    in_one_set = (same_role | only_history).all(axis=1)[frame_index - lags + 1]
-    sample_role = np.where(in_one_set, role[frame_index], NO_ROLE)
-    for index, min_samples in _MIN_SAMPLES.items():
-        if (count := int((sample_role == index).sum())) < min_samples:
-            raise _too_short(f"{count} distinct frames for {ROLES[index]}, with {lags} lags")
-    key = np.minimum(history, history_keys(inverted, lags))[frame_index]
-    return Split(frame_index, sample_role, key, sample, presentations[order])
 
 
 def _assign_roles(position: NDArray[np.intp], protocol_role: NDArray) -> NDArray[np.intp]:

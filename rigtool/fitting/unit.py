@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
+from rigtool.core.errors import TooLittleData
 from rigtool.fitting import scoring
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.description import FilterSet, describe
 from rigtool.fitting.design import Design
+from rigtool.fitting.late_units import Mask, usable_frames
 from rigtool.fitting.models.base import FittedModel
 from rigtool.fitting.models.registry import MODELS
 from rigtool.fitting.space import InputSpace
@@ -20,6 +22,7 @@ from rigtool.mapping.measures.prediction_scores import correlation, paired_test
 SIGNIFICANT_P = 0.01
 """A model is taken to predict the response if the p of its validation r is below this."""
 
+_MIN_UNREMARKED_SHARE = 0.98  # A unit that uses less of the recording is given a remark.
 _SELECTION_FOLDS = 6  # The parts of the validation set, in `_cross_validated_prediction`.
 
 
@@ -63,7 +66,7 @@ class UnitFit:
     Saved fits store the fields by name.
 
     Attributes:
-        spikes: how many the unit fired.
+        spikes: how many the unit fired, in the frames where its count is known.
         result: None if the unit could not be fitted; a remark says why.
         scores: those of `scoring.SCORES` that it has.
         measures, curves: as `describe` gives them. The curve "ceiling" is `explainable_vaf`'s.
@@ -89,17 +92,41 @@ class UnitFit:
 
 
 def fit_unit(
-    data: Dataset, counts: NDArray, box: Box, models: list[str], resamplings: int
+    data: Dataset, counts: NDArray, mask: Mask, box: Box | None, models: list[str], resamplings: int
 ) -> UnitFit:
     """Fit some models to one unit, and score and describe the one with the highest validation r.
 
     Args:
-        counts: (frames,).
-        box: the part of the grid to fit in, for models that cannot use all of it.
+        data: the whole recording's dataset.
+        counts, mask: (frames,). A count is never read where the mask is False.
+        box: the part of the grid to fit in, for models that cannot use all of it; None for all.
         models: names in `MODELS`.
         resamplings: how often to resample the training set for the explainable VAF; 0 for no VAF.
     """
-    spikes = float(counts.sum())
+    spikes = float(counts[mask].sum())
+    duration_s = len(mask) / data.frame_rate_hz
+    try:
+        unit_data = data.for_unit(mask)
+    except TooLittleData:
+        known = f"its counts are known for {mask.mean() * duration_s:.1f} s of {duration_s:.1f} s"
+        return UnitFit(spikes, remarks=[f"too little known time to fit: {known}"])
+    fit = _fit_dataset(unit_data, counts, spikes, box, models, resamplings)
+    if (share := usable_frames(mask).mean()) < _MIN_UNREMARKED_SHARE:
+        fit.remarks.append(
+            f"it appeared late, so only {share * duration_s:.1f} s of {duration_s:.1f} s are used"
+        )
+    return fit
+
+
+def _fit_dataset(
+    data: Dataset,
+    counts: NDArray,
+    spikes: float,
+    box: Box | None,
+    models: list[str],
+    resamplings: int,
+) -> UnitFit:
+    """Do the work of `fit_unit`, on a dataset whose split holds only the unit's usable frames."""
     rate = data.split.mean_counts(counts)
     if reason := _unfittable_reason(rate, data.split):
         return UnitFit(spikes, remarks=[reason])

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.core.parent import end_with_parent
 from rigtool.fitting.dataset import Dataset, release_memory
+from rigtool.fitting.late_units import Mask
 from rigtool.fitting.unit import UnitFit, fit_unit
 from rigtool.mapping.estimation.adaptive.window import Box
 
@@ -35,7 +36,8 @@ class FitTask:
 
     unit: int
     counts: NDArray
-    box: Box
+    mask: Mask
+    box: Box | None
     models: list[str]
     resamplings: int
 
@@ -43,7 +45,8 @@ class FitTask:
 def run_task(data: Dataset, task: FitTask) -> tuple[int, UnitFit]:
     """Fit one unit on one BLAS thread, so that the result does not depend on where it ran."""
     with threadpool_limits(1):
-        return task.unit, fit_unit(data, task.counts, task.box, task.models, task.resamplings)
+        fit = fit_unit(data, task.counts, task.mask, task.box, task.models, task.resamplings)
+    return task.unit, fit
 
 
 def fit_locally(

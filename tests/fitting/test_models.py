@@ -6,7 +6,7 @@ import pytest
 import rigtool
 from rigtool.fitting.fit import fit_internals
 from rigtool.fitting.models.registry import MODELS
-from rigtool.fitting.split import VALIDATION, split_recording
+from rigtool.fitting.split import VALIDATION, label_frames
 from tests import cells
 from tests.helpers import cosine, noise
 
@@ -94,7 +94,7 @@ def test_the_scored_model_never_sees_the_validation_set(recording, model):
         name: getattr(recording, name)[:1500] for name in ("stimulus", "counts", "follows", "role")
     }
     short = replace(recording, **parts)
-    split = split_recording(short.stimulus, short.follows, 4)
+    split = label_frames(short.stimulus, short.follows, 4).split()
     counts = short.counts.copy()
     held_out = split.frame_index[split.role == VALIDATION]
     counts[held_out] = counts[held_out[::-1]]

@@ -4,14 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigtool import RigtoolError
-from rigtool.fitting.split import TRAINING, VALIDATION, split_recording
+from rigtool.fitting.split import TRAINING, VALIDATION, label_frames
 from tests.helpers import noise
 
 LAGS = 4
 
 
-def split_of(frames, follows=None):
-    return split_recording(frames, np.arange(len(frames)) > 0 if follows is None else follows, LAGS)
+def split_of(frames, follows=None, usable=None):
+    if follows is None:
+        follows = np.arange(len(frames)) > 0
+    return label_frames(frames, follows, LAGS).split(usable)
 
 
 def roles_that_saw(split, shown):
@@ -35,6 +37,18 @@ def test_no_image_is_in_two_sets_however_its_trials_are_shuffled_or_dropped(seed
     split = split_of(noise(800, grid, seed)[shown], follows)
     assert max(map(len, roles_that_saw(split, shown))) == 1
     assert np.median(split.trial_responses) == 3
+
+
+@given(st.integers(0, 99), st.integers(1, 1500))
+def test_a_split_of_the_later_frames_keeps_the_sets_apart_and_the_earlier_out(seed, start):
+    trials = np.random.default_rng(seed).permutation(np.tile(np.arange(8), 3))
+    shown = (100 * trials[:, None] + np.arange(100)).ravel()
+    shown = np.append(shown, np.arange(800))
+    follows = np.append(False, np.diff(shown) == 1)
+    split = split_of(noise(800, (5, 5), seed)[shown], follows, np.arange(len(shown)) >= start)
+    assert max(map(len, roles_that_saw(split, shown))) == 1
+    assert (split.sample[:start] == -1).all()
+    np.testing.assert_array_equal(split.trial_responses, np.bincount(split.sample + 1)[1:])
 
 
 def test_an_inverted_repeat_is_not_new_and_is_not_averaged_in():
