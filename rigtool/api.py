@@ -181,9 +181,9 @@ class FieldMapper:
         check_analysis(grid, mapper.layout.lags, units, mapper.layout.features)
         if self._analysis.estimator != "adaptive" and not mask.all():
             raise RigtoolError(
-                f"The {self._analysis.estimator} estimator cannot honour this mask: its units share "
-                "one stimulus covariance, so a late one would count as silent before. Use the "
-                "adaptive estimator, or give only frames in which every unit is known."
+                f"The {self._analysis.estimator} estimator cannot honour this mask: its units "
+                "share one stimulus covariance, so a late one would count as silent before. Use "
+                "the adaptive estimator, or give only frames in which every unit is known."
             )
         _check_mask_order(mask, known_units=len(mapper.verdicts))
         self._mapper, self._units = mapper, units

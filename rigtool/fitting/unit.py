@@ -110,7 +110,10 @@ def fit_unit(
     except TooLittleData:
         known = f"its counts are known for {mask.mean() * duration_s:.1f} s of {duration_s:.1f} s"
         return UnitFit(spikes, remarks=[f"too little known time to fit: {known}"])
-    fit = _fit_dataset(unit_data, counts, spikes, box, models, resamplings)
+    try:
+        fit = _fit_dataset(unit_data, counts, spikes, box, models, resamplings)
+    except np.linalg.LinAlgError:  # A jackknife can diverge, with fewer samples than weights.
+        fit = UnitFit(spikes, remarks=["no model: the data are too few, or degenerate"])
     if (share := usable_frames(mask).mean()) < _MIN_UNREMARKED_SHARE:
         fit.remarks.append(
             f"it appeared late, so only {share * duration_s:.1f} s of {duration_s:.1f} s are used"

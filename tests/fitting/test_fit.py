@@ -1,3 +1,5 @@
+import hashlib
+
 import numpy as np
 import pytest
 
@@ -85,6 +87,14 @@ def test_a_killed_fit_goes_on_and_leaves_no_worker(cli, launch, tmp_path):
     assert all(path.stat().st_mtime_ns == kept[path] for path in kept if path != damaged)
     alone = rigtool.fit_session(rigtool.open_session(folder), "sta", lags=4, units=["1"])
     np.testing.assert_array_equal(np.load("f.npz")["rf"][0], alone.rf[0])
+
+
+def test_a_fit_is_saved_under_the_name_that_the_first_release_gave_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("rigtool.fitting.saved.__version__", "0.1.0")
+    bits = np.unpackbits(np.frombuffer(hashlib.shake_128().digest(1000), np.uint8))
+    frames = bits.reshape(-1, 8) * 2.0 - 1
+    rigtool.fit_session(cells.session(tmp_path, frames, frames[:, 0] > 0), "sta", lags=2, jobs=1)
+    assert [path.name for path in tmp_path.glob("fits/*.fit")] == ["3dafc565209017050a5eca0e.fit"]
 
 
 def test_a_dask_cluster_gives_the_same_fit(session):

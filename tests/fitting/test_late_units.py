@@ -8,11 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rigtool
+from rigtool.core.events import BinnedFrames
 from rigtool.core.packing import pack
 from rigtool.fitting import fitter, samples
+from rigtool.fitting.description import describe
 from rigtool.fitting.fit import fit_internals
 from rigtool.fitting.late_units import usable_frames
 from rigtool.fitting.models.registry import MODELS
+from rigtool.session.header import Header
+from rigtool.session.writer import SessionWriter
+from rigtool.settings.geometry import Geometry
 from tests import cells
 from tests.helpers import cosine, noise
 
@@ -109,6 +114,20 @@ def test_too_little_known_time_gives_a_remark_and_the_known_mean_rate(tmp_path):
     assert np.isnan(predicted[2])
 
 
+def test_a_unit_whose_fit_breaks_down_does_not_stop_the_others(recording, monkeypatch):
+    """Whether a real jackknife diverges depends on rounding, so its failure is imitated."""
+
+    def describe_or_fail(fitted, space, all_samples, grid):
+        if len(all_samples) < HALF:
+            raise np.linalg.LinAlgError("SVD did not converge")
+        return describe(fitted, space, all_samples, grid)
+
+    monkeypatch.setattr("rigtool.fitting.unit.describe", describe_or_fail)
+    result = fit(appearing_at(recording, [HALF, 0]), "dsta")
+    assert result.model.tolist() == ["", "dsta"]
+    assert result.remarks[0][0] == "no model: the data are too few, or degenerate"
+
+
 def test_noise_ceilings_count_only_the_known_repeats(tmp_path):
     shown = np.concatenate([np.r_[300 + 400 * n : 700 + 400 * n, 0:300] for n in range(12)])
     whole = twins(tmp_path, noise(5100, GRID)[shown])
@@ -179,6 +198,27 @@ def test_a_saved_fit_is_found_only_under_its_own_mask(tmp_path, monkeypatch):
     assert units_fitted(late) == ["2"]
     assert units_fitted(appearing_at(whole, [0, 1500], masked_value=7.0)) == []
     assert units_fitted(appearing_at(whole, [0, 1000])) == ["2"]
+
+
+def test_a_stored_session_with_late_units_is_fitted_and_reported(cli, tmp_path):
+    frames = noise(3000, GRID).astype("f4")
+    counts = cells.spikes(*[cells.simple(frames, TRUTH)] * 3).astype("f4")
+    header = Header(mode="import", geometry=Geometry(rows=1, cols=10), frame_rate_hz=60)
+    with SessionWriter(tmp_path / "s", header) as writer:
+        for start, stop, units in [(0, 1500, "a"), (1500, 2940, "ab"), (2940, 3000, "abc")]:
+            arrays = (
+                np.arange(start, stop) / 60,
+                frames[start:stop],
+                counts[start:stop, : len(units)],
+            )
+            writer.append(BinnedFrames(*arrays, list(units), start > 0, end_s=stop / 60))
+    code, out, err = cli("fit", tmp_path / "s", "--model", "sta", "--lags", 4, "--jobs", 1)
+    assert code == 0, err
+    assert "only 22.4 s of 50.0 s are used" in out
+    assert "unit c: too little known time" in out
+    code, _, err = cli("report", tmp_path / "s")
+    assert code == 0, err
+    assert "too little known time" in (tmp_path / "s" / "report.html").read_text("utf-8")
 
 
 def test_other_processes_give_the_same_fits(recording):
