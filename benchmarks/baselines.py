@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.cells import cosines
-from rigtool.mapping.estimation.lags import design
+from rigtool.mapping.estimation.lags import design_matrix
 
 _FRAMES_AT_ONCE = 4096
 
@@ -21,7 +21,7 @@ def _sums(
     for end in ends:
         for first in range(start, end, _FRAMES_AT_ONCE):
             last = min(end, first + _FRAMES_AT_ONCE)
-            x = design(frames[first + 1 - lags : last], lags).astype(np.float32)
+            x = design_matrix(frames[first + 1 - lags : last], lags).astype(np.float32)
             cross += counts[first:last].T.astype(np.float32) @ x
             total += x.sum(axis=0)
             if with_gram:

@@ -58,5 +58,5 @@ def _overslept(count: int = 1800) -> float:
     counter = RefreshCounter(RefreshRate(60.0, vsync=False), time.perf_counter())
     for _ in range(count):
         time.sleep(max(0.0, counter.next_s - time.perf_counter()))
-        counter.count(time.perf_counter())
+        counter.count_flip(time.perf_counter())
     return counter.number / count - 1

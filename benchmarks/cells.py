@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from rigtool.mapping.estimation.lags import filter_output
 from rigtool.settings.stimulus import KINDS
-from rigtool.simulation.neurons.filters import blob, gabor
+from rigtool.simulation.neurons.filters import gabor, gaussian
 
 RATE_HZ = 75.0
 GRID = (16, 16)
@@ -42,14 +42,14 @@ def make_filter(shape: str, random: np.random.Generator, grid: tuple[int, int] =
         speed, envelope = draw(0.6, 1.1), np.exp(-0.5 * ((lags - peak - 0.7) / (1.5 * width)) ** 2)
         rf = np.stack([envelope[lag] * stripes(speed * lag) for lag in lags])
     elif shape == "centre-surround":
-        rf = np.multiply.outer(course(), blob(grid, tuple(centre), 0.55 * sd))
-        surround = blob(grid, tuple(centre), draw(1.2, 1.8) * sd)
+        rf = np.multiply.outer(course(), gaussian(grid, tuple(centre), 0.55 * sd))
+        surround = gaussian(grid, tuple(centre), draw(1.2, 1.8) * sd)
         rf -= draw(0.6, 1) * np.multiply.outer(course(draw(0, 1)), surround)
     elif shape == "two lobes":
         turn = np.radians(angle)
         apart = draw(3, 5) * np.array([np.cos(turn), np.sin(turn)])
         middle = centre + ((np.array(grid) - 1) / 2 - centre) * (0.7 if max(grid) <= 16 else 0)
-        first, second = (blob(grid, tuple(middle + s * apart), 0.65 * sd) for s in (1, -1))
+        first, second = (gaussian(grid, tuple(middle + s * apart), 0.65 * sd) for s in (1, -1))
         rf = np.multiply.outer(course(), first)
         rf += random.choice([-1, 1]) * draw(0.5, 1) * np.multiply.outer(course(draw(0, 1)), second)
     else:

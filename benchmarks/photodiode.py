@@ -20,7 +20,7 @@ SCAN_DELAY_S, BURST_S = 0.006, 1024 / 44100
 
 
 @dataclass(frozen=True)
-class Showing:
+class ModelRecording:
     """A recording's events, with the truth of each of the monitor's refreshes.
 
     Attributes:
@@ -33,14 +33,14 @@ class Showing:
     filters: np.ndarray
 
 
-def show(
+def record_model_rig(
     settings: EmulatorSettings,
     seconds: float,
     dropped: float,
     noticed: bool = True,
     cells: int = 0,
     seed: int = 0,
-) -> Showing:
+) -> ModelRecording:
     """A dropped frame that is not `noticed` is learned of one to three flips too late."""
     random, code, count = np.random.default_rng(seed), patch_code(seed), round(seconds * RATE_HZ)
     images = random.choice(np.float32([-1, 1]), (count, *GRID))
@@ -63,7 +63,7 @@ def show(
     edges = sorted(
         e
         for t, image in zip(lit_s, on_screen, strict=True)
-        for e in monitor.refresh(t, bits[image])
+        for e in monitor.edges_of_refresh(t, bits[image])
     )
     edges_s, rising = acquired(np.array([t for t, _ in edges])), np.array([up for _, up in edges])
     onset_s, frames, filters = (
@@ -98,7 +98,7 @@ def show(
         timed.append(
             (received_s, Spikes(seq, received_s, end_s, end_s, names, unit[fired], spikes_s[fired]))
         )
-    return Showing(
+    return ModelRecording(
         [event for _, event in sorted(timed, key=lambda pair: pair[0])], onset_s, frames, filters
     )
 
@@ -108,41 +108,46 @@ def align(events: list[Event]) -> tuple[list[BinnedFrames], Aligner]:
     return [part for event in events for part in aligner.push(event)], aligner
 
 
-def judge(showing: Showing, binned: list[BinnedFrames]) -> tuple[float, float]:
+def timing_scores(recording: ModelRecording, binned: list[BinnedFrames]) -> tuple[float, float]:
     """The share of the frames used that are right and within 0.5 ms; and the share that is used."""
     onset_s = np.concatenate([part.onset_s for part in binned])
-    slot = np.searchsorted(showing.onset_s, onset_s - 0.5 / RATE_HZ).clip(
-        0, len(showing.onset_s) - 1
+    slot = np.searchsorted(recording.onset_s, onset_s - 0.5 / RATE_HZ).clip(
+        0, len(recording.onset_s) - 1
     )
-    same = (np.concatenate([part.frames for part in binned]) == showing.frames[slot]).all(
+    same = (np.concatenate([part.frames for part in binned]) == recording.frames[slot]).all(
         axis=(1, 2)
     )
-    return float(np.mean(same & (np.abs(onset_s - showing.onset_s[slot]) < 5e-4))), len(
+    return float(np.mean(same & (np.abs(onset_s - recording.onset_s[slot]) < 5e-4))), len(
         binned
-    ) / len(showing.frames)
+    ) / len(recording.frames)
 
 
 def measure() -> Iterator[Row]:
     clean = _accuracy(
-        showing := show(EmulatorSettings(drift_ppm=0), 120, 0.0, cells=5), align(showing.events)[0]
+        recording := record_model_rig(EmulatorSettings(drift_ppm=0), 120, 0.0, cells=5),
+        align(recording.events)[0],
     )
     for monitor in ("crt", "lcd"):
-        showing = show(EmulatorSettings(monitor=monitor, **FAULTS), 120, 0.01, cells=5)
-        binned = align(showing.events)[0]
-        (right, used), loss = judge(showing, binned), clean - _accuracy(showing, binned)
+        recording = record_model_rig(
+            EmulatorSettings(monitor=monitor, **FAULTS), 120, 0.01, cells=5
+        )
+        binned = align(recording.events)[0]
+        (right, used), loss = timing_scores(recording, binned), clean - _accuracy(recording, binned)
         name = f"faulty photodiode, {monitor.upper()}"
         yield Row(f"{name}: frames right, within 0.5 ms", f"{right:.2%}", "≥ 99.9%", right >= 0.999)
         yield Row("… frames used", f"{used:.1%}", "≥ 95%", used >= 0.95)
         yield Row("… cosine below a clean run's", f"{loss:.3f}", "≤ 0.02", loss <= 0.02)
-        showing = show(EmulatorSettings(monitor=monitor, **FAULTS), 300, 0.01, noticed=False)
-        right, used = judge(showing, align(showing.events)[0])
+        recording = record_model_rig(
+            EmulatorSettings(monitor=monitor, **FAULTS), 300, 0.01, noticed=False
+        )
+        right, used = timing_scores(recording, align(recording.events)[0])
         yield Row("… if the driver reports each drop late: right; used", f"{right:.2%}; {used:.1%}")
 
 
-def _accuracy(showing: Showing, binned: list[BinnedFrames]) -> float:
+def _accuracy(recording: ModelRecording, binned: list[BinnedFrames]) -> float:
     frames, counts = (
         np.concatenate([getattr(p, name) for p in binned]) for name in ("frames", "counts")
     )
     mapper = FieldMapper(RATE_HZ, lags=LAGS, compare=False)
     rf = mapper.update(frames, counts, [part.follows for part in binned]).fields().rf
-    return float(np.median(cosines(rf, showing.filters)))
+    return float(np.median(cosines(rf, recording.filters)))

@@ -65,9 +65,9 @@ def measure() -> Iterator[Row]:
     )
 
 
-def _addresses(leader: int) -> Addresses:
+def _addresses(controller: int) -> Addresses:
     while True:
-        for child in psutil.Process(leader).children():
+        for child in psutil.Process(controller).children():
             if "display" in (arguments := child.cmdline()):
                 return json.loads(arguments[-1])["addresses"]
         time.sleep(0.1)

@@ -37,7 +37,7 @@ _MAPPED_AT_ONCE = 6
 def auto_for(kind: str, seed: int, limit_s: float) -> Protocol:
     """The cells prefer 0.1 to 0.8 cycles a degree, as those of cat areas 17 and 18 do."""
     neuron = [f"neuron.kind={kind}", f"neuron.seed={seed}", "neuron.frequency_cpd=[0.1, 0.8]"]
-    return load_protocol("auto", [*neuron, f"duration_s={limit_s}"]).seeded(seed)
+    return load_protocol("auto", [*neuron, f"duration_s={limit_s}"]).with_seed(seed)
 
 
 class Judge:
@@ -46,7 +46,7 @@ class Judge:
     def __init__(self, cell: ScreenCell) -> None:
         right, up = SCREEN.centres() - np.array([[[cell.x_deg]], [[cell.y_deg]]])
         waves, courses = (
-            cell.waves(right, up),
+            cell.spatial_weights(right, up),
             with_lags(time_courses(cell, RATE_HZ)[..., None, None], LAGS),
         )
         self._maps, self._courses = np.stack([waves.real, waves.imag]), courses[..., 0, 0]

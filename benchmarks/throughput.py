@@ -73,12 +73,12 @@ def measure() -> Iterator[Row]:
 
 def _watch(run: subprocess.Popen) -> dict[str, list[float]]:
     """Each process' memory, once a second, until the display has ended."""
-    leader = psutil.Process(run.pid)
+    controller = psutil.Process(run.pid)
     memory_mb: dict[str, list[float]] = {"recorder": [], "display": [], "engine": []}
     while run.poll() is None:
         with suppress(psutil.Error, IndexError):
-            found = {"recorder": leader} | {
-                child.cmdline()[4]: child for child in leader.children()
+            found = {"recorder": controller} | {
+                child.cmdline()[4]: child for child in controller.children()
             }
             if memory_mb["display"] and "display" not in found:
                 break
@@ -91,13 +91,13 @@ def _watch(run: subprocess.Popen) -> dict[str, list[float]]:
 def _read(session: Path) -> tuple[int, int, list[float], int]:
     """The emulator numbers every message, so a gap in `seq` shows any that was lost."""
     spikes = lost = dropped = 0
-    work_s, seq, showing = [], -1, False
+    work_s, seq, is_stimulus_up = [], -1, False
     with SessionReader(session) as reader:
         for event in reader.events():
             if isinstance(event, Spikes):
-                spikes += len(event.times_s) * showing
+                spikes += len(event.times_s) * is_stimulus_up
                 lost, seq = lost + event.seq - seq - 1, event.seq
-            elif isinstance(event, Flip) and (showing := event.frame is not None):
+            elif isinstance(event, Flip) and (is_stimulus_up := event.frame is not None):
                 work_s.append(event.work_s)
                 dropped = event.dropped
     return spikes, lost, work_s, dropped

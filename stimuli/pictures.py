@@ -27,7 +27,7 @@ MAX_CACHED_PHOTOGRAPHS = 16
 _MAX_SIDE_PX = 1536
 
 
-def counting_order(name: str) -> str:
+def natural_sort_key(name: str) -> str:
     """Return a sort key that puts frame2 before frame10."""
     return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
 
@@ -48,7 +48,7 @@ def picture_files(folder: Path) -> list[Path]:
             Image.open(path).close()
         except (OSError, Image.DecompressionBombError) as error:
             raise _unreadable(path, error) from error
-    return sorted(files, key=lambda path: counting_order(path.name))
+    return sorted(files, key=lambda path: natural_sort_key(path.name))
 
 
 def read_picture(path: Path) -> Picture:

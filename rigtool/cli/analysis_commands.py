@@ -12,8 +12,8 @@ from rigtool.core.errors import RigtoolError, TooLittleData
 from rigtool.core.files import atomic_write, check_writable
 from rigtool.fitting.fit import Fit, check_stimulus
 from rigtool.fitting.fitter import fit_session
-from rigtool.fitting.models.registry import candidates
-from rigtool.fitting.saved import last_fit
+from rigtool.fitting.models.registry import parse_model_names
+from rigtool.fitting.saved import last_fit_arguments
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import Location
 from rigtool.session.header import Header
@@ -38,7 +38,7 @@ def fit(options: Namespace) -> None:
     if options.export:
         check_writable(options.export, ".npz")
     if options.against:
-        candidates(options.against)  # Raises if there is no such model.
+        parse_model_names(options.against)  # Raises if there is no such model.
     test_session = options.test
     if options.test_block and not test_session:
         test_session = options.session
@@ -78,7 +78,9 @@ def report(options: Namespace) -> None:
 
     folder = session_folder(options.session)
     SessionReader(folder, options.spikes).close()  # Raises if the session or spikes are missing.
-    defaults: dict[str, Any] = {"model": options.model} if options.model else last_fit(folder)
+    defaults: dict[str, Any] = (
+        {"model": options.model} if options.model else last_fit_arguments(folder)
+    )
     if options.spikes and options.spikes != (defaults.get("spikes") or LIVE):
         defaults.pop("units", None)  # The last fit's units belong to another set of spikes.
     spikes = options.spikes or defaults.get("spikes")

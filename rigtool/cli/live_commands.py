@@ -127,7 +127,7 @@ def preview(options: Namespace) -> None:
     """List a protocol's blocks, and show or draw them."""
     from rigtool.run.preview import preview_plan
 
-    protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
+    protocol = load_protocol(options.protocol, options.set).with_seed(options.seed)
     rig = read_toml(Rig, options.rig) if options.rig else SIMULATED_RIG
     if options.picture:
         check_writable(options.picture, ".png")
@@ -150,7 +150,7 @@ def _analysis(recorded: AnalysisSettings, options: Namespace) -> AnalysisSetting
 
 def _protocol(options: Namespace) -> Protocol:
     """Load the protocol, with the command line's changes."""
-    protocol = load_protocol(options.protocol, options.set).seeded(options.seed)
+    protocol = load_protocol(options.protocol, options.set).with_seed(options.seed)
     changes: dict[str, Any] = {
         "analysis": _analysis(protocol.analysis, options),
         "neuron": with_changes(

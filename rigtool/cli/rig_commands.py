@@ -11,7 +11,7 @@ from rigtool.cli.listen import listen_to
 from rigtool.core.console import Interrupts
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.core.files import check_writable
-from rigtool.core.limits import MOST_UNITS
+from rigtool.core.limits import MAX_UNITS
 from rigtool.rig.bus.keys import write_keys
 from rigtool.run.children import ON_THE_RIG, need_screen
 from rigtool.run.plan import RunPlan
@@ -89,7 +89,7 @@ def emulate(options: Namespace) -> None:
             f"The emulator can be {' or '.join(OPEN_EPHYS)}, but not {settings.source}."
         )
     playback = PlaybackFeed(options.recording) if options.recording else None
-    feed: Feed = playback or SpontaneousFeed(math.ceil(min(options.units, MOST_UNITS)))
+    feed: Feed = playback or SpontaneousFeed(math.ceil(min(options.units, MAX_UNITS)))
     faults = rig.emulator if rig else EmulatorSettings()
     photodiode = rig.photodiode if rig else None
     emulator = OpenEphysEmulator(settings, photodiode, faults, feed, chatter=not playback)

@@ -120,13 +120,13 @@ class BinnedFrames:
         """The bin edges, (frames + 1,): every frame's onset, then the last frame's end."""
         return np.append(self.onset_s, self.end_s)
 
-    def later_by(self, shift_s: float) -> "BinnedFrames":
+    def shifted_by(self, shift_s: float) -> "BinnedFrames":
         """Return these frames with `shift_s` added to their times."""
         if not shift_s:
             return self
         return replace(self, onset_s=self.onset_s + shift_s, end_s=self.end_s + shift_s)
 
-    def part(self, start: int, stop: int) -> "BinnedFrames":
+    def slice_frames(self, start: int, stop: int) -> "BinnedFrames":
         """Return the frames from index `start` up to, but not including, `stop`."""
         return replace(
             self,

@@ -43,30 +43,30 @@ class Grid:
         return cls(rows, cols, (1.0, 1.0), (cols / 2, rows / 2), unit="checks")
 
     @property
-    def turn(self) -> Floats:
+    def rotation_matrix(self) -> Floats:
         """The (2, 2) rotation matrix from (right, up) on the grid to (right, up) on the screen."""
         angle = math.radians(self.rotation_deg)
         cos, sin = math.cos(angle), math.sin(angle)
         return np.array([[cos, -sin], [sin, cos]])
 
-    def named(self, measure: str) -> str:
+    def measure_name(self, measure: str) -> str:
         """Return a measure's name in this grid's unit: "x_deg" may become "x_checks"."""
         if self.unit == "deg":
             return measure
         name = re.sub(r"(\b|_)(x|y|size|width|length)_deg$", r"\1\2_checks", measure)
         return name.replace("_cpd", "_per_check")
 
-    def places(self, patch: Patch) -> Floats:
+    def check_positions(self, patch: Patch) -> Floats:
         """Return the screen position of each check of a patch, row by row: (2, checks)."""
         rows, cols = np.indices(patch.weights.shape[-2:]).reshape(2, -1)
         right = (patch.left + cols - (self.cols - 1) / 2) * self.check[0]
         up = ((self.rows - 1) / 2 - patch.top - rows) * self.check[1]
-        return self.turn @ np.array([right, up]) + np.array(self.centre)[:, np.newaxis]
+        return self.rotation_matrix @ np.array([right, up]) + np.array(self.centre)[:, np.newaxis]
 
     def centres(self) -> Floats:
         """Return the screen position of every check's centre: (2, rows, cols)."""
         whole_grid = Patch(np.empty((self.rows, self.cols)))
-        return self.places(whole_grid).reshape(2, self.rows, self.cols)
+        return self.check_positions(whole_grid).reshape(2, self.rows, self.cols)
 
     def checks_at(self, positions: NDArray) -> NDArray[np.intp]:
         """Return the flat index of the check at each screen position, or -1 off the grid.
@@ -75,7 +75,7 @@ class Grid:
             positions: (2, ...). The result has shape (...).
         """
         offsets = positions - np.reshape(self.centre, (2, *[1] * (positions.ndim - 1)))
-        right, up = np.tensordot(self.turn.T, offsets, 1)
+        right, up = np.tensordot(self.rotation_matrix.T, offsets, 1)
         col = np.floor(right / self.check[0] + self.cols / 2).astype(int)
         row = np.floor(self.rows / 2 - up / self.check[1]).astype(int)
         inside = (col >= 0) & (col < self.cols) & (row >= 0) & (row < self.rows)
@@ -93,7 +93,9 @@ class Grid:
         ]
         # Each sample point's offset from its check's centre: in checks, then on the screen.
         steps = np.meshgrid(*((np.arange(count) + 0.5) / count - 0.5 for count in samples_per_side))
-        offsets = self.turn @ (np.reshape(steps, (2, -1)) * np.reshape(self.check, (2, 1)))
+        offsets = self.rotation_matrix @ (
+            np.reshape(steps, (2, -1)) * np.reshape(self.check, (2, 1))
+        )
         source_checks = source.checks_at(centres[:, :, np.newaxis] + offsets[:, np.newaxis])
         inside = source_checks >= 0
         indices = np.nonzero(inside)[0], source_checks[inside]

@@ -7,13 +7,13 @@ from rigtool.core.errors import RigtoolError
 MAX_SIDE = 512
 """The side of the largest square grid. A longer, thinner grid may have as many checks in all."""
 MAX_LAGS = 256
-MOST_UNITS = 4096
+MAX_UNITS = 4096
 MAX_BYTES = 16 * 10**9
 """The memory allowed for one array, and for one analysis."""
 MAX_TEXT_BYTES = 10**9
 
 DEFAULT_GRID = (16, 16)
-USUAL_LAGS = 8
+DEFAULT_LAGS = 8
 
 # Parsing a text file takes about this many times its size in memory.
 _BYTES_PER_TEXT_BYTE = 15
@@ -45,8 +45,8 @@ def check_analysis(grid: tuple[int, int], lags: int, units: int = 1, features: i
         limit, remedy = f"{MAX_SIDE} x {MAX_SIDE} checks", "Use a coarser grid."
     elif lags > MAX_LAGS:
         limit, remedy = f"{MAX_LAGS} lags", "Use fewer lags, or longer frames."
-    elif units > MOST_UNITS:
-        limit, remedy = f"{MOST_UNITS} units", "Use fewer units at a time."
+    elif units > MAX_UNITS:
+        limit, remedy = f"{MAX_UNITS} units", "Use fewer units at a time."
     elif needed > MAX_BYTES:
         limit, remedy = format_bytes(MAX_BYTES), "Use fewer lags or units, or a coarser grid."
     else:
@@ -59,7 +59,7 @@ def check_analysis(grid: tuple[int, int], lags: int, units: int = 1, features: i
 
 def check_units(count: int) -> None:
     """Raise `RigtoolError` if there are too many units. For use before the grid is known."""
-    check_analysis(DEFAULT_GRID, USUAL_LAGS, count)
+    check_analysis(DEFAULT_GRID, DEFAULT_LAGS, count)
 
 
 def check_array(what: object, shape: tuple[int, ...], item_bytes: int) -> None:

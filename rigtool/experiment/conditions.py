@@ -8,7 +8,7 @@ from rigtool.experiment.stimulus_placer import StimulusPlacer
 from rigtool.experiment.trial_log import TrialLog
 from rigtool.settings.block import Block
 from rigtool.settings.protocol import Protocol
-from rigtool.settings.stimulus import StimulusSettings, stimulus_from
+from rigtool.settings.stimulus import StimulusSettings, stimulus_from_table
 
 
 def first_stimulus(protocol: Protocol, placer: StimulusPlacer) -> StimulusSettings:
@@ -18,7 +18,7 @@ def first_stimulus(protocol: Protocol, placer: StimulusPlacer) -> StimulusSettin
     """
     blocks = [block for block in protocol.blocks if block.stimulus]
     block = next((block for block in blocks if block_use(block) == MAP), blocks[0])
-    _, stimulus = block.conditions(placer.as_written(block, block))[0]
+    _, stimulus = block.conditions(placer.unsteered(block, block))[0]
     return stimulus
 
 
@@ -51,7 +51,9 @@ def build_conditions(
     use = block_use(block)
     header_delay_s = placer.scan_delay_s(first_stimulus(protocol, placer))
     conditions = [
-        condition for table in start.stimuli for condition in block.conditions(stimulus_from(table))
+        condition
+        for table in start.stimuli
+        for condition in block.conditions(stimulus_from_table(table))
     ]
     previous_map = _previous_map(trial_log, start)
     never_pooled = {index for index, choice in enumerate(block.choices) if choice.only_complex}
@@ -96,7 +98,7 @@ def build_conditions(
 
 def _previous_map(trial_log: TrialLog, start: BlockStart) -> int | None:
     """Return the group of the map that another block showed last before this one started."""
-    for number in reversed(trial_log.shown):
+    for number in reversed(trial_log.frames_shown):
         if number < start.since:
             scene = trial_log.scenes[trial_log.trials[number].scene]
             if scene.use == MAP and scene.block != start.name:

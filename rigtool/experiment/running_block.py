@@ -127,7 +127,7 @@ class RunningBlock:
     def _trial_for_time_left(self) -> Trial | None:
         """Return a trial for the rest of `duration_s`, or None if under half an image is left."""
         stimulus_frames = sum(
-            max(0, self._trial_log.shown[trial.number] - trial.blank_frames)
+            max(0, self._trial_log.frames_shown[trial.number] - trial.blank_frames)
             for trial in self._begun_trials()
         )
         left_s = (self.block.duration_s or 0) - stimulus_frames / self._frame_rate_hz

@@ -14,7 +14,7 @@ from rigtool.experiment.stimulus_choice import time_shown_s
 from rigtool.experiment.stimulus_placer import StimulusPlacer
 from rigtool.experiment.trial_log import TrialLog
 from rigtool.settings.protocol import Protocol
-from rigtool.settings.stimulus import HandBarSettings, StimulusSettings, stimulus_from
+from rigtool.settings.stimulus import HandBarSettings, StimulusSettings, stimulus_from_table
 
 logger = logging.getLogger(__name__)
 
@@ -39,8 +39,8 @@ class _Decision(NamedTuple):
 class Sequencer:
     """Decides which trials the display shows next, block by block.
 
-    It reads no clock: the only time that it knows is that of the flips given to `watch`. A decision
-    takes effect at once, since the cell may be lost at any time, and a veto undoes it.
+    It reads no clock: the only time that it knows is that of the flips given to `push_flip`. A
+    decision takes effect at once, since the cell may be lost at any time, and a veto undoes it.
 
     Args:
         record: is called with every event that the sequencer makes.
@@ -109,7 +109,7 @@ class Sequencer:
         self._started = True
         self._advance()
 
-    def watch(self, flip: Flip) -> None:
+    def push_flip(self, flip: Flip) -> None:
         """Take in a flip: move the time on, and replace any queued trial that has ended."""
         self._trial_log.push(flip)
         self._now_s = flip.time_s
@@ -152,7 +152,7 @@ class Sequencer:
                 self._remove_from_queue(number)
         self._advance()
 
-    def hold(self, held: bool, time_s: float) -> None:
+    def set_abort_line(self, held: bool, time_s: float) -> None:
         """Take in a change of the abort line. While it is high, no abortable trial starts."""
         self._abort_line_high = held
         if held:
@@ -246,16 +246,16 @@ class Sequencer:
             text = f"{block.name} keeps its own values where there is no {' or '.join(missing)}"
             self._record_action("decision", text)
         if changes:
-            unsteered = [self._placer.as_written(block, choice) for choice in block.choices]
+            unsteered = [self._placer.unsteered(block, choice) for choice in block.choices]
             undo = partial(self._start_block, index, unsteered)
             self._decide(f"{block.name} takes {', '.join(changes)}", undo, measures=measures)
 
     def _last_stimulus_of(self, block_name: str) -> StimulusSettings:
         """Return the stimulus that a block showed last, or would have shown first."""
         if begun := self._trial_log.begun_in(block_name):
-            return stimulus_from(self._trial_log.scenes[begun[-1].scene].stimulus)
+            return stimulus_from_table(self._trial_log.scenes[begun[-1].scene].stimulus)
         starts = [start for start in self._trial_log.blocks if start.name == block_name]
-        return stimulus_from(starts[-1].stimuli[0])
+        return stimulus_from_table(starts[-1].stimuli[0])
 
     def _start_block(self, index: int, stimuli: list[StimulusSettings]) -> None:
         """Start a block from its beginning, with these stimuli as its choices."""
@@ -339,7 +339,7 @@ class Sequencer:
         self._record_action("decision", text, unit=self._advice.unit, **values)
 
     def _record_action(self, name: str, text: str, **values: Any) -> None:
-        shown_s = sum(self._trial_log.shown.values()) / self._frame_rate_hz
+        shown_s = sum(self._trial_log.frames_shown.values()) / self._frame_rate_hz
         self._record(Action(name, self._now_s, shown_s, text, values))
 
     def _record(self, event: Event) -> None:

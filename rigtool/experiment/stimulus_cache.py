@@ -5,7 +5,7 @@ from collections import OrderedDict
 from rigtool.core.events import Scene
 from rigtool.experiment.placement import Placement, place
 from rigtool.settings.screen import Screen
-from rigtool.settings.stimulus import stimulus_from
+from rigtool.settings.stimulus import stimulus_from_table
 from stimuli.base import Stimulus
 
 _MAX_CACHED = 32
@@ -27,7 +27,7 @@ class StimulusCache:
         """Return the stimulus and placement for a settings table, building them if need be."""
         key = repr(table)
         if key not in self._built:
-            settings = stimulus_from(table)
+            settings = stimulus_from_table(table)
             placement = place(settings, self._screen)
             rate_hz = self._refresh_hz / settings.hold_refreshes
             self._built[key] = settings.build(placement.detail, rate_hz), placement

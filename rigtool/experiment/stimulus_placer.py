@@ -57,7 +57,7 @@ class StimulusPlacer:
         self._ensembles: dict[str, dict[str, float]] = {}
         by_name = {block.name: block for block in protocol.blocks}
         for name in {block.match for block in protocol.blocks if block.match}:
-            settings = self.as_written(by_name[name], by_name[name], matched=False)
+            settings = self.unsteered(by_name[name], by_name[name], matched=False)
             stimulus = settings.build(self.placement(settings).detail, self.rate_hz(settings))
             mean, rms = mean_and_rms(level_histogram(stimulus))
             self._ensembles[name] = {"ensemble_mean": mean, "ensemble_rms": rms}
@@ -99,7 +99,7 @@ class StimulusPlacer:
         patch = place_patch(self._rig.photodiode, self._rig.screen, placement)
         return scan_delay_s(patch, placement, self._rig.screen, self._refresh_hz)
 
-    def as_written(
+    def unsteered(
         self, block: Block, choice: StimulusChoice, matched: bool = True
     ) -> StimulusSettings:
         """Return one of a block's stimuli unsteered, but with `match` and `fill_screen` applied.
@@ -123,7 +123,7 @@ class StimulusPlacer:
         A key keeps its written value if its measure is missing. Every key does if the steered
         stimulus cannot be drawn.
         """
-        unsteered = self.as_written(block, choice)
+        unsteered = self.unsteered(block, choice)
         changes: dict[str, Any] = {}
         missing = []
         for key, rule in choice.steer.items():
@@ -139,7 +139,7 @@ class StimulusPlacer:
         try:
             stimulus = _with_values(unsteered, _resolve_check_size(unsteered, changes))
             stimulus = self._fit_to_screen(block, stimulus, CHECK_SIZE_KEY in changes)
-            self.try_out(block, stimulus)
+            self.check_drawable(block, stimulus)
         except (RigtoolError, StimulusError) as error:
             logger.debug("Block %s cannot be steered to %s: %s", block.name, changes, error)
             return SteeredStimulus(unsteered, [], ["tuning that can be drawn"])
@@ -147,7 +147,7 @@ class StimulusPlacer:
         descriptions = [f"{key} {_format_value(values[key])}" for key in changes]
         return SteeredStimulus(stimulus, descriptions, missing)
 
-    def try_out(self, block: Block, stimulus: StimulusSettings) -> None:
+    def check_drawable(self, block: Block, stimulus: StimulusSettings) -> None:
         """Raise `RigtoolError` or `StimulusError` if any of its conditions cannot be shown."""
         for _, condition in block.conditions(stimulus):
             condition.check(self.placement(condition).detail, self.rate_hz(condition))

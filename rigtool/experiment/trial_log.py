@@ -11,7 +11,7 @@ class TrialLog:
     Attributes:
         blocks: every start or restart of a block, in order.
         scenes, trials: every one that has been recorded, indexed by its number.
-        shown: for each trial that has begun, by number and in order, how many of its frames
+        frames_shown: for each trial that has begun, by number and in order, how many of its frames
             have been on the screen.
         aborted: the numbers of the trials that were aborted.
         next_image: the first index from which no image has been shown, or reserved for a trial.
@@ -21,7 +21,7 @@ class TrialLog:
         self.blocks: list[BlockStart] = []
         self.scenes: list[Scene] = []
         self.trials: dict[int, Trial] = {}
-        self.shown: dict[int, int] = {}
+        self.frames_shown: dict[int, int] = {}
         self.aborted: set[int] = set()
         self.next_image = 0
         for event in events:
@@ -30,7 +30,7 @@ class TrialLog:
     def push(self, event: Event) -> None:
         """Update the log with the session's next event."""
         if isinstance(event, Flip) and (trial := self.trials.get(event.trial)):
-            self.shown[trial.number] = event.step + 1
+            self.frames_shown[trial.number] = event.step + 1
             self.next_image = max(self.next_image, event.index + 1)
         elif isinstance(event, Trial):
             self.trials[event.number] = event
@@ -43,15 +43,15 @@ class TrialLog:
 
     def is_done(self, trial: Trial) -> bool:
         """Return whether a trial was shown to its end, and not aborted."""
-        shown_in_full = self.shown.get(trial.number, 0) >= trial.steps
+        shown_in_full = self.frames_shown.get(trial.number, 0) >= trial.steps
         return shown_in_full and trial.number not in self.aborted
 
     def last_done(self) -> int:
         """Return the highest number of a trial that is done, or 0 if there is none."""
-        done = (number for number in self.shown if self.is_done(self.trials[number]))
+        done = (number for number in self.frames_shown if self.is_done(self.trials[number]))
         return max(done, default=0)
 
     def begun_in(self, block: str, since: int = 0) -> list[Trial]:
         """Return a block's trials that have begun, from number `since` on, in order."""
-        begun = (self.trials[number] for number in self.shown if number >= since)
+        begun = (self.trials[number] for number in self.frames_shown if number >= since)
         return [trial for trial in begun if self.scenes[trial.scene].block == block]

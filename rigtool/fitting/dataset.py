@@ -13,7 +13,7 @@ from rigtool.fitting.locate import locate
 from rigtool.fitting.samples import Inputs, Samples
 from rigtool.fitting.space import InputSpace, limited_window, whole_grid_window
 from rigtool.fitting.split import TRAINING, FrameLabels, Split
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
+from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.block import ROLES
 
@@ -83,7 +83,7 @@ class Dataset:
         On a small grid that is the whole grid. Otherwise it is found from the training set alone.
         """
         rows, cols = self.frames.shape[1:]
-        if rows * cols <= LARGEST_WHOLE_GRID:
+        if rows * cols <= MAX_WHOLE_GRID_CHECKS:
             return [Box(0, rows, 0, cols)] * counts.shape[1]
         training = self.split.role == TRAINING
         boxes = []
@@ -115,7 +115,7 @@ class Dataset:
         _cached_inputs.clear()
         split = self.split
         space, points = InputSpace.learn(self.frames, self.feature, window)
-        weight = split.trial_responses.astype(np.float64)
+        weight = split.presentations.astype(np.float64)
         whole = Inputs(
             points, split.frame_index, self.lags, weight, space.shape, self.frame_rate_hz
         )

@@ -94,7 +94,7 @@ class Fit:
         self.lag_s = np.arange(data.lags) / data.frame_rate_hz
         self.scores = _columns(SCORES, [fit.scores for fit in fits])
         measures = _columns(MEASURES, [fit.measures for fit in fits])
-        self.tuning = {data.grid.named(name): values for name, values in measures.items()}
+        self.tuning = {data.grid.measure_name(name): values for name, values in measures.items()}
         self.remarks = [fit.remarks for fit in fits]
 
     @cached_property

@@ -12,7 +12,7 @@ from rigtool.core.errors import RigtoolError, TooLittleData, suggest_name
 from rigtool.fitting.dataset import Dataset
 from rigtool.fitting.fit import Fit
 from rigtool.fitting.late_units import group_by_usable_frames
-from rigtool.fitting.models.registry import candidates
+from rigtool.fitting.models.registry import parse_model_names
 from rigtool.fitting.saved import SavedFits
 from rigtool.fitting.split import label_frames
 from rigtool.fitting.workers import FitTask, fit_locally, fit_on_cluster
@@ -73,7 +73,7 @@ def fit_session(
         >>> fit.remarks[1]
         ['too few spikes to fit: 0 training, 0 regularisation and 0 validation']
     """
-    models = candidates(model)
+    models = parse_model_names(model)
     report = progress or (lambda _: None)
     if jobs is not None and jobs < 1:
         raise RigtoolError(f"The number of jobs is {jobs}. Give 1 or more.")

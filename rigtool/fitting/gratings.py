@@ -58,9 +58,11 @@ class GratingTest:
         period = max(3, round(self.frame_rate_hz / temporal_hz))
         angle = np.radians(direction_deg)
         wave_vector = frequency * np.array([np.cos(angle), np.sin(angle)])
-        positions = self.grid.places(Patch(np.empty((bottom - top, right - left)), top, left))
+        positions = self.grid.check_positions(
+            Patch(np.empty((bottom - top, right - left)), top, left)
+        )
         phases = wave_vector @ positions - np.arange(period)[:, np.newaxis] / period
-        blur = np.sinc(wave_vector @ self.grid.turn * self.grid.check).prod()
+        blur = np.sinc(wave_vector @ self.grid.rotation_matrix * self.grid.check).prod()
         frames = (contrast * blur * np.cos(2 * np.pi * phases)).reshape(period, bottom - top, -1)
         points = self.space.points_in_box(frames)[np.arange(1 - lags, period) % period]
         return Design(points, np.arange(lags - 1, len(points)), lags).project(self.fitted.filters)

@@ -8,7 +8,7 @@ from rigtool.core.arrays import Floats
 from rigtool.fitting.design import Design
 from rigtool.mapping.estimation.adaptive.covariance import lag_products, whitened
 from rigtool.mapping.estimation.adaptive.scan import strongest_spot
-from rigtool.mapping.estimation.adaptive.search import box_around_spot, equalised
+from rigtool.mapping.estimation.adaptive.search import box_around_spot, equalise_noise
 from rigtool.mapping.estimation.adaptive.window import Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 
@@ -67,9 +67,9 @@ def _strongest_box(correlation: NDArray, products: Floats) -> Box:
         white = whitened(cosines[:, feature], products[:, feature]).reshape(lags, 1, rows, cols)
         white = fft.idctn(white, axes=(-2, -1), norm="ortho")
         # Blurred edges hold too few independent values for their noise to be predicted. So the map
-        # is scaled well above unit noise, and `equalised` measures the noise and scales it back.
+        # is scaled well above unit noise, and `equalise_noise` measures it and scales it back.
         white *= 10 / (np.abs(white).mean() + 1e-300)
-        spots.append(strongest_spot(*equalised(white)))
+        spots.append(strongest_spot(*equalise_noise(white)))
     strongest = max(spots, key=lambda spot: spot.score)
     grid = Box(0, rows, 0, cols)
     return FitWindow.holding(box_around_spot(strongest, grid), grid, False).box

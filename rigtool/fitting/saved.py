@@ -64,7 +64,7 @@ class SavedFits:
     def save_arguments(
         self, block: str | None, spikes: str | None, units: list[str] | None
     ) -> None:
-        """Record this fit as the session's latest, for `last_fit` to return."""
+        """Record this fit as the session's latest, for `last_fit_arguments` to return."""
         arguments = self._settings.model_dump() | {"block": block, "spikes": spikes, "units": units}
         self._write(_ARGUMENTS_FILE, json.dumps(arguments).encode())
 
@@ -88,7 +88,7 @@ class SavedFits:
             )
 
 
-def last_fit(session: Path) -> dict[str, Any]:
+def last_fit_arguments(session: Path) -> dict[str, Any]:
     """Return the `fit_session` arguments of the session's latest fit; empty if there was none."""
     with suppress(OSError, ValueError, TypeError, KeyError):
         saved = json.loads((session / FOLDER / _ARGUMENTS_FILE).read_bytes())

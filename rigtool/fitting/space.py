@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
 from rigtool.fitting.design import Singles
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
+from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.features import FOURIER_POWER
 
@@ -104,7 +104,7 @@ class InputSpace:
 
         The weights are then per unit of the feature, and not per standard deviation.
         """
-        maps = self.features.unfold(self.window.spread(filters / self.scale))
+        maps = self.features.unfold(self.window.to_checks(filters / self.scale))
         top, _, left, _ = self.box
         return Patch(maps, top, left)
 
@@ -129,9 +129,9 @@ def whole_grid_window(grid: tuple[int, int]) -> FitWindow:
 
 
 def limited_window(box: Box, lags: int, features: int) -> FitWindow:
-    """Return the box, sampled as finely as `MAX_WEIGHTS` and `LARGEST_WHOLE_GRID` allow."""
+    """Return the box, sampled as finely as `MAX_WEIGHTS` and `MAX_WHOLE_GRID_CHECKS` allow."""
     rows, cols = box.sides
-    max_checks = min(LARGEST_WHOLE_GRID, MAX_WEIGHTS // (lags * features))
+    max_checks = min(MAX_WHOLE_GRID_CHECKS, MAX_WEIGHTS // (lags * features))
     if rows * cols > max_checks:
         rows = int(np.clip(round(rows * math.sqrt(max_checks / (rows * cols))), 1, max_checks))
         cols = min(cols, max_checks // rows)

@@ -39,20 +39,20 @@ class Split:
             recording.
         sample: (frames,), the sample that each frame presents; -1 for a frame whose count is not
             used, such as one just after a gap.
-        trial_responses: (samples,), how often each was presented.
+        presentations: (samples,), how often each was presented.
     """
 
     frame_index: NDArray[np.intp]
     role: NDArray[np.intp]
     key: Keys
     sample: NDArray[np.intp]
-    trial_responses: NDArray[np.intp]
+    presentations: NDArray[np.intp]
 
     def mean_counts(self, counts: NDArray) -> Floats:
         """Average one unit's (frames,) counts over each sample's presentations, to (samples,)."""
         used = self.sample >= 0
         totals = np.bincount(self.sample[used], counts[used], len(self.frame_index))
-        return totals / self.trial_responses
+        return totals / self.presentations
 
     def repeat_counts(
         self, counts: NDArray, chosen: NDArray[np.bool_]
@@ -67,7 +67,7 @@ class Split:
             A (chosen samples,) mask of those that have so many repeats, and their counts as
             (repeats, samples).
         """
-        presentations = self.trial_responses
+        presentations = self.presentations
         repeats = int(np.quantile(presentations[chosen], 0.5, method="lower"))
         complete = presentations[chosen] >= repeats
         frames_by_sample = np.argsort(self.sample, kind="stable")[(self.sample < 0).sum() :]

@@ -194,7 +194,7 @@ def _fit_dataset(
 def _unfittable_reason(rate: Floats, split: Split) -> str:
     """Return why no model can be fitted to (samples,) mean counts; empty if one can."""
     # The first bin is for NO_ROLE, which is -1.
-    spikes_by_role = np.bincount(split.role + 1, rate * split.trial_responses, 4)[1:]
+    spikes_by_role = np.bincount(split.role + 1, rate * split.presentations, 4)[1:]
     training, regularisation, validation = spikes_by_role
     if training < scoring.MIN_TRAINING_SPIKES or spikes_by_role.min() <= 0:
         return (

@@ -119,16 +119,18 @@ class _SessionCopier(Supervisor):
         status = self.status
         if status.complete:
             return
-        for reply in self._client.answers():
+        for reply in self._client.receive_replies():
             self._on_reply(reply)
-        if self._client.ask(self._last_row, self.analysis.ready, self._commands, status.complete):
+        if self._client.send_request(
+            self._last_row, self.analysis.ready, self._commands, status.complete
+        ):
             self._commands = []
         if self.writer and self.silent_s > _SILENT_S:
             status.alarm = "no answer from the rig, which may still be recording"
 
     def on_command(self, command: Command) -> None:
         """Follow a choice of what to look at, and queue the command for the rig."""
-        self.status.choose(command)
+        self.status.apply_selection(command)
         self._commands.append(command)
 
     def on_analysis_report(self, report: Report) -> None:

@@ -125,7 +125,7 @@ class RunController(Supervisor):
                 self._recorder.append(event)
             if self._sequencer and isinstance(event, Edges) and event.line == ABORT:
                 for time_s, rising in zip(event.times_s, event.rising.tolist(), strict=True):
-                    self._sequencer.hold(rising, link.flip_time(time_s))
+                    self._sequencer.set_abort_line(rising, link.flip_time(time_s))
 
     def after_messages(self) -> None:
         """Commit the session, answer the second computer, and update the display's queue."""
@@ -146,7 +146,7 @@ class RunController(Supervisor):
         if self._link:
             self._link.add_flip(flip)
         if self._sequencer and self.status.state != STOPPED:
-            self._sequencer.watch(flip)
+            self._sequencer.push_flip(flip)
         if self._plan.mode != "run":  # The model neurons see the screen through these.
             self.processes.hub.send(flip)
 
@@ -165,7 +165,7 @@ class RunController(Supervisor):
             status.notes.append(self._recorder.add_action("note", command.text).line)
         if self._sequencer and status.state in (RUNNING, PAUSED):
             sequencer_commands.apply_command(self._sequencer, command)
-        status.choose(command)
+        status.apply_selection(command)
         self._publish(now=True)
 
     def on_display_ready(self, refresh: RefreshRate, screens: str) -> None:

@@ -45,9 +45,9 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
                 break
             for event in events:
                 engine.push(event)
-            if advice := adviser.news():
+            if advice := adviser.new_advice():
                 hub.send(Command("advice", values=advice.model_dump()))
-            announcements = announcer.news(engine)
+            announcements = announcer.new_lines(engine)
             snapshots.offer(engine, status, urgent=bool(announcements))
             for line in announcements:
                 hub.send(Report("engine", "verdict", line))

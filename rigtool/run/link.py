@@ -69,9 +69,9 @@ class AcquisitionLink:
 
     def has_spikes_until(self, time_s: float) -> bool:
         """Return whether every spike up to a time on this computer's clock has arrived."""
-        if self._clock.last is None or not self._clock.trusted:
+        if self._clock.last_message is None or not self._clock.trusted:
             return False
-        return self._clock.last.complete_s > self._clock.acquisition_time(time_s)
+        return self._clock.last_message.complete_s > self._clock.acquisition_time(time_s)
 
     def flip_time(self, time_s: float) -> float:
         """Return when the flip came whose light was on the screen at an acquisition time."""
@@ -83,7 +83,7 @@ class AcquisitionLink:
 
     def problem(self) -> str:
         """Return why spikes cannot be used just now, or "" if they can."""
-        last, stats = self._clock.last, self.source.stats
+        last, stats = self._clock.last_message, self.source.stats
         address = self._rig.acquisition.address
         if last is None or time.perf_counter() - last.received_s > _SILENT_AFTER_S:
             if stats.malformed > stats.messages / 2:
@@ -97,7 +97,10 @@ class AcquisitionLink:
 
     def remedy(self) -> str:
         """Return what the user can do about the present `problem`."""
-        if self._clock.last and time.perf_counter() - self._clock.last.received_s < _SILENT_AFTER_S:
+        if (
+            self._clock.last_message
+            and time.perf_counter() - self._clock.last_message.received_s < _SILENT_AFTER_S
+        ):
             return "Check the sample rate. A bridge's seq must count up, and its times be seconds."
         return self.source.explain_silence()
 
@@ -111,13 +114,13 @@ class AcquisitionLink:
                 "no pulse train joins the photodiode's clock to the spikes'. Check pulse_lines, "
                 "and that pulses come about once a second"
             )
-        if decoder.edges != self._edges_at_lock:
+        if decoder.edge_count != self._edges_at_lock:
             return (
                 "the photodiode does not show the patch's code. Check its place and its threshold"
             )
         problem = "no edges from the photodiode. Check its place, its cable and its line"
         other_lines = ", ".join(name for name, _ in self.source.stats.edges.most_common(3))
-        if other_lines and not decoder.edges:
+        if other_lines and not decoder.edge_count:
             problem += f"; edges do come on {other_lines}"
         return problem
 
@@ -136,7 +139,7 @@ class AcquisitionLink:
         return [*warnings, stats.advice] if stats.advice else warnings
 
     def _follow_clock(self, message: Spikes) -> None:
-        last, decoder = self._clock.last, self.photodiode
+        last, decoder = self._clock.last_message, self.photodiode
         is_continuous = self._clock.follow(message) and last
         if not is_continuous:
             self._steady_since_s = message.received_s
@@ -147,4 +150,4 @@ class AcquisitionLink:
             decoder.advance(message.complete_s, self._clock)
             if decoder.match:
                 self._locked_s = message.received_s
-                self._edges_at_lock = decoder.edges
+                self._edges_at_lock = decoder.edge_count

@@ -118,8 +118,8 @@ class RunPlan:
                 if not choice.stimulus:
                     continue
                 try:
-                    stimulus = placer.as_written(block, choice)
-                    placer.try_out(block, stimulus)
+                    stimulus = placer.unsteered(block, choice)
+                    placer.check_drawable(block, stimulus)
                 except (RigtoolError, StimulusError) as error:
                     message = f"{block.name}: {error}" if self.protocol.block else str(error)
                     raise RigtoolError(message) from None
@@ -211,7 +211,7 @@ class RunPlan:
             if block_use(block) != MAP or block.like:
                 continue
             for choice in block.choices:
-                geometry = placer.geometry(placer.as_written(block, choice))
+                geometry = placer.geometry(placer.unsteered(block, choice))
                 grid = geometry.rows, geometry.cols
                 check_analysis(grid, analysis.lags, units, analysis.features)
                 Engine(header.model_copy(update={"geometry": geometry}))

@@ -66,7 +66,7 @@ class Player:
                 self.ended = True
             else:
                 self.engine.push(event)
-        for line in self._announcer.news(self.engine):
+        for line in self._announcer.new_lines(self.engine):
             logger.info(line)
 
     def play_to_end(self, duration_s: float) -> None:
@@ -135,7 +135,7 @@ class _Playback(Supervisor):
     def on_command(self, command: Command) -> None:
         """Change the speed, start, pause or seek."""
         status, player = self.status, self._player
-        status.choose(command)
+        status.apply_selection(command)
         if command.name == "speed":
             status.speed = command.value
             self._target_s = min(self._target_s, player.position_s)
@@ -185,4 +185,4 @@ def _split_long_events(events: Iterator[Event]) -> Iterator[Event]:
             yield event
             continue
         for start in range(0, len(event.frames), _FRAMES_AT_ONCE):
-            yield event.part(start, start + _FRAMES_AT_ONCE)
+            yield event.slice_frames(start, start + _FRAMES_AT_ONCE)

@@ -18,7 +18,7 @@ from rigtool.run.process_group import ProcessGroup
 from rigtool.run.recorder import free_gb
 from rigtool.run.supervisor import Supervisor
 from rigtool.settings.rig import Rig
-from rigtool.views.summary import SOFTWARE_CLOCKS
+from rigtool.views.summary import NO_PHOTODIODE_REMARK
 
 OK, WARN, FAIL = "ok", "WARN", "FAIL"
 _AMPLE_SPACE_GB = 5.0
@@ -192,7 +192,7 @@ def _check_link(link: AcquisitionLink, seconds: float) -> Finding:
 
 def _check_photodiode(link: AcquisitionLink, process_failure: str) -> Finding:
     if link.photodiode is None:
-        return Finding(WARN, "photodiode", f"{SOFTWARE_CLOCKS} Add a [photodiode] table.")
+        return Finding(WARN, "photodiode", f"{NO_PHOTODIODE_REMARK} Add a [photodiode] table.")
     if link.problem() or process_failure:
         return Finding(FAIL, "photodiode", "not tested. Put the screen and the link right first.")
     if (match := link.photodiode.match) is None:

@@ -45,7 +45,7 @@ def preview_plan(plan: RunPlan, only: str | None, picture: Path | None, seconds:
         if only not in (None, block.name):
             continue
         source = blocks[block.like or block.name]
-        stimuli = [placer.as_written(source, choice) for choice in source.choices]
+        stimuli = [placer.unsteered(source, choice) for choice in source.choices]
         print(_describe(block, stimuli), flush=True)
         shown += [(block, stimulus) for stimulus in (stimuli[:1] if block.like else stimuli)]
     print(f"At most {protocol.longest_s / 60:.1f} minutes in all.", flush=True)
@@ -115,7 +115,7 @@ class _Preview(Supervisor):
     def on_flip(self, flip: Flip) -> None:
         """Let the sequencer move on."""
         if self._sequencer:
-            self._sequencer.watch(flip)
+            self._sequencer.push_flip(flip)
 
     def on_command(self, command: Command) -> None:
         """End the preview. The display's only command is sent when its window is closed."""

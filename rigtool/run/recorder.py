@@ -9,7 +9,7 @@ from rigtool.core.errors import RunError
 from rigtool.core.events import Action, Event, Flip
 from rigtool.rig.bus.messages import Status
 from rigtool.run.run_log import log_action
-from rigtool.session.store import DATABASE, nearest_existing
+from rigtool.session.store import DATABASE, nearest_existing_folder
 from rigtool.session.writer import SessionWriter
 
 _DISK_CHECK_PERIOD_S = 0.5
@@ -18,7 +18,7 @@ _LOW_SPACE_GB = 1.0
 
 def free_gb(folder: Path) -> float:
     """Return the free space on the disk that a folder is on, or would be made on."""
-    return shutil.disk_usage(nearest_existing(folder)).free / 1e9
+    return shutil.disk_usage(nearest_existing_folder(folder)).free / 1e9
 
 
 def stimulus_refreshes(last: Flip | None, flip: Flip) -> int:

@@ -35,7 +35,7 @@ class InterruptedSession:
         trial_log = TrialLog()
         refreshes = 0
         last_flip = None
-        for event in session.of_kinds(Flip, Trial, Scene, BlockStart, Action):
+        for event in session.events_of(Flip, Trial, Scene, BlockStart, Action):
             trial_log.push(event)
             if isinstance(event, Flip):
                 refreshes += stimulus_refreshes(last_flip, event)
@@ -57,5 +57,5 @@ class InterruptedSession:
         crash has no next flip to measure its time by.
         """
         frame_s = 1 / self.header.frame_rate_hz
-        frames_s = sum(self.trial_log.shown.values()) * frame_s
+        frames_s = sum(self.trial_log.frames_shown.values()) * frame_s
         return self.finished or max(self.shown_s, frames_s) > protocol.limit_s - frame_s / 2

@@ -105,7 +105,7 @@ class _ThrottledValue:
 
 def _version(engine: Engine) -> tuple:
     """Return a value that changes whenever the engine has something new to show."""
-    other_block_s = None if engine.current is engine.map else engine.time_s
+    other_block_s = None if engine.current_group is engine.map else engine.time_s
     mapper = engine.mapper
     return id(engine.map), mapper.frames, mapper.progress.time_s, other_block_s, engine.trials_ended
 
@@ -115,7 +115,7 @@ def _chosen_group(engine: Engine, status: Status) -> ResponseGroup:
     earlier = [
         group
         for group in engine.groups.values()
-        if group.trial_responses.repeated and group is not engine.current
+        if group.trial_responses.stimuli and group is not engine.current_group
     ]
-    groups = [engine.current, *reversed(earlier)]
+    groups = [engine.current_group, *reversed(earlier)]
     return groups[status.back % len(groups)]

@@ -256,7 +256,7 @@ class _MapBuffer:
         return whole
 
     def _append(self, segment: TrialSegment) -> None:
-        binned = segment.frames
+        binned = segment.binned
         if self._unjoined and binned.counts.shape[1] != self._unjoined[0].counts.shape[1]:
             self._join()
         follows = np.ones(len(binned.frames), bool)

@@ -65,48 +65,48 @@ class FrameSelector:
         inherited: list[TrialSegment] = []
         for segment in earlier.recent:
             frames = replace(
-                segment.frames,
-                frames=resample(segment.frames.frames.astype(np.float32)),
-                follows=segment.frames.follows and bool(inherited),
+                segment.binned,
+                frames=resample(segment.binned.frames.astype(np.float32)),
+                follows=segment.binned.follows and bool(inherited),
             )
-            inherited.append(replace(segment, frames=frames))
+            inherited.append(replace(segment, binned=frames))
             self._remember(inherited[-1])
         return inherited
 
     def _learned_part(self, segment: TrialSegment) -> TrialSegment | None:
-        scene, trial, frames = segment.scene, segment.trial, segment.frames
+        scene, trial, frames = segment.scene, segment.trial, segment.binned
         is_blank_trial = trial.frames == 0 and trial.number != 0
         if trial.role == "validation" or is_blank_trial:
             return None
         first_analysed = trial.discard_frames // scene.hold
-        wanted = segment.since >= first_analysed - self._history_frames
+        wanted = segment.frame_index >= first_analysed - self._history_frames
         start = int(wanted.argmax())
         if not wanted[start]:
             return None
 
         # A trial that opens with frames that are not analysed counts as coming after a gap, so
         # that they serve only as history.
-        opens_trial = segment.since[0] == -trial.blank_frames // scene.hold
-        opens_with_history = opens_trial and segment.since[0] < first_analysed
+        opens_trial = segment.frame_index[0] == -trial.blank_frames // scene.hold
+        opens_with_history = opens_trial and segment.frame_index[0] < first_analysed
         follows = (
             self._learned_last_segment and frames.follows and start == 0 and not opens_with_history
         )
         if start == 0 and follows == frames.follows:
             return segment
-        frames = replace(frames.part(start, len(wanted)), follows=follows)
-        return TrialSegment(scene, trial, frames, segment.since[start:])
+        frames = replace(frames.slice_frames(start, len(wanted)), follows=follows)
+        return TrialSegment(scene, trial, frames, segment.frame_index[start:])
 
     def _remember(self, segment: TrialSegment) -> None:
         if not self._max_recent_frames:
             return
-        units = segment.frames.units
-        if self.recent and len(self.recent[-1].frames.units) == len(units):
-            units = self.recent[-1].frames.units  # Thousands of copies would outweigh the counts.
+        units = segment.binned.units
+        if self.recent and len(self.recent[-1].binned.units) == len(units):
+            units = self.recent[-1].binned.units  # Thousands of copies would outweigh the counts.
         compact = replace(
-            segment.frames, frames=segment.frames.frames.astype(np.float16), units=units
+            segment.binned, frames=segment.binned.frames.astype(np.float16), units=units
         )
-        self.recent.append(TrialSegment(segment.scene, segment.trial, compact, segment.since))
-        self._recent_frames += len(segment.since)
+        self.recent.append(TrialSegment(segment.scene, segment.trial, compact, segment.frame_index))
+        self._recent_frames += len(segment.frame_index)
         # Segments are dropped whole, and only while enough frames remain.
-        while self._recent_frames - len(self.recent[0].since) >= self._max_recent_frames:
-            self._recent_frames -= len(self.recent.popleft().since)
+        while self._recent_frames - len(self.recent[0].frame_index) >= self._max_recent_frames:
+            self._recent_frames -= len(self.recent.popleft().frame_index)

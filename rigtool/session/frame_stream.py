@@ -109,7 +109,7 @@ class FrameStream:
             self._units_without_frames = []
         updates: list[FrameUpdate] = []
         for unshifted in self.aligner.push(event):
-            binned = unshifted.later_by(self.clock_shift_s)
+            binned = unshifted.shifted_by(self.clock_shift_s)
             self._units = binned.units
             self.frames_counted += len(binned.frames)
             updates += self._pass_on(self.splitter.push(binned))

@@ -125,15 +125,15 @@ class SessionReader:
         with self._reading():
             return self._query_value("SELECT max(id) FROM events") or 0
 
-    def start(self) -> dict[str, Any]:
+    def header_and_truth(self) -> dict[str, Any]:
         """Return the header and the true filters, which a copy needs before its first event."""
         return {"header": self.header.model_dump(), "truth": self.truth()}
 
     def flips(self) -> Iterator[Flip]:
         """Yield the display's flips, in order."""
-        return self.of_kinds(Flip)
+        return self.events_of(Flip)
 
-    def of_kinds(self, *classes: type) -> Iterator[Any]:
+    def events_of(self, *classes: type) -> Iterator[Any]:
         """Yield the events of these classes, in order."""
         kinds = [KIND_NAMES[cls] for cls in classes]
         placeholders = ",".join("?" for _ in kinds)
@@ -168,7 +168,7 @@ class SessionReader:
         if self.resorted:
             unit_count = len(self.resorted.units)
         else:
-            first_events = itertools.islice(self.of_kinds(Spikes, BinnedFrames), _EVENTS_FOR_UNITS)
+            first_events = itertools.islice(self.events_of(Spikes, BinnedFrames), _EVENTS_FOR_UNITS)
             unit_count = len({unit for event in first_events for unit in event.units})
         grid = self.header.geometry.rows, self.header.geometry.cols
         check_analysis(grid, analysis.lags, unit_count, analysis.features)
@@ -191,13 +191,13 @@ class SessionReader:
 
     def actions(self) -> list[Action]:
         """Return all that was done to the run, such as pauses and notes, in order."""
-        return list(self.of_kinds(Action))
+        return list(self.events_of(Action))
 
     def check_block(self, name: str | None) -> None:
         """Refuse the name of a block that made no map."""
         if name is None:
             return
-        names = dict.fromkeys(scene.block for scene in self.of_kinds(Scene) if scene.use == MAP)
+        names = dict.fromkeys(scene.block for scene in self.events_of(Scene) if scene.use == MAP)
         if name not in names:
             hint = suggest_name(name, names) if names else "It has no blocks."
             raise RigtoolError(f"{self.folder} has no block {name!r} with a map. {hint}")

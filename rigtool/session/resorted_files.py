@@ -25,7 +25,7 @@ def resorted_names(session: Path) -> list[str]:
     return sorted(path.stem for path in (session / _FOLDER).glob("[!.]*.npz"))
 
 
-def free_name(session: Path, wanted: str | None, default: str) -> str:
+def unused_name(session: Path, wanted: str | None, default: str) -> str:
     """Return an unused name for a new set of re-sorted spikes.
 
     Args:

@@ -30,7 +30,7 @@ def session_folder(path: Path) -> Path:
     return path.parent if path.name == DATABASE else path
 
 
-def nearest_existing(folder: Path) -> Path:
+def nearest_existing_folder(folder: Path) -> Path:
     """Return the folder if it exists, or else its nearest parent that does."""
     return next(path for path in (folder, *folder.resolve().parents) if path.exists())
 
@@ -43,7 +43,7 @@ def check_folder_is_empty(folder: Path) -> None:
                 f"{folder} already exists and is not an empty folder. "
                 "A session is never overwritten: choose another --out."
             )
-        parent = nearest_existing(folder)
+        parent = nearest_existing_folder(folder)
     except OSError as error:
         raise RigtoolError(f"Cannot use {folder}: {error}. Choose another --out.") from None
     if not parent.is_dir() or not os.access(parent, os.W_OK):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, model_validator
 
-from rigtool.core.limits import DEFAULT_GRID, USUAL_LAGS, check_analysis
+from rigtool.core.limits import DEFAULT_GRID, DEFAULT_LAGS, check_analysis
 from rigtool.settings.base import Fraction, Positive, Settings, TimeConstant, checked_by, one_of
 from rigtool.settings.features import parse_features
 
@@ -18,7 +18,7 @@ Lags = Annotated[int, Field(ge=1), checked_by(lambda lags: check_analysis(DEFAUL
 class AnalysisSettings(Settings):
     """The [analysis] table: how receptive fields are estimated. See docs/protocols.md."""
 
-    lags: Lags = USUAL_LAGS
+    lags: Lags = DEFAULT_LAGS
     estimator: Annotated[str, one_of(*ESTIMATORS)] = ESTIMATORS[0]
     feature: Feature = "luminance"
     compare: bool = True

@@ -64,7 +64,7 @@ class Protocol(Settings):
         """Whether model cells belong to the screen, and not to the one stimulus' grid."""
         return bool(self.block) or self.neuron.kind == "normalised"
 
-    def seeded(self, seed: int | None) -> "Protocol":
+    def with_seed(self, seed: int | None) -> "Protocol":
         """Return a copy with `seed` for the trials' order and every stimulus, unless it is None."""
         if seed is None:
             return self

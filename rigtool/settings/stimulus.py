@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
 from rigtool.core.errors import suggest_name
-from rigtool.core.limits import DEFAULT_GRID, MAX_SIDE, USUAL_LAGS, check_analysis
+from rigtool.core.limits import DEFAULT_GRID, DEFAULT_LAGS, MAX_SIDE, check_analysis
 from rigtool.settings.base import FilePath, Fraction, Positive, Settings, checked_by
 from stimuli.base import Stimulus, StimulusError
 from stimuli.custom import CustomStimulus, installed_stimuli
@@ -26,7 +26,7 @@ from stimuli.short_bars import ShortBars
 Count = Annotated[int, Field(ge=1)]
 Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
 GridShape = Annotated[
-    tuple[Count, Count], checked_by(lambda grid: check_analysis(grid, USUAL_LAGS))
+    tuple[Count, Count], checked_by(lambda grid: check_analysis(grid, DEFAULT_LAGS))
 ]
 
 
@@ -381,7 +381,7 @@ def _validate_by_kind(table: Any, info: ValidationInfo) -> Any:
     return cls.model_validate({**table, "kind": kind}, context=info.context)
 
 
-def stimulus_from(table: dict[str, Any]) -> StimulusSettings:
+def stimulus_from_table(table: dict[str, Any]) -> StimulusSettings:
     """Rebuild settings from a table that was validated before. A custom kind need not exist."""
     return KINDS.get(table["kind"], CustomSettings).model_validate(table)
 

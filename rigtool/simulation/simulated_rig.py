@@ -69,8 +69,8 @@ class SimulatedRig:
             message_is_due = not queued_trial or flips % _FRAMES_PER_MESSAGE == 0
             if message_is_due and (spikes := amplifier.take_spikes(flip.time_s)):
                 yield spikes
-            sequencer.watch(flip)
-            if message_is_due and (advice := adviser.news()):
+            sequencer.push_flip(flip)
+            if message_is_due and (advice := adviser.new_advice()):
                 sequencer.apply_advice(advice)
 
         for _ in range(_GREY_FRAMES + 1):

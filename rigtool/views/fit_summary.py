@@ -25,7 +25,7 @@ def describe_sets(fit: Fit) -> str:
     _, _, data = fit_internals(fit)
     phrases = []
     for index, role in enumerate(ROLES):
-        presentations = data.split.trial_responses[data.split.role == index]
+        presentations = data.split.presentations[data.split.role == index]
         phrase = f"{role} {len(presentations) / data.frame_rate_hz:.0f} s"
         if presentations.mean() > 1.05:
             phrase += f" shown {presentations.mean():.3g} times"

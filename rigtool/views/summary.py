@@ -11,7 +11,7 @@ from rigtool.mapping.estimation.stopping import COMPLEX, UNDECIDED
 from rigtool.views.snapshot.trials import take_trials
 from rigtool.views.words import STATE_WORDS, count_states, tuning_words
 
-SOFTWARE_CLOCKS = (
+NO_PHOTODIODE_REMARK = (
     "With no photodiode, latencies include the monitor's and the link's delays, less "
     "screen.latency_s: they may be 10 to 40 ms too long."
 )
@@ -27,7 +27,7 @@ class Announcer:
         self._decisions_announced = 0
         self._last_progress: object = None
 
-    def news(self, engine: Engine) -> list[str]:
+    def new_lines(self, engine: Engine) -> list[str]:
         """Return a line for each decision and each change of state since the last call."""
         lines = [action.line for action in engine.decisions[self._decisions_announced :]]
         self._decisions_announced += len(lines)
@@ -59,8 +59,8 @@ def block_lines(engine: Engine) -> list[str]:
             states = ", ".join(count_states(unit_states(group.mapper)))
             grid = f"{group.grid.rows} x {group.grid.cols} checks of {group.grid.check[0]:.2g}°"
             lines.append(f"{group.scene.block}: {group.mapper.time_s:.0f} s on {grid}; {states}")
-        elif group.trial_responses.trials:
-            lines.append(f"{group.block}: {group.trial_responses.trials} trials")
+        elif group.trial_responses.trial_count:
+            lines.append(f"{group.block}: {group.trial_responses.trial_count} trials")
         for unit, name in enumerate(engine.units[:_MAX_UNITS_WITH_TUNING]):
             trials = take_trials(engine, group, unit)
             if trials and trials.words:
@@ -113,7 +113,7 @@ def timing_remarks(engine: Engine) -> list[str]:
     """Return a line for each reason to doubt the frames' timing."""
     lines = []
     if engine.header.mode in ("run", "rehearse") and not engine.header.photodiode:
-        lines.append(SOFTWARE_CLOCKS)
+        lines.append(NO_PHOTODIODE_REMARK)
     if engine.header.vsync is False:
         lines.append("The screen had no vsync, so frames were timed in software.")
     return lines + engine.problems()
@@ -126,6 +126,6 @@ def _state_line(engine: Engine, unit: int, state: str) -> str:
     if verdict := mapper.verdicts[unit]:
         line += f" at {verdict.frame / engine.map.rate_hz:.1f} s (frame {verdict.frame})"
     elif mapper.progress.nonlinear[unit]:
-        best_model = mapper.models[mapper.progress.best[unit]]
+        best_model = mapper.models[mapper.progress.best_model[unit]]
         line += f" ({best_model.name} predicts it far better than {mapper.models[0].name})"
     return line

@@ -42,7 +42,7 @@ class FakeDisplay:
                 break
             self.last_flip = self._next_flip()
             self.events.append(self.last_flip)
-            self.sequencer.watch(self.last_flip)
+            self.sequencer.push_flip(self.last_flip)
         return self
 
     def _next_flip(self):
@@ -97,10 +97,10 @@ def test_an_aborted_trial_comes_again_last(frames):
 
 def test_a_late_signal_aborts_the_trial_of_its_time_and_holds_the_rest():
     display = FakeDisplay(TRIALS).show(12 * 15 + 3)
-    display.sequencer.hold(True, (12 * 15 - 2) / RATE_HZ)
+    display.sequencer.set_abort_line(True, (12 * 15 - 2) / RATE_HZ)
     assert len(display.show(200).done_trials()) == 11
     assert (display.last_flip.trial, display.sequencer.finished) == (0, "")
-    display.sequencer.hold(False, display.last_flip.time_s)
+    display.sequencer.set_abort_line(False, display.last_flip.time_s)
     assert len(display.show().done_trials()) == 12
 
 

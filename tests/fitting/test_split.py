@@ -36,7 +36,7 @@ def test_no_image_is_in_two_sets_however_its_trials_are_shuffled_or_dropped(seed
     follows = np.append(False, np.diff(shown // 100) == 0)
     split = split_of(noise(800, grid, seed)[shown], follows)
     assert max(map(len, roles_that_saw(split, shown))) == 1
-    assert np.median(split.trial_responses) == 3
+    assert np.median(split.presentations) == 3
 
 
 @given(st.integers(0, 99), st.integers(1, 1500))
@@ -48,7 +48,7 @@ def test_a_split_of_the_later_frames_keeps_the_sets_apart_and_the_earlier_out(se
     split = split_of(noise(800, (5, 5), seed)[shown], follows, np.arange(len(shown)) >= start)
     assert max(map(len, roles_that_saw(split, shown))) == 1
     assert (split.sample[:start] == -1).all()
-    np.testing.assert_array_equal(split.trial_responses, np.bincount(split.sample + 1)[1:])
+    np.testing.assert_array_equal(split.presentations, np.bincount(split.sample + 1)[1:])
 
 
 def test_an_inverted_repeat_is_not_new_and_is_not_averaged_in():
@@ -56,13 +56,13 @@ def test_an_inverted_repeat_is_not_new_and_is_not_averaged_in():
     shown, signs = np.r_[0:3000, 0:1000], np.repeat([1, -1], [3000, 1000])
     split = split_of(frames[shown] * signs[:, None, None])
     assert max(map(len, roles_that_saw(split, shown))) == 1
-    assert split.trial_responses.max() == 1
+    assert split.presentations.max() == 1
 
 
 @pytest.mark.parametrize("grid, hold", [((1, 1), 1), ((1, 16), 1), ((1, 8), 4), ((6, 6), 25)])
 def test_chance_recurrences_and_still_images_are_not_repeats(grid, hold):
     split = split_of(noise(20000 // hold, grid).repeat(hold, axis=0))
-    assert split.trial_responses.max() == 1
+    assert split.presentations.max() == 1
     assert (split.role == VALIDATION).mean() == pytest.approx(0.15, abs=0.005)
 
 

@@ -60,7 +60,7 @@ def test_a_rehearsal_is_steered_by_hand_and_by_the_cell_and_vetoed(screen, launc
     run.port.send(Command("next"))
     run.finish()
     with SessionReader(tmp_path / "s") as reader:
-        sizes = [start.stimuli[0]["size_deg"] for start in reader.of_kinds(BlockStart)]
+        sizes = [start.stimuli[0]["size_deg"] for start in reader.events_of(BlockStart)]
     assert sizes[2] < sizes[3] == 12
     assert "vetoed: map takes" in run.stderr
     assert_replay_matches(cli, np.load("live.npz"))
@@ -88,7 +88,7 @@ def test_a_bridge_aborts_a_trial_which_is_shown_again(screen, launch, tmp_path):
             time.sleep(0.01)
     run.finish()
     with SessionReader(tmp_path / "s") as reader:
-        trial_log = TrialLog(reader.of_kinds(Scene, Trial, Flip, Action))
+        trial_log = TrialLog(reader.events_of(Scene, Trial, Flip, Action))
     assert len(trial_log.aborted) >= 1
     assert sorted(t.slot for t in trial_log.trials.values() if trial_log.is_done(t)) == [0, 1, 2]
     assert "aborted: the abort signal" in run.stderr

@@ -13,7 +13,7 @@ from rigtool.rig.bus.hub import open_socket, pending_messages
 from rigtool.rig.bus.messages import PAUSED, Command
 from rigtool.session.reader import SessionReader
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.viewer.wording import facts
+from rigtool.views.viewer.wording import status_items
 from tests.helpers import cosine
 from tests.processes import wait_until
 from tests.run.files import REHEARSE, assert_replay_matches, write_protocol, write_rehearsal_rig
@@ -72,8 +72,8 @@ def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(laun
         shown = []
 
         def is_behind(status):
-            shown.extend(Snapshot.unpacked(parts[0]) for parts in pending_messages(snapshots))
-            return any("behind" in text for text, _ in facts(status, shown[-1], False))
+            shown.extend(Snapshot.from_bytes(parts[0]) for parts in pending_messages(snapshots))
+            return any("behind" in text for text, _ in status_items(status, shown[-1], False))
 
         wait_until(lambda: snapshots.poll(0), "a snapshot")
         engine = run.children()["engine"]

@@ -47,7 +47,7 @@ def test_noise_is_matched_to_a_natural_ensemble():
     placer = StimulusPlacer(protocol, SIMULATED_RIG, 75.0)
     mean_and_sd = []
     for block in protocol.block:
-        stimulus = placer.as_written(block, block).build(4, 75.0)
+        stimulus = placer.unsteered(block, block).build(4, 75.0)
         images = np.stack([stimulus.image(index) for index in range(7, 90_000, 300)]) / 127
         mean_and_sd.append([images.mean(), images.std()])
     assert mean_and_sd[1] == pytest.approx(mean_and_sd[0], abs=0.035)

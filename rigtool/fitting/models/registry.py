@@ -26,7 +26,7 @@ MODELS: dict[str, OfflineModel] = {
 }
 
 
-def candidates(choice: str) -> list[str]:
+def parse_model_names(choice: str) -> list[str]:
     """Return the names of the models to try, in the order of `MODELS`.
 
     `choice` is one name, several joined by commas, or "best" for them all.

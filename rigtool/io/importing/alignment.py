@@ -13,7 +13,13 @@ from rigtool.core.errors import RigtoolError
 from rigtool.io.importing.epochs import Epoch
 from rigtool.io.readers.trains import DigitalLine
 from rigtool.session.sync.code import Times
-from rigtool.session.sync.matching import EDGES, Knots, are_found, match_clocks, match_spikes
+from rigtool.session.sync.matching import (
+    EDGE_RULE,
+    Knots,
+    has_neighbour,
+    match_clocks,
+    match_spikes,
+)
 
 # An edge that comes this soon after another is a bounce.
 _BOUNCE_S = 0.001
@@ -94,7 +100,7 @@ def _align_by_pulses(epoch: Epoch, lines: dict[str, DigitalLine]) -> Alignment |
         overlap_s = session_s[(session_s >= first_s) & (session_s <= last_s)]
         if (
             len(overlap_s) >= _MIN_PULSES
-            and are_found(overlap_s, line.times_s, _SAME_SAMPLE_S).mean() > _MIN_SHARE_OF_PULSES
+            and has_neighbour(overlap_s, line.times_s, _SAME_SAMPLE_S).mean() > _MIN_SHARE_OF_PULSES
         ):
             method = f"the photodiode's pulse train in {name}"
             return Alignment([knots_for_offset(epoch, 0.0)], method)
@@ -116,7 +122,7 @@ def _align_by_edges(epoch: Epoch, lines: dict[str, DigitalLine]) -> Alignment | 
             ratio = _usual_interval_s(session_s) / _usual_interval_s(file_s)
             if not 1 / _MAX_RATE_RATIO < ratio < _MAX_RATE_RATIO:
                 continue
-            if stretches := match_clocks(session_s, file_s, EDGES):
+            if stretches := match_clocks(session_s, file_s, EDGE_RULE):
                 return Alignment(stretches, f"the photodiode's edges in {name}")
     return None
 

@@ -45,7 +45,7 @@ def read_epochs(reader: SessionReader) -> list[Epoch]:
     clock = SoftwareClock()
     message_number = -1
     unplaced_edges: list[Edges] = []  # They belong with the message that comes after them.
-    for event in reader.of_kinds(Spikes, Edges, Action, SpikeTimes, BinnedFrames):
+    for event in reader.events_of(Spikes, Edges, Action, SpikeTimes, BinnedFrames):
         if isinstance(event, Edges) and event.line == line:
             unplaced_edges.append(event)
         elif isinstance(event, Action) and event.name == "resume":

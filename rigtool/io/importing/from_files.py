@@ -11,7 +11,7 @@ from rigtool.io.importing.from_arrays import Responses, import_session
 from rigtool.io.importing.timeline import exported_timeline, make_timeline
 from rigtool.io.readers.lines import holds_frame_times, read_frame_times
 from rigtool.io.readers.location import Location
-from rigtool.io.readers.movies import arranged, read_movie, unpacked
+from rigtool.io.readers.movies import arrange_axes, read_movie, unpack_bits
 from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.io.readers.open_ephys import may_be_recording
 from rigtool.io.readers.spikes import holds_counts, read_counts, read_spikes
@@ -93,7 +93,7 @@ def import_files(
         lengths = lengths or (len(onsets_s), len(onsets_s) - 1)
     if request.levels:
         movie = replace(movie, levels=Levels(*request.levels))
-    movie = arranged(unpacked(movie, request.packed), lengths, request.time_axis, grid)
+    movie = arrange_axes(unpack_bits(movie, request.packed), lengths, request.time_axis, grid)
     frames = as_frames(movie.frames)
     if request.transpose:
         frames = frames.swapaxes(1, 2)
@@ -105,7 +105,9 @@ def import_files(
     response_file = files.get("counts") or files["spikes"]
     if trains:
         if exported_timing and response_file.path == stimulus_file.path:
-            trains.settled = True  # An export's times are seconds, however short its map is.
+            trains.time_unit_known = (
+                True  # An export's times are seconds, however short its map is.
+            )
         check_span(trains, timeline.start_s[0], timeline.end_s[-1])
 
     remarks = import_session(

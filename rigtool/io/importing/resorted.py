@@ -19,7 +19,7 @@ from rigtool.io.readers.spikes import read_spikes
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains
 from rigtool.session.reader import SessionReader
-from rigtool.session.resorted_files import free_name, resorted_path, save_resorted
+from rigtool.session.resorted_files import resorted_path, save_resorted, unused_name
 from rigtool.session.sync.code import Times
 from rigtool.session.sync.matching import Knots
 
@@ -48,7 +48,7 @@ def add_spikes(
     """
     with SessionReader(session) as reader:
         folder, header = reader.folder, reader.header
-        check_writable(resorted_path(folder, free_name(folder, name, "sorted")), ".npz")
+        check_writable(resorted_path(folder, unused_name(folder, name, "sorted")), ".npz")
         source = Location.of(spikes)
         trains = _read_trains(source, Location.of(edges) if edges else None, options)
         grid = header.geometry.rows, header.geometry.cols
@@ -72,9 +72,9 @@ def add_spikes(
 
     methods = " and ".join(dict.fromkeys(alignment.method for alignment in alignments))
     resorted = _merge_trains(
-        free_name(folder, name, trains.kind), trains, intervals, f"{source}, aligned by {methods}"
+        unused_name(folder, name, trains.kind), trains, intervals, f"{source}, aligned by {methods}"
     )
-    if not (trains.settled or any(alignment.confirmed for alignment in alignments)):
+    if not (trains.time_unit_known or any(alignment.confirmed for alignment in alignments)):
         file_s = np.concatenate([interval.knots[:, 1] for interval in intervals])
         check_span(trains, file_s.min(), file_s.max())
     save_resorted(folder, resorted)
@@ -175,7 +175,7 @@ def _explain_failure(
         f"the live ones. Is it from another recording? If not, {remedy}give --offset-s, the "
         "session's time at the file's time 0. That is 0 for the same Open Ephys acquisition."
     )
-    if not trains.settled:
+    if not trains.time_unit_known:
         message += " Times not in seconds need --time-unit or --sample-rate."
     return message
 

@@ -14,7 +14,7 @@ from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.files import explain_read_errors
 from rigtool.core.limits import check_array
 from rigtool.io.readers.location import Location
-from stimuli.pictures import counting_order
+from stimuli.pictures import natural_sort_key
 
 # For each of a file's arrays, by its name, a function that loads it.
 _Loaders = dict[str, Callable[[], NDArray]]
@@ -167,7 +167,7 @@ def _find_hdf5_arrays(path: Path) -> _Loaders:
 
     with h5py.File(path) as file:
         file.visititems(visit)
-    names.sort(key=counting_order)
+    names.sort(key=natural_sort_key)
     return {name: partial(_load_from_hdf5, path, name) for name in names}
 
 

@@ -67,7 +67,7 @@ def read_kilosort(
         if options.start_sample is None:
             first_sample = int(recording.sample_numbers(data, np.zeros(1, np.int64))[0])
             samples = recording.sample_numbers(data, samples)
-            trains.found_start = first_sample
+            trains.found_start_sample = first_sample
             trains.remarks.append(
                 f"the sorted data begin at sample {first_sample} of {data.stream}"
             )
@@ -113,7 +113,7 @@ def _find_sorted_data(recording: OpenEphysRecording, paths: str, stream: str | N
     named = [data for data in recording.continuous if data.path.name in paths]
     if stream is None and named:
         return max(named, key=lambda data: len(data.path.name))
-    return recording.choose(recording.continuous, stream)
+    return recording.first_on_stream(recording.continuous, stream)
 
 
 def _read_labels(folder: Path) -> dict[str, str]:

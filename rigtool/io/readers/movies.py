@@ -11,7 +11,7 @@ from PIL import Image
 from rigtool.core.console import ProgressLine
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import explain_read_errors
-from rigtool.core.limits import USUAL_LAGS, check_analysis, check_array
+from rigtool.core.limits import DEFAULT_LAGS, check_analysis, check_array
 from rigtool.io.readers.arrays import ARRAY_SUFFIXES, ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.nwb import ExportedStimulusInfo, read_nwb_stimulus
@@ -59,7 +59,7 @@ def read_movie(location: Location, grid: Shape | None) -> StimulusFile:
 
     Args:
         grid: the (rows, cols) to which pictures and videos are reduced as they are read. Arrays
-            are returned as they are stored, for `unpacked` and `arranged` to finish.
+            are returned as they are stored, for `unpack_bits` and `arrange_axes` to finish.
     """
     path = location.path
     if location.suffix in ARRAY_SUFFIXES:
@@ -85,7 +85,7 @@ def read_movie(location: Location, grid: Shape | None) -> StimulusFile:
     raise RigtoolError(message)
 
 
-def arranged(
+def arrange_axes(
     movie: StimulusFile, lengths: tuple[int, ...], time_axis: str | None, grid: Shape | None
 ) -> StimulusFile:
     """Put time first, turn colour to grey, and average onto `grid` if there is one.
@@ -121,7 +121,7 @@ def arranged(
     return replace(movie, frames=frames, time_first=True, remarks=remarks)
 
 
-def unpacked(movie: StimulusFile, packed: bool) -> StimulusFile:
+def unpack_bits(movie: StimulusFile, packed: bool) -> StimulusFile:
     """Unpack a stimulus that has eight checks to a byte, if the user says that it is `packed`.
 
     One that only looks packed is refused, since it would pass for a narrow stimulus of many greys.
@@ -200,7 +200,7 @@ def _reduce_pictures(
     """
     width, height = picture_at(0).size
     rows, cols = grid or _default_grid(height, width)
-    check_analysis((rows, cols), USUAL_LAGS)
+    check_analysis((rows, cols), DEFAULT_LAGS)
     check_array(source, (count, rows, cols), 4)
 
     frames = np.empty((count, rows, cols), np.float32)

@@ -100,7 +100,7 @@ class OpenEphysRecording:
             events = self._list_folders(structure, "events")
         self._ttl_folders = [data for data in events if data.entry.get("type") == "int16"]
 
-    def choose(self, folders: list[DataFolder], stream: str | None) -> DataFolder:
+    def first_on_stream(self, folders: list[DataFolder], stream: str | None) -> DataFolder:
         """Return the first of `folders` on a stream, which may be None if they are all on one."""
         names = list(dict.fromkeys(data.stream for data in folders))
         if not names:
@@ -202,7 +202,7 @@ def read_open_ephys(path: Path, options: ReadOptions) -> SpikeTrains:
             f"{recording.folder} holds no spikes. Sort its continuous data, and give the folder "
             "that Kilosort makes."
         )
-    stream = recording.choose(recording.electrodes, options.stream).stream
+    stream = recording.first_on_stream(recording.electrodes, options.stream).stream
     trains_s: dict[str, Times] = {}
     for electrode, unit_ids, times_s in recording.spikes(stream):
         # An electrode with no spikes is kept, as one silent unit.

@@ -54,7 +54,7 @@ def spikes_in_seconds(
         )
     times_s = {unit: train / ticks_per_second + start_s for unit, train in times.items()}
     remarks = [f"spike times read in {time_unit or 's'}"]
-    return SpikeTrains(kind, times_s, settled=bool(options.time_unit), remarks=remarks)
+    return SpikeTrains(kind, times_s, time_unit_known=bool(options.time_unit), remarks=remarks)
 
 
 def check_span(trains: SpikeTrains, start_s: float, end_s: float, remedy: str = "") -> None:
@@ -70,7 +70,7 @@ def check_span(trains: SpikeTrains, start_s: float, end_s: float, remedy: str = 
     span = f"The spike times run from {times_s[0]:.6g} to {times_s[-1]:.6g} s"
     stimulus = f"the stimulus ({start_s:.6g} to {end_s:.6g} s)"
     outside = np.mean((times_s < start_s) | (times_s > end_s))
-    if outside == 1 or (outside > 0.5 and not trains.settled):
+    if outside == 1 or (outside > 0.5 and not trains.time_unit_known):
         raise RigtoolError(
             f"{span}, so {'all' if outside == 1 else 'most'} lie outside {stimulus}. They may be "
             f"milliseconds or samples, or on another clock. {remedy or _REMEDY}"

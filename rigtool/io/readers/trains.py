@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import check_units
-from stimuli.pictures import counting_order
+from stimuli.pictures import natural_sort_key
 
 Times = NDArray[np.float64]
 
@@ -55,22 +55,22 @@ class SpikeTrains:
     Attributes:
         kind: the format, in a word.
         times_s: each unit's spike times, in order, by its name.
-        settled: the format or the user has said what the unit of time is. Otherwise it is a guess.
+        time_unit_known: the format or the user has given the unit of time, so it is no guess.
         labels: by unit, such as "good".
         lines: those recorded along with the spikes.
         stream: the one that the spikes are on, in an Open Ephys recording.
-        found_start: the acquisition's sample at which the sorted data begin, if the reader found
-            that and added it to the times; otherwise 0.
+        found_start_sample: the acquisition's sample at which the sorted data begin, if the reader
+            found that and added it to the times; otherwise 0.
         remarks: for the user, on how the file was read.
     """
 
     kind: str
     times_s: dict[str, Times]
-    settled: bool = True
+    time_unit_known: bool = True
     labels: dict[str, str] = field(default_factory=dict)
     lines: dict[str, DigitalLine] = field(default_factory=dict)
     stream: str | None = None
-    found_start: int = 0
+    found_start_sample: int = 0
     remarks: list[str] = field(default_factory=list)
 
     def check_start(self, what: str) -> None:
@@ -81,11 +81,11 @@ class SpikeTrains:
         Args:
             what: what they are the times of, such as "frames", for the message.
         """
-        if self.found_start:
+        if self.found_start_sample:
             raise RigtoolError(
-                f"The sorted data begin at sample {self.found_start} of the acquisition. If the "
-                f"{what} count from the acquisition's start, give --start-sample "
-                f"{self.found_start}; if from the sorted data's, --start-sample 0."
+                f"The sorted data begin at sample {self.found_start_sample} of the acquisition. "
+                f"If the {what} count from the acquisition's start, give --start-sample "
+                f"{self.found_start_sample}; if from the sorted data's, --start-sample 0."
             )
 
     def pooled(self) -> Times:
@@ -124,4 +124,4 @@ def split_by_unit(units: NDArray, times: NDArray) -> dict[str, Times]:
     order = np.argsort(unit_index, kind="stable")
     trains = np.split(times[order], np.cumsum(np.bincount(unit_index))[:-1])
     by_name = dict(zip(map(str, names), trains, strict=False))
-    return {name: as_train(name, by_name[name]) for name in sorted(by_name, key=counting_order)}
+    return {name: as_train(name, by_name[name]) for name in sorted(by_name, key=natural_sort_key)}

@@ -51,7 +51,7 @@ class SteeringAdviser:
         # By function, group number and unit: the group's state, and the function's result then.
         self._cache: dict[tuple[_Summarise, int, int], tuple[object, dict[str, Any]]] = {}
 
-    def news(self) -> SteeringAdvice | None:
+    def new_advice(self) -> SteeringAdvice | None:
         """Return new advice; None if nothing has changed, or there are no blocks to steer."""
         engine = self._engine
         state = (
@@ -124,7 +124,7 @@ class SteeringAdviser:
         """Return `summarise(group, unit)`, computed again only if group `number` has changed."""
         group = self._engine.groups[number]
         mapped_s = group.mapper.progress.time_s if isinstance(group, MapGroup) else None
-        state = (group.trial_responses.trials, mapped_s)
+        state = (group.trial_responses.trial_count, mapped_s)
         key = (summarise, number, unit)
         if key not in self._cache or self._cache[key][0] != state:
             self._cache[key] = state, summarise(group, unit)
@@ -141,7 +141,7 @@ class SteeringAdviser:
         # The slice is empty, and sums to zero, if the unit appeared after the scene.
         scenes = tuple(
             (scene, frames / group.rate_hz, spikes[unit : unit + 1].sum())
-            for scene, (frames, spikes) in group.by_scene.items()
+            for scene, (frames, spikes) in group.totals_by_scene.items()
         )
         return MapStatus(
             group=number,

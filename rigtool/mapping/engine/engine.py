@@ -27,7 +27,7 @@ class Engine:
         stream: turns the events into frames with counts.
         groups: by number, with the one that was on most recently last.
         scene: the one that is on.
-        current: that scene's group.
+        current_group: that scene's group.
         map: the map on view. It is the latest, and after `finish` the main one.
         units: their names, in order of appearance. The map on view has them all.
         time_s: how much stimulus has been counted.
@@ -44,7 +44,7 @@ class Engine:
         self.aligner = self.stream.aligner
         self.scene = self.stream.splitter.default_scene
         self.map = MapGroup(self.scene, header)
-        self.current: ResponseGroup = self.map
+        self.current_group: ResponseGroup = self.map
         self.groups: dict[int, ResponseGroup] = {}
         self.units: list[str] = []
         self.time_s = 0.0
@@ -66,7 +66,7 @@ class Engine:
         return self.map.grid
 
     @property
-    def on_trials(self) -> bool:
+    def is_between_maps(self) -> bool:
         """Whether the block that is on adds nothing to a map."""
         blocks = {block["name"]: block for block in (self.header.protocol or {}).get("block", ())}
         block = blocks.get(self.scene.block, {})
@@ -107,9 +107,9 @@ class Engine:
     def problems(self) -> list[str]:
         """Return whatever has gone wrong with timing, in words."""
         problems = self.aligner.faults.problems()
-        causality = self.mapper.models[0].early
+        causality = self.mapper.models[0].causality_check
         if causality:
-            early_units = (causality.found() & self.mapper.progress.predicts[0]).sum()
+            early_units = (causality.responds_early() & self.mapper.progress.predicts[0]).sum()
             if early_units:
                 problems.append(
                     f"{early_units} unit(s) respond BEFORE the stimulus: check the timing"
@@ -129,7 +129,7 @@ class Engine:
                 self.groups[update.scene.group] = self._new_group(update)
             self._switch_to(update.scene)
             if isinstance(update, TrialReady):
-                self.current.add(update)
+                self.current_group.add(update)
                 trial = update.segments[0].trial
                 self.last_trial = trial.number
                 if trial.whole:
@@ -151,12 +151,12 @@ class Engine:
 
     def _switch_to(self, scene: Scene) -> None:
         self.scene = scene
-        if self.groups[scene.group] is self.current:
+        if self.groups[scene.group] is self.current_group:
             return
-        self.current = self.groups.pop(scene.group)
-        self.groups[scene.group] = self.current  # Now it is the last.
-        if isinstance(self.current, MapGroup):
-            self.map = self.current
+        self.current_group = self.groups.pop(scene.group)
+        self.groups[scene.group] = self.current_group  # Now it is the last.
+        if isinstance(self.current_group, MapGroup):
+            self.map = self.current_group
 
 
 def compile_kernels(analysis: AnalysisSettings) -> None:

@@ -95,7 +95,7 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         if verdict:
             at_verdict[unit] = mapper.on_grid(verdict.filter)[:, 0]
     verdict_s = [verdict.frame / rate_hz if verdict else np.nan for verdict in mapper.verdicts]
-    measure_names = [grid.named(name) for name in MEASURES]
+    measure_names = [grid.measure_name(name) for name in MEASURES]
     model_names = np.array([model.name for model in mapper.models], dtype=str)
     return Fields(
         unit=np.array(units, dtype=str),
@@ -109,7 +109,7 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         rf_at_verdict=at_verdict,
         model=model_names,
         model_r=progress.r.T,
-        best_model=np.where(progress.predicts.any(axis=0), model_names[progress.best], ""),
+        best_model=np.where(progress.predicts.any(axis=0), model_names[progress.best_model], ""),
         measure=np.array(measure_names, dtype=str),
         tuning=tuning[:, :, 0],
         tuning_se=tuning[:, :, 1],

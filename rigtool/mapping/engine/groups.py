@@ -67,7 +67,7 @@ class HandMapGroup(ResponseGroup):
     def add(self, ready: TrialReady) -> None:
         """Credit each frame's spikes to the checks that the bar covered a latency before."""
         for segment in ready.segments:
-            binned = segment.frames
+            binned = segment.binned
             if new_units := len(binned.units) - len(self._spikes):
                 self._spikes = with_more_rows(self._spikes, new_units)
             for frame, counts in zip(binned.frames, binned.counts, strict=True):
@@ -91,14 +91,15 @@ class MapGroup(ResponseGroup):
         recent: the latest frames that it has learned from, which its `FrameSelector` keeps up.
 
     Attributes:
-        by_scene: by scene number, how many frames it has learned from, and (units,) their spikes.
+        totals_by_scene: by scene number, the frames that it has learned from and their (units,)
+            spikes.
     """
 
     def __init__(self, scene: Scene, header: Header, recent: Sequence[TrialSegment] = ()) -> None:
         super().__init__(scene, header)
         rule = AccuracyRule(header.stop.accuracy, scene.limit_s or math.inf)
         self.mapper = Mapper((self.grid.rows, self.grid.cols), self.rate_hz, header.analysis, rule)
-        self.by_scene: dict[int, tuple[int, Floats]] = {}
+        self.totals_by_scene: dict[int, tuple[int, Floats]] = {}
         self._recent = recent
 
     def add(self, ready: TrialReady) -> None:
@@ -106,16 +107,19 @@ class MapGroup(ResponseGroup):
         super().add(ready)
         self.learn(ready.learned)
         for segment in ready.learned:
-            counts = segment.frames.counts
-            frames, spikes = self.by_scene.get(segment.scene.number, (0, np.zeros(0)))
+            counts = segment.binned.counts
+            frames, spikes = self.totals_by_scene.get(segment.scene.number, (0, np.zeros(0)))
             if new_units := counts.shape[1] - len(spikes):
                 spikes = with_more_rows(spikes, new_units)
-            self.by_scene[segment.scene.number] = frames + len(counts), spikes + counts.sum(axis=0)
+            self.totals_by_scene[segment.scene.number] = (
+                frames + len(counts),
+                spikes + counts.sum(axis=0),
+            )
 
     def learn(self, segments: list[TrialSegment]) -> None:
         """Give frames to the mapper."""
         for segment in segments:
-            binned = segment.frames
+            binned = segment.binned
             # The map on view gains a unit as soon as it appears, before any gap is known of. Doing
             # likewise here makes the result the same for every map, and for an imported copy.
             self.mapper.add_units(len(binned.units))
@@ -141,7 +145,7 @@ class MapGroup(ResponseGroup):
         def predict_linear(frames: NDArray) -> Floats:
             return frozen.predict(model.features(np.pad(frames, grey_history)))[:, column]
 
-        recent = [segment.frames for segment in self._recent if unit < len(segment.frames.units)]
+        recent = [segment.binned for segment in self._recent if unit < len(segment.binned.units)]
         frames = np.concatenate([binned.frames for binned in recent])
         counts = np.concatenate([binned.counts[:, unit] for binned in recent])
         response = Response(counts.astype(float), np.ones(len(counts)))
@@ -159,7 +163,7 @@ class MapGroup(ResponseGroup):
         """
         stimuli = [
             stimulus
-            for stimulus in self.trial_responses.repeated.values()
+            for stimulus in self.trial_responses.stimuli.values()
             if stimulus.trial.role == "validation"
         ]
         rasters = []
@@ -173,7 +177,9 @@ class MapGroup(ResponseGroup):
         if not predict:
             return None
 
-        start = max(self.mapper.layout.lags - 1, *(stimulus.discarded for stimulus in stimuli))
+        start = max(
+            self.mapper.layout.lags - 1, *(stimulus.discarded_frames for stimulus in stimuli)
+        )
         predicted = np.concatenate([predict(stimulus.frames)[start:] for stimulus in stimuli])
         counts = np.concatenate([raster[:repeats, start:] for raster in rasters], axis=1)
         known = np.isfinite(counts).all(axis=0)

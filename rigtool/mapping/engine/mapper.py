@@ -59,7 +59,7 @@ class Mapper:
         verdicts: one for each unit; None while it is undecided.
         activity: each unit's firing.
         progress: what the stop rule was given at the last check.
-        curves: the main model's progress at earlier checks.
+        progress_history: the main model's progress at earlier checks.
     """
 
     def __init__(
@@ -76,13 +76,13 @@ class Mapper:
             analysis.estimator, self.layout, analysis.ridge, analysis.drift_s, analysis.forgetting_s
         )
         main = OnlineModel(analysis.feature, self.features, self.layout, self.estimator)
-        main.early = CausalityCheck()
+        main.causality_check = CausalityCheck()
         self.models = [main, *comparison_models(self.layout, analysis)]
         self.rule: StopRule = rule or AccuracyRule(0.9)
         self.frames = 0
         self.verdicts: list[Verdict | None] = []
         self.activity = Activity()
-        self.curves = ProgressHistory()
+        self.progress_history = ProgressHistory()
         self.progress = self._current_progress(np.zeros(0))
 
         self._pending: list[tuple[NDArray, NDArray]] = []  # Frames and counts, short of a block.
@@ -190,7 +190,7 @@ class Mapper:
         self._filters_at_check = Patches(filters)
         self._frames_at_check = self.frames
         self.progress = self._current_progress(np.array(change))
-        self.curves.add(self.progress)
+        self.progress_history.add(self.progress)
 
         previous = self.verdict_names()
         for unit, name in enumerate(self.rule.judge(self.progress, previous)):

@@ -25,10 +25,10 @@ class OnlineModel:
     frames that the lags need.
 
     Attributes:
-        maps: a name for each entry on the features axis of the learner's `field`.
+        map_names: a name for each entry on the features axis of the learner's `field`.
         score: how well the model has predicted each unit.
         accuracy: (units,), the learner's at the last check.
-        early: None, unless the owner of a linear model sets a check here to have it fed.
+        causality_check: None, unless the owner of a linear model sets a check here to have it fed.
     """
 
     def __init__(
@@ -37,10 +37,10 @@ class OnlineModel:
         self.name = name
         self.features = features
         self.learner = learner
-        self.maps = features.names
+        self.map_names = features.names
         self.score = PredictionScore(layout.frame_rate_hz)
         self.accuracy = np.zeros(0)
-        self.early: CausalityCheck | None = None
+        self.causality_check: CausalityCheck | None = None
 
         self._max_lag = layout.lags - 1
         self._past = np.zeros((0, *layout.shape[1:]))  # Features of the last `_max_lag` frames.
@@ -59,8 +59,8 @@ class OnlineModel:
         self._score_recent_frames()
         self.learner.add_units(count)
         self.score.add_units(count)
-        if self.early:
-            self.early.add_units(count)
+        if self.causality_check:
+            self.causality_check.add_units(count)
         self.accuracy = with_more_rows(self.accuracy, count)
         self._pending = [(frames, pad_units(counts, count)) for frames, counts in self._pending]
 
@@ -118,9 +118,9 @@ class OnlineModel:
         new_units = counts.shape[1] - known_units
         predicted = pad_units(predictor.predict(history), new_units)
         self.score.add(predicted, counts, with_more_rows(trust, new_units))
-        if self.early and isinstance(predictor, Patches):
+        if self.causality_check and isinstance(predictor, Patches):
             errors = (counts - predicted)[:, :known_units]
-            self.early.add(predictor, history[self._max_lag :], errors, trust)
+            self.causality_check.add(predictor, history[self._max_lag :], errors, trust)
 
 
 def comparison_models(layout: FilterLayout, analysis: AnalysisSettings) -> list[OnlineModel]:
@@ -134,13 +134,13 @@ def comparison_models(layout: FilterLayout, analysis: AnalysisSettings) -> list[
         return []
     # These load numba, which is slow.
     from rigtool.mapping.estimation.adaptive.estimator import AdaptiveEstimator
-    from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID
+    from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS
     from rigtool.mapping.estimation.stc import SHOWN_FILTERS, SpikeTriggeredCovariance
 
     layout = replace(layout, features=1)
     models = []
     # A large screen's spectrum would hide a small field, so coarse edges take its place there.
-    is_large = layout.rows * layout.cols > LARGEST_WHOLE_GRID
+    is_large = layout.rows * layout.cols > MAX_WHOLE_GRID_CHECKS
     for name in ("luminance", "edge:1", "edge:2.5" if is_large else FOURIER_POWER):
         if name != analysis.feature:
             estimator = AdaptiveEstimator(
@@ -149,7 +149,7 @@ def comparison_models(layout: FilterLayout, analysis: AnalysisSettings) -> list[
             models.append(OnlineModel(name, FeatureMap(name), layout, estimator))
     if layout.rows == 1 and layout.cols > 1:
         stc = OnlineModel(STC, FeatureMap("luminance"), layout, SpikeTriggeredCovariance(layout))
-        stc.maps = [f"STC filter {number + 1}" for number in range(SHOWN_FILTERS)]
+        stc.map_names = [f"STC filter {number + 1}" for number in range(SHOWN_FILTERS)]
         models.append(stc)
     return models
 

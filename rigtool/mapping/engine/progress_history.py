@@ -37,7 +37,7 @@ class ProgressHistory:
         self._points.append((progress.time_s, np.column_stack(values)))
         self._check_count += 1
 
-    def of(self, unit: int) -> dict[str, Floats]:
+    def unit_curves(self, unit: int) -> dict[str, Floats]:
         """Return one unit's curves, from when it appeared.
 
         Returns:

@@ -35,7 +35,7 @@ class RepeatedStimulus:
     counts: list[NDArray[np.float16]] = field(default_factory=list)
 
     @property
-    def discarded(self) -> int:
+    def discarded_frames(self) -> int:
         """How many frames at the onset are left out of the analysis."""
         return self.trial.discard_frames // self.scene.hold
 
@@ -52,7 +52,7 @@ class RepeatedStimulus:
 
         Presentations in which none of its counts are known are left out.
         """
-        raster = self.raster(unit)[:, self.discarded :]
+        raster = self.raster(unit)[:, self.discarded_frames :]
         known = np.isfinite(raster).any(axis=1)
         return np.nanmean(raster[known], axis=1) * self.rate_hz
 
@@ -61,13 +61,13 @@ class TrialResponses:
     """The responses to the whole trials of one map, or of one set of tuning curves.
 
     Attributes:
-        repeated: each stimulus, by its scene's number and the index of its first image.
-        trials: how many have been added.
+        stimuli: each stimulus, by its scene's number and the index of its first image.
+        trial_count: how many have been added.
     """
 
     def __init__(self, frame_rate_hz: float) -> None:
-        self.repeated: dict[tuple[int, int], RepeatedStimulus] = {}
-        self.trials = 0
+        self.stimuli: dict[tuple[int, int], RepeatedStimulus] = {}
+        self.trial_count = 0
         self._rate_hz = frame_rate_hz
         # Both (units,): the spikes during blanks, and the blank frames since the unit appeared.
         self._blank_spikes = np.zeros(0)
@@ -76,8 +76,8 @@ class TrialResponses:
     def add(self, segments: list[TrialSegment]) -> None:
         """Add one whole trial, given as its segments in order."""
         scene, trial = segments[0].scene, segments[0].trial
-        unit_count = len(segments[-1].frames.units)
-        self.trials += 1
+        unit_count = len(segments[-1].binned.units)
+        self.trial_count += 1
         if not unit_count:
             return
         new_units = unit_count - len(self._blank_spikes)
@@ -89,23 +89,23 @@ class TrialResponses:
         if scene.use == TUNING:
             kept_frames = min(frame_count, round(_KEPT_TUNING_STIMULUS_S * self._rate_hz))
         key = (scene.number, trial.first)
-        stimulus = self.repeated.get(key)
+        stimulus = self.stimuli.get(key)
         if stimulus is None:
-            frames = np.zeros((kept_frames, *segments[0].frames.frames.shape[1:]), np.float16)
+            frames = np.zeros((kept_frames, *segments[0].binned.frames.shape[1:]), np.float16)
             stimulus = RepeatedStimulus(scene, trial, self._rate_hz, frames)
 
         counts = np.full((frame_count, unit_count), np.nan, np.float16)
         for segment in segments:
             self._add_blank(segment)
-            index = segment.since  # Of each frame within the stimulus; negative in the blank.
+            index = segment.frame_index  # Of each frame within the stimulus; negative in the blank.
             shown = index >= 0
-            segment_counts = segment.frames.counts
+            segment_counts = segment.binned.counts
             counts[index[shown], : segment_counts.shape[1]] = segment_counts[shown]
             kept = shown & (index < kept_frames)
-            stimulus.frames[index[kept]] = segment.frames.frames[kept]
+            stimulus.frames[index[kept]] = segment.binned.frames[kept]
         if trial.frames:
             stimulus.counts.append(counts)
-            self.repeated[key] = stimulus
+            self.stimuli[key] = stimulus
 
     def spontaneous_hz(self, unit: int) -> float:
         """Return a unit's rate during blanks; NaN if there has been none since it appeared."""
@@ -119,10 +119,10 @@ class TrialResponses:
         They are ranked by the variance of the roots of their mean counts. The root makes Poisson
         noise about the same at every rate.
         """
-        if not self.repeated:
+        if not self.stimuli:
             return []
-        means = np.zeros((len(self.repeated), len(self._blank_spikes)))  # (conditions, units)
-        for row, stimulus in zip(means, self.repeated.values(), strict=True):
+        means = np.zeros((len(self.stimuli), len(self._blank_spikes)))  # (conditions, units)
+        for row, stimulus in zip(means, self.stimuli.values(), strict=True):
             for counts in stimulus.counts:
                 row[: counts.shape[1]] += np.nansum(counts, 0, np.float32) / len(stimulus.counts)
         return np.argsort(-np.sqrt(means).var(axis=0))[:count].tolist()
@@ -136,7 +136,7 @@ class TrialResponses:
         """
         conditions = []
         rates_hz = []
-        for stimulus in self.repeated.values():
+        for stimulus in self.stimuli.values():
             rates = stimulus.rates_hz(unit)
             if len(rates):
                 conditions.append(stimulus)
@@ -144,14 +144,14 @@ class TrialResponses:
         if not conditions:
             return None
         first = conditions[0]
-        trial_s = (len(first.counts[0]) - first.discarded) / self._rate_hz
+        trial_s = (len(first.counts[0]) - first.discarded_frames) / self._rate_hz
         spontaneous_hz = self.spontaneous_hz(unit)
         values = [condition.scene.values for condition in conditions]
         tuning = measure_tuning(values, rates_hz, trial_s, spontaneous_hz)
 
         best = conditions[tuning.best]
         if frequency_hz := best.scene.stimulus.get("temporal_frequency_hz"):
-            trials_hz = best.raster(unit)[:, best.discarded :] * self._rate_hz
+            trials_hz = best.raster(unit)[:, best.discarded_frames :] * self._rate_hz
             cycles_per_frame = frequency_hz / self._rate_hz
             ratio = f1_f0_ratio(trials_hz, cycles_per_frame, spontaneous_hz, self._rate_hz)
             if not math.isnan(ratio):
@@ -163,7 +163,7 @@ class TrialResponses:
 
         The first half still holds the response to the trial before.
         """
-        index, counts = segment.since, segment.frames.counts
+        index, counts = segment.frame_index, segment.binned.counts
         resting = (index < 0) & (2 * index * segment.scene.hold >= -segment.trial.blank_frames)
         self._blank_spikes[: counts.shape[1]] += counts[resting].sum(axis=0)
         self._blank_frames[: counts.shape[1]] += resting.sum()

@@ -56,7 +56,7 @@ class CausalityCheck:
         self._moments[: len(peak_maps)] += series.swapaxes(1, 2) @ series
         self._frames += len(frames) - 1
 
-    def found(self) -> NDArray[np.bool_]:
+    def responds_early(self) -> NDArray[np.bool_]:
         """Return whether each unit's weight at lag -1 is both significant and large, (units,)."""
         moments = self._moments
         # The moments that are left once s[t] has been regressed out.

@@ -15,7 +15,7 @@ def at_lag(history: NDArray, lags: int, lag: int) -> NDArray:
     return history[lags - 1 - lag : len(history) - lag]
 
 
-def design(history: NDArray, lags: int) -> NDArray[np.float64]:
+def design_matrix(history: NDArray, lags: int) -> NDArray[np.float64]:
     """Return one block of the design matrix: row t holds frames t, t - 1, ..., t - lags + 1.
 
     Args:

@@ -6,7 +6,7 @@ from scipy.ndimage import convolve1d
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.base import Estimator, FilterLayout
-from rigtool.mapping.estimation.lags import design
+from rigtool.mapping.estimation.lags import design_matrix
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.ridge import RecursiveRidge
 
@@ -50,7 +50,7 @@ class RingachEstimator(Estimator):
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
         """Learn from a block of frames, pausing to smooth when due; see `Learner.update`."""
-        x = design(history, self._layout.lags)
+        x = design_matrix(history, self._layout.lags)
         y = np.empty(counts.shape)
         for frame, response in enumerate(counts):
             self._mean_count = BETA * self._mean_count + (1 - BETA) * response

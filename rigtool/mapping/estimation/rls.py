@@ -8,7 +8,7 @@ from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.kernels import remove_running_mean
-from rigtool.mapping.estimation.lags import design
+from rigtool.mapping.estimation.lags import design_matrix
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.ridge import RecursiveRidge
 
@@ -59,7 +59,7 @@ class RlsEstimator(Estimator):
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
         """Centre a block of frames and counts, and learn from it; see `Learner.update`."""
-        x = design(history, self._layout.lags)
+        x = design_matrix(history, self._layout.lags)
         y = np.array(counts, np.float64, order="C")
         remove_running_mean(x, self._mean_x, self._frames_seen, self._min_share)
         remove_running_mean(y, self._mean_y, self._frames_seen, self._min_share)

@@ -7,7 +7,7 @@ import numpy as np
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.mapping.estimation.adaptive.covariance import cosine_basis
 from rigtool.mapping.estimation.base import FilterLayout, Learner
-from rigtool.mapping.estimation.lags import design
+from rigtool.mapping.estimation.lags import design_matrix
 
 # A unit's prediction uses up to this many filters.
 MAX_FILTERS = 6
@@ -37,7 +37,7 @@ class QuadraticPredictor:
 
     def predict(self, history: Floats) -> Floats:
         """Return (frames, units) responses to a (lags - 1 + frames, 1, 1, bars) history."""
-        x = design(history, self.lags)
+        x = design_matrix(history, self.lags)
         all_filters = self.filters.reshape(-1, x.shape[1])
         outputs = (x @ all_filters.T).reshape(len(x), *self.weights.shape)
         return (outputs * outputs * self.weights).sum(axis=2)
@@ -98,7 +98,7 @@ class SpikeTriggeredCovariance(Learner):
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
         """Add a block to the sums, and refit the units that are due; see `Learner.update`."""
-        x = design(history, self._layout.lags) @ self._basis.T
+        x = design_matrix(history, self._layout.lags) @ self._basis.T
         counts = counts.clip(0)
         self._stimulus_moment += x.T @ x
         self._frames += len(x)

@@ -69,7 +69,7 @@ class MappingProgress:
         return hints.sum(axis=0) > 0
 
     @property
-    def best(self) -> NDArray[np.intp]:
+    def best_model(self) -> NDArray[np.intp]:
         """The index of the model that predicts best, or 0 if none `predicts`, (units,)."""
         return self._r_where_predicts().argmax(axis=0)
 

@@ -55,7 +55,9 @@ def fit_gabor(field: Patch, grid: Grid) -> dict[str, float]:
         return {}
     target = target / np.linalg.norm(target)
     check_deg = grid.check[0]
-    positions = grid.places(field) / check_deg  # (2, checks), in checks, as all of the fit is.
+    positions = (
+        grid.check_positions(field) / check_deg
+    )  # (2, checks), in checks, as all of the fit is.
     is_bars = grid.rows == 1
     bar_angle = math.radians(grid.rotation_deg + 90) if is_bars else None
 
@@ -82,7 +84,7 @@ def fit_gabor(field: Patch, grid: Grid) -> dict[str, float]:
     x, y, log_width, log_length, angle, frequency = best.x
     width, length = np.exp([log_width, log_length])
     if is_bars:  # The fit cannot tell where along the bars the centre is, so it is put on the row.
-        row_direction = grid.turn[:, 0]
+        row_direction = grid.rotation_matrix[:, 0]
         middle = np.array(grid.centre) / check_deg
         x, y = middle + row_direction * (row_direction @ (np.array([x, y]) - middle))
     measures = {
@@ -157,7 +159,7 @@ def frequency_profile(
     """
     frequencies = np.linspace(0, 0.5 / grid.check[0], _PROFILE_POINTS)
     angle = math.radians(orientation_deg)
-    right, up = grid.places(field)
+    right, up = grid.check_positions(field)
     across = right * math.sin(angle) - up * math.cos(angle)
     flat = field.weights.reshape(len(field.weights), -1)
     in_space = np.exp(2j * np.pi * np.outer(across, frequencies))

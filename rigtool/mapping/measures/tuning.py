@@ -58,13 +58,15 @@ def field_ellipse(field: Patch, grid: Grid) -> Floats:
     total = power.sum()
     if total <= 0:
         return np.full(5, np.nan)
-    positions = grid.places(field)
+    positions = grid.check_positions(field)
     centre = positions @ power / total
     offsets = positions - centre[:, np.newaxis]
     # A Gaussian has twice the variance of its square.
     variances, axes = np.linalg.eigh(2 * (offsets * power) @ offsets.T / total)
     # A check is not a point, so no field has less variance than one uniform check.
-    check_covariance = grid.turn @ np.diag(np.square(grid.check) / 12) @ grid.turn.T
+    check_covariance = (
+        grid.rotation_matrix @ np.diag(np.square(grid.check) / 12) @ grid.rotation_matrix.T
+    )
     check_variances = (axes * (check_covariance @ axes)).sum(axis=0)
     widths = FWHM_PER_SD * np.sqrt(np.maximum(variances, check_variances))
     return np.array([*centre, *widths, math.degrees(math.atan2(axes[1, 0], axes[0, 0]))])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import zmq
 
 from rigtool.core.events import Edges, Spikes
-from rigtool.core.limits import MOST_UNITS
+from rigtool.core.limits import MAX_UNITS
 from rigtool.rig.errors import MalformedMessage
 
 logger = logging.getLogger(__name__)
@@ -49,8 +49,8 @@ class SourceStats:
 
     def count_spikes(self, unit: str, count: int = 1) -> None:
         """Count a unit's spikes, or raise `MalformedMessage` if it is one unit too many."""
-        if unit not in self.spikes and len(self.spikes) >= MOST_UNITS:
-            raise MalformedMessage(f"there are over {MOST_UNITS} units; a unit must keep its name")
+        if unit not in self.spikes and len(self.spikes) >= MAX_UNITS:
+            raise MalformedMessage(f"there are over {MAX_UNITS} units; a unit must keep its name")
         self.spikes[unit] += count
 
     def count_edges(self, line: str, count: int = 1) -> None:

@@ -17,7 +17,7 @@ _QUEUE_MESSAGES = 100_000
 _MAX_MESSAGES_PER_READ = 2000
 
 
-def open_socket(kind: int, queue: int = _QUEUE_MESSAGES, most_bytes: int = 64 << 20) -> zmq.Socket:
+def open_socket(kind: int, queue: int = _QUEUE_MESSAGES, max_bytes: int = 64 << 20) -> zmq.Socket:
     """Return a new socket that discards its unsent messages when it is closed.
 
     Args:
@@ -27,7 +27,7 @@ def open_socket(kind: int, queue: int = _QUEUE_MESSAGES, most_bytes: int = 64 <<
     """
     socket: zmq.Socket = zmq.Context.instance().socket(kind)
     socket.linger = 0
-    socket.maxmsgsize = most_bytes
+    socket.maxmsgsize = max_bytes
     socket.sndhwm = socket.rcvhwm = queue
     return socket
 

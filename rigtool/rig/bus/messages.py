@@ -79,7 +79,7 @@ class Status:
         """Return `queued_trials` as objects, since they arrive from the bus as dicts."""
         return [(Trial(**trial), Scene(**scene)) for trial, scene in self.queued_trials]
 
-    def choose(self, command: "Command") -> None:
+    def apply_selection(self, command: "Command") -> None:
         """Apply a command that selects `unit`, `model` or `back`, and ignore any other."""
         if command.name in ("unit", "model", "back"):
             lowest = -1 if command.name == "model" else 0

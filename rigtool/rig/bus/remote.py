@@ -116,7 +116,7 @@ class RemoteServer:
                 self.done = request.done
                 self.last_message_s = time.monotonic()
                 commands += new_commands
-            start = session.start() if after < 0 else None
+            start = session.header_and_truth() if after < 0 else None
             reply = RemoteReply(VERSION, vars(status), session.header.created, after, start, rows)
             client_id = parts[0]
             self.socket.send_multipart([client_id, pack(reply)], zmq.NOBLOCK)
@@ -137,14 +137,14 @@ class RemoteClient:
     """
 
     def __init__(self, address: str, keys: Keys) -> None:
-        self.socket = open_socket(zmq.DEALER, queue=2, most_bytes=1 << 30)
+        self.socket = open_socket(zmq.DEALER, queue=2, max_bytes=1 << 30)
         self.socket.immediate = 1  # A command must not wait in a queue for the next run.
         keys.secure_client(self.socket)
         self.socket.connect(address)
         logger.debug("Connecting to the rig at %s", address)
         self._last_request_s = self.last_message_s = -float("inf")
 
-    def ask(self, after: int, ready: bool, commands: list[Command], done: bool) -> bool:
+    def send_request(self, after: int, ready: bool, commands: list[Command], done: bool) -> bool:
         """Try to send a `RemoteRequest`, and return whether it was sent.
 
         It is not sent while the last one's reply is still awaited, or while there is no connection.
@@ -162,7 +162,7 @@ class RemoteClient:
         self._last_request_s = time.monotonic()
         return True
 
-    def answers(self) -> list[RemoteReply]:
+    def receive_replies(self) -> list[RemoteReply]:
         """Return the replies that have arrived, or raise `RigtoolError` if the versions differ."""
         tables = [unpack(parts[-1]) for parts in pending_messages(self.socket)]
         if any(table.get("version") != VERSION for table in tables):

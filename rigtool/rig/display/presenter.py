@@ -122,7 +122,7 @@ class Presenter:
         if not self._has_vsync:
             time.sleep(max(0.0, self._counter.next_s - time.perf_counter()))
         time_s = self._surface.flip()
-        missed = self._counter.count(time_s)
+        missed = self._counter.count_flip(time_s)
         if self._on_screen:
             self._dropped += missed
         if self._patch_code:

@@ -13,7 +13,7 @@ from rigtool.rig.display.presenter import NoWindow, Presenter, Surface
 from rigtool.rig.display.timing import measure_refresh
 from rigtool.settings.rig import Rig
 from rigtool.settings.screen import Screen
-from rigtool.settings.stimulus import stimulus_from
+from rigtool.settings.stimulus import stimulus_from_table
 from stimuli.hand_bar import Pose
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ def main(addresses: Addresses, stimuli: list[dict], rig: dict, windowed: bool, h
     """
     rig_settings = Rig.model_validate(rig)
     screen, photodiode = rig_settings.screen, rig_settings.photodiode
-    placement = place(stimulus_from(stimuli[0]), screen)
+    placement = place(stimulus_from_table(stimuli[0]), screen)
     patch = place_patch(photodiode, screen, placement) if photodiode else None
     surface = _open_window(screen, placement, patch) if windowed else NoWindow()
     refresh = measure_refresh(surface.flip, screen.refresh_hz)

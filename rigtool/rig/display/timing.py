@@ -101,7 +101,7 @@ class RefreshCounter:
         """When the next refresh is due."""
         return self._refresh_s + self._period_s
 
-    def count(self, flip_s: float) -> int:
+    def count_flip(self, flip_s: float) -> int:
         """Record a flip, and return how many refreshes were missed before it."""
         refreshes = max(1, round((flip_s - self._refresh_s) / self._period_s))
         self.number += refreshes

@@ -141,7 +141,7 @@ class Aligner:
             self._leave_out(self._waiting_frames.popleft())
 
     def _add_spikes(self, message: Spikes) -> None:
-        previous = self._clock.last
+        previous = self._clock.last_message
         self._message_index += 1
         if not self._clock.follow(message):
             self.faults.clock_restarts += 1
@@ -177,12 +177,12 @@ class Aligner:
     def _bin_ready_frames(self) -> list[BinnedFrames]:
         """Bin, or leave out, each waiting frame whose times are decided and whose spikes are in."""
         binned = []
-        while self._waiting_frames and self._clock.last and self._clock.trusted:
+        while self._waiting_frames and self._clock.last_message and self._clock.trusted:
             shown = self._waiting_frames[0]
             if (span := self._span(shown)) is None:
                 break
             start_s, end_s = span
-            if end_s > self._clock.last.complete_s - self._settle_s:
+            if end_s > self._clock.last_message.complete_s - self._settle_s:
                 break
             self._waiting_frames.popleft()
             if math.isnan(end_s):
@@ -244,7 +244,7 @@ class Aligner:
         recounted = replace(imported, counts=counts, units=resorted.units)
         boundaries = np.flatnonzero(np.diff(known, prepend=False, append=False))
         return [
-            replace(recounted.part(start, stop), follows=follows and start == 0)
+            replace(recounted.slice_frames(start, stop), follows=follows and start == 0)
             for start, stop in boundaries.reshape(-1, 2).tolist()
         ]
 

@@ -25,11 +25,11 @@ class SoftwareClock:
     makes latencies read longer by as much.
 
     Attributes:
-        last: the latest message given to `follow`.
+        last_message: the latest message given to `follow`.
     """
 
     def __init__(self) -> None:
-        self.last: Spikes | None = None
+        self.last_message: Spikes | None = None
         # (received_s, offset_s), with the offsets falling: the first is the window's maximum.
         self._offsets: deque[tuple[float, float]] = deque()
         self._late_since_s: float | None = None
@@ -47,8 +47,8 @@ class SoftwareClock:
 
         If the acquisition has restarted, or its clock has jumped, the estimate starts afresh.
         """
-        previous = self.last
-        self.last = message
+        previous = self.last_message
+        self.last_message = message
         in_order = previous is None or (
             message.seq > previous.seq and message.complete_s >= previous.complete_s
         )

@@ -66,7 +66,7 @@ class MatchRule:
     baseline_bins: int
 
 
-EDGES = MatchRule(400, 2.0, max_runner_up=0.87, min_found_share=0.7, baseline_bins=25)
+EDGE_RULE = MatchRule(400, 2.0, max_runner_up=0.87, min_found_share=0.7, baseline_bins=25)
 """For a photodiode. All edges lie on the monitor's refreshes, so a wrong offset still fits most."""
 
 # One live unit needs the longer windows to be found among a whole probe's spikes.
@@ -103,7 +103,7 @@ class _ClockMap:
         return reference_s + offsets_s + self.drift * beyond_s
 
 
-def are_found(times_s: Times, sorted_s: Times, within_s: float) -> NDArray[np.bool_]:
+def has_neighbour(times_s: Times, sorted_s: Times, within_s: float) -> NDArray[np.bool_]:
     """Return for each of `times_s` whether `sorted_s` has a time within `within_s` of it."""
     first = np.searchsorted(sorted_s, times_s - within_s)
     stop = np.searchsorted(sorted_s, times_s + within_s)
@@ -302,7 +302,7 @@ def _find_ends(
     The start is its minimum before the first matched window, and the end its maximum after the
     last.
     """
-    found = are_found(clock_map.convert(events_s), other_s, _BIN_S)
+    found = has_neighbour(clock_map.convert(events_s), other_s, _BIN_S)
     chunks = np.array_split(found, 2 * len(clock_map.times_s) + 4)
     # A high quantile, since the outer chunks may lie beyond the stretch.
     usual_share = np.quantile([chunk.mean() for chunk in chunks], 0.7)

@@ -65,7 +65,7 @@ class PhotodiodeDecoder:
     Attributes:
         period_s: the nominal time from one refresh to the next.
         latency_s: from a flip to the patch's light, with the link's least delay; NaN until known.
-        edges: how many of the light's edges have arrived.
+        edge_count: how many of the light's edges have arrived.
         pulses: the map from the edges' clock to the spikes', which `own_clock` needs.
     """
 
@@ -74,7 +74,7 @@ class PhotodiodeDecoder:
     ) -> None:
         self.period_s = 1 / refresh_hz
         self.latency_s = math.nan
-        self.edges = 0
+        self.edge_count = 0
         self._scan_delay_s = scan_delay_s
         self._own_clock = own_clock
         self._last_flip: Flip | None = None
@@ -127,7 +127,7 @@ class PhotodiodeDecoder:
         if edges.line != LIGHT:
             self.pulses.add(edges)
             return
-        self.edges += len(edges.times_s)
+        self.edge_count += len(edges.times_s)
         times_s = self.pulses.convert(edges.times_s) if self._own_clock else edges.times_s
         known = np.isfinite(times_s)
         self._pending_edges += zip(

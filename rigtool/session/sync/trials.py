@@ -19,20 +19,20 @@ class TrialSegment:
     Each frame here is one image, so it lasts `scene.hold` of the session's frames.
 
     Attributes:
-        frames: its `follows` says whether they came straight after their group's last frames.
-        since: (frames,), each frame's index, counted from the end of the trial's blank. It is
+        binned: its `follows` says whether they came straight after their group's last frames.
+        frame_index: (frames,), each frame's index, counted from the end of the trial's blank. It is
             negative within the blank.
     """
 
     scene: Scene
     trial: Trial
-    frames: BinnedFrames
-    since: NDArray[np.intp]
+    binned: BinnedFrames
+    frame_index: NDArray[np.intp]
 
     @property
     def analysed(self) -> NDArray[np.bool_]:
         """Whether each frame is analysed, being neither blank nor discarded: (frames,)."""
-        return self.since >= self.trial.discard_frames // self.scene.hold
+        return self.frame_index >= self.trial.discard_frames // self.scene.hold
 
 
 class TrialSplitter:

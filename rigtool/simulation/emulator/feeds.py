@@ -155,7 +155,9 @@ class PlaybackFeed:
 
     def __init__(self, folder: Path, lead_s: float = 2.0) -> None:
         recording = OpenEphysRecording(folder)
-        first_part = recording.choose([*recording.electrodes, *recording.continuous][:1], None)
+        first_part = recording.first_on_stream(
+            [*recording.electrodes, *recording.continuous][:1], None
+        )
         self.rate_hz = first_part.rate_hz
         self.channels = min(4, first_part.entry.get("num_channels", 1))
         spikes: list[tuple[str, int, float]] = []

@@ -46,10 +46,10 @@ class ModelMonitor:
         first_bit_s = lit_s - (len(bits) - 1) * self._period_s
         edges = []
         for index, bright in enumerate(bits):
-            edges += self.refresh(first_bit_s + index * self._period_s, bright)
+            edges += self.edges_of_refresh(first_bit_s + index * self._period_s, bright)
         return lit_s, edges
 
-    def refresh(self, time_s: float, bright: bool) -> list[tuple[float, bool]]:
+    def edges_of_refresh(self, time_s: float, bright: bool) -> list[tuple[float, bool]]:
         """Return the (time, rising) edges that the photodiode's line makes on one refresh."""
         settings, random = self._settings, self._random
         edges = []

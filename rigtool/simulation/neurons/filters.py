@@ -73,7 +73,7 @@ def gabor(
     return envelope * np.cos(2 * np.pi * across / period + phase)
 
 
-def blob(grid: tuple[int, int], centre: tuple[float, float], sd: float) -> Floats:
+def gaussian(grid: tuple[int, int], centre: tuple[float, float], sd: float) -> Floats:
     """Return a round Gaussian that sums to 1, (rows, cols), about a (row, col) centre."""
     right, up = _offsets(grid, centre)
     height = np.exp(-0.5 * (right**2 + up**2) / sd**2)
@@ -115,8 +115,8 @@ def random_filters(
     filters = np.zeros((2, len(course), *grid))
     if kind == "centre-surround":
         surround_course = time_course(latency_s, frame_rate_hz, delay_s=0.008)
-        filters[0] = np.multiply.outer(course, blob(grid, centre, 0.55 * sd))
-        filters[0] -= 0.8 * np.multiply.outer(surround_course, blob(grid, centre, 1.5 * sd))
+        filters[0] = np.multiply.outer(course, gaussian(grid, centre, 0.55 * sd))
+        filters[0] -= 0.8 * np.multiply.outer(surround_course, gaussian(grid, centre, 1.5 * sd))
         filters *= random.choice([-1, 1])
     elif kind == "ringach":  # Two subfields, one of each sign, at a single delay.
         odd = gabor(grid, centre, sd, 5 * sd, orientation_deg, np.pi / 2, elongation=1.6)

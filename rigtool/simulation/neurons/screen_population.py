@@ -57,7 +57,7 @@ class ScreenCell:
     directed: float
     latency_s: float
 
-    def waves(self, right: NDArray, up: NDArray) -> NDArray:
+    def spatial_weights(self, right: NDArray, up: NDArray) -> NDArray:
         """Return the spatial weights per square degree: the even map plus i times the odd map.
 
         At an offset of `along` the stripes and `across` them, this is the complex Gabor function
@@ -139,7 +139,7 @@ def spatial_maps(cell: ScreenCell, grid: Grid) -> NDArray[np.float32]:
     offsets_deg = (2 * fractions - 1) * reach_deg
     right, up = np.meshgrid(offsets_deg, offsets_deg)
     area_per_point = (2 * reach_deg / points) ** 2
-    waves = cell.waves(right, up) * area_per_point
+    waves = cell.spatial_weights(right, up) * area_per_point
     pool = np.exp(-0.5 * (right**2 + up**2) / (_POOL_WIDTH * cell.sd_deg) ** 2)
     # Bin 0 collects the points that are off the grid, and is dropped.
     bins = grid.checks_at(np.stack([right + cell.x_deg, up + cell.y_deg])).ravel() + 1

@@ -74,7 +74,7 @@ def write_report(
         title=session.resolve().name,
         recording=recording,
         units=units,
-        tuning_columns=[recording.grid.named(measure) for measure in MEASURES],
+        tuning_columns=[recording.grid.measure_name(measure) for measure in MEASURES],
         no_fit_reason=fit if isinstance(fit, str) else "",
         methods="" if isinstance(fit, str) else methods_paragraph(fit, recording),
         settings=json.dumps(settings, indent=2, ensure_ascii=False),

@@ -117,14 +117,14 @@ def _live_result(engine: Engine, unit: int, state: str, label: str) -> LiveResul
     verdict = mapper.verdicts[unit]
     trials = []
     for group in engine.groups.values():
-        if group.trial_responses.trials and (responses := take_trials(engine, group, unit)):
+        if group.trial_responses.trial_count and (responses := take_trials(engine, group, unit)):
             trials.append(responses)
     return LiveResult(
         label=label,
         state=STATE_WORDS[state],
         verdict_s=verdict.frame / engine.map.rate_hz if verdict else np.nan,
         accuracy=float(mapper.progress.accuracy[0, unit]),
-        curves=mapper.curves.of(unit),
+        curves=mapper.progress_history.unit_curves(unit),
         trials=trials,
     )
 

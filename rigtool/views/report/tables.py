@@ -52,7 +52,7 @@ def make_tables(fits: dict[str, UnitFit], recording: RecordingSummary) -> dict[s
 def _units_table(fits: dict[str, UnitFit], recording: RecordingSummary) -> ReportTable:
     """Return a row for each unit, with its live verdict and its fit's scores and tuning."""
     columns = ["unit", "model", "spikes", "verdict", "verdict_s", "accuracy"]
-    columns += [*SCORES, *map(recording.grid.named, MEASURES), "label", "remarks"]
+    columns += [*SCORES, *map(recording.grid.measure_name, MEASURES), "label", "remarks"]
     rows = []
     for name, fit in fits.items():
         live = recording.live[name]

@@ -155,7 +155,7 @@ class Snapshot:
         rf, z: (lags, maps, rows, cols), the weights, and the weights over their standard errors.
         truth: (lags, rows, cols), the true filter in a simulation; None beside a spectrum.
         true_cosine: between the main model's filter and the true one, in a simulation.
-        curves: the main model's progress over time, as `ProgressHistory.of` gives it.
+        curves: the main model's progress over time, as `ProgressHistory.unit_curves` gives it.
         tuning: (measures, 2), values and standard errors, with lengths in `length_unit`.
         trials: the unit's responses in the block on view, if that has trials.
         on_trials: the running block is making no map: it is of tuning, validation or hand mapping.
@@ -201,7 +201,7 @@ class Snapshot:
         return self.rf.shape[2] == 1
 
     @classmethod
-    def unpacked(cls, data: bytes) -> "Snapshot":
+    def from_bytes(cls, data: bytes) -> "Snapshot":
         """Rebuild a snapshot from the bytes that `pack` made of it."""
         snapshot = unpack_as(cls, data)
         values = vars(snapshot)  # The nested dataclasses are still dicts.

@@ -39,7 +39,7 @@ def take_trials(engine: Engine, group: ResponseGroup, unit: int) -> TrialsSnapsh
     if group.scene.use == TUNING and (measured := group.trial_responses.tuning(unit)):
         conditions, tuning = measured
         return _take_tuning(engine, group, unit, conditions, tuning)
-    if isinstance(group, MapGroup) and group.trial_responses.repeated:
+    if isinstance(group, MapGroup) and group.trial_responses.stimuli:
         return _take_repeats(group, unit)
     return None
 
@@ -92,7 +92,7 @@ def _take_tuning(
 def _take_repeats(group: MapGroup, unit: int) -> TrialsSnapshot:
     """Return the responses to a map's most repeated stimulus, preferring one for validation."""
     stimulus = max(
-        group.trial_responses.repeated.values(),
+        group.trial_responses.stimuli.values(),
         key=lambda repeated: (repeated.trial.role == "validation", len(repeated.counts)),
     )
     spontaneous_hz = group.trial_responses.spontaneous_hz(unit)

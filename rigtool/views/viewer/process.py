@@ -24,7 +24,7 @@ class ViewerConnection:
     def __init__(self, hub: HubClient, viewer: Viewer) -> None:
         self._hub = hub
         self._viewer = viewer
-        self._socket = open_socket(zmq.SUB, queue=4, most_bytes=1 << 30)
+        self._socket = open_socket(zmq.SUB, queue=4, max_bytes=1 << 30)
         self._socket.subscribe(b"")
         self._address = ""
         self._undrawn_snapshot: bytes | None = None
@@ -54,7 +54,7 @@ class ViewerConnection:
         """Draw a snapshot, and put the next one off in proportion to the CPU time that it took."""
         began_s = time.monotonic()
         began_cpu_s = time.thread_time()
-        self._viewer.show_snapshot(Snapshot.unpacked(packed))
+        self._viewer.show_snapshot(Snapshot.from_bytes(packed))
         QtWidgets.QApplication.sendPostedEvents()  # Paint now, so that painting is timed too.
         cost_s = time.thread_time() - began_cpu_s
         self._next_draw_s = began_s + cost_s / _MAX_DRAWING_SHARE

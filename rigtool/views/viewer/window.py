@@ -126,7 +126,7 @@ class Viewer(QtWidgets.QWidget):
         if style_sheet != self.banner.styleSheet():
             self.banner.setStyleSheet(style_sheet)
         self.banner.setText(banner.text)
-        facts = wording.facts(self._status, self._snapshot, all_units)
+        facts = wording.status_items(self._status, self._snapshot, all_units)
         self.status_line.setText(phrases_to_html(facts, colours.AMBER))
         newest_notes = self._status.notes[::-1][:_NOTES_SHOWN]
         self.footer.setText("   |   ".join([self._status.session, *newest_notes]))

@@ -81,7 +81,9 @@ def model_scores(snapshot: Snapshot) -> list[tuple[str, bool]]:
     return phrases
 
 
-def facts(status: Status, snapshot: Snapshot | None, all_units: bool) -> list[tuple[str, bool]]:
+def status_items(
+    status: Status, snapshot: Snapshot | None, all_units: bool
+) -> list[tuple[str, bool]]:
     """Return the status line's items, as (text, is a warning) pairs."""
     items = [(f"{_format_time(status.stimulus_s)} of {_format_time(status.duration_s)}", False)]
     if snapshot and all_units:

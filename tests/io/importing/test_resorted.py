@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rigtool
-from benchmarks.photodiode import FAULTS, SCAN_DELAY_S, show
+from benchmarks.photodiode import FAULTS, SCAN_DELAY_S, record_model_rig
 from rigtool.core.events import PULSE, Action, Edges, Spikes
 from rigtool.session.header import Header, PhotodiodeTiming
 from rigtool.session.store import DATABASE
@@ -25,7 +25,7 @@ class Experiment:
     """Three cells, of which the live session had 0 and 1 as one unit, and did not see 2."""
 
     def __init__(self, monitor="lcd", seed=0):
-        self.presentation = show(
+        self.presentation = record_model_rig(
             EmulatorSettings(monitor=monitor, **FAULTS), SECONDS, 0.01, cells=3, seed=seed
         )
         samples = np.rint(self._joined(Spikes, "times_s") * lab_files.RATE_HZ)

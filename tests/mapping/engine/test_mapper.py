@@ -71,7 +71,7 @@ def test_joined_features_are_fitted_together():
 def test_the_curves_are_bounded_and_end_at_the_newest_check():
     mapper = Mapper((1, 2), 16.0, AnalysisSettings(lags=1, estimator="rls"))
     mapper.push(noise(16_000, (1, 2)), np.ones((16_000, 1)))
-    curves = mapper.curves.of(0)
+    curves = mapper.progress_history.unit_curves(0)
     assert 200 <= len(curves["r"]) <= 401 and curves["time_s"][[0, -1]].tolist() == [0.5, 1000]
     assert np.diff(curves["time_s"]).max() <= 4 and np.allclose(curves["rate_hz"], 16)
 

@@ -80,7 +80,7 @@ def test_a_complex_cell_is_recognised_and_never_gets_no_rf(kind, grid):
     )
     assert mapper.verdict_names() == ["undecided"] * 2
     assert unit_states(mapper) == ["complex"] * 2
-    best = {mapper.models[index].name for index in mapper.progress.best}
+    best = {mapper.models[index].name for index in mapper.progress.best_model}
     if kind == "m-sequence":
         assert best == {"stc"}
     else:
@@ -122,7 +122,7 @@ def test_a_short_loop_does_not_make_a_sign_blind_cell_converge():
     mapper = Mapper((6, 6), 50.0, AnalysisSettings(lags=3, compare=False))
     mapper.push(frames, counts)
     assert mapper.verdict_names() == ["undecided"]
-    assert max(mapper.curves.of(0)["accuracy"]) < 0.8
+    assert max(mapper.progress_history.unit_curves(0)["accuracy"]) < 0.8
 
 
 def test_the_forecast_of_the_time_needed_is_about_right():

@@ -10,7 +10,7 @@ from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.mapping.estimation.lags import filter_output
 from rigtool.mapping.measures.tuning import field_ellipse, measure_filter, measure_spectrum
-from rigtool.simulation.neurons.filters import blob, gabor
+from rigtool.simulation.neurons.filters import gabor, gaussian
 from stimuli.short_bars import ShortBars
 from tests.helpers import noise
 
@@ -24,7 +24,7 @@ def angle_between(first, second, period):
 
 
 def test_a_blob_has_its_place_size_sign_and_latency_and_no_orientation():
-    rf = -np.multiply.outer(TIME_COURSE, blob((12, 12), (4, 7.5), 1.5))
+    rf = -np.multiply.outer(TIME_COURSE, gaussian((12, 12), (4, 7.5), 1.5))
     measured = measure_filter(Patch(rf, top=2, left=10), GRID, 100)
     assert (measured["x_deg"], measured["y_deg"]) == pytest.approx((13, 0.75), abs=0.02)
     assert measured["size_deg"] == pytest.approx(2.355 * 0.75, rel=0.06)
@@ -55,7 +55,7 @@ def test_direction_is_that_of_the_moving_pixels_that_drive_the_filter(step, dire
     rows, cols = np.indices((24, 24))
     grating = np.cos(2 * np.pi * (rows * step[0] + cols * step[1]) / 8)
     movie = np.stack([np.roll(grating, np.multiply(step, t), (0, 1)) for t in range(40)])
-    rf = movie[:10][::-1] * np.multiply.outer(TIME_COURSE, blob((24, 24), (11, 12), 3))
+    rf = movie[:10][::-1] * np.multiply.outer(TIME_COURSE, gaussian((24, 24), (11, 12), 3))
     forward = filter_output(movie, rf[np.newaxis]).std()
     backward = filter_output(movie[::-1], rf[np.newaxis]).std()
     measured = measure_filter(Patch(rf), GRID, 100)
@@ -67,7 +67,7 @@ def test_direction_is_that_of_the_moving_pixels_that_drive_the_filter(step, dire
 
 def test_turned_bars_are_placed_on_the_screen():
     grid = Grid(1, 16, (0.5, 8.0), (1.0, 1.0), rotation_deg=90)
-    rf = np.multiply.outer(TIME_COURSE, blob((1, 16), (0, 11.5), 1.5))
+    rf = np.multiply.outer(TIME_COURSE, gaussian((1, 16), (0, 11.5), 1.5))
     assert field_ellipse(Patch(rf), grid)[:2] == pytest.approx([1, 3], abs=0.02)
     assert measure_filter(Patch(rf), grid, 100)["size_deg"] == pytest.approx(2.355 * 0.75, rel=0.06)
 

@@ -12,7 +12,7 @@ from rigtool.settings.rig import SIMULATED_RIG
 from rigtool.settings.stimulus import KINDS
 from stimuli.noise import GaussianNoise
 from tests.processes import wait_until
-from tests.rig.display.trials import cue, start_prefetcher
+from tests.rig.display.trials import queued_trial, start_prefetcher
 
 
 class Monitor:
@@ -83,7 +83,7 @@ def test_jitter_and_a_slightly_wrong_period_are_not_drops():
     counter = RefreshCounter(RefreshRate(60, True), 0.0)
     random = np.random.default_rng(0)
     times_s = np.arange(1, 5000) / 59.8 + random.uniform(0, 0.005, 4999)
-    assert sum(counter.count(time_s) for time_s in times_s) == 0
+    assert sum(counter.count_flip(time_s) for time_s in times_s) == 0
 
 
 @pytest.mark.parametrize("hold", [1, 3])
@@ -127,7 +127,12 @@ def test_a_slow_source_holds_the_last_image_and_its_error_comes_through():
 
 
 def test_trials_follow_with_no_gap_and_one_that_is_cancelled_ends_at_once():
-    queued_trials = [cue(1, 10, blank_frames=3), cue(2, 12), cue(3), cue(4, 9)]
+    queued_trials = [
+        queued_trial(1, 10, blank_frames=3),
+        queued_trial(2, 12),
+        queued_trial(3),
+        queued_trial(4, 9),
+    ]
     prefetcher = start_prefetcher(GaussianNoise((2, 2), 1), queued_trials=queued_trials)
     presenter = Presenter(Monitor(100), prefetcher, RefreshRate(100, True), 1)
     flips = [step_when_ready(presenter, prefetcher) for _ in range(30)]

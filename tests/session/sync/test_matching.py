@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rigtool.session.sync.matching import EDGES, match_clocks, match_spikes
+from rigtool.session.sync.matching import EDGE_RULE, match_clocks, match_spikes
 
 
 def coded_edges(seed, count=1500):
@@ -24,7 +24,7 @@ def test_any_offset_and_drift_are_found_despite_missing_edges(offset_s, drift_pp
     exact_s = offset_s + reference_s * (1 + drift_ppm / 1e6)
     jittered_s = exact_s + random.normal(0, 3e-5, len(reference_s))
     other_s = jittered_s[random.random(len(reference_s)) > 0.03]
-    (knots,) = match_clocks(reference_s, other_s, EDGES)
+    (knots,) = match_clocks(reference_s, other_s, EDGE_RULE)
     assert np.abs(np.interp(reference_s, *knots.T) - exact_s)[25:-25].max() < 1e-4
 
 
@@ -33,7 +33,7 @@ def test_samples_that_a_file_lost_separate_two_stretches(lost_s):
     reference_s = coded_edges(0, 4000)
     exact_s = np.where(reference_s > 43, reference_s - lost_s, reference_s)
     kept = (reference_s <= 43) | (reference_s > 43 + lost_s)
-    stretches = match_clocks(reference_s, exact_s[kept], EDGES)
+    stretches = match_clocks(reference_s, exact_s[kept], EDGE_RULE)
     mapped_s = np.full(len(reference_s), np.nan)
     for knots in stretches:
         inside = (reference_s >= knots[0, 0]) & (reference_s <= knots[-1, 0])
@@ -44,8 +44,10 @@ def test_samples_that_a_file_lost_separate_two_stretches(lost_s):
 
 def test_a_regular_train_and_another_code_match_nothing():
     regular = np.arange(1500) / 60
-    assert not match_clocks(regular, regular + 3, EDGES)
-    assert not any(match_clocks(coded_edges(0), coded_edges(seed), EDGES) for seed in range(1, 20))
+    assert not match_clocks(regular, regular + 3, EDGE_RULE)
+    assert not any(
+        match_clocks(coded_edges(0), coded_edges(seed), EDGE_RULE) for seed in range(1, 20)
+    )
 
 
 def test_two_responses_to_one_stimulus_are_not_the_same_spikes():

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.photodiode import FAULTS, align, judge, show
+from benchmarks.photodiode import FAULTS, align, record_model_rig, timing_scores
 from rigtool.core.events import LIGHT, OTHER_PULSE, PULSE, BinnedFrames, Edges, Spikes
 from rigtool.mapping.engine.engine import Engine
 from rigtool.session.header import Header
@@ -28,9 +28,9 @@ def edited(events, edit):
 @pytest.mark.parametrize("monitor", ["crt", "lcd"])
 def test_a_faulty_photodiode_times_the_right_frames(monitor, inverted):
     settings = EmulatorSettings(monitor=monitor, inverted=inverted, latency_s=0.045, **FAULTS)
-    showing = show(settings, 40, dropped=0.01, seed=inverted)
-    binned, aligner = align(showing.events)
-    right, used = judge(showing, binned)
+    recording = record_model_rig(settings, 40, dropped=0.01, seed=inverted)
+    binned, aligner = align(recording.events)
+    right, used = timing_scores(recording, binned)
     assert right >= 0.999 and used >= 0.95
     match = aligner.photodiode.match
     assert (match.pulsed, match.rising) == (monitor == "crt", not inverted)
@@ -39,44 +39,44 @@ def test_a_faulty_photodiode_times_the_right_frames(monitor, inverted):
 
 @pytest.mark.parametrize("monitor", ["crt", "lcd"])
 def test_drops_that_the_display_learns_of_late_are_found_or_left_out(monitor):
-    showing = show(EmulatorSettings(monitor=monitor), 40, dropped=0.01, noticed=False)
-    right, used = judge(showing, align(showing.events)[0])
+    recording = record_model_rig(EmulatorSettings(monitor=monitor), 40, dropped=0.01, noticed=False)
+    right, used = timing_scores(recording, align(recording.events)[0])
     assert right > 0.99 and used > 0.9
 
 
 def test_a_late_join_needs_no_first_edge():
-    showing = show(EmulatorSettings(), 12, 0.0)
+    recording = record_model_rig(EmulatorSettings(), 12, 0.0)
     events = [
         event
-        for event in showing.events
+        for event in recording.events
         if not isinstance(event, Spikes | Edges) or event.received_s > 5
     ]
-    right, used = judge(showing, align(events)[0])
+    right, used = timing_scores(recording, align(events)[0])
     assert right == 1 and 0.5 < used < 0.6
 
 
 def test_while_it_is_unplugged_software_clocks_take_over_with_its_latency():
-    showing = show(EmulatorSettings(latency_s=0.05), 20, 0.0)
+    recording = record_model_rig(EmulatorSettings(latency_s=0.05), 20, 0.0)
 
     def unplug_for_six_seconds(times_s, rising):
         kept = abs(times_s - 260) > 3
         return times_s[kept], rising[kept]
 
-    binned, aligner = align(edited(showing.events, unplug_for_six_seconds))
+    binned, aligner = align(edited(recording.events, unplug_for_six_seconds))
     assert 400 < aligner.faults.frames_timed_without_the_photodiode < 520
     assert aligner.photodiode.match and len(binned) > 0.96 * 1500
     for part in binned:
-        slot = np.abs(showing.onset_s - part.onset_s).argmin()
-        assert abs(showing.onset_s[slot] - part.onset_s) < 0.003
-        assert (part.frames == showing.frames[slot]).all()
+        slot = np.abs(recording.onset_s - part.onset_s).argmin()
+        assert abs(recording.onset_s[slot] - part.onset_s) < 0.003
+        assert (part.frames == recording.frames[slot]).all()
 
 
 @pytest.mark.parametrize("signal", ["random", "vsync", "another run"])
 def test_a_line_that_does_not_carry_the_code_never_times_a_frame(signal):
-    showing = show(EmulatorSettings(monitor="crt"), 30, 0.0)
-    another_run = show(EmulatorSettings(monitor="crt"), 30, 0.0, seed=9)
+    recording = record_model_rig(EmulatorSettings(monitor="crt"), 30, 0.0)
+    another_run = record_model_rig(EmulatorSettings(monitor="crt"), 30, 0.0, seed=9)
     other_edges = (event for event in another_run.events if isinstance(event, Edges))
-    ends_s = (event.now_s for event in showing.events if isinstance(event, Spikes))
+    ends_s = (event.now_s for event in recording.events if isinstance(event, Spikes))
     random = np.random.default_rng(0)
 
     def wrong_edges(_times_s, _rising):
@@ -86,16 +86,16 @@ def test_a_line_that_does_not_carry_the_code_never_times_a_frame(signal):
             return other.times_s, other.rising
         times_s = end_s - random.uniform(0, 0.023, 2)
         if signal == "vsync":
-            times_s = showing.onset_s[
-                (showing.onset_s < end_s) & (showing.onset_s > end_s - 0.0232)
+            times_s = recording.onset_s[
+                (recording.onset_s < end_s) & (recording.onset_s > end_s - 0.0232)
             ]
         return times_s, np.ones(len(times_s), bool)
 
-    assert align(edited(showing.events, wrong_edges))[0] == []
+    assert align(edited(recording.events, wrong_edges))[0] == []
 
 
 def test_it_locks_again_after_the_acquisition_restarts():
-    showing = show(EmulatorSettings(), 16, 0.0)
+    recording = record_model_rig(EmulatorSettings(), 16, 0.0)
 
     def restarted(event):
         if isinstance(event, Edges) and event.received_s > 8:
@@ -104,9 +104,9 @@ def test_it_locks_again_after_the_acquisition_restarts():
             return replace(event, now_s=event.now_s - 200, complete_s=event.complete_s - 200)
         return event
 
-    binned, aligner = align([restarted(event) for event in showing.events])
-    binned = [part.later_by(200) if part.onset_s[0] < 100 else part for part in binned]
-    right, used = judge(showing, binned)
+    binned, aligner = align([restarted(event) for event in recording.events])
+    binned = [part.shifted_by(200) if part.onset_s[0] < 100 else part for part in binned]
+    right, used = timing_scores(recording, binned)
     assert aligner.faults.clock_restarts == 1 and right > 0.98 and used > 0.9
 
 

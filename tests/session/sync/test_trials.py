@@ -27,7 +27,7 @@ def split(steps, hold=1, aborted=()):
             BinnedFrames(np.zeros(1), np.ones((1, 1, 1)), counts, ["a"], index > 0, trial, step)
         )
     return [
-        [(segment.frames.counts.ravel().tolist(), segment.frames.follows) for segment in segments]
+        [(segment.binned.counts.ravel().tolist(), segment.binned.follows) for segment in segments]
         for segments in trials
     ]
 

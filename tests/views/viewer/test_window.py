@@ -20,7 +20,7 @@ from rigtool.views.snapshot.population import take_population
 from rigtool.views.snapshot.take import take_snapshot
 from rigtool.views.viewer.window import Viewer
 from tests.helpers import noise
-from tests.rig.display.trials import cue
+from tests.rig.display.trials import queued_trial
 
 Key = QtCore.Qt.Key
 LIVE = Status("run", "here", 600, state=RUNNING, stimulus_s=30, link="link ok")
@@ -63,7 +63,7 @@ def make_snapshot(rows=4, unit=0, frames=600, model=-1):
     engine.push(BinnedFrames(np.arange(frames) / 50, stimulus, counts, ["on", "<b>mute"], False))
     tuning = unit_tuning(engine.mapper, unit, engine.grid)
     population = take_population(engine)
-    return Snapshot.unpacked(pack(take_snapshot(engine, unit, None, model, tuning, population)))
+    return Snapshot.from_bytes(pack(take_snapshot(engine, unit, None, model, tuning, population)))
 
 
 def finish_layout(viewer):
@@ -235,12 +235,12 @@ def test_the_trials_page_shows_tuning_and_its_keys_steer(viewer):
     snapshot = replace(
         make_snapshot(), trials=trials, on_trials=True, block="sf", decisions=["3 s: <b>x"]
     )
-    trial, scene = cue(whole=True)
+    trial, scene = queued_trial(whole=True)
     status = replace(
         LIVE, block="block 1 of 2", vetoable="sf takes", queued_trials=[[vars(trial), vars(scene)]]
     )
     viewer.show_status(status)
-    viewer.show_snapshot(Snapshot.unpacked(pack(snapshot)))
+    viewer.show_snapshot(Snapshot.from_bytes(pack(snapshot)))
     page = viewer.trials_page
     assert page.isVisible()
     assert "simple" in page.findings.text()
@@ -257,7 +257,7 @@ def test_the_trials_page_shows_tuning_and_its_keys_steer(viewer):
 
 
 def test_the_mouse_moves_the_bar(viewer):
-    trial, scene = cue()
+    trial, scene = queued_trial()
     scene = replace(scene, geometry={"rows": 3, "cols": 4, "size_deg": [20, 15]})
     viewer.show_status(
         replace(LIVE, bar=[0, 0, 90, 4, 1, 1], queued_trials=[[vars(trial), vars(scene)]])

@@ -12,7 +12,7 @@ from rigtool.mapping.estimation.adaptive.posterior import Posterior
 from rigtool.mapping.estimation.adaptive.repeats import RepeatNoise
 from rigtool.mapping.estimation.adaptive.statistics import SufficientStatistics
 from rigtool.mapping.estimation.adaptive.unit import UnitEstimate
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, FitWindow
+from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, FitWindow
 from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.kernels import remove_running_mean
 from rigtool.mapping.estimation.patches import Patches
@@ -250,7 +250,7 @@ class AdaptiveEstimator(Estimator):
 
 def _check_size(layout: FilterLayout) -> None:
     """Refuse a filter whose X.T @ X, in one window, would take too much memory."""
-    points = layout.features * min(layout.rows * layout.cols, LARGEST_WHOLE_GRID)
+    points = layout.features * min(layout.rows * layout.cols, MAX_WHOLE_GRID_CHECKS)
     needed = 8 * layout.lags * points**2
     if needed > _MAX_COVARIANCE_BYTES:
         raise RigtoolError(

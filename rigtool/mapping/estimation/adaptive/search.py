@@ -41,7 +41,7 @@ class WindowSearch:
         """
         stats = self._stats
         self.missed_share = 0.0
-        (white,) = equalised(stats.whiten(cross, self._unit, noise))
+        (white,) = equalise_noise(stats.whiten(cross, self._unit, noise))
         spot = strongest_spot(white)
         if spot.score < min_score:
             return None
@@ -59,7 +59,7 @@ class WindowSearch:
         stats, was_fine = self._stats, self._fine
         self.missed_share = 0.0
         expected = stats.expected_cross(field.on_grid(*stats.grid.sides), self._unit)
-        white_residual, white_field = equalised(
+        white_residual, white_field = equalise_noise(
             stats.whiten(cross - expected, self._unit, noise),
             stats.whiten(expected, self._unit, noise),
         )
@@ -80,7 +80,7 @@ class WindowSearch:
         return stats.window_for(wanted, self._fine)
 
 
-def equalised(*whites: Floats) -> list[Floats]:
+def equalise_noise(*whites: Floats) -> list[Floats]:
     """Scale down each temporal frequency at which the first map's noise has a variance above 1.
 
     A cell's response is noise to every place but its field, and is not white in time. Most of a
@@ -131,7 +131,7 @@ def _missed_spot(window: FitWindow, residual: Floats, field: Floats) -> tuple[Sp
     """
     down, across = window.slices
     outside = residual.copy()
-    outside[:, :, down, across] -= window.spread(window.take(residual))
+    outside[:, :, down, across] -= window.to_checks(window.take(residual))
     spot = strongest_spot(outside)
     share = spot.power / max(float(np.vdot(field, field)), spot.power, 1.0)
     if spot.score > _MIN_MISSED_SCORE and share > _MIN_MISSED_SHARE:

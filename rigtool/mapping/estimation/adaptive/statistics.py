@@ -14,7 +14,7 @@ from rigtool.mapping.estimation.adaptive.covariance import (
     lag_products,
     whitened,
 )
-from rigtool.mapping.estimation.adaptive.window import LARGEST_WHOLE_GRID, Box, FitWindow
+from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, Box, FitWindow
 from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.blas import add_product
 from rigtool.mapping.estimation.lags import at_lag
@@ -76,7 +76,7 @@ class SufficientStatistics:
 
     def __init__(self, layout: FilterLayout, memory_frames: float, max_dedicated: int) -> None:
         self.grid = Box(0, layout.rows, 0, layout.cols)
-        self.windowed = layout.rows * layout.cols > LARGEST_WHOLE_GRID
+        self.windowed = layout.rows * layout.cols > MAX_WHOLE_GRID_CHECKS
         self.whole = FitWindow(self.grid, layout.rows, layout.cols)
         self.frames = np.zeros(0)
         self.squared_counts = np.zeros(0)

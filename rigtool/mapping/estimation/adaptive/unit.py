@@ -79,7 +79,7 @@ class UnitFit:
 
     def as_patch(self, weights: Floats) -> Patch:
         """Place (..., points) of the window on the grid."""
-        return Patch(self.window.spread(weights), self.window.box.top, self.window.box.left)
+        return Patch(self.window.to_checks(weights), self.window.box.top, self.window.box.left)
 
 
 class UnitEstimate:
@@ -169,7 +169,7 @@ class UnitEstimate:
         if fit is None:
             return self.patch()
         posterior = fit.rls.posterior
-        squared_maps = np.square(fit.window.spread(posterior.space))
+        squared_maps = np.square(fit.window.to_checks(posterior.space))
         variance = np.tensordot(np.square(posterior.time).T @ fit.rls.variance(), squared_maps, 1)
         posterior_error, allowance = self._errors(fit)
         variance *= posterior_error / max(variance.sum(), 1e-300)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive.covariance import cosine_basis
 
-LARGEST_WHOLE_GRID = 576
+MAX_WHOLE_GRID_CHECKS = 576
 """Up to this many checks, every unit is fitted on the whole grid."""
 
 _MIN_SIDE = 16
@@ -116,7 +116,7 @@ class FitWindow:
         points = math.prod(boxed.shape[1:])
         return np.ascontiguousarray(boxed, np.float64).reshape(len(boxed), points)
 
-    def spread(self, points: Floats) -> Floats:
+    def to_checks(self, points: Floats) -> Floats:
         """Expand (..., points) to (..., features, *box.sides), by the transpose of `sample`."""
         maps = points.reshape(*points.shape[:-1], -1, self.rows, self.cols)
         if (self.rows, self.cols) == self.box.sides:

@@ -161,5 +161,5 @@ def test_a_window_holds_what_was_wanted_and_keeps_lengths(row_a, row_b, col_a, c
     assert grid.holds(window.box) and window.box.holds(wanted) and window.rows * window.cols < 720
     assert all(grid.holds(other.box) for other in window.in_each_quarter(grid))
     points = np.random.default_rng(seed).normal(size=(2, window.rows * window.cols))
-    assert np.linalg.norm(window.spread(points)) == pytest.approx(np.linalg.norm(points))
-    assert np.allclose(window.sample(window.spread(points)), points)
+    assert np.linalg.norm(window.to_checks(points)) == pytest.approx(np.linalg.norm(points))
+    assert np.allclose(window.sample(window.to_checks(points)), points)

@@ -8,7 +8,7 @@ from benchmarks.baselines import sta
 from benchmarks.cells import SHAPES, cosines, frames_of, make_filters, respond
 from benchmarks.recordings import LGN_HZ, held_out_r, lgn
 from rigtool import FieldMapper, RigtoolError
-from rigtool.simulation.neurons.filters import blob, gabor
+from rigtool.simulation.neurons.filters import gabor, gaussian
 from tests.helpers import cosine, lagged, noise, shared
 
 COURSE = np.array([0, 1, 0.5, -0.4])
@@ -53,7 +53,7 @@ def test_the_prior_relaxes_until_even_a_filter_of_white_noise_is_found():
 
 
 def test_a_faint_far_lobe_appears_with_time():
-    frames, space = noise(20_000, (16, 16)), blob((16, 16), (4, 4), 1.2)
+    frames, space = noise(20_000, (16, 16)), gaussian((16, 16), (4, 4), 1.2)
     truth = np.multiply.outer(COURSE, space - 0.15 * space[::-1, ::-1])[np.newaxis]
     rf = fit(frames, respond(frames, truth, 30, 0), lags=4).rf
     assert cosine(rf[..., 8:, 8:], truth[..., 8:, 8:]) > 0.85
@@ -81,7 +81,7 @@ def test_on_a_large_grid_each_field_is_found_in_its_own_window(kind):
     spaces = [
         gabor(grid, (2, 52), 1.6, 6, 30, 0),
         gabor(grid, (26, 22), 6, 22, 100, 1),
-        blob(grid, (10, 8), 1.3) - blob(grid, (30, 24), 1.3),
+        gaussian(grid, (10, 8), 1.3) - gaussian(grid, (30, 24), 1.3),
     ]
     truth = np.stack([np.multiply.outer(COURSE, space) for space in spaces])
     spontaneous = np.random.default_rng(0).poisson(0.2, len(frames))
@@ -121,7 +121,7 @@ def test_forgetting_follows_a_field_that_moves_and_survives_a_blank():
 
 def test_z_scores_are_large_in_the_field_and_small_outside_it():
     frames = noise(4000, (16, 16))
-    truth = np.multiply.outer(COURSE, blob((16, 16), (4, 4), 1.2))
+    truth = np.multiply.outer(COURSE, gaussian((16, 16), (4, 4), 1.2))
     mapper = FieldMapper(75, lags=4).update(frames, respond(frames, truth[np.newaxis], 20, 0))
     weights, errors = mapper._mapper.estimator.field(0)
     z = (weights / errors)[:, 0]
