@@ -1,0 +1,117 @@
+"""What the units that are already located say about where to look for another."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rigtool.core.arrays import Floats
+from rigtool.mapping.estimation.location.filter_bank import FilterBank
+from rigtool.mapping.estimation.location.scan import Location, ScanPrior
+
+# The flat prior always keeps this share. So a unit unlike all the others needs at most 1 / share
+# times the Bayes factor that it would need alone.
+_FLAT_SHARE = 0.15
+# The learned prior has half of the rest once this many other units are located.
+_UNITS_FOR_HALF = 1.5
+# A field lies about this many of another unit's sizes from that unit's; nearer, for a neighbour.
+_POPULATION_SCATTER = 1.0
+_NEIGHBOUR_SCATTER = 0.4
+# A neighbour's weight falls by e over this distance.
+_NEIGHBOUR_UM = 100.0
+# Neighbours can take this share of the learned prior over places, and have half of it when their
+# weights sum to the second number.
+_MAX_NEIGHBOUR_SHARE = 0.9
+_NEIGHBOURS_FOR_HALF = 0.3
+
+_Kernels = tuple[Floats, Floats]
+"""(units, rows) and (units, cols): a distribution over one level's places, for each unit."""
+
+
+class PopulationPrior:
+    """Makes each unit's prior from the posteriors of the other located units.
+
+    Sizes, time courses and kinds of response are each the mean of those posteriors, with the flat
+    prior counted as one more unit. Places are a mixture of Gaussians about the other units'
+    centres, with extra weight on near neighbours. It is a mixture and not an average of positions,
+    so at a jump between two areas it has two peaks, and the unit's own spikes choose between them.
+
+    Only located units count. Noise that many silent channels share can therefore teach nothing.
+
+    Args:
+        located: by the unit's index.
+        positions_um: (units, coordinates), NaN where unknown; None if no unit has a position.
+    """
+
+    def __init__(
+        self,
+        bank: FilterBank,
+        flat: ScanPrior,
+        located: dict[int, Location],
+        positions_um: Floats | None,
+    ) -> None:
+        self._flat = flat
+        self._units = np.array(list(located), int)
+        self._positions_um = positions_um
+        locations = list(located.values())
+        self._posteriors = {
+            name: np.array([getattr(location, name) for location in locations])
+            for name in ("sizes", "courses", "first", "second")
+        }
+        self._wide = _place_kernels(bank, locations, _POPULATION_SCATTER)
+        self._narrow = _place_kernels(bank, locations, _NEIGHBOUR_SCATTER)
+
+    def for_unit(self, unit: int) -> list[ScanPrior]:
+        """Return a unit's mixture of priors, to which its own posterior has added nothing."""
+        others = (self._units != unit).astype(float)
+        count = others.sum()
+        if not count:
+            return [self._flat]
+        places = [_mix(kernels, others) for kernels in self._wide]
+        nearness = others * self._nearness(unit)
+        if nearness.any():
+            share = _MAX_NEIGHBOUR_SHARE * nearness.sum() / (nearness.sum() + _NEIGHBOURS_FOR_HALF)
+            places = [
+                (1 - share) * wide + share * _mix(kernels, nearness)
+                for wide, kernels in zip(places, self._narrow, strict=True)
+            ]
+        learned = {
+            name: (others @ posteriors + getattr(self._flat, name)) / (count + 1)
+            for name, posteriors in self._posteriors.items()
+        }
+        weight = (1 - _FLAT_SHARE) * count / (count + _UNITS_FOR_HALF)
+        return [
+            replace(self._flat, weight=1 - weight),
+            ScanPrior(weight=weight, places=places, **learned),
+        ]
+
+    def _nearness(self, unit: int) -> Floats:
+        """Return each located unit's weight as a neighbour, from 0 to 1."""
+        if self._positions_um is None:
+            return np.zeros(len(self._units))
+        offsets_um = self._positions_um[self._units] - self._positions_um[unit]
+        nearness = np.nan_to_num(np.exp(-np.linalg.norm(offsets_um, axis=1) / _NEIGHBOUR_UM))
+        return nearness * (nearness > 1e-6)
+
+
+def _place_kernels(bank: FilterBank, locations: list[Location], scatter: float) -> list[_Kernels]:
+    """Return, for each level, a Gaussian about each location that is `scatter` of its size wide."""
+    centres = np.array([location.centre for location in locations]).reshape(-1, 2)
+    widths = np.array(
+        [np.hypot(location.centre_error, scatter * location.size) for location in locations]
+    ).reshape(-1, 2)
+
+    def along(axis: int, places: Floats, size: float) -> Floats:
+        width = np.maximum(widths[:, axis], 0.3 * size)[:, np.newaxis]
+        kernel = np.exp(-0.5 * (np.subtract.outer(centres[:, axis], places) / width) ** 2) + 1e-12
+        return kernel / kernel.sum(axis=1, keepdims=True)
+
+    return [
+        (along(0, level.rows, level.size), along(1, level.cols, level.size))
+        for level in bank.levels
+    ]
+
+
+def _mix(kernels: _Kernels, weights: Floats) -> Floats:
+    """Return the weighted mean of the units' distributions, as (places,)."""
+    down, across = kernels
+    return ((down.T * weights) @ across).ravel() / weights.sum()
