@@ -1,0 +1,90 @@
+"""Measures of an energy model: its envelope, the overlap of its subfields, and its tuning."""
+
+import math
+
+import numpy as np
+
+from rigtool.core.arrays import Floats, cosine
+from rigtool.core.grid import Grid
+from rigtool.core.patch import Patch
+from rigtool.mapping.measures.tuning import MEASURES, measure_position
+
+_MIN_ORIENTATION_BIAS = 0.15
+# The model's filters are an octave apart, so a spatial frequency is known to no better than this.
+_MIN_FREQUENCY_ERROR = 0.2
+
+
+def strongest_maps(maps: Floats) -> Floats:
+    """Return the lag of (..., lags, maps, rows, cols) at which the first filter is strongest.
+
+    The sign is reversed for a unit whose rate contrast lowers.
+    """
+    first = maps.reshape(-1, *maps.shape[-4:])[0, :, 0]
+    lag = int(np.square(first).sum(axis=(1, 2)).argmax())
+    return maps[..., lag, :, :, :] * (1 if first[lag].sum() >= 0 else -1)
+
+
+def energy_envelope(second_order: Patch) -> Patch:
+    """Return the (lags, rows, cols) amplitude envelope of a second-order filter.
+
+    That filter weights the stimulus' power, so the envelope is its square root. It is then as wide
+    as the envelope of the linear filters whose outputs the cell squares.
+    """
+    weights = second_order.weights
+    lag = int(np.square(weights).sum(axis=(1, 2)).argmax())
+    power = weights * np.sign(weights[lag].sum())
+    return Patch(np.sqrt(power.clip(0)), second_order.top, second_order.left)
+
+
+def measure_energy(second_order: Patch, grid: Grid, frame_rate_hz: float) -> dict[str, float]:
+    """Return the centre, size and latency of a (lags, rows, cols) second-order filter."""
+    return measure_position(energy_envelope(second_order), grid, frame_rate_hz)
+
+
+def subfield_overlap(on: Floats, off: Floats) -> float:
+    """Return the cosine between the excitatory parts of the ON and OFF subfields.
+
+    It is 0 for a cell whose subfields are apart or that has only one, and 1 for a complex cell.
+    """
+    return cosine(on.clip(0), off.clip(0))
+
+
+def grating_preference(
+    responses: Floats, angles: Floats, frequencies: Floats, grid: Grid
+) -> Floats:
+    """Measure the preferred orientation and spatial frequency, with their errors.
+
+    Args:
+        responses: (1 + draws, angles, frequencies), the estimate and then draws from its posterior.
+        angles: of the frequency vector, in radians from along a row towards down a column.
+        frequencies: in radians per check.
+
+    Returns:
+        (measures, 2), as `measure_with_errors` gives it, with NaN for all other measures.
+    """
+    table = np.full((len(MEASURES), 2), np.nan)
+    responses = responses * np.sign(responses[0].flat[np.abs(responses[0]).argmax()])
+    peaks = responses.max(axis=(1, 2), keepdims=True)
+    if not peaks[0] > 0:
+        return table
+    # As rightward + i upward, in cycles per degree.
+    vectors = np.outer(
+        np.cos(angles) / grid.check[0] - 1j * np.sin(angles) / grid.check[1],
+        frequencies / (2 * np.pi),
+    )
+    strong = (responses - 0.7 * peaks).clip(0) + 1e-300
+    logs = (strong * np.log(np.abs(vectors))).sum(axis=(1, 2)) / strong.sum(axis=(1, 2))
+    error = math.hypot(math.sqrt(np.mean(np.square(logs[1:] - logs[0]))), _MIN_FREQUENCY_ERROR)
+    rows = list(MEASURES)
+    table[rows.index("spatial_frequency_cpd")] = math.exp(logs[0]) * np.array([1, error])
+
+    weights = responses.clip(0) ** 2 + 1e-300
+    doubled = (weights * (vectors / np.abs(vectors)) ** 2).sum(axis=(1, 2)) / weights.sum(
+        axis=(1, 2)
+    )
+    error_deg = np.degrees(np.sqrt(np.mean(np.angle(doubled[1:] / doubled[0]) ** 2))) / 2
+    # Noise alone gives any mixture of cells some bias, but not one that the draws agree on.
+    if len(angles) > 1 and abs(doubled[0]) > _MIN_ORIENTATION_BIAS and error_deg < 20:
+        orientation_deg = (np.degrees(np.angle(doubled[0])) / 2 + 90 + grid.rotation_deg) % 180
+        table[rows.index("orientation_deg")] = orientation_deg, error_deg
+    return table
