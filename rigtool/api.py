@@ -106,6 +106,8 @@ class FieldMapper:
     Args:
         accuracy: the target for "converged", as the expected cosine with the true filter.
         duration_s: the time limit, which "no_rf" is judged against.
+        positions_um: where each unit was recorded, so that neighbours help to locate each other:
+            (units,) depths, or (units, 2) or (units, 3). NaN stands for an unknown position.
         **analysis: any key of a protocol's [analysis] table, such as lags, estimator or feature.
 
     Examples:
@@ -132,6 +134,7 @@ class FieldMapper:
         *,
         accuracy: float = 0.9,
         duration_s: float = 600.0,
+        positions_um: ArrayLike | None = None,
         **analysis: Any,
     ) -> None:
         if not 0 < frame_rate_hz < math.inf:
@@ -142,6 +145,7 @@ class FieldMapper:
         self._analysis = validate(AnalysisSettings, analysis, "FieldMapper")
         stop = with_changes(StopSettings(), accuracy=accuracy)  # This checks its range.
         self._rule = AccuracyRule(stop.accuracy, duration_s)
+        self._positions_um = None if positions_um is None else _as_positions(positions_um)
         self._mapper: Mapper | None = None
         self._units = 0  # Columns of counts so far, including units that are not yet known.
 
@@ -186,6 +190,12 @@ class FieldMapper:
                 "the adaptive estimator, or give only frames in which every unit is known."
             )
         _check_mask_order(mask, known_units=len(mapper.verdicts))
+        if self._positions_um is not None and len(self._positions_um) < units:
+            raise RigtoolError(
+                f"There are {units} unit(s), but positions_um has {len(self._positions_um)} "
+                "row(s). Give one for each column of counts, with NaN where it is unknown."
+            )
+        mapper.locator.positions_um = self._positions_um
         self._mapper, self._units = mapper, units
 
         follows = np.pad(follows.ravel(), (0, len(frames) - follows.size), constant_values=True)
@@ -213,6 +223,22 @@ class FieldMapper:
             mapper.add_units(self._units)
         names = [str(unit + 1) for unit in range(self._units)]
         return collect_fields(mapper, names, Grid.in_checks(*mapper.layout.shape[2:]))
+
+
+def _as_positions(positions_um: ArrayLike) -> Floats:
+    """Return positions as (units, coordinates)."""
+    remedy = "Give numbers, as (units,), (units, 2) or (units, 3), with NaN where one is unknown."
+    try:
+        positions = np.array(positions_um, float)
+    except (TypeError, ValueError):
+        raise RigtoolError(f"positions_um is not an array of numbers. {remedy}") from None
+    if positions.ndim == 1:
+        positions = positions[:, np.newaxis]
+    if positions.ndim != 2 or not 1 <= positions.shape[1] <= 3:
+        raise RigtoolError(f"positions_um has shape {positions.shape}. {remedy}")
+    if np.isinf(positions).any():
+        raise RigtoolError(f"positions_um holds an infinite value. {remedy}")
+    return positions
 
 
 def _masked_counts(

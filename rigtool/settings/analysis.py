@@ -22,6 +22,7 @@ class AnalysisSettings(Settings):
     estimator: Annotated[str, one_of(*ESTIMATORS)] = ESTIMATORS[0]
     feature: Feature = "luminance"
     compare: bool = True
+    share: bool = True
     drift_s: TimeConstant = 10.0
     forgetting_s: TimeConstant = math.inf
     ridge: Positive | None = None

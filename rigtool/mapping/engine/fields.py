@@ -1,6 +1,6 @@
 """Every unit's result as plain arrays: what the Python API returns and --export writes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,12 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.mapper import Mapper
-from rigtool.mapping.engine.unit_results import unit_tuning
+from rigtool.mapping.engine.unit_results import unit_envelope, unit_subfields, unit_tuning
 from rigtool.mapping.measures.tuning import MEASURES
+
+
+def _empty() -> Floats:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,16 @@ class Fields:
             beyond doubt; "" if none does.
         measure: (measures,) names, such as "size_deg".
         tuning, tuning_se: (units, measures), each measure and its standard error; NaN where there
-            is none.
+            is none. There is a centre for exactly the located units.
+        located_s: (units,), seconds of recording at which the unit was known to have a field, and
+            where; NaN until then.
+        mapped_s: (units,), seconds of recording at which it converged, or was mapped as a complex
+            cell; NaN until then.
+        envelope: (units, rows, cols), where it responds, with a peak of 1; zeros until located.
+        subfields: (units, 2, rows, cols), the energy model's ON and OFF subfields at its strongest
+            lag, on one scale; zeros until located.
+        overlap, overlap_se: (units,), the cosine between those subfields' excitatory parts, from 0
+            for a simple cell to 1 for a complex one, and its standard error; NaN until located.
 
     Examples:
         Map a model cell that fires when the check in row 1, column 3 was bright two frames earlier:
@@ -77,6 +90,12 @@ class Fields:
     measure: NDArray[np.str_]
     tuning: Floats
     tuning_se: Floats
+    located_s: Floats = field(default_factory=_empty)
+    mapped_s: Floats = field(default_factory=_empty)
+    envelope: Floats = field(default_factory=_empty)
+    subfields: Floats = field(default_factory=_empty)
+    overlap: Floats = field(default_factory=_empty)
+    overlap_se: Floats = field(default_factory=_empty)
 
 
 def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
@@ -89,7 +108,12 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
     filters = np.zeros((len(units), *mapper.layout.shape))
     at_verdict = np.full_like(filters[:, :, 0], np.nan)
     tuning = np.zeros((len(units), len(MEASURES), 2))
+    envelope = np.zeros((len(units), *filters.shape[-2:]))
+    subfields = np.zeros((len(units), 2, *filters.shape[-2:]))
+    overlap = np.zeros((len(units), 2))
     for unit, verdict in enumerate(mapper.verdicts):
+        envelope[unit] = unit_envelope(mapper, unit)
+        subfields[unit], overlap[unit] = unit_subfields(mapper, unit)
         filters[unit] = mapper.on_grid(mapper.estimator.patch(unit))
         tuning[unit] = unit_tuning(mapper, unit, grid)
         if verdict:
@@ -113,4 +137,10 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         measure=np.array(measure_names, dtype=str),
         tuning=tuning[:, :, 0],
         tuning_se=tuning[:, :, 1],
+        located_s=mapper.located_s.copy(),
+        mapped_s=mapper.mapped_s.copy(),
+        envelope=envelope,
+        subfields=subfields,
+        overlap=overlap[:, 0],
+        overlap_se=overlap[:, 1],
     )

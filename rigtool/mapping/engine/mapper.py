@@ -1,30 +1,39 @@
 """The mapper, which turns frames and spike counts into filters and verdicts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigtool.core.arrays import Floats
+from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.limits import check_analysis
 from rigtool.core.patch import Patch
 from rigtool.mapping.engine.activity import Activity
-from rigtool.mapping.engine.online_model import OnlineModel, comparison_models, pad_units
+from rigtool.mapping.engine.online_model import ENERGY, OnlineModel, comparison_models, pad_units
 from rigtool.mapping.engine.progress_history import ProgressHistory
 from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.causality import CausalityCheck
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.mapping.estimation.patches import Patches
 from rigtool.mapping.estimation.registry import make_estimator
-from rigtool.mapping.estimation.stopping import UNDECIDED, AccuracyRule, MappingProgress, StopRule
+from rigtool.mapping.estimation.stopping import (
+    CONVERGED,
+    UNDECIDED,
+    AccuracyRule,
+    MappingProgress,
+    StopRule,
+)
 from rigtool.settings.analysis import AnalysisSettings
+from rigtool.settings.features import FOURIER_POWER
 
 # The recording time between checks, at which the models are scored and the units judged.
 CHECK_EVERY_S = 0.5
 # With more units than this, as on a multichannel probe, checks come half as often, and the
 # comparison models take part in only every other one.
 _MANY_UNITS = 64
+# A model that predicts a unit at this z-score has located it, if the locator has not.
+_EVIDENCE_TO_LOCATE = 5.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,9 @@ class Mapper:
         frames: how many have been processed. The first `lags - 1` after a gap are counted here,
             though they serve only as history.
         verdicts: one for each unit; None while it is undecided.
+        locator: finds which units have a field, and where.
+        located_s, mapped_s: (units,), the time at which each was located, and at which any model
+            had mapped it to the rule's accuracy; NaN until then.
         activity: each unit's firing.
         progress: what the stop rule was given at the last check.
         progress_history: the main model's progress at earlier checks.
@@ -69,18 +81,28 @@ class Mapper:
         analysis: AnalysisSettings,
         rule: StopRule | None = None,
     ) -> None:
+        from rigtool.mapping.estimation.location.locator import Locator  # It loads numba.
+
         self.features = FeatureMap(analysis.feature)
         check_analysis(grid, analysis.lags, 1, analysis.features)
         self.layout = FilterLayout(analysis.lags, len(self.features.names), *grid, frame_rate_hz)
+        self.locator = Locator(self.layout, analysis.share, analysis.forgetting_s)
         self.estimator = make_estimator(
-            analysis.estimator, self.layout, analysis.ridge, analysis.drift_s, analysis.forgetting_s
+            analysis.estimator,
+            self.layout,
+            analysis.ridge,
+            analysis.drift_s,
+            analysis.forgetting_s,
+            self.locator,
         )
         main = OnlineModel(analysis.feature, self.features, self.layout, self.estimator)
         main.causality_check = CausalityCheck()
-        self.models = [main, *comparison_models(self.layout, analysis)]
+        self.models = [main, *comparison_models(self.layout, analysis, self.locator)]
         self.rule: StopRule = rule or AccuracyRule(0.9)
         self.frames = 0
         self.verdicts: list[Verdict | None] = []
+        self.located_s = np.zeros(0)
+        self.mapped_s = np.zeros(0)
         self.activity = Activity()
         self.progress_history = ProgressHistory()
         self.progress = self._current_progress(np.zeros(0))
@@ -95,6 +117,11 @@ class Mapper:
     def time_s(self) -> float:
         """The duration of the frames that have been processed."""
         return self.frames / self.layout.frame_rate_hz
+
+    @property
+    def energy(self) -> OnlineModel | None:
+        """The energy model, if it runs."""
+        return next((model for model in self.models if model.name == ENERGY), None)
 
     def verdict_names(self) -> list[str]:
         """Return "converged", "no_rf" or "undecided" for each unit."""
@@ -117,6 +144,7 @@ class Mapper:
         """
         if not follows:
             self._learn_pending()
+            self.locator.note_gap()
             for model in self.models:
                 model.note_gap()
         self.add_units(counts.shape[1])
@@ -132,11 +160,18 @@ class Mapper:
                 self._learn_pending()
 
     def finish(self) -> None:
-        """Bring the main model and the verdicts up to date; more frames may still be pushed."""
+        """Bring the models and the verdicts up to date; more frames may still be pushed."""
         self._learn_pending()
+        self.locator.finish()
         self.estimator.finish()
+        if self.energy:
+            self.energy.flush()
+            self.energy.learner.finish()
         if self.frames > self._frames_at_check:
             self._check()
+        else:
+            self.progress = self._current_progress(self.progress.change)
+            self._note_located()
 
     def add_units(self, total: int) -> None:
         """Add units until there are `total` in all."""
@@ -145,6 +180,9 @@ class Mapper:
             return
         for model in self.models:
             model.add_units(count)
+        self.locator.add_units(count)
+        self.located_s = with_more_rows(self.located_s, count, math.nan)
+        self.mapped_s = with_more_rows(self.mapped_s, count, math.nan)
         self.activity.add_units(count)
         self.verdicts += [None] * count
         zero_filter = Patch(np.zeros((self.layout.lags, self.layout.features, 1, 1)))
@@ -162,6 +200,7 @@ class Mapper:
         self._pending_frames = 0
         self.frames += len(frames)
         self.activity.add(counts)
+        self.locator.push(frames, counts)
         for model in self.models:
             model.push(frames, counts)
         self.models[0].flush()
@@ -190,6 +229,7 @@ class Mapper:
         self._filters_at_check = Patches(filters)
         self._frames_at_check = self.frames
         self.progress = self._current_progress(np.array(change))
+        self._note_located()
         self.progress_history.add(self.progress)
 
         previous = self.verdict_names()
@@ -197,6 +237,26 @@ class Mapper:
             if name != previous[unit]:
                 verdict = Verdict(name, self.frames, filters[unit])
                 self.verdicts[unit] = None if name == UNDECIDED else verdict
+        is_mapped = np.array([name == CONVERGED for name in self.verdict_names()], bool)
+        is_mapped |= self.progress.mapped_by_comparison(self.rule.target)
+        self.mapped_s[is_mapped & np.isnan(self.mapped_s)] = self.time_s
+
+    def _note_located(self) -> None:
+        """Mark as located the units that the locator has found, or that a model has placed.
+
+        A model can place a field that is too fine or too intricate for the locator's filters. It
+        must then predict far beyond doubt, or have reached the target, so that it adds next to
+        nothing to the locator's false alarms.
+        """
+        progress = self.progress
+        is_sure = (progress.evidence >= _EVIDENCE_TO_LOCATE) | (
+            progress.accuracy >= self.rule.target
+        )
+        is_spatial = [model.features.names[0] != FOURIER_POWER for model in self.models]
+        located = progress.located | (progress.predicts & is_sure)[is_spatial].any(axis=0)
+        located |= np.array([bool(location) for location in self.locator.locations], bool)
+        self.located_s[located & np.isnan(self.located_s)] = self.time_s
+        self.progress = replace(progress, located=located)
 
     def _current_progress(self, change: Floats) -> MappingProgress:
         return MappingProgress(
@@ -204,6 +264,7 @@ class Mapper:
             age_s=self.activity.age_s,
             spikes=self.activity.spikes,
             lost=self.activity.lost,
+            located=np.isfinite(self.located_s),
             change=change,
             r=np.array([model.score.r() for model in self.models]),
             evidence=np.array([model.score.evidence() for model in self.models]),

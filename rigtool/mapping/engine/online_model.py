@@ -1,6 +1,7 @@
 """One model of the units' responses, with its feature map and its score on new frames."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,12 @@ from rigtool.mapping.estimation.prediction import PredictionScore
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.features import FOURIER_POWER
 
-# The name of the spike-triggered covariance model. Every other model is named after its feature.
+if TYPE_CHECKING:
+    from rigtool.mapping.estimation.location.locator import Locator
+
+# The names of the energy and the spike-triggered covariance models. Every other model is named
+# after its feature.
+ENERGY = "energy"
 STC = "stc"
 
 
@@ -123,25 +129,30 @@ class OnlineModel:
             self.causality_check.add(predictor, history[self._max_lag :], errors, trust)
 
 
-def comparison_models(layout: FilterLayout, analysis: AnalysisSettings) -> list[OnlineModel]:
+def comparison_models(
+    layout: FilterLayout, analysis: AnalysisSettings, locator: "Locator"
+) -> list[OnlineModel]:
     """Return the models that run beside the main one, so that a complex cell is seen.
 
-    They are linear in luminance, edges and Fourier power, except for the main model's feature. Bars
-    also get spike-triggered covariance. There are none unless `analysis.compare` is on and the
-    estimator is "adaptive".
+    They are the energy model; models linear in luminance and, on a small grid, in Fourier power,
+    unless that is the main model's feature; and for bars, spike-triggered covariance. There are
+    none unless `analysis.compare` is on and the estimator is "adaptive".
     """
     if not analysis.compare or analysis.estimator != "adaptive":
         return []
     # These load numba, which is slow.
     from rigtool.mapping.estimation.adaptive.estimator import AdaptiveEstimator
     from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS
+    from rigtool.mapping.estimation.energy.estimator import MAP_NAMES, EnergyEstimator
     from rigtool.mapping.estimation.stc import SHOWN_FILTERS, SpikeTriggeredCovariance
 
     layout = replace(layout, features=1)
-    models = []
-    # A large screen's spectrum would hide a small field, so coarse edges take its place there.
+    energy = EnergyEstimator(layout, locator, analysis.forgetting_s)
+    models = [OnlineModel(ENERGY, FeatureMap("luminance"), layout, energy)]
+    models[0].map_names = MAP_NAMES
+    # A large screen's spectrum would hide a small field.
     is_large = layout.rows * layout.cols > MAX_WHOLE_GRID_CHECKS
-    for name in ("luminance", "edge:1", "edge:2.5" if is_large else FOURIER_POWER):
+    for name in ["luminance"] if is_large else ["luminance", FOURIER_POWER]:
         if name != analysis.feature:
             estimator = AdaptiveEstimator(
                 layout, analysis.drift_s, analysis.forgetting_s, is_comparison=True

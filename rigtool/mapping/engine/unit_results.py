@@ -1,18 +1,25 @@
 """A unit's state and tuning, from all of its models together."""
 
+import math
+
 import numpy as np
 
 from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
 from rigtool.mapping.engine.mapper import Mapper
-from rigtool.mapping.engine.online_model import STC, OnlineModel
+from rigtool.mapping.engine.online_model import ENERGY, STC, OnlineModel
+from rigtool.mapping.estimation.energy.estimator import EnergyEstimator
+from rigtool.mapping.estimation.location.scan import Location
 from rigtool.mapping.estimation.stopping import COMPLEX, LOST, UNDECIDED
-from rigtool.mapping.measures import tuning
+from rigtool.mapping.measures import energy_tuning, tuning
 from rigtool.settings.features import FOURIER_POWER
 
 # The number of filters drawn from the posterior to find the standard errors of tuning.
 _POSTERIOR_DRAWS = 24
+# Below this accuracy, a model places a field less well than the locator does.
+_MIN_ACCURACY_TO_PLACE = 0.8
+_PLACE = [list(tuning.MEASURES).index(name) for name in ("x_deg", "y_deg", "size_deg", "latency_s")]
 # How to measure a filter on each feature. The features that are not listed are all edges.
 _MEASURE_BY_FEATURE: dict[str, tuning.MeasureFunction] = {
     "luminance": tuning.measure_filter,
@@ -24,14 +31,14 @@ _MEASURE_BY_FEATURE: dict[str, tuning.MeasureFunction] = {
 def unit_states(mapper: Mapper) -> list[str]:
     """Return each unit's verdict, or a more telling state if it is undecided.
 
-    That state is COMPLEX if a comparison model has mapped the unit, or else LOST if it has all but
+    That state is COMPLEX once a comparison model has mapped the unit, or else LOST if it has all but
     stopped firing.
     """
     progress = mapper.progress
     verdicts = np.array(mapper.verdict_names(), dtype=str)
     conditions = [
         verdicts != UNDECIDED,
-        progress.mapped_by_comparison(mapper.rule.target),
+        np.isfinite(mapper.mapped_s),
         progress.lost,
     ]
     return np.select(conditions, [verdicts, np.array(COMPLEX), np.array(LOST)], UNDECIDED).tolist()
@@ -68,29 +75,131 @@ def unit_tuning(
 ) -> Floats:
     """Measure a unit's tuning, taking each measure from the first model that can give it.
 
+    The centre, size and latency come from the locator until a model is accurate enough to do
+    better.
+
     Args:
-        models: the models to trust, best first; by default, `predictive_models`.
+        models: the models to trust, best first, even if the unit is not located; by default,
+            `predictive_models`.
         draw_count: how many draws from each model's posterior the errors come from.
 
     Returns:
         (measures, 2): the value and the standard error of each of `tuning.MEASURES`. They are NaN
-        where no model gives them, so by default all are NaN until a model predicts the unit.
+        where nothing gives them. By default there is a centre for exactly the located units.
     """
     table = np.full((len(tuning.MEASURES), 2), np.nan)
-    for model in models or predictive_models(mapper, unit):
-        field = first_feature(model, model.learner.patch(unit), grid)
-        if not field.weights.any():
-            continue
-        draws = model.learner.draws(unit, draw_count, np.random.default_rng(0))
-        draws = first_feature(model, draws, grid)
-        measured = tuning.measure_with_errors(
-            _measure_function(model), field, draws, grid, mapper.layout.frame_rate_hz
-        )
+    location = mapper.locator.locations[unit]
+    is_located = bool(mapper.progress.located[unit])
+    for model in models or _models_to_measure(mapper, unit):
+        measured = _measure_model(model, unit, grid, mapper.layout.frame_rate_hz, draw_count)
+        if location and model.accuracy[unit] < _MIN_ACCURACY_TO_PLACE:
+            measured[_PLACE] = np.nan
         table = np.where(np.isnan(table), measured, table)
+    if location:
+        located = _measure_location(location, grid, mapper.layout.frame_rate_hz)
+        table = np.where(np.isnan(table), located, table)
+    if not (is_located or models):
+        table[_PLACE[:3]] = np.nan
+    return table
+
+
+def unit_envelope(mapper: Mapper, unit: int) -> Floats:
+    """Return where a unit responds, as (rows, cols) with a peak of 1; zeros unless it is located.
+
+    It comes from whichever gives the unit's centre: the root of a model's power summed over lags,
+    or the locator's Gaussian.
+    """
+    rows, cols = mapper.layout.rows, mapper.layout.cols
+    location = mapper.locator.locations[unit]
+    if not mapper.progress.located[unit]:
+        return np.zeros((rows, cols))
+    for model in _models_to_measure(mapper, unit):
+        is_spatial = model.features.names[0] != FOURIER_POWER
+        if is_spatial and (not location or model.accuracy[unit] >= _MIN_ACCURACY_TO_PLACE):
+            patch = model.learner.patch(unit)
+            field = Patch(patch.weights[:, 0], patch.top, patch.left)
+            if model.name == ENERGY:
+                field = energy_tuning.energy_envelope(field)
+            envelope = np.sqrt(np.square(field.on_grid(rows, cols)).sum(axis=0))
+            if envelope.any():
+                return envelope / envelope.max()
+    if not location:
+        return np.zeros((rows, cols))
+    offsets = np.indices((rows, cols)) - location.centre[:, np.newaxis, np.newaxis]
+    envelope = np.exp(-0.5 * np.square(offsets / location.size).sum(axis=0))
+    return envelope / envelope.max()
+
+
+def unit_subfields(mapper: Mapper, unit: int) -> tuple[Floats, Floats]:
+    """Return a unit's ON and OFF subfields, from the energy model, and how much they overlap.
+
+    Returns:
+        (2, rows, cols), at the strongest lag; zeros unless the model has a fit. Beside it is the
+        overlap and its standard error, or NaN.
+    """
+    grid = mapper.layout.rows, mapper.layout.cols
+    energy = mapper.energy
+    if energy is None or not (field := energy.learner.patch(unit)).weights.any():
+        return np.zeros((2, *grid)), np.full(2, np.nan)
+    draws = energy.learner.draws(unit, _POSTERIOR_DRAWS, np.random.default_rng(0))
+    maps = energy_tuning.strongest_maps(np.concatenate([field.weights[np.newaxis], draws.weights]))
+    overlaps = np.array([energy_tuning.subfield_overlap(on, off) for _, on, off in maps])
+    error = np.sqrt(np.mean(np.square(overlaps[1:] - overlaps[0])))
+    return Patch(maps[0, 1:], field.top, field.left).on_grid(*grid), np.array([overlaps[0], error])
+
+
+def _models_to_measure(mapper: Mapper, unit: int) -> list[OnlineModel]:
+    """Return the models that predict a unit, best first, and then any other that has placed it."""
+    models = predictive_models(mapper, unit)
+    energy = mapper.energy
+    if not models and energy and energy.accuracy[unit] >= _MIN_ACCURACY_TO_PLACE:
+        return [energy]
+    if mapper.progress.located[unit] and not mapper.locator.locations[unit]:
+        evidence = mapper.progress.evidence[:, unit]
+        models += [mapper.models[index] for index in np.argsort(-evidence) if evidence[index] > 0]
+    return list(dict.fromkeys(models))
+
+
+def _measure_model(
+    model: OnlineModel, unit: int, grid: Grid, frame_rate_hz: float, draw_count: int
+) -> Floats:
+    """Return the (measures, 2) that one model gives."""
+    learner, random = model.learner, np.random.default_rng(0)
+    field = first_feature(model, learner.patch(unit), grid)
+    if not field.weights.any():
+        return np.full((len(tuning.MEASURES), 2), np.nan)
+    draws = first_feature(model, learner.draws(unit, draw_count, random), grid)
+    table = tuning.measure_with_errors(_measure_function(model), field, draws, grid, frame_rate_hz)
+    if isinstance(learner, EnergyEstimator) and (
+        gratings := learner.grating_responses(unit, draw_count, random)
+    ):
+        responses, axes = gratings
+        preference = energy_tuning.grating_preference(
+            responses, axes.angles, axes.frequencies, grid
+        )
+        table = np.where(np.isnan(table), preference, table)
+    return table
+
+
+def _measure_location(location: Location, grid: Grid, frame_rate_hz: float) -> Floats:
+    """Return the (measures, 2) that the locator gives: the centre, the size and the latency."""
+    table = np.full((len(tuning.MEASURES), 2), np.nan)
+    (row, col), (row_error, col_error) = location.centre, location.centre_error
+    to_screen = grid.rotation_matrix * grid.check
+    centre = to_screen @ [col - (grid.cols - 1) / 2, (grid.rows - 1) / 2 - row] + grid.centre
+    centre_error = np.sqrt(
+        np.square(to_screen) @ np.square([col_error, row_error * (grid.rows > 1)])
+    )
+    check = grid.check[0] if grid.rows == 1 else math.sqrt(math.prod(grid.check))
+    size = tuning.FWHM_PER_SD * location.size * check
+    table[_PLACE, 0] = *centre, size, location.lag / frame_rate_hz
+    table[_PLACE, 1] = *centre_error, size * location.size_error, location.lag_error / frame_rate_hz
     return table
 
 
 def _measure_function(model: OnlineModel) -> tuning.MeasureFunction:
+    if model.name == ENERGY:
+        return energy_tuning.measure_energy
     if model.name == STC:
         return tuning.measure_unsigned
     return _MEASURE_BY_FEATURE.get(model.features.names[0], tuning.measure_envelope)

@@ -89,12 +89,13 @@ class Learner(Protocol):
         weights, error = self.field(unit)
         return Patch(weights + error * random.standard_normal((count, *weights.shape)))
 
+    def finish(self) -> None:
+        """Do any work that was put off, for the best result from the frames so far."""
+        return
+
 
 class Estimator(Learner, Protocol):
     """A linear `Learner`, whose filters are in spikes per frame per unit of the feature."""
 
     def frozen(self) -> Patches:
         """Return a copy of every unit's filter that later updates will not change."""
-
-    def finish(self) -> None:
-        """Do any work that was put off, for the best result from the frames so far."""

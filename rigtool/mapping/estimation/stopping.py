@@ -42,6 +42,7 @@ class MappingProgress:
         age_s: (units,), how much of it came after the unit appeared.
         spikes: (units,), the total count.
         lost: (units,), whether the unit has all but stopped firing.
+        located: (units,), whether it is known to have a field, and where.
         change: (units,), Ringach's Δw, |w - w at the last check| / |w|, for the main filter w.
         r: (models, units), the correlation of prediction with counts: `PredictionScore.r`.
         evidence: (models, units), the z-score of that prediction: `PredictionScore.evidence`.
@@ -52,6 +53,7 @@ class MappingProgress:
     age_s: Floats
     spikes: Floats
     lost: NDArray[np.bool_]
+    located: NDArray[np.bool_]
     change: Floats
     r: Floats
     evidence: Floats
@@ -66,7 +68,7 @@ class MappingProgress:
     def has_hint(self) -> NDArray[np.bool_]:
         """Whether any model shows some sign of a field, (units,)."""
         hints = (self.evidence > _HINT_EVIDENCE) | (self.accuracy > _HINT_ACCURACY)
-        return hints.sum(axis=0) > 0
+        return self.located | (hints.sum(axis=0) > 0)
 
     @property
     def best_model(self) -> NDArray[np.intp]:
@@ -125,8 +127,8 @@ class AccuracyRule:
     CONVERGED is never taken back. It does not ask for a small Δw, because a dead cell has one too.
 
     NO_RF is given when no model shows a hint of a field after enough time and spikes. It needs the
-    comparison models, which would see a complex cell, and is taken back if any model comes to
-    predict the unit.
+    comparison models, which would see a complex cell, and is taken back if the unit comes to be
+    located, or any model to predict it.
 
     Attributes:
         target: the accuracy that the main model must reach.
@@ -148,5 +150,6 @@ class AccuracyRule:
         enough_spikes = progress.spikes >= _NO_RF_MIN_SPIKES
         has_comparison_models = len(predicts) > 1
         well_tested = enough_time & enough_spikes & ~progress.lost & has_comparison_models
-        no_rf = np.where(verdicts == NO_RF, ~predicts.any(axis=0), well_tested & ~progress.has_hint)
+        responds = predicts.any(axis=0) | progress.located
+        no_rf = np.where(verdicts == NO_RF, ~responds, well_tested & ~progress.has_hint)
         return np.select([converged, no_rf], [CONVERGED, NO_RF], UNDECIDED).tolist()

@@ -15,6 +15,7 @@ from rigtool.mapping.estimation.adaptive.unit import UnitEstimate
 from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, FitWindow
 from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.kernels import remove_running_mean
+from rigtool.mapping.estimation.location.locator import Locator
 from rigtool.mapping.estimation.patches import Patches
 
 logger = logging.getLogger(__name__)
@@ -51,6 +52,7 @@ class AdaptiveEstimator(Estimator):
         drift_s: the time constant of the running mean that stimulus and counts both lose.
         forgetting_s: the time constant with which old frames lose weight.
         is_comparison: this is a comparison model, so it gets less time and larger blocks.
+        locator: one that is fed the same frames and units.
     """
 
     def __init__(
@@ -59,9 +61,11 @@ class AdaptiveEstimator(Estimator):
         drift_s: float = math.inf,
         forgetting_s: float = math.inf,
         is_comparison: bool = False,
+        locator: Locator | None = None,
     ) -> None:
         _check_size(layout)
         self._layout = layout
+        self._locator = locator
         self._is_comparison = is_comparison
         self._memory_frames = max(64.0, forgetting_s * layout.frame_rate_hz)
         max_dedicated = 0 if is_comparison else _MAX_DEDICATED_WINDOWS
