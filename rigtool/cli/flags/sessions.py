@@ -126,6 +126,12 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
         help="the first frame starts at time 0",
     )
     timing.add_argument("--frame-times", metavar="F", help="each frame's onset")
+    parser.add_argument(
+        "--positions",
+        type=Path,
+        metavar="FILE",
+        help="a table of unit,x_um,y_um and optionally shank and probe",
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the new session")
     group = parser.add_argument_group("how to read the stimulus")
     group.add_argument("--time-axis", choices=["first", "last"], help="if it cannot be told")
