@@ -13,7 +13,9 @@ from rigtool.session.reader import SessionReader
 
 def import_(options: Namespace) -> None:
     """Make a new session from a lab's own stimulus and spike files."""
-    analysis = {key: getattr(options, key) for key in ("lags", "estimator", "feature")}
+    analysis = {
+        key: getattr(options, key, None) for key in ("lags", "estimator", "feature", "share")
+    }
     remarks = import_files(
         options.out,
         _from_flags(ImportRequest, options),

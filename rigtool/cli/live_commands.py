@@ -144,7 +144,11 @@ def preview(options: Namespace) -> None:
 def _analysis(recorded: AnalysisSettings, options: Namespace) -> AnalysisSettings:
     """Return analysis settings with the command line's changes."""
     return with_changes(
-        recorded, lags=options.lags, estimator=options.estimator, feature=options.feature
+        recorded,
+        lags=options.lags,
+        estimator=options.estimator,
+        feature=options.feature,
+        share=getattr(options, "share", None),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from rigtool.core.version import __version__
+from rigtool.session.positions import UnitPosition
 from rigtool.settings.analysis import AnalysisSettings, StopSettings
 from rigtool.settings.base import Settings
 from rigtool.settings.geometry import Geometry
@@ -53,6 +54,7 @@ class Header(Settings):
         hold_refreshes: the monitor's refreshes in one frame.
         latency_s: from a flip to its light, where there is no photodiode.
         settle_s: how long to wait for late spikes, past the time that the acquisition says is in.
+        positions: where the session's own units were recorded, by name; it may lack any of them.
         vsync: whether flips were locked to a monitor; None where there was no window.
         created: the local date and time, in ISO 8601.
         software: the versions of rigtool, Python, the operating system and the main libraries.
@@ -68,6 +70,7 @@ class Header(Settings):
     settle_s: float = 0.0
     analysis: AnalysisSettings = AnalysisSettings()
     stop: StopSettings = StopSettings()
+    positions: dict[str, UnitPosition] = Field(default_factory=dict)
 
     vsync: bool | None = None
     protocol: dict[str, Any] | None = None

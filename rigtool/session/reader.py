@@ -56,6 +56,7 @@ class SessionReader:
 
     Attributes:
         resorted: that set, or None.
+        header: with re-sorted spikes it has no positions, since a name may now be another unit's.
     """
 
     def __init__(self, folder: Path, spikes: str | None = None) -> None:
@@ -79,6 +80,8 @@ class SessionReader:
                 )
             header_json = self._query_value("SELECT json FROM header")
             self.header = Header.model_validate(json.loads(header_json))
+        if self.resorted:
+            self.header = self.header.model_copy(update={"positions": {}})
         self._position = 0
 
     def __enter__(self) -> "SessionReader":

@@ -49,9 +49,24 @@ class StopSettings(Settings):
     units: Annotated[str | tuple[str, ...], PlainValidator(_parse_units), SerializeAsAny()] = "all"
     fraction: Fraction | None = None
     earliest_s: Annotated[float, Field(ge=0)] | None = None
+    goal: Annotated[str, one_of("mapped", "located")] | None = None
+    centre_error_deg: Positive | None = None
+    patience_s: Positive | None = None
+
+    @property
+    def needs_map(self) -> bool:
+        """Whether a unit must be mapped. By default it must, unless its centre's error is set."""
+        return self.goal == "mapped" if self.goal else self.centre_error_deg is None
+
+    @property
+    def only_locates(self) -> bool:
+        """Whether a unit needs only to be located, however roughly."""
+        return not self.needs_map and self.centre_error_deg is None
 
     @model_validator(mode="after")
     def _check_units_or_fraction(self) -> "StopSettings":
         if self.fraction is not None and self.units != "all":
             raise ValueError("units and fraction both say when to stop. Give only one.")
+        if self.patience_s is not None and self.units != "all":
+            raise ValueError('patience_s goes only with fraction, or units = "all". Leave it out.')
         return self

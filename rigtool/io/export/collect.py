@@ -14,6 +14,7 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Action
 from rigtool.core.version import __version__
 from rigtool.mapping.engine.fields import Fields, collect_fields
+from rigtool.mapping.engine.findings import mostly_nonlinear
 from rigtool.mapping.engine.groups import MapGroup
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.engine.whole_session import analyse_and_read_session
@@ -28,11 +29,13 @@ class ExportedMap:
 
     Attributes:
         states: each unit's verdict, which here may also be "complex" or "lost".
+        mostly_nonlinear: (units,), whether a converged map is the lesser part of the response.
     """
 
     frames: MapFrames
     fields: Fields
     states: list[str]
+    mostly_nonlinear: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,20 @@ class ExportData:
             return frames.counts
         return np.where(self.mask(frames), frames.counts, np.float32(np.nan))
 
+    def position_columns(self) -> dict[str, NDArray]:
+        """Return each part of the units' positions, as (units,); nothing if none has a position.
+
+        A unit with no position has NaN and empty names.
+        """
+        if not self.header.positions:
+            return {}
+        positions = [self.header.positions.get(unit) for unit in self.units]
+        blanks = {"x_um": math.nan, "y_um": math.nan, "shank": "", "probe": ""}
+        return {
+            name: np.array([getattr(position, name, blank) for position in positions])
+            for name, blank in blanks.items()
+        }
+
     def map_settings(self, frames: MapFrames) -> str:
         """Return, as JSON, the settings that an import needs in order to give a map's field."""
         return json.dumps(
@@ -105,9 +122,10 @@ def collect_export(reader: SessionReader, block: str | None) -> ExportData:
     for number in sorted(contents.groups, key=lambda number: number != main_group):
         group = engine.groups[number]
         if isinstance(group, MapGroup):
-            group.mapper.add_units(len(units))
+            group.add_units(units)
             fields = collect_fields(group.mapper, units, group.grid)
-            maps.append(ExportedMap(contents.take(number), fields, unit_states(group.mapper)))
+            states, nonlinear = unit_states(group.mapper), mostly_nonlinear(group.mapper)
+            maps.append(ExportedMap(contents.take(number), fields, states, nonlinear))
     trains = contents.spike_times_s()
     labels = reader.labels()
     resorted = reader.resorted

@@ -16,7 +16,22 @@ from rigtool.io.readers.arrays import cell_array
 
 # The format's limit of 2 GB, less room for a variable's own header.
 _MAX_VARIABLE_BYTES = (1 << 31) - (1 << 20)
-_FIELDS = ("rf", "lag_s", "verdict", "verdict_s", "accuracy", "measure", "tuning", "tuning_se")
+_FIELDS = (
+    "rf",
+    "lag_s",
+    "verdict",
+    "verdict_s",
+    "accuracy",
+    "measure",
+    "tuning",
+    "tuning_se",
+    "located_s",
+    "mapped_s",
+    "envelope",
+    "subfields",
+    "overlap",
+    "overlap_se",
+)
 
 
 def write_mat(path: Path, session: ExportData) -> None:
@@ -25,6 +40,7 @@ def write_mat(path: Path, session: ExportData) -> None:
         "unit": _text_cells(session.units),
         "label": _text_cells(session.labels),
         "known_from_s": session.known_from_s,
+        **{name: _for_matlab(column) for name, column in session.position_columns().items()},
         "trials": {name: _for_matlab(column) for name, column in session.trials.items()},
         "notes": _text_cells(f"{action.name} at {action.line}" for action in session.actions),
         "header": json.dumps(session.header.model_dump()),
@@ -51,6 +67,7 @@ def _map_variables(session: ExportData, main: ExportedMap) -> dict[str, Any]:
     frames = main.frames
     return {
         **{name: _for_matlab(getattr(main.fields, name)) for name in _FIELDS},
+        "mostly_nonlinear": main.mostly_nonlinear,
         "stimulus": frames.stimulus,
         "counts": session.masked_counts(frames),
         "mask": session.mask(frames),

@@ -50,6 +50,17 @@ _COLUMN_DESCRIPTIONS = {
     "seconds. It is -inf for a unit that was there from the start.",
     "verdict": "converged, complex, no_rf, lost or undecided.",
     "verdict_s": "Seconds of stimulus before converged or no_rf; NaN for the others.",
+    "mostly_nonlinear": "It converged in luminance, but another model explains over twice as much.",
+    "located_s": "Seconds of stimulus before its field's place was known; NaN if it never was.",
+    "mapped_s": "Seconds of stimulus before it converged, or was mapped as a complex cell; or NaN.",
+    "envelope": "(rows, cols), where it responds, with a peak of 1; zeros unless it is located.",
+    "subfields": "(2, rows, cols), the energy model's ON and OFF subfields, on one scale.",
+    "overlap": "The cosine between the excitatory parts of the ON and OFF subfields; or NaN.",
+    "overlap_se": "The standard error of the overlap.",
+    "x_um": "The unit's position across its probe, in micrometres; NaN if it is not known.",
+    "y_um": "The unit's position along its probe, in micrometres; NaN if it is not known.",
+    "shank": "The shank that recorded the unit, if one was named.",
+    "probe": "The probe that recorded the unit, if one was named.",
     "accuracy": "The expected cosine between the receptive field and the true linear filter.",
     "rf": "(lags, rows, cols), in spikes per frame per unit of the feature; row 0 is the top.",
     "lag_s": "Lag k weights the frame shown k frames before the frame with the spike.",
@@ -147,14 +158,16 @@ def _units_table(session: ExportData) -> Any:
         _observed_intervals(times_s, known_from_s, session.counted_s)
         for times_s, known_from_s in zip(trains, session.known_from_s, strict=True)
     ]
-    columns: dict[str, Any] = {"unit_name": session.units}
+    columns: dict[str, Any] = {"unit_name": session.units, **session.position_columns()}
     if any(session.labels):
         columns["label"] = session.labels
     if not np.isneginf(session.known_from_s).all():
         columns[KNOWN_FROM] = session.known_from_s
     if session.maps:
         columns["verdict"] = session.maps[0].states
-        columns["accuracy"] = session.maps[0].fields.accuracy
+        columns["mostly_nonlinear"] = session.maps[0].mostly_nonlinear
+        for name in ("accuracy", "located_s", "mapped_s"):
+            columns[name] = getattr(session.maps[0].fields, name)
     return Units(
         name="units",
         description=description,
@@ -225,8 +238,15 @@ def _add_fields(file: Any, session: ExportData, exported_map: ExportedMap, suffi
         "unit_name": session.units,
         "verdict": exported_map.states,
         "verdict_s": fields.verdict_s,
+        "mostly_nonlinear": exported_map.mostly_nonlinear,
+        "located_s": fields.located_s,
+        "mapped_s": fields.mapped_s,
         "accuracy": fields.accuracy,
         "rf": fields.rf,
+        "envelope": fields.envelope,
+        "subfields": fields.subfields,
+        "overlap": fields.overlap,
+        "overlap_se": fields.overlap_se,
         "lag_s": np.tile(fields.lag_s, (len(session.units), 1)),
         **dict(zip(fields.measure.tolist(), fields.tuning.T, strict=True)),
     }

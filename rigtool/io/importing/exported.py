@@ -14,7 +14,14 @@ from rigtool.io.importing.timeline import Timeline
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.movies import StimulusFile
-from rigtool.io.readers.nwb import ExportedStimulusInfo, read_nwb_known_from
+from rigtool.io.readers.nwb import (
+    POSITION_COLUMNS,
+    ExportedStimulusInfo,
+    read_nwb_known_from,
+    read_nwb_positions,
+)
+from rigtool.io.readers.positions import PositionRow, PositionTable
+from rigtool.session.positions import UnitPosition
 from stimuli.levels import Levels
 
 logger = logging.getLogger(__name__)
@@ -84,6 +91,33 @@ def with_late_units(responses: Responses, location: Location, timeline: Timeline
         counts=np.where(unknown, 0, counts),
         first_known_frame=dict(zip(responses.names, first_frames.tolist(), strict=True)),
     )
+
+
+def exported_positions(location: Location) -> PositionTable | None:
+    """Return the units' positions, if the file that holds the responses is an export with some."""
+    units: list[str] = []
+    if location.suffix == ".nwb":
+        units, columns = read_nwb_positions(Location(location.path))
+    elif location.suffix == ".mat":
+        file = ArrayFile(Location(location.path))
+        if {"unit", *POSITION_COLUMNS} <= set(file.names):
+            units = [_as_text(cell) for cell in file.load("unit").ravel()]
+            columns = [file.load(name).ravel() for name in POSITION_COLUMNS]
+    if not units:
+        return None
+    x_um, y_um, *_ = columns
+    are_numbers = {x_um.dtype.kind, y_um.dtype.kind} <= set("iuf")
+    if not are_numbers or any(len(column) != len(units) for column in columns):
+        raise RigtoolError(
+            f"{location.path} has {len(units)} unit(s), but {', '.join(POSITION_COLUMNS)} do not "
+            "hold a position for each. Cut them alike, remove x_um, or give --positions."
+        )
+    rows = []
+    for line, (unit, x, y, shank, probe) in enumerate(zip(units, *columns, strict=True), 1):
+        if np.isfinite([x, y]).all():
+            position = UnitPosition(x_um=x, y_um=y, shank=_as_text(shank), probe=_as_text(probe))
+            rows.append(PositionRow(line, unit, position))
+    return PositionTable(location.path, rows, []) if rows else None
 
 
 def _read_known_from(location: Location) -> dict[str, float]:

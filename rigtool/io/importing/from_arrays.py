@@ -15,7 +15,9 @@ from rigtool.core.console import ProgressLine
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Action, BinnedFrames, Event, SpikeTimes, Trial
 from rigtool.core.limits import check_analysis, check_array
+from rigtool.io.importing.positions import list_names, match_positions
 from rigtool.io.importing.timeline import Timeline
+from rigtool.io.readers.positions import PositionTable
 from rigtool.io.readers.trains import as_train
 from rigtool.session.frame_stream import UNITS_WITHOUT_FRAMES
 from rigtool.session.header import Header
@@ -29,7 +31,6 @@ from stimuli.levels import Levels, find_levels
 # One stored event holds at most so many frames, and so many values of stimulus or of counts.
 _MAX_EVENT_FRAMES = 4096
 _MAX_EVENT_VALUES = 1 << 18
-_MAX_SILENT_UNITS_NAMED = 20
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Responses:
         labels: by unit, such as "good".
         first_known_frame: for each unit that appeared late, an index into the timeline. Its
             counts before that frame are not known.
+        positions: where the units were recorded.
     """
 
     counts: NDArray | None = None
@@ -50,6 +52,7 @@ class Responses:
     names: Sequence[str] = ()
     labels: dict[str, str] = field(default_factory=dict)
     first_known_frame: Mapping[str, int] = field(default_factory=dict)
+    positions: PositionTable | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,9 @@ def import_session(
         "frame_rate_hz": timeline.rate_hz,
         "source": source,
     }
+    position_remarks: list[str] = []
+    if responses.positions:
+        header_keys["positions"], position_remarks = match_positions(responses.positions, units)
     header = validate(Header, header_keys, "The imported settings")
     events = itertools.chain(
         (SpikeTimes(unit, times_s) for unit, times_s in trains.items()),
@@ -135,6 +141,7 @@ def import_session(
         f"{images} frames of {rows} x {cols} at {timeline.rate_hz:.4g} Hz; "
         f"{levels.black:g} read as black and {levels.white:g} as white",
         *_remarks(timeline, images, table, sum(map(len, trains.values()))),
+        *position_remarks,
     ]
 
 
@@ -147,10 +154,7 @@ def silent_remark(units: Sequence[str], spikes: NDArray) -> list[str]:
     silent = [unit for unit, count in zip(units, spikes, strict=True) if not count]
     if not silent:
         return []
-    names = ", ".join(silent[:_MAX_SILENT_UNITS_NAMED])
-    if len(silent) > _MAX_SILENT_UNITS_NAMED:
-        names += f" and {len(silent) - _MAX_SILENT_UNITS_NAMED} more"
-    return [f"silent unit(s), with no spikes during the stimulus: {names}"]
+    return [f"silent unit(s), with no spikes during the stimulus: {list_names(silent)}"]
 
 
 def _count_spikes(

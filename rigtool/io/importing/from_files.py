@@ -6,7 +6,7 @@ from typing import Any
 
 from rigtool.core.arrays import as_frames
 from rigtool.core.errors import RigtoolError
-from rigtool.io.importing.exported import with_late_units, with_mat_export_info
+from rigtool.io.importing.exported import exported_positions, with_late_units, with_mat_export_info
 from rigtool.io.importing.from_arrays import Responses, import_session
 from rigtool.io.importing.timeline import exported_timeline, make_timeline
 from rigtool.io.readers.lines import holds_frame_times, read_frame_times
@@ -14,6 +14,7 @@ from rigtool.io.readers.location import Location
 from rigtool.io.readers.movies import arrange_axes, read_movie, unpack_bits
 from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.io.readers.open_ephys import may_be_recording
+from rigtool.io.readers.positions import read_positions
 from rigtool.io.readers.spikes import holds_counts, read_counts, read_spikes
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains
@@ -44,6 +45,7 @@ class ImportRequest:
     grid: list[int] | None
     levels: list[float] | None
     size_deg: float | None
+    positions: Path | None = None
 
 
 def import_files(
@@ -61,6 +63,8 @@ def import_files(
         raise RigtoolError("--levels takes two different numbers: black's, then white's.")
 
     files = _locate_files(request)
+    response_file = files.get("counts") or files["spikes"]
+    positions = read_positions(files["positions"].path) if "positions" in files else None
     stimulus_file = files["stimulus"]
     rate_hz = request.frame_rate
     is_one_nwb_file = stimulus_file.suffix == ".nwb" and files.get("spikes") == Location(
@@ -102,13 +106,13 @@ def import_files(
         timeline = exported_timeline(exported_timing)
     else:
         timeline = make_timeline(len(frames), rate_hz, onsets_s)
-    response_file = files.get("counts") or files["spikes"]
     if trains:
         if exported_timing and response_file.path == stimulus_file.path:
             trains.time_unit_known = (
                 True  # An export's times are seconds, however short its map is.
             )
         check_span(trains, timeline.start_s[0], timeline.end_s[-1])
+    responses = replace(responses, positions=positions or exported_positions(response_file))
 
     remarks = import_session(
         out,
@@ -126,9 +130,9 @@ def import_files(
 
 
 def _locate_files(request: ImportRequest) -> dict[str, Location]:
-    """Return the file for each of "stimulus", "counts" or "spikes", and perhaps "frame_times"."""
+    """Return the files by role: stimulus, counts or spikes, and any frame_times or positions."""
     files = {}
-    for role in ("stimulus", "counts", "spikes", "frame_times"):
+    for role in ("stimulus", "counts", "spikes", "frame_times", "positions"):
         if argument := getattr(request, role):
             files[role] = Location.of(argument)
     lacks_responses = not (request.counts or request.spikes)

@@ -25,6 +25,7 @@ COUNTS = "spike_counts"
 PHOTODIODE = "photodiode"
 STRETCHES = "_stretches"  # It follows the name of a stimulus.
 KNOWN_FROM = "known_from_s"  # A column of the units table, there only if a unit appeared late.
+POSITION_COLUMNS = ("x_um", "y_um", "shank", "probe")  # There only if units have positions.
 
 # The first of these columns that a units table has, in any letter case, gives its labels.
 _LABEL_COLUMNS = ("label", "quality", "group", "kslabel")
@@ -78,6 +79,15 @@ def read_nwb_known_from(location: Location) -> dict[str, float]:
         if table is None or KNOWN_FROM not in table.colnames:
             return {}
         return dict(zip(_unit_names(table), map(float, table[KNOWN_FROM].data[:]), strict=True))
+
+
+def read_nwb_positions(location: Location) -> tuple[list[str], list[NDArray]]:
+    """Return the units' names and their `POSITION_COLUMNS`; nothing unless rigtool wrote those."""
+    with _open_file(location) as file:
+        table = file.units
+        if table is None or not {"unit_name", *POSITION_COLUMNS} <= set(table.colnames):
+            return [], []
+        return _unit_names(table), [np.asarray(table[name].data[:]) for name in POSITION_COLUMNS]
 
 
 def read_nwb_stimulus(location: Location) -> tuple[NDArray, ExportedStimulusInfo | None]:

@@ -7,6 +7,7 @@ import numpy as np
 from rigtool.core.events import HAND, MAP, Action, Event, Scene, UseResortedSpikes
 from rigtool.core.grid import Grid
 from rigtool.core.resorted_spikes import ResortedSpikes
+from rigtool.mapping.engine.fields import collect_fields
 from rigtool.mapping.engine.groups import HandMapGroup, MapGroup, ResponseGroup
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.stop_condition import reason_to_stop
@@ -101,7 +102,7 @@ class Engine:
         for group in self.groups.values():
             if isinstance(group, MapGroup):
                 group.mapper.finish()
-        self.mapper.add_units(len(self.units))
+        self.map.add_units(self.units)
         return updates
 
     def problems(self) -> list[str]:
@@ -118,10 +119,14 @@ class Engine:
 
     def reason_to_stop(self) -> str:
         """Return why the protocol would now end the run by itself; empty if it would not."""
-        stop = self.header.stop
-        if stop.when_converged != "stop" or self.header.has_blocks:
+        if self.header.stop.when_converged != "stop" or self.header.has_blocks:
             return ""
-        return reason_to_stop(stop, self.units, self.mapper.verdict_names(), self.mapper.progress)
+        return self.condition_met()
+
+    def condition_met(self) -> str:
+        """Return how the map on view meets the [stop] condition; empty if it does not."""
+        verdicts, progress = self.mapper.verdict_names(), self.mapper.progress
+        return reason_to_stop(self.header.stop, self.units, verdicts, progress, self.map)
 
     def _apply(self, updates: list[FrameUpdate]) -> None:
         for update in updates:
@@ -137,7 +142,7 @@ class Engine:
         self.time_s = self.stream.frames_counted / self.header.frame_rate_hz
         # New units are added last, or the mapper would pad the frames above with zeros for them.
         self.units = self.stream.units
-        self.mapper.add_units(len(self.units))
+        self.map.add_units(self.units)
 
     def _new_group(self, started: GroupStarted) -> ResponseGroup:
         scene = started.scene
@@ -160,9 +165,17 @@ class Engine:
 
 
 def compile_kernels(analysis: AnalysisSettings) -> None:
-    """Run a tiny recording through an estimator, so that numba compiles before the real one."""
+    """Map and measure two tiny model cells, so that numba compiles before the real recording.
+
+    Some kernels run only once a unit has been located, so both cells respond strongly: one to the
+    luminance of a check, and one to the contrast between two.
+    """
     mapper = Mapper((4, 4), 20.0, analysis.model_copy(update={"lags": 2}))
     random = np.random.default_rng(0)
-    frames = random.uniform(-1, 1, (200, 4, 4))
-    mapper.push(frames, random.poisson(np.exp(2 * frames[:, 1, 1:2] + 1)))
-    mapper.estimator.field(0)
+    frames = random.uniform(-1, 1, (240, 4, 4))
+    drives = [2 * frames[:, 1, 1], 1.5 * np.abs(frames[:, 2, 2] - frames[:, 2, 1])]
+    mapper.push(frames, random.poisson(np.exp(np.column_stack(drives) + 1)))
+    mapper.finish()
+    for model in mapper.models:
+        model.learner.field(0)
+    collect_fields(mapper, ["simple", "complex"], Grid.in_checks(4, 4))

@@ -3,13 +3,16 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.events import Scene
+from rigtool.mapping.engine.centre_errors import CentreErrors
 from rigtool.mapping.engine.mapper import Mapper
+from rigtool.mapping.engine.progress_history import ProgressHistory
 from rigtool.mapping.engine.trial_responses import TrialResponses
 from rigtool.mapping.engine.unit_results import predictive_models
 from rigtool.mapping.estimation.links import apply_link, fit_power
@@ -20,6 +23,7 @@ from rigtool.mapping.measures.ceilings import validation_ceiling
 from rigtool.mapping.measures.prediction_scores import jackknife_error
 from rigtool.session.frame_stream import TrialReady
 from rigtool.session.header import Header
+from rigtool.session.positions import ProbeLayout
 from rigtool.session.sync.trials import TrialSegment
 from rigtool.settings.geometry import Geometry
 
@@ -93,6 +97,8 @@ class MapGroup(ResponseGroup):
     Attributes:
         totals_by_scene: by scene number, the frames that it has learned from and their (units,)
             spikes.
+        centre_errors: how well each unit's centre is known.
+        energy_history: the energy model's progress after each segment, to plot beside its maps.
     """
 
     def __init__(self, scene: Scene, header: Header, recent: Sequence[TrialSegment] = ()) -> None:
@@ -100,7 +106,20 @@ class MapGroup(ResponseGroup):
         rule = AccuracyRule(header.stop.accuracy, scene.limit_s or math.inf)
         self.mapper = Mapper((self.grid.rows, self.grid.cols), self.rate_hz, header.analysis, rule)
         self.totals_by_scene: dict[int, tuple[int, Floats]] = {}
+        self.centre_errors = CentreErrors(self.mapper, self.grid)
+        self.energy_history = ProgressHistory()
         self._recent = recent
+        self._probe_layout = ProbeLayout(header.positions) if header.positions else None
+
+    def add_units(self, units: Sequence[str]) -> None:
+        """Give the mapper any of these units that it lacks, with their positions.
+
+        Args:
+            units: the session's units so far, in order of appearance.
+        """
+        if self._probe_layout and len(units) > len(self.mapper.verdicts):
+            self.mapper.locator.positions_um = self._probe_layout.coordinates_um(units)
+        self.mapper.add_units(len(units))
 
     def add(self, ready: TrialReady) -> None:
         """Keep a trial's responses, and learn from those of its frames that were selected."""
@@ -122,8 +141,17 @@ class MapGroup(ResponseGroup):
             binned = segment.binned
             # The map on view gains a unit as soon as it appears, before any gap is known of. Doing
             # likewise here makes the result the same for every map, and for an imported copy.
-            self.mapper.add_units(len(binned.units))
+            self.add_units(binned.units)
+            checked_s = self.mapper.progress.time_s
             self.mapper.push(binned.frames, binned.counts, binned.follows)
+            if self.mapper.progress.time_s > checked_s:
+                self._record_energy_progress()
+
+    def _record_energy_progress(self) -> None:
+        if energy := self.mapper.energy:
+            progress, row = self.mapper.progress, [self.mapper.models.index(energy)]
+            alone = replace(progress, r=progress.r[row], accuracy=progress.accuracy[row])
+            self.energy_history.add(alone)
 
     def predictor(self, unit: int) -> Callable[[NDArray], Floats] | None:
         """Return a function that predicts a unit's response; None unless some model predicts it.

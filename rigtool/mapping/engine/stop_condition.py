@@ -1,7 +1,9 @@
-"""The protocol's [stop] condition: when the units' verdicts end a recording."""
+"""The protocol's [stop] condition: when what is known of the units ends a recording."""
 
 import numpy as np
+from numpy.typing import NDArray
 
+from rigtool.mapping.engine.groups import MapGroup
 from rigtool.mapping.estimation.stopping import CONVERGED, NO_RF, MappingProgress
 from rigtool.settings.analysis import StopSettings
 
@@ -11,38 +13,88 @@ _EARLIEST_FOR_A_FRACTION_S = 60.0
 
 
 def reason_to_stop(
-    stop: StopSettings, units: list[str], verdicts: list[str], progress: MappingProgress
+    stop: StopSettings,
+    units: list[str],
+    verdicts: list[str],
+    progress: MappingProgress,
+    group: MapGroup | None = None,
 ) -> str:
     """Return, in words, how the protocol's condition has been met; "" if it has not.
 
-    A unit is *mapped* if it has converged, or if a comparison model has mapped it as a complex
-    cell. It is *decided* if it is mapped, or has no receptive field.
+    A unit is *done* when it has reached the goal, and *decided* if it is done or has no receptive
+    field. One that has not reached the goal is not waited for if it is silent, or if it shows no
+    response and `patience_s` has run out.
 
     Args:
         units, verdicts: each unit's name and verdict, in the order of `progress`.
+        group: the map, which knows its past. Without it a complex cell is mapped only while its
+            accuracy is at the target, patience never runs out, and no centre's error is known.
     """
+    of_responsive = stop.fraction is not None and not stop.only_locates
     earliest_s = stop.earliest_s
     if earliest_s is None:
-        earliest_s = 0.0 if stop.fraction is None else _EARLIEST_FOR_A_FRACTION_S
+        earliest_s = _EARLIEST_FOR_A_FRACTION_S if of_responsive else 0.0
     if not units or progress.time_s < earliest_s:
         return ""
-    mapped = np.equal(verdicts, CONVERGED) | progress.mapped_by_comparison(stop.accuracy)
-    decided = mapped | np.equal(verdicts, NO_RF)
-    silent = progress.lost | (progress.spikes == 0)
-    if stop.fraction is not None:
-        responsive = mapped | (progress.predicts.any(axis=0) & ~silent)
-        if mapped.any() and mapped.sum() >= stop.fraction * responsive.sum() - 1e-9:
-            return f"{mapped.sum()} of {responsive.sum()} responsive units are mapped"
-    elif stop.units == "any":
-        if mapped.any():
-            return f"unit {units[int(mapped.argmax())]} is mapped"
-    elif stop.units == "all":
-        if decided.any() and (decided | silent).all():
-            return "every firing unit is decided"
+    done, goal = _reached_goal(stop, verdicts, progress, group), _goal_words(stop)
+    decided = done | np.equal(verdicts, NO_RF)
+    if stop.units == "any":
+        return f"unit {units[int(done.argmax())]} is {goal}" if done.any() else ""
+    if stop.units != "all":
+        decided_units = {units[unit] for unit in np.flatnonzero(decided)}
+        return "the chosen units are decided" if decided_units.issuperset(stop.units) else ""
+
+    firing = ~progress.lost & (progress.spikes > 0)
+    responds = progress.located | progress.predicts.any(axis=0)
+    awaited = firing & ~decided
+    # A unit can predict and yet never be located, so only a wait for maps goes on for it.
+    shows_response = responds if stop.needs_map else progress.located
+    gave_up = group is not None and _is_out_of_patience(stop, group)
+    if of_responsive or gave_up:
+        awaited &= shows_response
+    total = done.sum() + awaited.sum()
+    if stop.fraction is None:
+        is_met = decided.any() and not awaited.any()
     else:
-        decided_units = {
-            unit for unit, is_decided in zip(units, decided, strict=True) if is_decided
-        }
-        if decided_units.issuperset(stop.units):
-            return "the chosen units are decided"
-    return ""
+        is_met = done.any() and done.sum() >= stop.fraction * total - 1e-9
+    if not is_met:
+        return ""
+    if of_responsive:
+        return f"{done.sum()} of {total} responsive units are {goal}"
+    if gave_up:
+        return (
+            f"{done.sum()} of {len(units)} units are {goal}, and no other has been located for "
+            f"{stop.patience_s:g} s"
+        )
+    if stop.fraction is None:
+        return "every firing unit is decided"
+    return f"{done.sum()} of {total} firing units are {goal}"
+
+
+def _reached_goal(
+    stop: StopSettings, verdicts: list[str], progress: MappingProgress, group: MapGroup | None
+) -> NDArray[np.bool_]:
+    """Return which units are done, (units,)."""
+    done = np.equal(verdicts, CONVERGED) | progress.mapped_by_comparison(stop.accuracy)
+    if group:
+        done |= np.isfinite(group.mapper.mapped_s)
+    if not stop.needs_map:
+        done = progress.located.copy()
+    if stop.centre_error_deg is not None:
+        done &= group.centre_errors.current() <= stop.centre_error_deg if group else False
+    return done
+
+
+def _goal_words(stop: StopSettings) -> str:
+    if stop.centre_error_deg is None:
+        return "mapped" if stop.needs_map else "located"
+    placed = f"located to {stop.centre_error_deg:g}°"
+    return f"mapped, and {placed}" if stop.needs_map else placed
+
+
+def _is_out_of_patience(stop: StopSettings, group: MapGroup) -> bool:
+    """Return whether `patience_s` has passed since a unit was last located, if any has been."""
+    located_s = group.mapper.located_s
+    if stop.patience_s is None or np.isnan(located_s).all():
+        return False
+    return bool(group.mapper.progress.time_s - np.nanmax(located_s) >= stop.patience_s)
