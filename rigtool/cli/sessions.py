@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 from argparse import Namespace
 from collections.abc import Iterator
@@ -9,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from rigtool.core.errors import RigtoolError
+from rigtool.mapping.engine.finding_names import finding_of
 from rigtool.mapping.engine.whole_session import analyse_session
 from rigtool.run.saved_verdicts import Units, load_verdicts, save_verdicts, unit_verdicts
 from rigtool.session.reader import SessionReader
 from rigtool.session.resorted_files import resorted_names
 from rigtool.session.store import DATABASE
-from rigtool.views.words import STATE_WORDS, count_states
+from rigtool.views.words import STATE_WORDS, count_states, finding_words
 
 logger = logging.getLogger(__name__)
 
@@ -112,17 +114,22 @@ def _session_lines(row: dict[str, Any], every_unit: bool) -> Iterator[str]:
 
 
 def _unit_lines(units: Units, every_unit: bool) -> Iterator[str]:
+    findings = [
+        finding_of(unit["verdict"], unit["located_s"] is not None, unit["mostly_nonlinear"])
+        for unit in units
+    ]
     if len(units) != 1:
-        counts = count_states([unit["verdict"] for unit in units])
-        yield f"  {len(units)} units: {', '.join(counts)}"
+        yield f"  {len(units)} units: {', '.join(count_states(findings))}"
     if len(units) > _MAX_UNITS_LISTED and not every_unit:
         return
-    for unit in units:
-        state: str = unit["verdict"]
-        verdict = STATE_WORDS.get(state, state)
-        if unit["verdict_s"]:
-            verdict += f" at {unit['verdict_s']:.1f} s"
-        yield (
-            f"  unit {unit['unit']}: {verdict}; "
-            f"{unit['spikes']} spikes, accuracy {unit['accuracy']:.2f}"
+    for unit, finding in zip(units, findings, strict=True):
+        verdict_s, located_s, mapped_s = (
+            unit[key] or math.nan for key in ("verdict_s", "located_s", "mapped_s")
         )
+        words = finding
+        if finding in STATE_WORDS:
+            words = finding_words(finding, verdict_s, located_s, mapped_s)
+        accuracy = f"accuracy {unit['accuracy']:.2f}"
+        if unit["other_model"]:
+            accuracy = f"{unit['other_model']} accuracy {unit['other_accuracy']:.2f}"
+        yield f"  unit {unit['unit']}: {words}; {unit['spikes']} spikes, {accuracy}"

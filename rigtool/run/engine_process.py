@@ -16,7 +16,7 @@ from rigtool.run.results import PICTURE, write_results
 from rigtool.run.saved_verdicts import save_verdicts
 from rigtool.run.snapshots import SnapshotPublisher
 from rigtool.session.reader import SessionReader
-from rigtool.views.summary import Announcer
+from rigtool.views.announcer import Announcer
 
 logger = logging.getLogger(__name__)
 

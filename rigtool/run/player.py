@@ -14,7 +14,7 @@ from rigtool.run.snapshots import SnapshotPublisher
 from rigtool.run.supervisor import Supervisor
 from rigtool.session.header import Header
 from rigtool.simulation.neurons.population import GroundTruth
-from rigtool.views.summary import Announcer
+from rigtool.views.announcer import Announcer
 
 logger = logging.getLogger(__name__)
 

@@ -40,11 +40,17 @@ def write_results(
     if picture and engine.units and engine.mapper.frames:
         from rigtool.views.picture import save_picture
 
-        unit = int(np.argmax(engine.mapper.progress.accuracy.max(axis=0)))
+        # A mapped unit is shown before a located one, and that before any other.
+        stage = np.isfinite([fields.located_s, fields.mapped_s]).sum(axis=0)
+        unit = int(np.argmax(stage + engine.mapper.progress.accuracy.max(axis=0)))
+        overlap = np.array([fields.overlap[unit], fields.overlap_se[unit]])
         tuning = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
         population = take_population(engine)
         save_picture(
-            picture, take_snapshot(engine, unit, true_filters[unit], -1, tuning, population)
+            picture,
+            take_snapshot(
+                engine, unit, true_filters[unit], -1, tuning, population, overlap=overlap
+            ),
         )
         lines.append(f"Picture: {picture}")
     return "\n".join(lines)

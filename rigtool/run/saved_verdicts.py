@@ -1,6 +1,7 @@
 """A session's units and verdicts, kept beside it so that a listing need not replay it."""
 
 import json
+import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,35 +9,55 @@ from typing import Any
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import atomic_write
 from rigtool.mapping.engine.engine import Engine
+from rigtool.mapping.engine.findings import leading_model, mostly_nonlinear
 from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.session.reader import SessionReader
 
 _FILE = "verdicts.json"
 _KEYS = ("unit", "verdict", "verdict_s", "accuracy", "spikes")
+# What a row is taken to hold where its file lacks these keys.
+_DEFAULTS = {
+    "located_s": None,
+    "mapped_s": None,
+    "mostly_nonlinear": False,
+    "other_model": None,
+    "other_accuracy": None,
+}
 Units = list[dict[str, Any]]
-"""One row for each unit: its name, verdict, time to the verdict, accuracy and spike count."""
+"""One row for each unit: its name, verdict, times, accuracy and spike count.
+
+"other_model" names its `leading_model`, where that is not the main one.
+"""
 
 
 def unit_verdicts(engine: Engine) -> Units:
     """Return each unit's row, from an engine that has been through a whole session."""
     mapper = engine.mapper
-    return [
-        {
-            "unit": name,
-            "verdict": state,
-            "verdict_s": round(verdict.frame / engine.map.rate_hz, 3) if verdict else None,
-            "accuracy": round(float(accuracy), 3),
-            "spikes": round(float(spikes)),
-        }
-        for name, state, verdict, accuracy, spikes in zip(
-            engine.units,
-            unit_states(mapper),
-            mapper.verdicts,
-            mapper.estimator.accuracy(),
-            mapper.activity.spikes,
-            strict=True,
+    nonlinear = mostly_nonlinear(mapper)
+    accuracy = mapper.estimator.accuracy()
+    rows = []
+    for unit, state in enumerate(unit_states(mapper)):
+        verdict, model = mapper.verdicts[unit], leading_model(mapper, unit)
+        is_main = model is mapper.models[0]
+        rows.append(
+            {
+                "unit": engine.units[unit],
+                "verdict": state,
+                "verdict_s": round(verdict.frame / engine.map.rate_hz, 3) if verdict else None,
+                "accuracy": round(float(accuracy[unit]), 3),
+                "spikes": round(float(mapper.activity.spikes[unit])),
+                "located_s": _time_or_none(mapper.located_s[unit]),
+                "mapped_s": _time_or_none(mapper.mapped_s[unit]),
+                "mostly_nonlinear": bool(nonlinear[unit]),
+                "other_model": None if is_main else model.name,
+                "other_accuracy": None if is_main else round(float(model.accuracy[unit]), 3),
+            }
         )
-    ]
+    return rows
+
+
+def _time_or_none(time_s: float) -> float | None:
+    return None if math.isnan(time_s) else round(float(time_s), 3)
 
 
 def save_verdicts(folder: Path, engine: Engine) -> None:
@@ -57,5 +78,8 @@ def load_verdicts(reader: SessionReader) -> Units | None:
         saved = json.loads((reader.folder / _FILE).read_bytes())
         is_this_session = saved["session"] == reader.header.created
         if is_this_session and reader.is_unchanged_since(saved["position"]):
-            return [{key: unit[key] for key in _KEYS} for unit in saved["units"]]
+            return [
+                {key: (_DEFAULTS | unit)[key] for key in (*_KEYS, *_DEFAULTS)}
+                for unit in saved["units"]
+            ]
     return None

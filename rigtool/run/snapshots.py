@@ -9,12 +9,12 @@ import zmq
 from rigtool.core.packing import pack
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.groups import ResponseGroup
-from rigtool.mapping.engine.unit_results import unit_tuning
+from rigtool.mapping.engine.unit_results import unit_subfields, unit_tuning
 from rigtool.rig.bus.hub import bind_loopback
 from rigtool.rig.bus.messages import Status
 from rigtool.run.results import unit_true_filter
 from rigtool.simulation.neurons.population import GroundTruth
-from rigtool.views.snapshot.population import take_population
+from rigtool.views.snapshot.population import draw_new_fields, take_population
 from rigtool.views.snapshot.take import take_snapshot
 from rigtool.views.snapshot.trials import take_trials
 
@@ -57,10 +57,12 @@ class SnapshotPublisher:
             return
         unit = min(status.unit, len(engine.units) - 1)
         group = _chosen_group(engine, status)
-        tuning = self._tuning.get(
-            (id(engine.map), unit, bool(engine.mapper.verdicts[unit])),
+        mapper = engine.mapper
+        stage = bool(mapper.verdicts[unit]), bool(mapper.progress.located[unit])
+        tuning, overlap = self._tuning.get(
+            (id(engine.map), unit, stage),
             version,
-            lambda: unit_tuning(engine.mapper, unit, engine.grid),
+            lambda: (unit_tuning(mapper, unit, engine.grid), unit_subfields(mapper, unit)[1]),
         )
         population = self._population.get(
             (id(engine.map), len(engine.units)), version, lambda: take_population(engine)
@@ -69,9 +71,10 @@ class SnapshotPublisher:
             (id(group), unit), version, lambda: take_trials(engine, group, unit)
         )
         began_s = time.monotonic()
+        draw_new_fields(population, engine)
         true_filter = unit_true_filter(engine, unit, self._truth)
         snapshot = take_snapshot(
-            engine, unit, true_filter, status.model, tuning, population, trials
+            engine, unit, true_filter, status.model, tuning, population, trials, overlap
         )
         self._socket.send(pack(snapshot))
         self._sent_state = state

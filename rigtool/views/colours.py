@@ -1,5 +1,6 @@
 """The dark colour scheme of the viewer and the result picture."""
 
+from rigtool.mapping.engine.finding_names import LOCATED, MOSTLY_NONLINEAR
 from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, NO_RF, UNDECIDED
 
 # A filter's colour scale, from the most negative weight to the most positive. Zero is dark, to
@@ -14,7 +15,16 @@ DARK_GREY = "#4a4d58"
 GREEN = "#35d07f"
 GREY = "#9a9ca5"
 RED = "#ff4d4d"
+TEAL = "#3fe0e0"
 VIOLET = "#c792ff"
 
 # The viewer's legend and its sorting by verdict both follow this order.
-STATE_COLOURS = {CONVERGED: GREEN, COMPLEX: VIOLET, UNDECIDED: AMBER, LOST: RED, NO_RF: GREY}
+STATE_COLOURS = {
+    CONVERGED: GREEN,
+    MOSTLY_NONLINEAR: TEAL,
+    COMPLEX: VIOLET,
+    LOCATED: BLUE,
+    UNDECIDED: AMBER,
+    LOST: RED,
+    NO_RF: GREY,
+}

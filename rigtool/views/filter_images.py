@@ -4,13 +4,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.views.snapshot.data import Extent, Snapshot, brightness
+from rigtool.views.snapshot.data import THUMBNAIL_LIMIT, Extent, Snapshot, brightness
 
 # The colour scale of z-scores reaches at least this far. Noise alone gives a z of about 4
 # somewhere in a map, and that should not look like a field.
 _MIN_Z_LIMIT = 6.0
+_ENVELOPE_BLACK, _ENVELOPE_RANGE = 16, 160  # In levels of 255.
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,12 @@ def snapshot_images(snapshot: Snapshot, as_z: bool) -> list[FilterImage]:
         true_limit = max(np.abs(snapshot.truth).max(), 1e-12)
         images.append(FilterImage("true filter", snapshot.truth, true_limit))
     return images
+
+
+def envelope_greys(thumbnails: NDArray) -> NDArray[np.uint8]:
+    """Return envelopes' thumbnails as (..., 3) RGB, in greys that cannot be taken for ON or OFF."""
+    levels = _ENVELOPE_BLACK + _ENVELOPE_RANGE * (thumbnails.clip(0) / THUMBNAIL_LIMIT)
+    return np.repeat(levels[..., np.newaxis], 3, axis=-1).astype(np.uint8)
 
 
 def strongest_lag(rf: Floats) -> int:

@@ -12,9 +12,11 @@ from matplotlib.figure import Figure, SubFigure
 
 from rigtool.core.arrays import Floats
 from rigtool.core.files import atomic_write
+from rigtool.mapping.engine.finding_names import LOCATED
 from rigtool.views import colours
 from rigtool.views.filter_images import (
     FilterImage,
+    envelope_greys,
     lag_times_ms,
     snapshot_images,
     strongest_lag,
@@ -23,30 +25,34 @@ from rigtool.views.filter_images import (
     x_t_edges,
 )
 from rigtool.views.snapshot.data import THUMBNAIL_LIMIT, Snapshot
-from rigtool.views.words import STATE_WORDS, tuning_words
+from rigtool.views.words import finding_words, overlap_words, progress_words, tuning_words
 
 _COLOUR_MAP = LinearSegmentedColormap.from_list("field", colours.DIVERGING).with_extremes(
     bad=colours.BACKGROUND
 )
 _MAX_THUMBNAILS = 96
 _THUMBNAILS_PER_ROW = 12
-_TITLE_INCHES = 0.6
+_TITLE_INCHES = 0.75
 
 
 def save_picture(path: Path, snapshot: Snapshot) -> None:
     """Save a PNG of one unit in detail, above thumbnails of the most accurately mapped units."""
     images = snapshot_images(snapshot, as_z=False)
-    best_units = np.argsort(-snapshot.population.accuracy, kind="stable")[:_MAX_THUMBNAILS]
-    heights = [2.3 * len(images), 2.6]  # In inches, of the maps, the curves and any thumbnails.
+    stage = np.isfinite([snapshot.located_s, snapshot.mapped_s]).sum(axis=0)
+    best_units = np.argsort(-stage - snapshot.population.accuracy, kind="stable")[:_MAX_THUMBNAILS]
+    map_rows = 2 if snapshot.is_energy else len(images)
+    heights = [2.3 * map_rows, 2.6]  # In inches, of the maps, the curves and any thumbnails.
     if len(best_units) > 1:
         heights.append(1.25 * math.ceil(len(best_units) / _THUMBNAILS_PER_ROW))
     with style.context(["dark_background", {"text.parse_math": False}]):
         figure = Figure((13, sum(heights) + _TITLE_INCHES), facecolor=colours.BACKGROUND)
         rows = figure.add_gridspec(len(heights) + 1, height_ratios=[_TITLE_INCHES, *heights])
         subfigures = [figure.add_subfigure(rows[row + 1]) for row in range(len(heights))]
-        figure.suptitle(_title(snapshot), fontsize=11, y=1 - 0.1 / figure.get_figheight())
+        figure.suptitle(_title(snapshot), fontsize=10, y=1 - 0.1 / figure.get_figheight())
         if snapshot.is_bars:
             _draw_x_t_plots(subfigures[0], snapshot, images)
+        elif snapshot.is_energy:
+            _draw_subfields(subfigures[0], snapshot, images)
         else:
             _draw_maps(subfigures[0], snapshot, images)
         _draw_curves(subfigures[1], snapshot)
@@ -57,14 +63,18 @@ def save_picture(path: Path, snapshot: Snapshot) -> None:
 
 
 def _title(snapshot: Snapshot) -> str:
-    state = STATE_WORDS[snapshot.states[snapshot.unit]]
-    if snapshot.verdict_s is not None:
-        state += f" at {snapshot.verdict_s:.0f} s"
-    tuning = "; ".join(tuning_words(snapshot.tuning, snapshot.length_unit))
-    return (
-        f"unit {snapshot.units[snapshot.unit]}: {state}; "
-        f"{snapshot.spikes:.0f} spikes in {snapshot.time_s:.0f} s\n{tuning}"
-    )
+    state = snapshot.states[snapshot.unit]
+    verdict_s, located_s, mapped_s = snapshot.finding_times_s
+    parts = [finding_words(state, verdict_s, located_s, mapped_s, decimals=0)]
+    if state != LOCATED and not math.isnan(located_s):
+        parts.append(f"located at {located_s:.0f} s")
+    parts.append(f"{snapshot.spikes:.0f} spikes in {snapshot.time_s:.0f} s")
+    lines = [f"unit {snapshot.units[snapshot.unit]}: {'; '.join(parts)}"]
+    tuning = tuning_words(snapshot.tuning, snapshot.length_unit) + overlap_words(snapshot.overlap)
+    lines.append("; ".join(tuning))
+    if len(snapshot.units) > 1:
+        lines.insert(0, progress_words(snapshot.located_count, snapshot.states))
+    return "\n".join(lines)
 
 
 def _subplots(
@@ -99,19 +109,39 @@ def _draw_x_t_plots(figure: SubFigure, snapshot: Snapshot, images: list[FilterIm
 
 def _draw_maps(figure: SubFigure, snapshot: Snapshot, images: list[FilterImage]) -> None:
     """Draw a row for each image: the first map's strongest lag, large, beside all the lags."""
-    extent = snapshot.extent
-    lags_ms = lag_times_ms(len(snapshot.rf), snapshot.frame_rate_hz)
-    lag = strongest_lag(snapshot.rf[:, 0])
     rows = _subplots(figure, len(images), 2, width_ratios=[1, 7], wspace=0.05)
     for (large, strip), image in zip(rows, images, strict=True):
-        _draw_image(large, image.values[lag], image.limit, extent=extent.edges)
-        large.set(title=f"{lags_ms[lag]:.0f} ms", xlabel=extent.unit, ylabel=extent.unit)
-        tiles, corners = tile_lags(image.values, aspect=5.5)
-        _draw_image(strip, tiles, image.limit)
-        for (top, left), lag_ms in zip(corners, lags_ms, strict=True):
-            strip.text(left - 0.3, top - 0.3, f"{lag_ms:.0f} ms", va="top", fontsize=8)
-        strip.set_title(f"{image.title} (red +{image.limit:.2g}, blue −{image.limit:.2g})")
-        strip.set_axis_off()
+        _draw_strongest_lag(large, snapshot, image, "")
+        _draw_strip(strip, snapshot, image)
+
+
+def _draw_subfields(figure: SubFigure, snapshot: Snapshot, images: list[FilterImage]) -> None:
+    """Draw the energy model's maps side by side, above all the lags of their sum."""
+    rows = figure.add_gridspec(2, height_ratios=[3, 2])
+    above, below = map(figure.add_subfigure, (rows[0], rows[1]))
+    for axes, image in zip(_subplots(above, 1, len(images))[0], images, strict=True):
+        _draw_strongest_lag(axes, snapshot, image, f"{image.title}, ")
+    _draw_strip(_subplots(below, 1, 1, labelled=False)[0, 0], snapshot, images[0])
+
+
+def _draw_strongest_lag(axes: Axes, snapshot: Snapshot, image: FilterImage, name: str) -> None:
+    extent = snapshot.extent
+    lag = strongest_lag(snapshot.rf[:, 0])
+    lag_ms = lag_times_ms(len(snapshot.rf), snapshot.frame_rate_hz)[lag]
+    _draw_image(axes, image.values[lag], image.limit, extent=extent.edges)
+    x, y = snapshot.outline
+    axes.plot(x, y, "--", color=colours.FOREGROUND, linewidth=0.7, scalex=False, scaley=False)
+    axes.set(title=f"{name}{lag_ms:.0f} ms", xlabel=extent.unit, ylabel=extent.unit)
+
+
+def _draw_strip(axes: Axes, snapshot: Snapshot, image: FilterImage) -> None:
+    lags_ms = lag_times_ms(len(snapshot.rf), snapshot.frame_rate_hz)
+    tiles, corners = tile_lags(image.values, aspect=5.5)
+    _draw_image(axes, tiles, image.limit)
+    for (top, left), lag_ms in zip(corners, lags_ms, strict=True):
+        axes.text(left - 0.3, top - 0.3, f"{lag_ms:.0f} ms", va="top", fontsize=8)
+    axes.set_title(f"{image.title} (red +{image.limit:.2g}, blue −{image.limit:.2g})")
+    axes.set_axis_off()
 
 
 def _draw_curves(figure: SubFigure, snapshot: Snapshot) -> None:
@@ -129,9 +159,11 @@ def _draw_curves(figure: SubFigure, snapshot: Snapshot) -> None:
 
     convergence.plot(curves["time_s"], curves["accuracy"], color=colours.GREEN, label="accuracy")
     convergence.plot(curves["time_s"], curves["r"], color=colours.BLUE, label="prediction r")
-    convergence.plot(curves["time_s"], curves["change"], color=colours.AMBER, label="Δw")
+    if "change" in curves:
+        convergence.plot(curves["time_s"], curves["change"], color=colours.AMBER, label="Δw")
     convergence.axhline(snapshot.target, color=colours.GREEN, linestyle=":")
-    convergence.set(title="convergence", xlabel="recording (s)", ylim=(-0.1, 1.05))
+    title = f"convergence of the {snapshot.curves_model} map"
+    convergence.set(title=title, xlabel="recording (s)", ylim=(-0.1, 1.05))
     convergence.legend(loc="center right", fontsize=8)
 
 
@@ -141,6 +173,10 @@ def _draw_thumbnails(figure: SubFigure, snapshot: Snapshot, units: np.ndarray) -
     for axes in panels:
         axes.set_axis_off()
     for axes, unit in zip(panels, units, strict=False):
-        _draw_image(axes, snapshot.population.thumbnails[unit], THUMBNAIL_LIMIT)
+        thumbnail = snapshot.population.thumbnails[unit]
+        if snapshot.population.is_envelope[unit]:
+            axes.imshow(envelope_greys(thumbnail), interpolation="nearest")
+        else:
+            _draw_image(axes, thumbnail, THUMBNAIL_LIMIT)
         colour = colours.STATE_COLOURS[snapshot.states[unit]]
         axes.set_title(snapshot.units[unit][:14], color=colour, fontsize=8)

@@ -1,15 +1,23 @@
-"""The live analysis as text for the terminal: changes as they happen, and the final summary."""
+"""The live analysis as text for the terminal: each unit's finding, and the final summary."""
 
 import numpy as np
 
 from rigtool.core.arrays import Floats, cosine, with_lags
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.fields import Fields
+from rigtool.mapping.engine.finding_names import LOCATED, MOSTLY_NONLINEAR
+from rigtool.mapping.engine.findings import leading_model, unit_findings
 from rigtool.mapping.engine.groups import MapGroup
-from rigtool.mapping.engine.unit_results import unit_states
-from rigtool.mapping.estimation.stopping import COMPLEX, UNDECIDED
+from rigtool.mapping.estimation.stopping import COMPLEX
 from rigtool.views.snapshot.trials import take_trials
-from rigtool.views.words import STATE_WORDS, count_states, tuning_words
+from rigtool.views.words import (
+    centre_words,
+    count_mapped,
+    count_states,
+    finding_words,
+    overlap_words,
+    tuning_words,
+)
 
 NO_PHOTODIODE_REMARK = (
     "With no photodiode, latencies include the monitor's and the link's delays, less "
@@ -17,33 +25,6 @@ NO_PHOTODIODE_REMARK = (
 )
 # Tuning takes a line for each unit, which would swamp the summary of a large population.
 _MAX_UNITS_WITH_TUNING = 16
-
-
-class Announcer:
-    """Reports each decision, and each change in a unit's state, once."""
-
-    def __init__(self) -> None:
-        self._announced_states: dict[tuple[int, int], str] = {}  # By (group, unit).
-        self._decisions_announced = 0
-        self._last_progress: object = None
-
-    def new_lines(self, engine: Engine) -> list[str]:
-        """Return a line for each decision and each change of state since the last call."""
-        lines = [action.line for action in engine.decisions[self._decisions_announced :]]
-        self._decisions_announced += len(lines)
-        if engine.mapper.progress is self._last_progress:
-            return lines
-        self._last_progress = engine.mapper.progress
-        scene = engine.map.scene
-        prefix = f"{scene.block}: " if engine.header.has_blocks else ""
-        for unit, state in enumerate(unit_states(engine.mapper)):
-            previous = self._announced_states.get((scene.group, unit), UNDECIDED)
-            # A complex cell's accuracy may waver about the target, which is not worth a line.
-            wavering = previous == COMPLEX and state == UNDECIDED
-            if state != previous and not wavering:
-                self._announced_states[scene.group, unit] = state
-                lines.append(prefix + _state_line(engine, unit, state))
-        return lines
 
 
 def block_lines(engine: Engine) -> list[str]:
@@ -56,7 +37,7 @@ def block_lines(engine: Engine) -> list[str]:
     lines = []
     for group in engine.groups.values():
         if isinstance(group, MapGroup):
-            states = ", ".join(count_states(unit_states(group.mapper)))
+            states = ", ".join(count_states(unit_findings(group.mapper)))
             grid = f"{group.grid.rows} x {group.grid.cols} checks of {group.grid.check[0]:.2g}°"
             lines.append(f"{group.scene.block}: {group.mapper.time_s:.0f} s on {grid}; {states}")
         elif group.trial_responses.trial_count:
@@ -81,21 +62,16 @@ def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
         return "\n".join(["No block made a map.", *timing_remarks(engine)])
     if truth is not None:
         truth = with_lags(truth, mapper.layout.lags)
-    states = unit_states(mapper)
+    states = unit_findings(mapper)
     lines = [f"{mapper.time_s:.1f} s analysed ({mapper.frames} frames), {len(states)} unit(s)"]
-    for unit, (state, spikes) in enumerate(zip(states, mapper.activity.spikes, strict=True)):
-        line = f"{_state_line(engine, unit, state)}; {spikes:.0f} spikes"
-        if spikes:
-            line += f", accuracy {fields.accuracy[unit]:.2f}"
-        if truth is not None and truth[unit].any():
-            line += f", cosine to the true filter {cosine(fields.rf[unit], truth[unit]):.2f}"
-        lines.append(line)
-        if len(states) <= _MAX_UNITS_WITH_TUNING:
-            tuning = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
-            if phrases := tuning_words(tuning, engine.grid.unit):
-                lines.append("  " + "; ".join(phrases))
+    for unit, state in enumerate(states):
+        lines += _unit_lines(engine, fields, unit, state, None if truth is None else truth[unit])
     if len(states) > 1:
-        lines.append("In all: " + ", ".join(count_states(states)))
+        located = int(np.isfinite(fields.located_s).sum())
+        lines.append(
+            f"In all: {located} of {len(states)} located, {count_mapped(states)} mapped "
+            f"({', '.join(count_states(states))})"
+        )
     if not engine.time_s:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
     return "\n".join(lines + resorted_remarks(engine) + timing_remarks(engine))
@@ -119,13 +95,44 @@ def timing_remarks(engine: Engine) -> list[str]:
     return lines + engine.problems()
 
 
-def _state_line(engine: Engine, unit: int, state: str) -> str:
+def finding_line(engine: Engine, unit: int, finding: str) -> str:
     """Return a line such as "unit 3: converged at 12.0 s (frame 900)"."""
-    mapper = engine.mapper
-    line = f"unit {engine.units[unit]}: {STATE_WORDS[state]}"
-    if verdict := mapper.verdicts[unit]:
-        line += f" at {verdict.frame / engine.map.rate_hz:.1f} s (frame {verdict.frame})"
-    elif mapper.progress.nonlinear[unit]:
-        best_model = mapper.models[mapper.progress.best_model[unit]]
-        line += f" ({best_model.name} predicts it far better than {mapper.models[0].name})"
+    mapper, progress = engine.mapper, engine.mapper.progress
+    verdict = mapper.verdicts[unit]
+    verdict_s = verdict.frame / engine.map.rate_hz if verdict else np.nan
+    words = finding_words(finding, verdict_s, mapper.located_s[unit], mapper.mapped_s[unit])
+    line = f"unit {engine.units[unit]}: {words}"
+    best = progress.best_model[unit]
+    if finding in (MOSTLY_NONLINEAR, COMPLEX) and best:
+        line += (
+            f" ({mapper.models[best].name} predicts it with r {progress.r[best, unit]:.2f}, "
+            f"{mapper.models[0].name} with {progress.r[0, unit]:.2f})"
+        )
+    elif verdict and finding != LOCATED:
+        line += f" (frame {verdict.frame})"
     return line
+
+
+def _unit_lines(
+    engine: Engine, fields: Fields, unit: int, finding: str, true_filter: Floats | None
+) -> list[str]:
+    """Return a unit's result, and its tuning: in full, or only its centre among many units."""
+    parts = [finding_line(engine, unit, finding)]
+    if finding != LOCATED and np.isfinite(fields.located_s[unit]):
+        parts.append(f"located at {fields.located_s[unit]:.1f} s")
+    spikes = engine.mapper.activity.spikes[unit]
+    facts = f"{spikes:.0f} spikes"
+    model = leading_model(engine.mapper, unit)
+    if model is not engine.mapper.models[0]:
+        facts += f", {model.name} accuracy {model.accuracy[unit]:.2f}"
+    elif spikes:
+        facts += f", accuracy {fields.accuracy[unit]:.2f}"
+        if true_filter is not None and true_filter.any():
+            facts += f", cosine to the true filter {cosine(fields.rf[unit], true_filter):.2f}"
+    parts.append(facts)
+    tuning = np.column_stack([fields.tuning[unit], fields.tuning_se[unit]])
+    if len(engine.units) > _MAX_UNITS_WITH_TUNING:
+        return ["; ".join(parts + centre_words(tuning, engine.grid.unit))]
+    phrases = tuning_words(tuning, engine.grid.unit)
+    phrases += overlap_words(np.array([fields.overlap[unit], fields.overlap_se[unit]]))
+    return ["; ".join(parts), *(["  " + "; ".join(phrases)] if phrases else [])]

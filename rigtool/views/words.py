@@ -5,23 +5,65 @@ import math
 import numpy as np
 
 from rigtool.core.arrays import Floats
+from rigtool.mapping.engine.finding_names import LOCATED, MAPPED, MOSTLY_NONLINEAR
 from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, NO_RF, UNDECIDED
 from rigtool.mapping.measures.tuning import MEASURES
 
 STATE_WORDS = {
     CONVERGED: "converged",
-    COMPLEX: "complex",
+    MOSTLY_NONLINEAR: "converged but mostly nonlinear",
+    COMPLEX: "mapped as complex",
+    LOCATED: "located",
     UNDECIDED: "undecided",
     LOST: "lost",
     NO_RF: "no receptive field",
 }
+"""The words for each of `unit_findings`."""
 
 
 def count_states(states: list[str]) -> list[str]:
     """Return a phrase such as "3 converged" for each state that occurs."""
-    return [
-        f"{states.count(state)} {words}" for state, words in STATE_WORDS.items() if state in states
-    ]
+    words = STATE_WORDS | {LOCATED: "only located"}
+    return [f"{states.count(state)} {words[state]}" for state in words if state in states]
+
+
+def count_mapped(states: list[str]) -> int:
+    """Return how many units have converged, or are mapped as complex cells."""
+    return sum(state in MAPPED for state in states)
+
+
+def progress_words(located: int, states: list[str]) -> str:
+    """Return a phrase such as "30 of 48 units located, 12 mapped, 1 lost"."""
+    text = f"{located} of {len(states)} units located, {count_mapped(states)} mapped"
+    if nonlinear := states.count(MOSTLY_NONLINEAR):
+        text += f" ({nonlinear} {STATE_WORDS[MOSTLY_NONLINEAR]})"
+    return ", ".join([text, *count_states([state for state in states if state in (LOST, NO_RF)])])
+
+
+def finding_words(
+    state: str, verdict_s: float, located_s: float, mapped_s: float, decimals: int = 1
+) -> str:
+    """Return a state with the time at which it was reached, such as "located at 3.5 s".
+
+    A time that is not known is NaN.
+    """
+    time_s = {LOCATED: located_s, COMPLEX: mapped_s}.get(state, verdict_s)
+    if math.isnan(time_s):
+        return STATE_WORDS[state]
+    when = f"at {time_s:.{decimals}f} s"
+    if state == MOSTLY_NONLINEAR:
+        return f"converged {when}, but mostly nonlinear"
+    return f"{STATE_WORDS[state]} {when}"
+
+
+def centre_words(tuning: Floats, length_unit: str) -> list[str]:
+    """Return the phrase of `tuning_words` that gives the centre, or none if there is no centre."""
+    return [phrase for phrase in tuning_words(tuning, length_unit) if phrase.startswith("centre")]
+
+
+def overlap_words(overlap: Floats) -> list[str]:
+    """Return a phrase for the ON/OFF overlap and its error, (2,), or none if it is NaN."""
+    return [f"ON/OFF overlap {_with_error(*overlap)}"] if np.isfinite(overlap).all() else []
 
 
 def tuning_words(tuning: Floats, length_unit: str) -> list[str]:

@@ -17,10 +17,12 @@ from rigtool.fitting.description import MEASURES
 from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.unit import UnitFit
 from rigtool.views.report.figures import overview_figure, trials_figure
+from rigtool.views.report.live_fields import fields_table, population_figure, subfields_figure
 from rigtool.views.report.methods import methods_paragraph
 from rigtool.views.report.recorded import replay_for_report
 from rigtool.views.report.tables import Cell, make_tables
 from rigtool.views.report.unit_figure import unit_figure
+from rigtool.views.words import STATE_WORDS, progress_words
 
 _UNIT_FIGURE_NAME = re.compile(r"unit-\d+-[\w.-]*\.svg")
 
@@ -48,10 +50,13 @@ def write_report(
         fits = dict(zip(fit.unit.tolist(), unit_fits, strict=True))
         settings["fit"] = fit_settings.model_dump()
 
-    tables = make_tables(fits, recording)
+    tables = make_tables(fits, recording) | {"fields": fields_table(recording)}
     files = {f"{name}.csv": table.to_csv() for name, table in tables.items()}
     r = np.array([unit_fit.scores["r"] for unit_fit in fits.values() if unit_fit.result])
     files["overview.svg"] = overview_figure(r, recording).encode()
+    located = sum(math.isfinite(live.located_s) for live in recording.live.values())
+    if located and len(recording.live) > 1:
+        files["population.svg"] = population_figure(recording).encode()
 
     units = []
     for number, row in enumerate(tables["units"].records(), 1):
@@ -63,6 +68,8 @@ def write_report(
         figures = {}
         if unit_fit.result:
             figures[f"{stem}.svg"] = unit_figure(name, unit_fit, unit_fit.result, data, live)
+        if live.envelope.any():
+            figures[f"{stem}-subfields.svg"] = subfields_figure(name, live, recording.grid)
         if live.trials:
             figures[f"{stem}-trials.svg"] = trials_figure(name, live.trials)
         files |= {file_name: svg.encode(errors="replace") for file_name, svg in figures.items()}
@@ -74,6 +81,10 @@ def write_report(
         title=session.resolve().name,
         recording=recording,
         units=units,
+        state_words=STATE_WORDS,
+        progress=progress_words(located, [live.finding for live in recording.live.values()]),
+        live_fields=tables["fields"].records(),
+        has_population_figure="population.svg" in files,
         tuning_columns=[recording.grid.measure_name(measure) for measure in MEASURES],
         no_fit_reason=fit if isinstance(fit, str) else "",
         methods="" if isinstance(fit, str) else methods_paragraph(fit, recording),

@@ -9,14 +9,29 @@ from rigtool.core.arrays import Floats
 from rigtool.core.events import Action, BinnedFrames, Event, Flip, Scene
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.unit_results import unit_states
+from rigtool.mapping.engine.finding_names import MOSTLY_NONLINEAR
+from rigtool.mapping.engine.findings import unit_findings
+from rigtool.mapping.engine.unit_results import (
+    unit_envelope,
+    unit_subfields,
+    unit_tuning,
+)
 from rigtool.mapping.engine.whole_session import analyse_session
+from rigtool.mapping.estimation.stopping import COMPLEX
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 from rigtool.views.snapshot.data import TrialsSnapshot
+from rigtool.views.snapshot.population import unit_outline
 from rigtool.views.snapshot.trials import take_trials
 from rigtool.views.summary import resorted_remarks, timing_remarks
 from rigtool.views.words import STATE_WORDS
+
+SHARING_REMARK = (
+    "These fields are not independent: the units helped to locate each other, through a prior that "
+    "was learned from them all. Each verdict rests on the unit's own spikes, but a weak unit's "
+    "place, size and latency lean towards the others'. Before testing how alike the fields are, "
+    "analyse the session with analysis.share off."
+)
 
 
 @dataclass(frozen=True)
@@ -25,14 +40,28 @@ class LiveResult:
 
     Attributes:
         label: the spike sorter's, such as "good" or "mua"; empty if it gave none.
-        state: in words.
+        finding: as `unit_findings` gives it.
+        state: the same in words.
+        located_s, mapped_s: NaN if it never was.
+        tuning, envelope, outline: from `unit_tuning`, `unit_envelope` and `unit_outline`.
+        subfields, overlap: from `unit_subfields`.
+        remarks: what to bear in mind about its verdict.
         verdict_s: NaN if there was no verdict.
         accuracy, curves: the main model's final accuracy, and its progress over time.
         trials: the unit's responses in each block that had trials.
     """
 
     label: str
+    finding: str
     state: str
+    located_s: float
+    mapped_s: float
+    tuning: Floats
+    envelope: Floats
+    outline: Floats
+    subfields: Floats
+    overlap: Floats
+    remarks: list[str]
     verdict_s: float
     accuracy: float
     curves: dict[str, Floats]
@@ -49,6 +78,7 @@ class RecordingSummary:
         intervals_s: between the onsets of consecutive frames; a single NaN if there were none.
         timing: the timing table's rows, as (measure, value).
         remarks: which spikes were used, and any reasons to doubt the timing.
+        population_remarks: what to bear in mind when comparing units.
         actions: the notes and decisions.
     """
 
@@ -60,6 +90,7 @@ class RecordingSummary:
     intervals_s: Floats
     timing: list[tuple[str, str]]
     remarks: list[str]
+    population_remarks: list[str]
     actions: list[Action]
 
 
@@ -75,7 +106,8 @@ def replay_for_report(folder: Path, block: str | None, spikes: str | None) -> Re
         engine = analyse_session(reader, block, intervals.add)
         labels = reader.labels()
         actions = [action for action in reader.actions() if action.text]
-    states = unit_states(engine.mapper)
+    states = unit_findings(engine.mapper)
+    is_shared = engine.header.analysis.share and len(engine.units) > 1
     live = {
         name: _live_result(engine, unit, states[unit], labels.get(name, ""))
         for unit, name in enumerate(engine.units)
@@ -90,6 +122,7 @@ def replay_for_report(folder: Path, block: str | None, spikes: str | None) -> Re
         intervals_s=intervals_s,
         timing=_timing_rows(engine, intervals_s),
         remarks=resorted_remarks(engine) + timing_remarks(engine),
+        population_remarks=[SHARING_REMARK] if is_shared else [],
         actions=actions,
     )
 
@@ -119,13 +152,34 @@ def _live_result(engine: Engine, unit: int, state: str, label: str) -> LiveResul
     for group in engine.groups.values():
         if group.trial_responses.trial_count and (responses := take_trials(engine, group, unit)):
             trials.append(responses)
+    subfields, overlap = unit_subfields(mapper, unit)
     return LiveResult(
         label=label,
-        state=STATE_WORDS[state],
+        finding=state,
+        # A script may select on the one word "complex" in the table of units.
+        state=state if state == COMPLEX else STATE_WORDS[state],
+        located_s=float(mapper.located_s[unit]),
+        mapped_s=float(mapper.mapped_s[unit]),
+        tuning=unit_tuning(mapper, unit, engine.grid),
+        envelope=unit_envelope(mapper, unit),
+        outline=unit_outline(engine, unit),
+        subfields=subfields,
+        overlap=overlap,
+        remarks=[_nonlinear_remark(engine, unit)] if state == MOSTLY_NONLINEAR else [],
         verdict_s=verdict.frame / engine.map.rate_hz if verdict else np.nan,
         accuracy=float(mapper.progress.accuracy[0, unit]),
         curves=mapper.progress_history.unit_curves(unit),
         trials=trials,
+    )
+
+
+def _nonlinear_remark(engine: Engine, unit: int) -> str:
+    progress = engine.mapper.progress
+    best = progress.best_model[unit]
+    return (
+        "The live map converged in luminance, but it is the lesser part of this unit's response: "
+        f"the {engine.mapper.models[best].name} model predicts with r "
+        f"{progress.r[best, unit]:.2f}, and the linear one with {progress.r[0, unit]:.2f}."
     )
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
 from rigtool.core.packing import unpack_as
+from rigtool.mapping.engine.online_model import ENERGY
 from rigtool.session.sync.frames import spread_evenly
 
 # A thumbnail's values run from minus this to plus this, so that they fit in an int8.
@@ -29,14 +30,16 @@ class PopulationSnapshot:
     Attributes:
         thumbnails: (units, side, side), within ±`THUMBNAIL_LIMIT`: each unit's strongest lag, or
             for bars its x-t plot.
+        is_envelope: (units,), whether a thumbnail shows only where the unit responds, with no sign.
         outlines: (units, 5), each field's ellipse: x, y, its two widths, and the first width's
-            angle in degrees. NaN for a unit with no field yet.
+            angle in degrees. NaN for a unit that is not located.
         accuracy, rate_hz: (units,).
         stimulus: the stimulus' rectangle, in the same form: x, y, width, height and angle.
         screen: the screen's (width, height) in degrees, if known.
     """
 
     thumbnails: NDArray[np.int8]
+    is_envelope: NDArray[np.bool_]
     outlines: Floats
     accuracy: Floats
     rate_hz: Floats
@@ -142,7 +145,8 @@ class Snapshot:
         left_out_s: how much has been lost, or has gone to other maps and to tuning curves.
         target: the accuracy at which a map has converged.
         problems: timing faults so far, in words.
-        units, states: every unit's name, and its state as `unit_states` gives it.
+        units, states: every unit's name, and its state as `unit_findings` gives it.
+        located_s, mapped_s: (units,), when each was located and mapped; NaN until then.
         unit: the index of the unit that the attributes below describe.
         lost: it has stopped firing.
         verdict_s: when it got its verdict; None if it has none yet.
@@ -154,9 +158,11 @@ class Snapshot:
         extent: the edges of the maps. On a large grid they cover only the unit's window.
         rf, z: (lags, maps, rows, cols), the weights, and the weights over their standard errors.
         truth: (lags, rows, cols), the true filter in a simulation; None beside a spectrum.
-        true_cosine: between the main model's filter and the true one, in a simulation.
-        curves: the main model's progress over time, as `ProgressHistory.unit_curves` gives it.
+        true_cosine: between the main model's filter and the true one, while that is shown.
+        curves: progress over time, as `ProgressHistory.unit_curves` gives it. Beside the energy
+            model's maps it is that model's, with no "change". Otherwise it is the main model's.
         tuning: (measures, 2), values and standard errors, with lengths in `length_unit`.
+        overlap: (2,), that of the ON and OFF subfields, and its standard error; or NaN.
         trials: the unit's responses in the block on view, if that has trials.
         on_trials: the running block is making no map: it is of tuning, validation or hand mapping.
         block: the running block's name; empty if the protocol has no blocks.
@@ -170,6 +176,8 @@ class Snapshot:
     problems: list[str]
     units: list[str]
     states: list[str]
+    located_s: Floats
+    mapped_s: Floats
     population: PopulationSnapshot
     unit: int
     spikes: float
@@ -189,6 +197,7 @@ class Snapshot:
     true_cosine: float | None
     curves: dict[str, Floats]
     tuning: Floats
+    overlap: Floats
     length_unit: str
     trials: TrialsSnapshot | None = None
     on_trials: bool = False
@@ -199,6 +208,39 @@ class Snapshot:
     def is_bars(self) -> bool:
         """Whether the maps have a single row, and so are shown as x-t plots."""
         return self.rf.shape[2] == 1
+
+    @property
+    def is_energy(self) -> bool:
+        """Whether the maps are the energy model's ON + OFF, ON and OFF."""
+        return self.models[self.model] == ENERGY
+
+    @property
+    def curves_model(self) -> str:
+        """The name of the model whose progress `curves` holds."""
+        return ENERGY if self.is_energy else self.models[0]
+
+    @property
+    def located_count(self) -> int:
+        """How many units are located, whatever has become of them since."""
+        return int(np.isfinite(self.located_s).sum())
+
+    @property
+    def outline(self) -> Floats:
+        """The unit's outline as (2, points), x and y on its maps; empty if they cannot show one."""
+        x, y, width, height, angle_deg = self.population.outlines[self.unit]
+        is_on_screen = self.extent.unit == self.length_unit and not self.population.stimulus[4]
+        if self.is_bars or not is_on_screen or math.isnan(x):
+            return np.zeros((2, 0))
+        turn = np.linspace(0, 2 * np.pi, 49)
+        upright = (width * np.cos(turn) + 1j * height * np.sin(turn)) / 2
+        points = x + 1j * y + upright * np.exp(1j * math.radians(angle_deg))
+        return np.array([points.real, points.imag])
+
+    @property
+    def finding_times_s(self) -> tuple[float, float, float]:
+        """When the unit got its verdict, was located and was mapped; each NaN until then."""
+        verdict_s = math.nan if self.verdict_s is None else self.verdict_s
+        return verdict_s, float(self.located_s[self.unit]), float(self.mapped_s[self.unit])
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Snapshot":

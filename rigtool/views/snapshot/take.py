@@ -5,7 +5,7 @@ import numpy as np
 from rigtool.core.arrays import Floats, cosine, with_lags
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
-from rigtool.mapping.engine.unit_results import predictive_models, unit_states
+from rigtool.mapping.engine.findings import leading_model, unit_findings
 from rigtool.settings.features import FOURIER_POWER
 from rigtool.views.snapshot.data import Extent, PopulationSnapshot, Snapshot, TrialsSnapshot
 
@@ -20,6 +20,7 @@ def take_snapshot(
     tuning: Floats,
     population: PopulationSnapshot,
     trials: TrialsSnapshot | None = None,
+    overlap: Floats | None = None,
 ) -> Snapshot:
     """Return the engine's state, with one model of one unit in detail.
 
@@ -27,16 +28,16 @@ def take_snapshot(
 
     Args:
         true_filter: the unit's (lags, rows, cols) filter on the engine's grid, in a simulation.
-        model: the index of the model to show; -1 for the one that predicts the unit best.
+        model: the index of the model to show; -1 for the unit's `leading_model`.
         tuning: (measures, 2), from `unit_tuning`.
         population: from `take_population`.
         trials: from `take_trials`.
+        overlap: (2,), from `unit_subfields`.
     """
     mapper, grid = engine.mapper, engine.grid
     progress = mapper.progress
     if not 0 <= model < len(mapper.models):
-        predictive = predictive_models(mapper, unit)
-        model = mapper.models.index(predictive[0]) if predictive else 0
+        model = mapper.models.index(leading_model(mapper, unit))
     shown_model = mapper.models[model]
     is_spectrum = shown_model.features.names[0] == FOURIER_POWER
 
@@ -52,8 +53,13 @@ def take_snapshot(
         true_rf = with_lags(true_filter[np.newaxis], len(rf))[0]
         if not is_spectrum:
             truth = true_rf[:, top:bottom, left:right]
-        if true_rf.any():
+        if true_rf.any() and model == 0:
             true_cosine = cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], true_rf)
+
+    curves = mapper.progress_history.unit_curves(unit)
+    if shown_model is mapper.energy:
+        curves = engine.map.energy_history.unit_curves(unit)
+        del curves["change"]  # It is measured only for the main model.
 
     verdict = mapper.verdicts[unit]
     left_out_s = engine.aligner.faults.frames_left_out / engine.header.frame_rate_hz
@@ -64,7 +70,9 @@ def take_snapshot(
         target=mapper.rule.target,
         problems=engine.problems(),
         units=engine.units,
-        states=unit_states(mapper),
+        states=unit_findings(mapper),
+        located_s=mapper.located_s.copy(),
+        mapped_s=mapper.mapped_s.copy(),
         population=population,
         unit=unit,
         spikes=float(mapper.activity.spikes[unit]),
@@ -82,8 +90,9 @@ def take_snapshot(
         z=np.divide(rf, error, out=np.zeros_like(rf), where=error > 0),
         truth=truth,
         true_cosine=true_cosine,
-        curves=mapper.progress_history.unit_curves(unit),
+        curves=curves,
         tuning=tuning,
+        overlap=np.full(2, np.nan) if overlap is None else overlap,
         length_unit=grid.unit,
         trials=trials,
         on_trials=engine.is_between_maps,

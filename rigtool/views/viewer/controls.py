@@ -8,11 +8,14 @@ from collections.abc import Callable
 from PyQt6 import QtGui, QtWidgets
 from PyQt6.QtCore import Qt
 
-from rigtool.mapping.estimation.stopping import UNDECIDED
+from rigtool.mapping.engine.finding_names import MOSTLY_NONLINEAR
+from rigtool.mapping.estimation.stopping import COMPLEX, UNDECIDED
 from rigtool.rig.bus.messages import PAUSED, READY, RUNNING, STOPPED, Command, Status
 from rigtool.views.snapshot.data import Snapshot
 from rigtool.views.viewer.theme import make_label
 from rigtool.views.words import STATE_WORDS
+
+_MENU_WORDS = STATE_WORDS | {COMPLEX: "complex", MOSTLY_NONLINEAR: "mostly nonlinear"}
 
 _SEEK_STEP_S = 10.0
 _SLIDER_STEPS = 1000
@@ -173,7 +176,7 @@ class Controls(_ControlRow):
         self._model_count = len(snapshot.models)
         self.model.setEnabled(self._model_count > 1)
         for index, (name, state) in enumerate(zip(snapshot.units, snapshot.states, strict=True)):
-            text = f"unit {name}" if state == UNDECIDED else f"unit {name}: {STATE_WORDS[state]}"
+            text = f"unit {name}" if state == UNDECIDED else f"unit {name}: {_MENU_WORDS[state]}"
             if index == self.unit_menu.count():
                 self.unit_menu.addItem(text)
             elif self.unit_menu.itemText(index) != text:

@@ -7,7 +7,7 @@ from PyQt6.QtCore import Qt
 from rigtool.views import colours
 from rigtool.views.filter_images import lag_times_ms, time_courses
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.viewer.theme import coloured, make_plot
+from rigtool.views.viewer.theme import coloured, make_plot, set_title
 
 # Each is (key in `Snapshot.curves`, label, colour).
 _CONVERGENCE_CURVES = (
@@ -22,10 +22,9 @@ class CurvePlots(pg.GraphicsLayoutWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        legend = " · ".join(coloured(label, colour) for _, label, colour in _CONVERGENCE_CURVES)
         self._time_course = make_plot("time course", "lag (ms)")
         self._rate = make_plot("spikes/s", "recording (s)")
-        self._convergence = make_plot(legend, "recording (s)")
+        self._convergence = make_plot("convergence", "recording (s)")
         for plot in (self._time_course, self._rate, self._convergence):
             self.addItem(plot)
         dashed = pg.mkPen(colours.GREY, width=2, style=Qt.PenStyle.DashLine)
@@ -52,7 +51,17 @@ class CurvePlots(pg.GraphicsLayoutWidget):
         self._time_course.setRange(xRange=(0, max(1, lags_ms[-1])), yRange=(-limit, limit))
 
         for key, line in self.lines.items():
-            line.setData(snapshot.curves["time_s"], snapshot.curves[key])
+            if key in snapshot.curves:
+                line.setData(snapshot.curves["time_s"], snapshot.curves[key])
+            else:
+                line.setData([], [])
+        legend = " · ".join(
+            coloured(label, colour)
+            for key, label, colour in _CONVERGENCE_CURVES
+            if key in snapshot.curves
+        )
+        whose = f"{snapshot.curves_model}: " if snapshot.model else ""
+        set_title(self._convergence, whose + legend)
         self._target.setValue(snapshot.target)
         end_s = max(10.0, snapshot.time_s)
         top_hz = 1.1 * snapshot.curves["rate_hz"].max(initial=1.0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyqtgraph as pg
+from PyQt6.QtCore import Qt
 
 from rigtool.core.arrays import Floats
 from rigtool.views import colours
@@ -29,6 +30,7 @@ class ImagePanel:
         self.plot = make_plot(x_label=x_label, y_label=y_label)
         self.image = pg.ImageItem(lut=COLOUR_TABLE)
         self.plot.addItem(self.image)
+        self.outline = self.plot.plot(pen=pg.mkPen(colours.FOREGROUND, style=Qt.PenStyle.DashLine))
         self.plot.setAspectLocked(lock_aspect)
         left, right, bottom, top = edges
         self._rect = (left, bottom, right - left, top - bottom)
@@ -45,7 +47,8 @@ class FieldPanels(pg.GraphicsLayoutWidget):
 
     Attributes:
         large: for each map, its strongest lag or its x-t plot.
-        strips: for each map, all its lags in reading order; empty for bars.
+        strips: for each map, all its lags in reading order. Bars have none. The energy model's
+            maps stand side by side, to be compared, above one strip of their sum.
     """
 
     def __init__(self) -> None:
@@ -57,7 +60,7 @@ class FieldPanels(pg.GraphicsLayoutWidget):
     def show_snapshot(self, snapshot: Snapshot, as_z: bool) -> None:
         """Draw the maps. The panels are rebuilt only when their number, shape or edges change."""
         images = snapshot_images(snapshot, as_z)
-        layout_key = (snapshot.rf.shape, len(images), snapshot.extent)
+        layout_key = (snapshot.rf.shape, len(images), snapshot.extent, snapshot.is_energy)
         if layout_key != self._layout_key:
             self._layout_key = layout_key
             self._build(snapshot, len(images))
@@ -67,10 +70,15 @@ class FieldPanels(pg.GraphicsLayoutWidget):
         for index, image in enumerate(images):
             if snapshot.is_bars:
                 self.large[index].show(image.values[::-1, 0], image.limit, image.title)
-            else:
-                self.large[index].show(image.values[lag], image.limit, f"{lags_ms[lag]:.0f} ms")
-                tiles, _ = tile_lags(image.values, _strip_aspect(len(images)))
-                self.strips[index].show(tiles, image.limit, image.title)
+                continue
+            title = f"{lags_ms[lag]:.0f} ms"
+            if snapshot.is_energy:  # The strip's title says if they may be noise.
+                title = f"{[*snapshot.maps, image.title][index]}, {title}"
+            self.large[index].show(image.values[lag], image.limit, title)
+            self.large[index].outline.setData(*snapshot.outline)
+        for strip, image in zip(self.strips, images, strict=False):
+            tiles, _ = tile_lags(image.values, _strip_aspect(snapshot, len(images)))
+            strip.show(tiles, image.limit, image.title)
 
         limit = images[0].limit
         ticks = [(-1, f"−{limit:.2g}"), (0, "0"), (1, f"+{limit:.2g}")]
@@ -79,12 +87,14 @@ class FieldPanels(pg.GraphicsLayoutWidget):
         self._colour_bar.show(ramp, 1, "z" if as_z else "weight")
 
     def _build(self, snapshot: Snapshot, image_count: int) -> None:
-        """Replace the panels with a row for each image, or for bars with a column for each."""
+        """Replace the panels with a row for each image, or with a column for each."""
         self.clear()
         layout = self.ci.layout
         for column in range(layout.columnCount()):  # `clear` leaves fixed widths in place.
             layout.setColumnMinimumWidth(column, 0)
             layout.setColumnMaximumWidth(column, 1e6)
+        for row in range(layout.rowCount()):
+            layout.setRowStretchFactor(row, 1)
         self.large = []
         self.strips = []
         extent = snapshot.extent
@@ -93,6 +103,14 @@ class FieldPanels(pg.GraphicsLayoutWidget):
             for column in range(image_count):
                 self.large.append(ImagePanel(edges, f"across the bars ({extent.unit})", "lag (ms)"))
                 self.addItem(self.large[column].plot, 0, column)
+            colour_bar_column = image_count
+        elif snapshot.is_energy:
+            for column in range(image_count):
+                self.large.append(ImagePanel(extent.edges, extent.unit, lock_aspect=True))
+                self.addItem(self.large[column].plot, 0, column)
+            self.strips.append(_make_strip(snapshot, image_count))
+            self.addItem(self.strips[0].plot, 1, 0, colspan=image_count)
+            layout.setRowStretchFactor(0, 3)
             colour_bar_column = image_count
         else:
             for row in range(image_count):
@@ -109,14 +127,14 @@ class FieldPanels(pg.GraphicsLayoutWidget):
         layout.setColumnFixedWidth(colour_bar_column, 130)
 
 
-def _strip_aspect(image_count: int) -> float:
+def _strip_aspect(snapshot: Snapshot, image_count: int) -> float:
     """Return roughly a strip's width over its height, when this many share the window."""
-    return 2.0 * image_count**1.3
+    return 10.0 if snapshot.is_energy else 2.0 * image_count**1.3
 
 
 def _make_strip(snapshot: Snapshot, image_count: int) -> ImagePanel:
     """Return a panel for all of a map's lags, with each lag's time in its corner."""
-    tiles, corners = tile_lags(snapshot.rf[:, 0], _strip_aspect(image_count))
+    tiles, corners = tile_lags(snapshot.rf[:, 0], _strip_aspect(snapshot, image_count))
     height, width = tiles.shape
     panel = ImagePanel((0, width, 0, height), lock_aspect=True)
     panel.plot.hideAxis("bottom")

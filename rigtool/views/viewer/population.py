@@ -8,6 +8,7 @@ from PyQt6 import QtGui, QtWidgets
 from PyQt6.QtCore import QPointF, QRectF, Qt
 
 from rigtool.views import colours
+from rigtool.views.filter_images import envelope_greys
 from rigtool.views.snapshot.data import THUMBNAIL_LIMIT, Snapshot
 from rigtool.views.viewer.theme import COLOUR_TABLE, coloured
 from rigtool.views.words import STATE_WORDS
@@ -82,8 +83,10 @@ class Mosaic(_UnitCanvas):
         font.setPixelSize(int(np.clip(tile_px / 5, 9, 17)))
         painter.setFont(font)
 
-        table_rows = snapshot.population.thumbnails.astype(int) + THUMBNAIL_LIMIT
+        thumbnails, is_envelope = snapshot.population.thumbnails, snapshot.population.is_envelope
+        table_rows = thumbnails.astype(int) + THUMBNAIL_LIMIT
         rgb = np.ascontiguousarray(COLOUR_TABLE[table_rows, :3])  # (units, height, width, 3)
+        rgb[is_envelope] = envelope_greys(thumbnails[is_envelope])
         _, height, width, _ = rgb.shape
         order = np.argsort(_SORT_KEYS[self.sort_order](snapshot), kind="stable")
         for position, unit in enumerate(order.tolist()):

@@ -66,7 +66,7 @@ def phrases_to_html(phrases: list[tuple[str, bool]], highlight_colour: str) -> s
     """Join (plain text, is highlighted) pairs into rich text that wraps only between them."""
     parts = []
     for text, is_highlighted in phrases:
-        unbreakable = html.escape(text).replace(" ", "&nbsp;")
+        unbreakable = html.escape(text).replace(" ", "&nbsp;").replace("/", "/&#8288;")
         parts.append(coloured(unbreakable, highlight_colour if is_highlighted else FOREGROUND))
     return " &nbsp;·&nbsp; ".join(parts)
 

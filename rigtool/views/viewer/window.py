@@ -15,7 +15,7 @@ from rigtool.views.viewer.field_panels import FieldPanels
 from rigtool.views.viewer.population import PopulationPage
 from rigtool.views.viewer.theme import make_label, phrases_to_html
 from rigtool.views.viewer.trials import TrialsPage
-from rigtool.views.words import tuning_words
+from rigtool.views.words import overlap_words, tuning_words
 
 # With more units than this, the window opens on all of them.
 _MAX_UNITS_TO_OPEN_ON_ONE = 4
@@ -153,7 +153,10 @@ class UnitPage(QtWidgets.QWidget):
         self.fields.show_snapshot(snapshot, as_z)
         self.curves.show_snapshot(snapshot)
         scores = wording.model_scores(snapshot)
-        tuning = [(text, False) for text in tuning_words(snapshot.tuning, snapshot.length_unit)]
+        words = tuning_words(snapshot.tuning, snapshot.length_unit) + overlap_words(
+            snapshot.overlap
+        )
+        tuning = [(text, False) for text in words]
         lines = [phrases_to_html(phrases, colours.BLUE) for phrases in (scores, tuning)]
         self.findings.setText("<br>".join(lines))
 
@@ -163,8 +166,10 @@ def _banner_style_sheet(banner: wording.Banner) -> str:
     background = banner.colour if banner.is_filled else colours.BACKGROUND
     if len(banner.text) < 36:
         font_px = 50
-    elif len(banner.text) < 52:
+    elif len(banner.text) < 50:
         font_px = 38
+    elif len(banner.text) < 68:
+        font_px = 30
     else:
         font_px = 24
     return (

@@ -3,14 +3,17 @@
 import math
 from typing import NamedTuple
 
-from rigtool.mapping.estimation.stopping import COMPLEX, CONVERGED, LOST, UNDECIDED
+from rigtool.mapping.engine.finding_names import LOCATED, MAPPED, MOSTLY_NONLINEAR
+from rigtool.mapping.estimation.stopping import COMPLEX, LOST, UNDECIDED
+from rigtool.mapping.measures.tuning import MEASURES
 from rigtool.rig.bus.messages import PAUSED, READY, STARTING, STOPPED, Status
 from rigtool.views import colours
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.words import STATE_WORDS, count_states
+from rigtool.views.words import STATE_WORDS, count_mapped, count_states
 
 # The status line warns when the analysis trails the stimulus by more than this.
 _MAX_BEHIND_S = 3.0
+_CENTRE = [list(MEASURES).index(name) for name in ("x_deg", "y_deg")]
 
 
 class Banner(NamedTuple):
@@ -35,33 +38,50 @@ def banner(status: Status, snapshot: Snapshot | None, all_units: bool) -> Banner
     if snapshot.on_trials and status.state != STOPPED:
         return Banner(f"{prefix}{snapshot.block.upper()}", colours.BLUE)
     if all_units:
-        converged = snapshot.states.count(CONVERGED)
-        text = f"{prefix}{converged} of {len(snapshot.units)} CONVERGED"
-        if converged == len(snapshot.units):
-            return Banner(text, colours.GREEN, is_filled=True)
-        return Banner(text, colours.AMBER)
+        located, mapped = snapshot.located_count, count_mapped(snapshot.states)
+        if mapped == len(snapshot.units):
+            return Banner(f"{prefix}{mapped} of {mapped} MAPPED", colours.GREEN, is_filled=True)
+        text = f"{prefix}{located} of {len(snapshot.units)} LOCATED · {mapped} MAPPED"
+        return Banner(text, colours.BLUE if located else colours.AMBER)
     state = snapshot.states[snapshot.unit]
     text = _describe_unit(snapshot, state, stopped=status.state == STOPPED)
-    return Banner(prefix + text, colours.STATE_COLOURS[state], is_filled=state != UNDECIDED)
+    is_filled = state not in (UNDECIDED, LOCATED)
+    return Banner(prefix + text, colours.STATE_COLOURS[state], is_filled)
 
 
 def _describe_unit(snapshot: Snapshot, state: str, stopped: bool) -> str:
+    if state == MOSTLY_NONLINEAR:
+        return f"CONVERGED at {snapshot.verdict_s:.0f} s, but MOSTLY NONLINEAR"
     if snapshot.verdict_s is not None:
         return f"{STATE_WORDS[state].upper()} at {snapshot.verdict_s:.0f} s"
     if state == LOST:
         return "UNIT LOST: it has stopped firing"
     if state == COMPLEX:
-        return "COMPLEX CELL, mapped"
+        return f"COMPLEX CELL, MAPPED at {snapshot.mapped_s[snapshot.unit]:.0f} s"
     if not snapshot.spikes:
         return "NO SPIKES from this unit"
-    if math.isnan(snapshot.needed_s):
-        return "UNDECIDED" if stopped else "SEARCHING for a field"
-    text = f"{'UNDECIDED' if stopped else 'MAPPING'} · accuracy {snapshot.accuracy:.2f}"
+    can_forecast = not math.isnan(snapshot.needed_s)
+    if state == LOCATED:
+        text = _describe_place(snapshot)
+    elif stopped:
+        text = "UNDECIDED"
+    else:
+        text = "MAPPING" if can_forecast else "SEARCHING for a field"
+    if not can_forecast:
+        return text
+    text += f" · accuracy {snapshot.accuracy:.2f}"
     if stopped or snapshot.needed_s < 1:
         return text
     if snapshot.needed_s < 90:
         return f"{text} · about {snapshot.needed_s:.0f} s more"
     return f"{text} · about {snapshot.needed_s / 60:.0f} min more"
+
+
+def _describe_place(snapshot: Snapshot) -> str:
+    x, y = snapshot.tuning[_CENTRE, 0].round(1) + 0.0  # Adding zero turns -0.0 into 0.0.
+    if math.isnan(x):
+        return "LOCATED"
+    return f"LOCATED at ({x:.1f}, {y:.1f}){'°' if snapshot.length_unit == 'deg' else ''}"
 
 
 def model_scores(snapshot: Snapshot) -> list[tuple[str, bool]]:
@@ -109,15 +129,17 @@ def status_items(
 
 def _unit_facts(snapshot: Snapshot) -> list[tuple[str, bool]]:
     items = [(f"{snapshot.spikes:.0f} spikes", False)]
-    if snapshot.states[snapshot.unit] in (CONVERGED, COMPLEX):
+    if not math.isnan(located_s := snapshot.located_s[snapshot.unit]):
+        items.append((f"located at {located_s:.0f} s", False))
+    if snapshot.states[snapshot.unit] in MAPPED:
         items.append((f"accuracy {snapshot.accuracy:.2f}", False))
         if snapshot.lost:
             items.append(("it has stopped firing", True))
     if snapshot.true_cosine is not None:
         items.append((f"true cosine {snapshot.true_cosine:.2f}", False))
     if len(snapshot.units) > 1:
-        converged = snapshot.states.count(CONVERGED)
-        items.append((f"{converged} of {len(snapshot.units)} converged", False))
+        located, mapped = snapshot.located_count, count_mapped(snapshot.states)
+        items.append((f"{located} of {len(snapshot.units)} located, {mapped} mapped", False))
     return items
 
 

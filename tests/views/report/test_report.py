@@ -60,9 +60,9 @@ def test_the_page_stands_alone_and_users_words_stay_text(cli, tmp_path):
         assert words in page.text
     figures = sorted(Path("r_files").glob("*.svg"))
     embedded = [base64.b64decode(link.split(",")[1]) for link in page.links if "svg+xml" in link]
-    assert [path.read_bytes() for path in figures] == embedded
-    assert len(figures) == 3
-    titles = "".join(ElementTree.parse(figures[2]).getroot().itertext())
+    assert sorted(path.read_bytes() for path in figures) == sorted(embedded)
+    assert len(figures) == 5  # Two of the population, two of fits, and one of subfields.
+    titles = "".join(ElementTree.parse(figures[-1]).getroot().itertext())
     assert NAMES[1][:-1] in titles
     assert "may be noise" in titles
 

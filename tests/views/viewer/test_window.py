@@ -141,6 +141,37 @@ def test_the_banner(viewer):
     assert "UNDECIDED" in banner_for(replace(LIVE, state=STOPPED), make_snapshot(frames=40))
 
 
+def test_the_banner_says_located_and_counts_a_complex_cell_as_a_success(viewer):
+    def banner_for(*states, **changes):
+        viewer.show_snapshot(replace(make_snapshot(), states=list(states), **changes))
+        return viewer.banner.text()
+
+    tuning = make_snapshot().tuning.copy()
+    tuning[:2, 0] = 12.34, -0.01
+    early = {"verdict_s": None, "tuning": tuning, "accuracy": 0.7}
+    assert banner_for("located", "undecided", needed_s=np.nan, **early) == "LOCATED at (12.3, 0.0)°"
+    assert banner_for("located", "undecided", needed_s=20.0, **early).endswith("about 20 s more")
+    times = {"mapped_s": np.array([9.0, 5.0]), "verdict_s": None}
+    assert banner_for("complex", "undecided", **times) == "COMPLEX CELL, MAPPED at 9 s"
+    assert banner_for("mostly_nonlinear", "undecided").endswith("but MOSTLY NONLINEAR")
+    QtTest.QTest.keyClick(viewer, Key.Key_A)
+    assert banner_for("complex", "mostly_nonlinear") == "2 of 2 MAPPED"
+    assert f"background: {colours.GREEN}" in viewer.banner.styleSheet()
+
+
+def test_on_and_off_stand_side_by_side_with_their_overlap_and_the_outline(viewer):
+    snapshot = replace(make_snapshot(model=1), overlap=np.array([0.12, 0.03]))
+    viewer.show_snapshot(snapshot)
+    panels = viewer.unit_page.fields.large
+    titles = [panel.plot.titleLabel.text.split(",")[0] for panel in panels]
+    assert titles == ["ON + OFF", "ON", "OFF"] and len(viewer.unit_page.fields.strips) == 1
+    assert "overlap&nbsp;0.12&nbsp;±&nbsp;0.03" in viewer.unit_page.findings.text()
+    x, y = panels[1].outline.getData()
+    assert [x[:-1].mean(), y[:-1].mean()] == pytest.approx(snapshot.population.outlines[0, :2])
+    viewer.show_snapshot(make_snapshot())
+    assert len(viewer.unit_page.fields.large) == 1
+
+
 def test_keys_send_commands_only_when_they_apply(viewer):
     viewer.show_snapshot(make_snapshot())
     for state, key in ((READY, "s"), (READY, "p"), (RUNNING, "s"), (RUNNING, "p"), (PAUSED, " ")):
@@ -197,7 +228,10 @@ def test_the_population_sorts_is_coloured_by_verdict_and_opens_a_unit_on_a_click
     finish_layout(viewer)
     mosaic = viewer.population_page.mosaic
     screen_map = viewer.population_page.screen_map
-    assert viewer.banner.text() == "1 of 2 CONVERGED" and list(mosaic.click_areas) == [0, 1]
+    assert viewer.banner.text() == "1 of 2 LOCATED · 1 MAPPED" and list(mosaic.click_areas) == [
+        0,
+        1,
+    ]
     QtTest.QTest.keyClick(viewer, Key.Key_O)
     picture = mosaic.grab().toImage()
     assert list(mosaic.click_areas) == [1, 0]
