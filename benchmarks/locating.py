@@ -1,0 +1,136 @@
+"""How soon cortical units are located, and how seldom a unit with no field is."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks import model_probe
+from benchmarks.cells import RATE_HZ as FAST_RATE_HZ
+from benchmarks.cells import frames_of
+from benchmarks.model_probe import GRID, LAGS, PITCH_UM, RATE_HZ
+from benchmarks.recordings import V1_BARS_HZ, _path
+from benchmarks.row import Row
+from benchmarks.unresponsive import spontaneous
+from rigtool import FieldMapper, Fields
+
+SEEDS = range(700, 705)
+TRACK = np.linspace([6, 8], [11, 15], 48)
+"""The (row, col) of each channel's field along the probe."""
+_NEAR_CHECKS = 1.5
+
+
+def centres_of(fields: Fields) -> NDArray:
+    """Return each unit's reported (row, col); NaN unless it is located."""
+    right, up = fields.tuning[:, :2].T
+    return np.column_stack([fields.envelope.shape[1] - 0.5 - up, right - 0.5])
+
+
+def is_placed(centres: NDArray, truth: NDArray) -> NDArray:
+    return np.linalg.norm(centres - truth, axis=1) <= _NEAR_CHECKS
+
+
+def measure() -> Iterator[Row]:
+    yield from _probe()
+    yield from _unlike_its_neighbours()
+    yield from _real_v1()
+    yield from _silent_channels()
+    yield from _unresponsive_units()
+
+
+def _probe() -> Iterator[Row]:
+    depths_um = PITCH_UM * np.arange(len(TRACK))
+    for kind, seconds, name, options, target in (
+        ("sparse", 30, "no positions", {}, 42),
+        ("sparse", 30, "sharing off", {"share": False}, None),
+        ("sparse", 15, "with positions", {"positions_um": depths_um}, 44),
+        ("dense", 30, "with positions", {"positions_um": depths_um}, 42),
+        ("dense", 30, "sharing off", {"share": False}, None),
+    ):
+        placed, misplaced, usual = [], 0, []
+        for seed in SEEDS:
+            stimulus = model_probe.noise(kind, round(seconds * RATE_HZ), seed)
+            counts = model_probe.respond(stimulus, TRACK, seed)
+            fields = FieldMapper(RATE_HZ, lags=LAGS, **options).update(stimulus, counts).fields()
+            placed.append(is_placed(centres_of(fields), TRACK).sum())
+            misplaced += np.isfinite(fields.located_s).sum() - placed[-1]
+            if kind == "sparse":
+                peaks = model_probe.smoothed_average_peaks(stimulus, counts)
+                usual.append(is_placed(peaks, TRACK).sum())
+        measured = (
+            f"{np.median(placed):.0f} ({min(placed)} to {max(placed)}); {misplaced} misplaced"
+        )
+        if usual:
+            measured += f"; the smoothed average {np.median(usual):.0f}"
+        goal = (str(target), bool(np.median(placed) >= target)) if target else ()
+        yield Row(f"{kind} noise, {name}: channels of 48 placed by {seconds} s", measured, *goal)
+
+
+def _unlike_its_neighbours() -> Iterator[Row]:
+    """A probe that jumps between two areas, with two stray channels."""
+    truth = np.concatenate([np.linspace([5, 6], [7, 9], 24), np.linspace([12, 19], [10, 22], 24)])
+    strays, beside_the_jump = [10, 36], [22, 23, 24, 25]
+    truth[strays] = [14, 4], [3, 16]
+    placed = {True: np.zeros(len(truth)), False: np.zeros(len(truth))}
+    for seed in SEEDS:
+        stimulus = model_probe.noise("sparse", round(45 * RATE_HZ), seed)
+        counts = model_probe.respond(stimulus, truth, seed)
+        for share, total in placed.items():
+            depths_um = PITCH_UM * np.arange(len(truth))
+            mapper = FieldMapper(RATE_HZ, lags=LAGS, positions_um=depths_um, share=share)
+            total += is_placed(centres_of(mapper.update(stimulus, counts).fields()), truth)
+    for name, channels in (("beside a jump", beside_the_jump), ("unlike all others", strays)):
+        yield Row(
+            f"channels {name} placed by 45 s, of {len(channels) * len(SEEDS)} (sharing off)",
+            f"{placed[True][channels].sum():.0f} ({placed[False][channels].sum():.0f})",
+        )
+
+
+def _real_v1() -> Iterator[Row]:
+    cells = np.load(_path("v1_bars.npz"))
+    counts = np.column_stack([cells[f"{cell}/runs"][0] for cell in cells["cell"]])
+    mapper = FieldMapper(V1_BARS_HZ, duration_s=len(counts) / V1_BARS_HZ)
+    dismissed = np.zeros(counts.shape[1], bool)
+    for start in range(0, len(counts), 3600):
+        part = slice(start, start + 3600)
+        fields = mapper.update(cells["stimulus"][part], counts[part]).fields()
+        dismissed |= fields.verdict == "no_rf"
+    early, late = (fields.located_s <= 60).sum(), np.isfinite(fields.located_s).sum()
+    yield Row(
+        "31 real V1 cells under bars, first run: located by 60 s; by 549 s; ever dismissed",
+        f"{early}; {late}; {dismissed.sum()}",
+        "13; 28; 0",
+        bool(early >= 13 and late >= 28 and not dismissed.any()),
+    )
+
+
+def _silent_channels() -> Iterator[Row]:
+    """48 live channels, with 96 silent ones between them and 404 beyond."""
+    truth = np.full((548, 2), np.nan)
+    truth[0:144:3] = TRACK
+    stimulus = model_probe.noise("sparse", round(900 * RATE_HZ), SEEDS[0], GRID)
+    counts = model_probe.respond(stimulus, truth, SEEDS[0])
+    mapper = FieldMapper(RATE_HZ, lags=LAGS, positions_um=PITCH_UM / 3 * np.arange(len(truth)))
+    located = np.isfinite(mapper.update(stimulus, counts).fields().located_s)
+    is_false = located & np.isnan(truth[:, 0])
+    yield Row(
+        "of 500 silent channels with a shared gain, ever located in 15 minutes (of the 96 that lie "
+        "between live ones)",
+        f"{is_false.sum()} ({is_false[:144].sum()})",
+        "≤ 2",
+        bool(is_false.sum() <= 2),
+    )
+
+
+def _unresponsive_units() -> Iterator[Row]:
+    kinds = ("binary-noise", "short-bars", "natural-images", "natural-vision", "natural-movie")
+    located = []
+    for seed, kind in enumerate(kinds, SEEDS[0]):
+        frames = frames_of(kind, 120, seed)
+        mapper = FieldMapper(FAST_RATE_HZ, compare=False)
+        fields = mapper.update(frames, spontaneous(len(frames), 100, seed)).fields()
+        located.append(str(np.isfinite(fields.located_s).sum()))
+    yield Row(
+        f"of 100 bursting or drifting units, located in 2 minutes of {', '.join(kinds)}",
+        ", ".join(located),
+    )
