@@ -25,9 +25,13 @@ class Pace:
         self.worst_behind_s = max(self.worst_behind_s, self._behind_s)
 
     @property
+    def share(self) -> float:
+        """The share of one core that has been used."""
+        return self._used_s / self._recorded_s
+
+    @property
     def keeps_up(self) -> bool:
         return self._used_s < self._recorded_s and self.worst_behind_s < 3
 
     def __str__(self) -> str:
-        share = self._used_s / self._recorded_s
-        return f"{share:.0%} of one core; at most {self.worst_behind_s:.1f} s behind"
+        return f"{self.share:.0%} of one core; at most {self.worst_behind_s:.1f} s behind"

@@ -19,7 +19,9 @@ from rigtool.settings.features import FOURIER_POWER
 _POSTERIOR_DRAWS = 24
 # Below this accuracy, a model places a field less well than the locator does.
 _MIN_ACCURACY_TO_PLACE = 0.8
-_PLACE = [list(tuning.MEASURES).index(name) for name in ("x_deg", "y_deg", "size_deg", "latency_s")]
+# The rows of the tuning table that the locator can fill.
+_POSITION_MEASURES = ("x_deg", "y_deg", "size_deg", "latency_s")
+_PLACE = [list(tuning.MEASURES).index(name) for name in _POSITION_MEASURES]
 # How to measure a filter on each feature. The features that are not listed are all edges.
 _MEASURE_BY_FEATURE: dict[str, tuning.MeasureFunction] = {
     "luminance": tuning.measure_filter,
@@ -31,8 +33,8 @@ _MEASURE_BY_FEATURE: dict[str, tuning.MeasureFunction] = {
 def unit_states(mapper: Mapper) -> list[str]:
     """Return each unit's verdict, or a more telling state if it is undecided.
 
-    That state is COMPLEX once a comparison model has mapped the unit, or else LOST if it has all but
-    stopped firing.
+    That state is COMPLEX once a comparison model has mapped the unit, or else LOST if it has all
+    but stopped firing.
     """
     progress = mapper.progress
     verdicts = np.array(mapper.verdict_names(), dtype=str)

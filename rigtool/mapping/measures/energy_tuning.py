@@ -9,9 +9,10 @@ from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
 from rigtool.mapping.measures.tuning import MEASURES, measure_position
 
-_MIN_ORIENTATION_BIAS = 0.15
+# An orientation is given if the tuning is this deep, and this many of its standard errors.
+_MIN_ORIENTATION_BIAS, _MIN_ORIENTATION_Z = 0.05, 3.0
 # The model's filters are an octave apart, so a spatial frequency is known to no better than this.
-_MIN_FREQUENCY_ERROR = 0.2
+_MIN_FREQUENCY_ERROR = 0.25
 
 
 def strongest_maps(maps: Floats) -> Floats:
@@ -54,6 +55,10 @@ def grating_preference(
 ) -> Floats:
     """Measure the preferred orientation and spatial frequency, with their errors.
 
+    Both come from the part of the response that varies as cos 2θ and sin 2θ. The untuned part is
+    also shaped by the envelope and by mean luminance, so a unit with no orientation gets neither.
+    Bars have only the untuned part, which gives a frequency alone.
+
     Args:
         responses: (1 + draws, angles, frequencies), the estimate and then draws from its posterior.
         angles: of the frequency vector, in radians from along a row towards down a column.
@@ -64,27 +69,29 @@ def grating_preference(
     """
     table = np.full((len(MEASURES), 2), np.nan)
     responses = responses * np.sign(responses[0].flat[np.abs(responses[0]).argmax()])
-    peaks = responses.max(axis=(1, 2), keepdims=True)
-    if not peaks[0] > 0:
+    if not responses[0].max() > 0:
         return table
     # As rightward + i upward, in cycles per degree.
     vectors = np.outer(
         np.cos(angles) / grid.check[0] - 1j * np.sin(angles) / grid.check[1],
         frequencies / (2 * np.pi),
     )
-    strong = (responses - 0.7 * peaks).clip(0) + 1e-300
-    logs = (strong * np.log(np.abs(vectors))).sum(axis=(1, 2)) / strong.sum(axis=(1, 2))
-    error = math.hypot(math.sqrt(np.mean(np.square(logs[1:] - logs[0]))), _MIN_FREQUENCY_ERROR)
     rows = list(MEASURES)
-    table[rows.index("spatial_frequency_cpd")] = math.exp(logs[0]) * np.array([1, error])
-
-    weights = responses.clip(0) ** 2 + 1e-300
-    doubled = (weights * (vectors / np.abs(vectors)) ** 2).sum(axis=(1, 2)) / weights.sum(
-        axis=(1, 2)
-    )
-    error_deg = np.degrees(np.sqrt(np.mean(np.angle(doubled[1:] / doubled[0]) ** 2))) / 2
-    # Noise alone gives any mixture of cells some bias, but not one that the draws agree on.
-    if len(angles) > 1 and abs(doubled[0]) > _MIN_ORIENTATION_BIAS and error_deg < 20:
+    profile = responses.mean(axis=1)
+    if len(angles) > 1:
+        harmonics = (responses * (vectors / np.abs(vectors)) ** 2).mean(axis=1)
+        noise = np.mean(np.abs(harmonics[1:] - harmonics[0]) ** 2, axis=0) + 1e-300
+        doubled = harmonics @ (np.abs(harmonics[0]) / noise)  # Each frequency as it is reliable.
+        scatter = np.sqrt(np.mean(np.abs(doubled[1:] - doubled[0]) ** 2) / 2)
+        bias = np.abs(harmonics[0]).max() / np.abs(profile[0]).max()
+        if bias < _MIN_ORIENTATION_BIAS or abs(doubled[0]) < _MIN_ORIENTATION_Z * scatter:
+            return table
         orientation_deg = (np.degrees(np.angle(doubled[0])) / 2 + 90 + grid.rotation_deg) % 180
+        error_deg = np.degrees(np.sqrt(np.mean(np.angle(doubled[1:] / doubled[0]) ** 2))) / 2
         table[rows.index("orientation_deg")] = orientation_deg, error_deg
+        profile = (harmonics * np.conj(doubled[0])).real
+    strong = (profile - 0.7 * profile.max(axis=1, keepdims=True)).clip(0) + 1e-300
+    logs = np.log(strong @ np.abs(vectors).mean(axis=0) / strong.sum(axis=1))
+    error = math.hypot(math.sqrt(np.mean(np.square(logs[1:] - logs[0]))), _MIN_FREQUENCY_ERROR)
+    table[rows.index("spatial_frequency_cpd")] = math.exp(logs[0]) * np.array([1, error])
     return table

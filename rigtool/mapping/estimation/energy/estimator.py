@@ -102,9 +102,8 @@ class EnergyEstimator(Learner):
 
     @property
     def block_frames(self) -> int:
-        """Half a second's frames; or a second's, with many units."""
-        seconds = 1.0 if len(self._units) > 16 else 0.5
-        return int(np.clip(round(seconds * self._layout.frame_rate_hz), 8, 128))
+        """As many frames as the locator takes at a time."""
+        return self._locator.block_frames
 
     def add_units(self, count: int) -> None:
         """Append `count` units that have no data yet."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +11,7 @@ from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.energy.modes import LINEAR, TUNING, Modes
 from rigtool.mapping.estimation.location.filter_bank import (
     CARRIER,
-    ENERGY,
     ORIENTATIONS,
-    POOLING,
-    RECTIFIED,
-    SUSTAINED,
     FilterBank,
     hermite_functions,
 )
@@ -49,12 +46,14 @@ class ModeMaps:
 def mode_maps(bank: FilterBank, modes: Modes, means: Floats) -> ModeMaps:
     """Work out the maps and spectra of a unit's sums, given its columns' (columns,) means.
 
-    A second-order feature f is homogeneous of degree 1 in the stimulus. So its mean divides among
-    the checks in proportion to the square of its envelope, and among spatial frequencies in
-    proportion to the square of its filters' gain.
+    A second-order feature is homogeneous of degree 1 in the stimulus, so its mean divides among
+    the checks in proportion to the square of its envelope. It is the root of an energy, so it grows
+    with the power at a frequency as its filters' squared gain there, over its mean.
     """
-    columns = [_describe_column(bank, column) for column in modes.columns.tolist()]
-    rows, cols, widths, carriers, tuned_angles, down_orders, across_orders = np.array(columns).T
+    filters = bank.filters[modes.columns]
+    rows, cols, widths = filters["row"], filters["col"], filters["envelope"]
+    carriers, tuned_angles = filters["carrier"], filters["angle"]
+    down_orders, across_orders = filters["orders"].T
     is_linear = down_orders >= 0
     is_central = widths <= 1.2 * modes.level.size
     reach = _MARGIN * modes.level.size
@@ -69,11 +68,14 @@ def mode_maps(bank: FilterBank, modes: Modes, means: Floats) -> ModeMaps:
         functions = hermite_functions(offsets)
         squared = functions[0] ** 2
         squared /= squared.sum(axis=1, keepdims=True) + 1e-30
-        linear = functions[orders.clip(0).astype(int), np.arange(len(centres))]
+        linear = functions[orders.clip(0), np.arange(len(centres))]
         profiles.append(np.where(is_linear[:, np.newaxis], linear, squared))
         starts.append(start)
     weights = modes.weights * np.where(is_linear, 1.0, means)[:, np.newaxis]
-    maps = (weights.T[:, np.newaxis] * profiles[0].T) @ profiles[1]
+    maps = np.zeros((weights.shape[1], profiles[0].shape[1], profiles[1].shape[1]))
+    for total, column_weights in zip(maps, weights.T, strict=True):
+        used = np.flatnonzero(column_weights)
+        total[:] = (profiles[0][used].T * column_weights[used]) @ profiles[1][used]
 
     angles = _ANGLES
     if bank.is_bars:
@@ -82,9 +84,12 @@ def mode_maps(bank: FilterBank, modes: Modes, means: Floats) -> ModeMaps:
     frequencies = CARRIER / modes.level.size * 2**octaves
     frequencies = frequencies[frequencies <= np.pi]
     spectra = np.zeros((weights.shape[1], len(angles), len(frequencies)))
-    for carrier, angle in set(zip(carriers[carriers > 0], tuned_angles[carriers > 0], strict=True)):
+    # A feature's squared gain, summed over all frequencies, is its square under white noise.
+    growth = bank.white_noise_means[modes.columns] ** 2 / (np.abs(means) + 1e-30)
+    weights = modes.weights * growth[:, np.newaxis]
+    for carrier, angle in np.unique([carriers[carriers > 0], tuned_angles[carriers > 0]], axis=1).T:
         alike = (carriers == carrier) & (tuned_angles == angle)
-        gain = _power_gain(bank, carrier, angle, angles, frequencies)
+        gain = _power_gain(carrier, angle, tuple(angles), tuple(frequencies))
         spectra += np.multiply.outer(weights[alike].sum(axis=0), gain)
     top, left = starts
     return ModeMaps(top, left, maps.astype("f4"), spectra.astype("f4"), angles, frequencies)
@@ -107,41 +112,20 @@ def grating_response(modes: Modes, maps: ModeMaps, weights: Floats) -> Floats:
     return np.tensordot(weights * modes.courses.sum(axis=1), maps.spectra[modes.sums], 1)
 
 
-def _describe_column(bank: FilterBank, column: int) -> tuple[float, ...]:
-    """Return a feature's row, col, envelope, carrier and angle, and its two Hermite orders.
-
-    The carrier is 0 if it has no Gabor filter, and the angle -1 if it is untuned. The orders are -1
-    if it is of second order.
-    """
-    level = next(level for level in bank.levels if column < level.columns.stop)
-    plane, place = divmod(column - level.start, level.places)
-    row, col = level.rows[place // len(level.cols)], level.cols[place % len(level.cols)]
-    if plane < level.first:
-        return row, col, level.size, 0, -1, *level.orders[plane]
-    plane -= level.first
-    width, carrier = level.size, CARRIER / level.size
-    if plane == RECTIFIED:
-        return row, col, width, 0, -1, -1, -1
-    if plane > SUSTAINED + bank.tuned:  # It is pooled from the next finer size.
-        plane -= bank.tuned + 1
-        width, carrier = level.size * math.sqrt(0.25 + 2 * POOLING**2), 2 * carrier
-    is_tuned = plane not in (ENERGY, SUSTAINED) and not bank.is_bars
-    angle = np.pi * (plane - SUSTAINED - 1) / ORIENTATIONS if is_tuned else -1
-    return row, col, width, carrier, angle, -1, -1
-
-
+@lru_cache(256)
 def _power_gain(
-    bank: FilterBank, carrier: float, angle: float, angles: Floats, frequencies: Floats
+    carrier: float, angle: float, angles: tuple[float, ...], frequencies: tuple[float, ...]
 ) -> Floats:
-    """Return a Gabor feature's (angles, frequencies) share of power, per unit of bandwidth."""
-    if bank.is_bars:
-        tuned_to = angles
-    else:
-        tuned_to = (
-            np.array([angle]) if angle >= 0 else np.pi * np.arange(ORIENTATIONS) / ORIENTATIONS
-        )
+    """Return a Gabor feature's (angles, frequencies) squared gain, scaled to a fixed integral.
+
+    `angle` is that of its frequency vector, or -1 if it sums over orientations.
+    """
+    is_bars = len(angles) == 1
+    tuned_to = np.array(angles if is_bars else [angle])
+    if angle < 0 and not is_bars:
+        tuned_to = np.pi * np.arange(ORIENTATIONS) / ORIENTATIONS
     size = CARRIER / carrier
-    vectors = np.multiply.outer(np.exp(1j * angles), frequencies)
+    vectors = np.multiply.outer(np.exp(1j * np.array(angles)), frequencies)
     peaks = carrier * np.exp(1j * np.append(tuned_to, tuned_to + np.pi))
     gain = np.exp(-((size * np.abs(np.subtract.outer(vectors, peaks))) ** 2)).mean(axis=2)
-    return gain * size ** (1 if bank.is_bars else 2)
+    return gain * size ** (1 if is_bars else 2)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.hermite import hermvander
@@ -13,7 +14,7 @@ Singles = NDArray[np.float32]
 
 HERMITE_ORDERS = tuple((total - k, k) for total in range(4) for k in range(total + 1))
 """The order, down and across, of each linear filter. The first is a Gaussian."""
-CARRIER = 1.5
+CARRIER = 1.8
 """A Gabor filter's spatial frequency, in radians per size."""
 ORIENTATIONS = 4
 POOLING = 0.6
@@ -45,22 +46,27 @@ class Level:
     second: int
     start: int
 
-    @property
+    @cached_property
     def first(self) -> int:
         """The number of first-order planes."""
         return len(self.orders)
 
-    @property
+    @cached_property
     def planes(self) -> int:
         """The number of features at each place."""
         return self.first + self.second
 
-    @property
+    @cached_property
     def places(self) -> int:
         """The number of centres."""
         return len(self.rows) * len(self.cols)
 
-    @property
+    @cached_property
+    def centres(self) -> Floats:
+        """The (row, col) of each place, as (2, places)."""
+        return np.array([np.repeat(self.rows, len(self.cols)), np.tile(self.cols, len(self.rows))])
+
+    @cached_property
     def columns(self) -> slice:
         """The level's part of the bank's features."""
         return slice(self.start, self.start + self.planes * self.places)
@@ -131,6 +137,44 @@ class FilterBank:
                 features[:, level.columns] = np.concatenate(parts, axis=1).reshape(len(now), -1)
             finer = tuned
         return features
+
+    @cached_property
+    def filters(self) -> NDArray:
+        """A description of each of the (features,), with these fields.
+
+        row, col: its centre, in checks.
+        envelope: the standard deviation of its envelope, with any pooling.
+        carrier: its Gabor filters' frequency in radians per check; 0 if it has none.
+        angle: that of their frequency vector; -1 unless it is tuned to one orientation.
+        orders: its two Hermite orders; -1 if it is of second order.
+        """
+        fields: list = [(name, float) for name in ("row", "col", "envelope", "carrier", "angle")]
+        table = np.zeros(self.features, [*fields, ("orders", int, 2)])
+        for level in self.levels:
+            planes = table[level.columns].reshape(level.planes, -1)
+            planes["row"], planes["col"] = level.centres
+            planes["envelope"], planes["angle"], planes["orders"] = level.size, -1, -1
+            planes["orders"][: level.first] = np.array(level.orders)[:, np.newaxis]
+            second = planes[level.first :]
+            second["carrier"][ENERGY:] = CARRIER / level.size
+            fine = second[SUSTAINED + 1 + self.tuned :]
+            fine["carrier"] *= 2
+            fine["envelope"] *= math.sqrt(0.25 + 2 * POOLING**2)
+            for tuned in (second[SUSTAINED + 1 :][: self.tuned], fine[1:]):
+                if not self.is_bars:
+                    tuned["angle"] = np.pi * np.arange(len(tuned))[:, np.newaxis] / ORIENTATIONS
+        return table
+
+    @cached_property
+    def white_noise_means(self) -> Floats:
+        """Each plane's mean under white noise of variance 1, for each of the (features,)."""
+        count = 16 + 25_000 // math.prod(self.grid)  # A small grid has fewer places to pool.
+        frames = np.random.default_rng(0).standard_normal((count, *self.grid), np.float32)
+        means = self(frames).mean(axis=0, dtype=np.float64)
+        for level in self.levels:
+            planes = means[level.columns].reshape(level.planes, -1)
+            planes[:] = planes.mean(axis=1, keepdims=True)
+        return means
 
     def _add_size(self, size: float) -> None:
         rows, cols = (_centres(length, size) for length in self.grid)

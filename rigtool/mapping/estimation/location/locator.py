@@ -13,9 +13,9 @@ from rigtool.mapping.estimation.location.filter_bank import FilterBank
 from rigtool.mapping.estimation.location.population import PopulationPrior
 from rigtool.mapping.estimation.location.scan import Location, flat_prior, scan
 
-# A unit is located when its log Bayes factor passes this, plus log(1 + its time / _EARLY_S). Chance
-# passes a Bayes factor of K at most once in K looks. The later looks pay more, so that the early
-# ones, which save the most time, can pay less.
+# A unit is located when its log Bayes factor passes this, plus log(1 + its time / _EARLY_S). By
+# chance a Bayes factor passes K with a probability under 1 / K, and looking again and again adds
+# little to that. Later looks must pass more, so that the early ones, which save most, can pass less.
 MIN_LOG_EVIDENCE = 5.8
 _EARLY_S = 60.0
 _MIN_CERTAINTY = 0.7  # The chance that the field is at the scan's peak, and not at another.
@@ -24,11 +24,10 @@ _MIN_FRAMES = 50
 # A unit is scanned again when its recording has grown by this share; or the second, once located.
 _GROWTH, _GROWTH_ONCE_LOCATED = 0.1, 0.4
 # Scans are rationed by their size, not by a clock, so that a replay repeats them. This many
-# z-scores are allowed for each second of recording, which is about a tenth of one core.
-_SCORES_PER_S = 3e7
-_BLOCK_S, _BLOCK_WITH_MANY_UNITS_S, _MANY_UNITS = 0.5, 1.0, 16
-_MAX_BLOCK_FRAMES = 128
+# z-scores are allowed for each second of recording, which is about an eighth of one core.
+_SCORES_PER_S = 2.5e7
 _MAX_FINAL_ROUNDS = 4
+MAX_BLOCK_FRAMES = 128
 
 
 class Locator:
@@ -68,6 +67,18 @@ class Locator:
         self._is_known = np.zeros(0, bool)
         self._credit = 0.0
 
+    @property
+    def block_frames(self) -> int:
+        """How many frames are gathered at a time: half a second's, or more for many units.
+
+        Each block passes over all of every unit's sums, so long ones cost less. They lengthen as
+        the recording does, since a delay then matters less.
+        """
+        longest_s = 0.5 + len(self.locations) / 100
+        elapsed_s = self._frames.max(initial=0) / self._rate_hz
+        block_s = min(longest_s, max(0.5 + 0.1 * longest_s, 0.08 * elapsed_s))
+        return int(np.clip(block_s * self._rate_hz, 8, MAX_BLOCK_FRAMES))
+
     def add_units(self, count: int) -> None:
         """Append `count` units that have no data yet."""
         self._flush()
@@ -82,9 +93,7 @@ class Locator:
     def push(self, frames: NDArray, counts: Floats) -> None:
         """Add (frames, rows, cols) and (frames, units), and scan those due once a block is full."""
         self._pending.append((frames, counts))
-        block_s = _BLOCK_WITH_MANY_UNITS_S if len(self.locations) > _MANY_UNITS else _BLOCK_S
-        block_frames = min(_MAX_BLOCK_FRAMES, max(8, block_s * self._rate_hz))
-        if sum(len(part) for part, _ in self._pending) >= block_frames:
+        if sum(len(part) for part, _ in self._pending) >= self.block_frames:
             self._flush()
             self._scan_those_due()
 

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats
-from rigtool.mapping.estimation.location.filter_bank import FilterBank, Level, Singles
+from rigtool.mapping.estimation.location.filter_bank import FilterBank, Singles
 from rigtool.mapping.estimation.location.kernels import bayes_factors
 
 # The kinds of first-order response: the highest order of Hermite function, and the prior variance
@@ -113,7 +115,7 @@ def scan(
     if (total := sizes.sum()) <= 0:
         return None
 
-    centres = np.concatenate([_centres(level) for level in bank.levels], axis=1)
+    centres = np.concatenate([level.centres for level in bank.levels], axis=1)
     log_sizes = np.concatenate(
         [np.full(level.places, math.log(level.size)) for level in bank.levels]
     )
@@ -150,10 +152,7 @@ def _sum_level(
 ) -> tuple[float, list[Floats]]:
     """Return a log scale, and one level's weighted Bayes factors by place, course and kinds."""
     level = bank.levels[index]
-    dimensions = np.array(
-        [sum(sum(pair) <= order for pair in level.orders) for order, _ in _FIRST_ORDER_KINDS]
-    )
-    gains = np.array([gain for _, gain in _FIRST_ORDER_KINDS])
+    dimensions, gains = _first_order_kinds(level.orders)
     first = np.array([prior.first for prior in priors])
     second = np.array([prior.second[: 1 + level.second] for prior in priors])
     second /= second.sum(axis=1, keepdims=True)
@@ -172,6 +171,13 @@ def _sum_level(
     return scale, sums
 
 
+@cache
+def _first_order_kinds(orders: tuple[tuple[int, int], ...]) -> tuple[NDArray, Floats]:
+    """Return each kind's number of planes and its prior variance, for a level with these planes."""
+    dimensions = [sum(sum(pair) <= order for pair in orders) for order, _ in _FIRST_ORDER_KINDS]
+    return np.array(dimensions), np.array([gain for _, gain in _FIRST_ORDER_KINDS])
+
+
 def _responds_everywhere(bank: FilterBank, z_scores: list[Singles], peak: int) -> bool:
     """Return whether the response at the peak is to an energy that is the same all over the grid.
 
@@ -188,8 +194,3 @@ def _responds_everywhere(bank: FilterBank, z_scores: list[Singles], peak: int) -
             return bool(level.places > 6 and is_second_order and elsewhere > 0.7 * second.max())
         peak -= level.places
     return False
-
-
-def _centres(level: Level) -> Floats:
-    """Return the (row, col) of each place, as (2, places)."""
-    return np.array([np.repeat(level.rows, len(level.cols)), np.tile(level.cols, len(level.rows))])
