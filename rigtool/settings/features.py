@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rigtool.core.errors import RigtoolError, suggest_name
 
 FOURIER_POWER = "fourier-power"
-_WITHOUT_A_PARAMETER = ("luminance", "contrast", "edge", FOURIER_POWER)
+_WITHOUT_A_PARAMETER = ("luminance", "contrast", "on", "off", "edge", FOURIER_POWER)
 
 
 class FeatureName(NamedTuple):

@@ -48,7 +48,8 @@ def add_model_input_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--feature",
         metavar="NAME",
-        help="luminance, contrast, edge, oriented-edge:DEGREES or fourier-power; join with +",
+        help="luminance, contrast, on, off, edge, oriented-edge:DEGREES or fourier-power; "
+        "join with +",
     )
 
 

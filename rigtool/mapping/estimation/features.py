@@ -1,6 +1,6 @@
 """Features: transforms of the stimulus in which a cell is taken to be linear.
 
-They follow Ringach, Hawken & Shapley (2002), except for Fourier power. Each feature's function
+Luminance, contrast and edges follow Ringach, Hawken & Shapley (2002). Each feature's function
 takes (frames, rows, cols), in contrast against the grey background, and returns the same shape.
 """
 
@@ -28,6 +28,16 @@ def contrast(frames: Maps) -> Maps:
     """Return luminance against each frame's mean: (frame - mean) / (1 + mean)."""
     mean = frames.mean(axis=(1, 2), keepdims=True)
     return (frames - mean) / np.maximum(1 + mean, _MIN_MEAN_LUMINANCE)
+
+
+def bright(frames: Maps) -> Maps:
+    """Return how much brighter each check is than the background: max(frame, 0)."""
+    return np.maximum(frames, 0.0)
+
+
+def dark(frames: Maps) -> Maps:
+    """Return how much darker each check is than the background: max(-frame, 0)."""
+    return np.maximum(-frames, 0.0)
 
 
 def edge(frames: Maps, blur: float = 0.0) -> Maps:
@@ -78,6 +88,8 @@ def _mirrored(spectra: NDArray) -> NDArray:
 _FUNCTIONS: dict[str, Callable[..., Maps]] = {
     "luminance": luminance,
     "contrast": contrast,
+    "on": bright,
+    "off": dark,
     "edge": edge,
     "oriented-edge": oriented_edge,
     FOURIER_POWER: fourier_power,

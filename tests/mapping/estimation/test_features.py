@@ -16,6 +16,11 @@ def test_contrast_is_against_each_frames_mean():
     assert not FeatureMap("contrast")(-np.ones((1, 3, 3))).any()
 
 
+def test_on_and_off_are_the_bright_and_dark_halves_of_the_frame():
+    maps = FeatureMap("on+off")(np.array([[[-1.0, -0.25, 0.0, 0.5]]]))
+    assert maps[0, :, 0].tolist() == [[0, 0, 0, 0.5], [1, 0.25, 0, 0]]
+
+
 def test_edge_is_sobels_gradient_of_contrast():
     contrast = FeatureMap("contrast")(FRAMES)[2, 0]
     slopes = [ndimage.sobel(contrast, axis, mode="nearest") / 8 for axis in (0, 1)]
