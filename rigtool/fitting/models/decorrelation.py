@@ -10,6 +10,11 @@ from rigtool.fitting.samples import Samples
 # this share of its first value.
 _MAX_ITERATIONS = 12
 _TOLERANCE = 1e-4
+_ROUNDING = 1e-10  # A squared residual below this share of its first value is only rounding.
+# A direction is unexplored without a fold if the other samples have less of its variance than this.
+_MIN_VARIANCE_SHARE = 1e-3
+# With more eigenvectors than this for each remaining sample, conjugate gradients are too slow.
+_MAX_ITERATIVE_RANK = 0.7
 
 
 class Decorrelation:
@@ -36,7 +41,9 @@ class Decorrelation:
         kept = np.arange(ranks.max()) < ranks[:, np.newaxis]
         self._whitening = kept / np.sqrt(variances[: ranks.max()] * samples.weight.sum())
         correlation = samples.inputs.correlate(samples.excess[np.newaxis])
-        self.filters = self._from_white(self._to_white(correlation))
+        self._ranks = ranks
+        self._white_filters = self._to_white(correlation)
+        self.filters = self._from_white(self._white_filters)
 
     def predict(self, filters: Floats, subset: Samples) -> NDArray:
         """Return mean(y) + (X - mean(X)) @ w for the X of `subset`, as (filters, samples).
@@ -54,30 +61,52 @@ class Decorrelation:
 
             (I - Z.T @ diag(n) @ Z) @ d = Z.T @ (n * e)
 
-        Conjugate gradients find d at the cost of a few passes over that fold alone.
+        Conjugate gradients find d at the cost of a few passes over that fold alone. With nearly as
+        many eigenvectors as samples the matrix is close to singular, and d is solved for directly.
 
         Returns:
             (ranks, lags, points).
         """
         residual = self._white_correlation(fold, fold.rate - self.predict(self.filters, fold))
+        is_direct = self._ranks > _MAX_ITERATIVE_RANK * (len(self._samples) - len(fold))
+        change = self._iterate(fold, residual * ~is_direct[:, np.newaxis])
+        if is_direct.any():
+            white = self._white_stimulus(fold)
+            for index in np.flatnonzero(is_direct):
+                kept = slice(self._ranks[index])
+                change[index, kept] = _solve_directly(
+                    white[:, kept], residual[index, kept], self._white_filters[index, kept]
+                )
+        return self.filters - self._from_white(change)
+
+    def _iterate(self, fold: Samples, residual: Floats) -> Floats:
+        """Return the (ranks, eigenvectors) d of `without_fold`, given its right-hand side."""
         change = np.zeros_like(residual)
         direction = residual
-        power = np.square(residual).sum(axis=1)
-        target_power = _TOLERANCE * power
+        first_power = power = np.square(residual).sum(axis=1)
+        active = power > 0
         for _ in range(_MAX_ITERATIONS):
+            if (power <= _TOLERANCE * first_power)[active].all():
+                break
             output = self.predict(self._from_white(direction), fold) - self._samples.mean_rate
             product = direction - self._white_correlation(fold, output)
-            # The floor bounds the step along a direction that only this fold explored.
-            curvature = np.maximum((direction * product).sum(axis=1), 1e-3 * power + 1e-300)
-            step = (power / curvature)[:, np.newaxis]
-            change += step * direction
-            residual = residual - step * product
-            previous_power = power
-            power = np.square(residual).sum(axis=1)
-            if (power <= target_power).all():
-                break
-            direction = residual + (power / (previous_power + 1e-300))[:, np.newaxis] * direction
-        return self.filters - self._from_white(change)
+            curvature = (direction * product).sum(axis=1)
+            # A step along a direction that only this fold explored would have no bound.
+            active &= curvature > _MIN_VARIANCE_SHARE * np.square(direction).sum(axis=1)
+            step = np.divide(power, curvature, out=np.zeros_like(power), where=active)
+            change += step[:, np.newaxis] * direction
+            residual = residual - step[:, np.newaxis] * product
+            previous_power, power = power, np.square(residual).sum(axis=1)
+            active &= power > _ROUNDING * first_power
+            carried = np.divide(power, previous_power, out=np.zeros_like(power), where=active)
+            direction = residual + carried[:, np.newaxis] * direction
+        return change
+
+    def _white_stimulus(self, fold: Samples) -> Floats:
+        """Return diag(sqrt(n)) @ Z at the highest rank, as (samples, eigenvectors)."""
+        mean = self._samples.inputs.mean.ravel().astype(np.float32)
+        projected = np.vstack([(x - mean) @ self._axes for _, x in fold.inputs.blocks()])
+        return projected * self._whitening.max(axis=0) * np.sqrt(fold.weight)[:, np.newaxis]
 
     def _white_correlation(self, fold: Samples, values: NDArray) -> Floats:
         """Return Z.T @ (n * values): from (ranks, samples) to (ranks, eigenvectors)."""
@@ -92,3 +121,22 @@ class Decorrelation:
     def _from_white(self, white: Floats) -> Floats:
         filters = (white * self._whitening).astype(np.float32) @ self._axes.T
         return filters.reshape(-1, *self._samples.inputs.shape).astype(np.float64)
+
+
+def _solve_directly(white: Floats, residual: Floats, white_filter: Floats) -> Floats:
+    """Solve (I - white.T @ white) @ d = residual, for a fold's (samples, rank) stimulus.
+
+    Along a direction that only this fold explored, d is the whole filter. The other samples say
+    nothing of it, so the filter without the fold has no weight there.
+    """
+    shares, vectors = np.linalg.eigh(white @ white.T)
+    used = shares > _MIN_VARIANCE_SHARE
+    axes = vectors[:, used].T @ white / np.sqrt(shares[used])[:, np.newaxis]
+    remaining = 1 - shares[used]
+    along = axes @ residual
+    solved = np.where(
+        remaining > _MIN_VARIANCE_SHARE,
+        along / remaining.clip(_MIN_VARIANCE_SHARE),
+        axes @ white_filter,
+    )
+    return residual + (solved - along) @ axes
