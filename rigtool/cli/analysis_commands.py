@@ -152,7 +152,7 @@ def _guess_levels(frames: NDArray, header: Header) -> Levels:
 
 
 def _exported_arrays(fitted: Fit) -> dict[str, Any]:
-    attributes = ("unit", "lag_s", "model", "rf", "rf_se", "filters", "filter_kind")
+    attributes = ("unit", "lag_s", "model", "rf", "rf_se", "filters", "filter_kind", "envelope")
     return {
         **{name: getattr(fitted, name) for name in attributes},
         **fitted.scores,

@@ -10,8 +10,10 @@ from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
 from rigtool.fitting.late_units import Mask, usable_frames
 from rigtool.fitting.locate import locate
+from rigtool.fitting.models.base import OfflineModel
+from rigtool.fitting.pyramid import pyramid_for
 from rigtool.fitting.samples import Inputs, Samples
-from rigtool.fitting.space import InputSpace, limited_window, whole_grid_window
+from rigtool.fitting.space import InputSpace, limited_window, pyramid_window, whole_grid_window
 from rigtool.fitting.split import TRAINING, FrameLabels, Split
 from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
@@ -19,9 +21,9 @@ from rigtool.settings.block import ROLES
 
 _UNITS_LOCATED_AT_ONCE = 32  # They share one pass over the stimulus. More would take more memory.
 
-# Each process keeps the last inputs that it made, by the dataset's key and the window, since units
-# on a small grid can share their covariance.
-_cached_inputs: dict[tuple[str, FitWindow], tuple[InputSpace, list[Inputs]]] = {}
+# Each process keeps the last inputs that it made, with a pyramid and without, since units on a
+# small grid can share them and their covariance. Each is known by the dataset's key and the window.
+_cached_inputs: dict[bool, tuple[tuple[str, FitWindow], InputSpace, list[Inputs]]] = {}
 
 
 @dataclass(frozen=True)
@@ -93,34 +95,43 @@ class Dataset:
             boxes += locate(self.frames, self.split.frame_index[training], self.lags, rates)
         return boxes
 
-    def sample_sets(self, rate: Floats, box: Box | None) -> SampleSets:
+    def sample_sets(self, rate: Floats, box: Box | None, model: OfflineModel) -> SampleSets:
         """Pair one unit's response with the stimulus in its box, for each set.
 
         Args:
             rate: (samples,), the unit's mean count for each sample.
             box: None for every check of the grid, at full resolution.
+            model: the one that will be fitted, which may need a pyramid or the whole grid.
         """
-        if box:
+        if model.pyramid:
+            window = pyramid_window(box, self.frames.shape[1:])
+        elif box and not model.whole_grid:
             window = limited_window(box, self.lags, len(FeatureMap(self.feature).names))
         else:
             window = whole_grid_window(self.frames.shape[1:])
-        space, inputs = self._inputs(window)
+        space, inputs = self._inputs(window, model.pyramid)
         rates_by_role = [rate[self.split.role == role] for role in range(len(ROLES))]
         return SampleSets(space, *map(Samples, inputs, [*rates_by_role, rate]))
 
-    def _inputs(self, window: FitWindow) -> tuple[InputSpace, list[Inputs]]:
+    def pyramid_bytes(self, box: Box | None) -> int:
+        """Return the memory that the energy model's inputs take, for a unit in this box."""
+        window = pyramid_window(box, self.frames.shape[1:])
+        pyramid = pyramid_for((len(FeatureMap(self.feature).names), window.rows, window.cols))
+        return len(self.frames) * len(pyramid.plane) * np.dtype(np.float32).itemsize
+
+    def _inputs(self, window: FitWindow, pyramid: bool) -> tuple[InputSpace, list[Inputs]]:
         """Return the window's space, and the inputs of each of `ROLES` and then of all samples."""
-        if cached := _cached_inputs.get((self.key, window)):
-            return cached
-        _cached_inputs.clear()
+        if pyramid in _cached_inputs and _cached_inputs[pyramid][0] == (self.key, window):
+            return _cached_inputs[pyramid][1:]
+        _cached_inputs.pop(pyramid, None)
         split = self.split
-        space, points = InputSpace.learn(self.frames, self.feature, window)
+        space, points = InputSpace.learn(self.frames, self.feature, window, pyramid)
         weight = split.presentations.astype(np.float64)
         whole = Inputs(
             points, split.frame_index, self.lags, weight, space.shape, self.frame_rate_hz
         )
         inputs = [*(whole.take(split.role == role) for role in range(len(ROLES))), whole]
-        _cached_inputs[self.key, window] = space, inputs
+        _cached_inputs[pyramid] = (self.key, window), space, inputs
         return space, inputs
 
 

@@ -1,6 +1,6 @@
 """What a fitted model says about its cell: filters, nonlinearities and tuning."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,13 @@ from rigtool.fitting.gratings import GratingTest, predicted_tuning
 from rigtool.fitting.models.base import FittedModel
 from rigtool.fitting.samples import Samples
 from rigtool.fitting.space import InputSpace
-from rigtool.mapping.estimation.links import fit_half_powers
+from rigtool.mapping.estimation.links import Link, fit_half_powers
+from rigtool.mapping.measures.energy_tuning import subfield_overlap
 from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
 from rigtool.mapping.measures.information import binned_rates
 from rigtool.mapping.measures.prediction_scores import jackknife_error
+from rigtool.mapping.measures.tuning import measure_position
+from rigtool.settings.features import FOURIER_POWER
 
 MEASURES = (
     "gabor_x_deg",
@@ -41,14 +44,23 @@ MEASURES = (
     "contrast",
     "exponent_below",
     "exponent_above",
+    "envelope_x_deg",
+    "envelope_y_deg",
+    "envelope_size_deg",
+    "energy_share",
+    "subfield_overlap",
 )
 """The measures of tuning, in the order of export. docs/fitting.md defines them."""
 
 PROFILE_HZ = (0.0, 10.0)
 """The temporal frequencies at which a filter's spatial frequency profile is taken."""
 
+SUBFIELDS = ("on", "off")
+"""The kinds of the energy model's last two maps, which are sums of its two filters."""
+
 _LINEAR_FEATURES = ("luminance", "contrast")  # Only their filters are images that a Gabor can fit.
 _MIN_GABOR_R2 = 0.5  # A Gabor function that explains less of the filter gives no measures.
+_MIN_SUBFIELD_RATIO = 0.2  # A subfield this much weaker than the other is taken to be absent.
 _KIND_BY_SIGN = {-1: "suppressive", 0: "linear", 1: "excitatory"}  # Of a filter's squared term.
 
 
@@ -63,12 +75,36 @@ class FilterSet:
         weights: (filters, lags, features, rows, cols).
         error: (lags, features, rows, cols), the first filter's standard error; None unless the
             model has a jackknife.
-        kinds: "linear", "excitatory" or "suppressive", for each filter.
+        kinds: "linear", "excitatory" or "suppressive", for each filter. The energy model has
+            "linear" and "energy", and then the subfields "on" and "off" that those two make.
+        shares: (filters,), each one's share of the variance of the energy model's drive, with 0
+            for the subfields; None for any other model.
     """
 
     weights: Floats
     error: Floats | None
     kinds: list[str]
+    shares: Floats | None = None
+
+    def envelope(self) -> Floats:
+        """Return where the unit responds, as (features, rows, cols) with a peak of 1.
+
+        It is the root of the filters' power, summed over the lags. The energy model's two filters
+        count by their shares. Its energy filter already weights power, so that is not squared.
+        """
+        if self.shares is None:
+            power = np.square(self.weights).sum(axis=(0, 1))
+        else:
+            linear, energy = self.kinds.index("linear"), self.kinds.index("energy")
+            by_lag = self.weights[energy].reshape(self.weights.shape[1], -1)
+            profile = by_lag[np.square(by_lag).sum(axis=1).argmax()]
+            profile = (profile * np.sign(profile[np.abs(profile).argmax()])).clip(0)
+            parts = {
+                linear: np.square(self.weights[linear]).sum(axis=0),
+                energy: profile.reshape(self.weights.shape[2:]),
+            }
+            power = sum(self.shares[i] * part / (part.sum() + 1e-300) for i, part in parts.items())
+        return np.sqrt(power / (power.max() + 1e-300))
 
 
 def describe(
@@ -85,6 +121,8 @@ def describe(
         - "profile", if the filter is an image: (1 + len(PROFILE_HZ), frequencies), the spatial
           frequencies and the first filter's amplitude at them.
     """
+    if space.pyramid:
+        return _describe_energy(fitted, space, samples, grid)
     filters = fitted.filters if fitted.components is None else fitted.components
     outputs = samples.inputs.project(filters)
     predicted = fitted.predict(samples.inputs)
@@ -105,19 +143,10 @@ def describe(
 
     frame_rate_hz = samples.inputs.frame_rate_hz
     standardised = outputs / (outputs.std(axis=1, keepdims=True) + 1e-30)
-    curves = {}
-    for index, output in enumerate(standardised):
-        levels, observed, _ = binned_rates(output, samples.rate, samples.weight)
-        _, expected, _ = binned_rates(output, predicted, samples.weight)
-        curves[f"nonlinearity_{index}"] = np.stack(
-            [levels, frame_rate_hz * observed, frame_rate_hz * expected]
-        )
-
+    curves = _nonlinearity_curves(standardised, predicted, samples)
     measures, tuning_curves = predicted_tuning(_grating_test(fitted, space, samples, grid))
     half_powers = fit_half_powers(standardised, samples)
-    for side, name in enumerate(("exponent_below", "exponent_above")):
-        if half_powers["gains"][side, 0] > 0:
-            measures[name] = half_powers["exponents"][side, 0]
+    measures |= _exponents(half_powers)
     if len(fitted.filters) > 1:
         # Lau's prediction: the cell as a sum of power functions, one pair for each filter.
         normalised = filters / (outputs.std(axis=1)[:, np.newaxis, np.newaxis] + 1e-30)
@@ -128,7 +157,94 @@ def describe(
         gabor_measures, curves["profile"] = _gabor_measures(patch, jackknives, grid, frame_rate_hz)
         measures |= gabor_measures
     filter_set = FilterSet(patch.weights, error, [kinds[index] for index in order])
+    measures |= _envelope_measures(filter_set, space, grid)
     return filter_set, measures, curves | tuning_curves
+
+
+def _describe_energy(
+    fitted: FittedModel, space: InputSpace, samples: Samples, grid: Grid
+) -> tuple[FilterSet, dict[str, float], dict[str, Floats]]:
+    """Do the work of `describe` for the energy model.
+
+    A bright spot raises both the frame and its absolute value, and a dark one only the second. So
+
+        on = energy + linear        off = energy - linear
+    """
+    predicted = fitted.predict(samples.inputs)
+    terms = fitted.filters * fitted.link["linear"][:, np.newaxis, np.newaxis]
+    outputs = samples.inputs.project(terms).astype(np.float64)
+    # One scale serves both, so that they can be added: the drive then varies as the rate does.
+    scale = predicted.std() / (outputs.sum(axis=0).std() + 1e-30)
+    patch = space.patch(scale * terms.sum(axis=0))
+    linear, energy = patch.weights
+    shares = outputs.var(axis=1) / (outputs.var(axis=1).sum() + 1e-300)
+    order = np.argsort(-shares)
+    filter_set = FilterSet(
+        np.stack([*patch.weights[order], energy + linear, energy - linear]),
+        None,
+        [*(("linear", "energy")[index] for index in order), *SUBFIELDS],
+        np.append(shares[order], [0, 0]),
+    )
+
+    standardised = outputs[order] / (outputs[order].std(axis=1, keepdims=True) + 1e-30)
+    curves = _nonlinearity_curves(standardised, predicted, samples)
+    measures, tuning_curves = predicted_tuning(_grating_test(fitted, space, samples, grid))
+    measures |= _exponents(fit_half_powers(standardised[:1], samples))
+    measures |= _envelope_measures(filter_set, space, grid) | {"energy_share": shares[1]}
+    if space.features.names[0] in _LINEAR_FEATURES:
+        measures["subfield_overlap"] = _overlap(filter_set.weights[2:, :, 0])
+        if order[0] == 0 and linear[:, 0].any():
+            frame_rate_hz = samples.inputs.frame_rate_hz
+            gabor_measures, curves["profile"] = _gabor_measures(patch, None, grid, frame_rate_hz)
+            measures |= gabor_measures
+    return filter_set, measures, curves | tuning_curves
+
+
+def _overlap(subfields: Floats) -> float:
+    """Return the overlap of (2, lags, rows, cols) ON and OFF subfields, at their strongest lag."""
+    power = np.square(subfields.clip(0)).sum(axis=(2, 3))
+    lag = power.sum(axis=0).argmax()
+    if power[:, lag].min() <= _MIN_SUBFIELD_RATIO**2 * power[:, lag].max():
+        return 0.0
+    return subfield_overlap(*subfields[:, lag])
+
+
+def _nonlinearity_curves(
+    outputs: NDArray, predicted: Floats, samples: Samples
+) -> dict[str, Floats]:
+    """Return the observed and predicted rates along each of (filters, samples) outputs."""
+    frame_rate_hz = samples.inputs.frame_rate_hz
+    curves = {}
+    for index, output in enumerate(outputs):
+        levels, observed, _ = binned_rates(output, samples.rate, samples.weight)
+        _, expected, _ = binned_rates(output, predicted, samples.weight)
+        curves[f"nonlinearity_{index}"] = np.stack(
+            [levels, frame_rate_hz * observed, frame_rate_hz * expected]
+        )
+    return curves
+
+
+def _exponents(half_powers: Link) -> dict[str, float]:
+    """Return the first filter's exponent on each side of its mean where the rate rises."""
+    return {
+        name: half_powers["exponents"][side, 0]
+        for side, name in enumerate(("exponent_below", "exponent_above"))
+        if half_powers["gains"][side, 0] > 0
+    }
+
+
+def spatial_envelope(filters: FilterSet, space: InputSpace) -> Patch:
+    """Return a unit's (rows, cols) envelope over its features, leaving out Fourier power."""
+    is_spatial = np.not_equal(space.features.names, FOURIER_POWER)
+    envelope = np.linalg.norm(filters.envelope()[is_spatial], axis=0)
+    top, _, left, _ = space.box
+    return Patch(envelope / (envelope.max() or 1.0), top, left)
+
+
+def _envelope_measures(filters: FilterSet, space: InputSpace, grid: Grid) -> dict[str, float]:
+    envelope = spatial_envelope(filters, space)
+    position = measure_position(replace(envelope, weights=envelope.weights[np.newaxis]), grid, 1.0)
+    return {f"envelope_{name}": position[name] for name in ("x_deg", "y_deg", "size_deg")}
 
 
 def _scales_and_kinds(

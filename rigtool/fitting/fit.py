@@ -11,7 +11,7 @@ from rigtool.core.arrays import Floats, as_frames
 from rigtool.core.errors import RigtoolError, TooLittleData
 from rigtool.core.patch import Patch
 from rigtool.fitting.dataset import Dataset
-from rigtool.fitting.description import MEASURES
+from rigtool.fitting.description import MEASURES, spatial_envelope
 from rigtool.fitting.late_units import Mask, usable_frames
 from rigtool.fitting.scoring import SCORES, ValidationRepeats, score_prediction
 from rigtool.fitting.split import VALIDATION, Split, label_frames
@@ -115,7 +115,10 @@ class Fit:
 
     @property
     def filter_kind(self) -> NDArray[np.str_]:
-        """Each filter's kind, as (units, filters): "linear", "excitatory", "suppressive" or ""."""
+        """Each filter's kind, as (units, filters): "linear", "excitatory", "suppressive" or "".
+
+        The energy model has "linear" and "energy", and then its subfields, "on" and "off".
+        """
         kinds = np.full(self.filters.shape[:2], "", "U11")
         for unit, model in self._models():
             kinds[unit, : len(model.filters.kinds)] = model.filters.kinds
@@ -134,6 +137,18 @@ class Fit:
             if model.filters.error is not None:
                 errors[unit] = _on_grid(model, model.filters.error)[:, 0]
         return errors
+
+    @property
+    def envelope(self) -> Floats:
+        """Where each unit responds, whatever the sign or the lag, as (units, rows, cols).
+
+        Its peak is 1. It is zero for a unit that has no model, or has one of Fourier power alone.
+        """
+        grid_shape = self._data.frames.shape[1:]
+        envelopes = np.zeros((len(self.unit), *grid_shape))
+        for unit, model in self._models():
+            envelopes[unit] = spatial_envelope(model.filters, model.space).on_grid(*grid_shape)
+        return envelopes
 
     def predict(self, stimulus: ArrayLike) -> Floats:
         """Predict the spikes in each frame of a stimulus, with grey before its first frame.

@@ -73,9 +73,16 @@ class GratingTest:
         return float(rates.mean()) * self.frame_rate_hz
 
     def excursion_sd(self, grating: Grating, contrast: float) -> float:
-        """Return the farthest that a grating moves any output from grey, in its `output_sd`."""
-        changes = self.outputs(grating, contrast) - self._grey_outputs
-        return float((np.abs(changes).max(axis=1) / self.output_sd).max())
+        """Return the farthest that a grating moves any output from grey, in its `output_sd`.
+
+        Grey has far less energy than a recorded stimulus, so for a pyramid it is the farthest
+        outside the range from grey to the recording's mean, which is 0.
+        """
+        outputs = self.outputs(grating, contrast)
+        nearest = self._grey_outputs
+        if self.space.pyramid:
+            nearest = outputs.clip(nearest.clip(max=0), nearest.clip(min=0))
+        return float((np.abs(outputs - nearest).max(axis=1) / self.output_sd).max())
 
     @cached_property
     def _grey_outputs(self) -> NDArray:
@@ -105,10 +112,16 @@ def predicted_tuning(test: GratingTest) -> tuple[dict[str, float], dict[str, Flo
     lowest = 0.4 / max(2, *test.space.window.box.sides)
     frequencies = np.geomspace(lowest, 0.5, _SPATIAL_FREQUENCIES) / grid.check[0]
     temporal_choices = [hz for hz in _TEMPORAL_HZ if hz <= test.frame_rate_hz / 3.5] or [1.0]
-    coarse = list(itertools.product(coarse_directions, frequencies[1::2], temporal_choices))
+    # A pyramid is slow to compute, so its temporal frequency is sought after the other two.
+    coarse_hz = temporal_choices[-2:-1] if test.space.pyramid else []
+    coarse = list(
+        itertools.product(coarse_directions, frequencies[1::2], coarse_hz or temporal_choices)
+    )
 
     contrast = _highest_contrast(test, coarse)
     direction, frequency, hz = max(coarse, key=lambda grating: test.rate_hz(grating, contrast))
+    by_hz = [test.rate_hz((direction, frequency, hz), contrast) for hz in temporal_choices]
+    hz = temporal_choices[int(np.argmax(by_hz))]
     for _ in range(2):
         by_frequency = np.array([test.rate_hz((direction, f, hz), contrast) for f in frequencies])
         frequency = frequencies[by_frequency.argmax()]

@@ -21,7 +21,8 @@ class Inputs(Design):
 
     Attributes:
         weight: (samples,), how often each sample was presented.
-        frame_shape: (features, rows, cols), how a frame's points are laid out.
+        frame_shape: (features, rows, cols), how a frame's points are laid out; or, if they are a
+            pyramid's, the shape of the maps that it was made from.
     """
 
     def __init__(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
 from rigtool.fitting.design import Singles
+from rigtool.fitting.pyramid import pyramid_for
 from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, Box, FitWindow
 from rigtool.mapping.estimation.features import FeatureMap
 from rigtool.settings.features import FOURIER_POWER
@@ -17,6 +18,10 @@ MAX_WEIGHTS = 5000
 """A larger filter loses its finest spatial frequencies, so that its covariance can be inverted."""
 
 _CHUNK_VALUES = 1 << 20  # The stimulus is read about this many values at a time.
+# A pyramid covers the whole of a grid with up to the first number of checks. It loses the finest
+# spatial frequencies of a box with more than the second.
+_MAX_WHOLE_PYRAMID_CHECKS, _MAX_PYRAMID_CHECKS = 32**2, 48**2
+_MIN_PLANE_SD = 1e-4  # As a share of its mean. Less than this is only rounding.
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,9 @@ class InputSpace:
         box: (top, bottom, left, right) of the part that is used.
         sides: (rows, cols) after resampling; the box's own, unless it is too large.
         mean: (points,).
-        scale: (points,). All the points of one feature have the same.
+        scale: (points,). All the points of one feature, or of its part of a plane, have the same.
+        pyramid: whether the resampled features are expanded by a `Pyramid`, whose points then take
+            their place.
     """
 
     feature: str
@@ -43,10 +50,11 @@ class InputSpace:
     sides: tuple[int, int]
     mean: Floats
     scale: Floats
+    pyramid: bool = False
 
     @classmethod
     def learn(
-        cls, frames: NDArray, feature: str, window: FitWindow
+        cls, frames: NDArray, feature: str, window: FitWindow, pyramid: bool = False
     ) -> tuple["InputSpace", Singles]:
         """Find the space in which each point's mean is 0, and each feature's variance is 1.
 
@@ -59,13 +67,16 @@ class InputSpace:
         box = window.box
         edges = (box.top, box.bottom, box.left, box.right)
         sides = (window.rows, window.cols)
-        unscaled = cls(feature, frames.shape[1:], edges, sides, np.zeros(1), np.ones(1))
+        unscaled = cls(feature, frames.shape[1:], edges, sides, np.zeros(1), np.ones(1), pyramid)
         points = unscaled.points(frames)
         mean = points.mean(axis=0, dtype=np.float64)
         points -= mean
         variance = np.einsum("tp,tp->p", points, points, dtype=np.float64) / len(points)
-        feature_sd = np.sqrt(variance.reshape(-1, math.prod(sides)).mean(axis=1))
-        scale = np.where(feature_sd > 0, feature_sd, 1.0).repeat(math.prod(sides))
+        sizes = unscaled._map_sizes
+        starts = np.cumsum(sizes) - sizes
+        sd = np.sqrt(np.add.reduceat(variance, starts) / sizes)
+        floor = _MIN_PLANE_SD * np.add.reduceat(np.abs(mean), starts) / sizes if pyramid else 0
+        scale = np.where(sd > floor, sd, 1.0).repeat(sizes)
         points /= scale
         return replace(unscaled, mean=mean, scale=scale), points
 
@@ -76,13 +87,20 @@ class InputSpace:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """How a frame's points are laid out: (features, rows, cols)."""
+        """How a frame's points are laid out, before any pyramid: (features, rows, cols)."""
         return len(self.features.names), self.sides[0], self.sides[1]
 
     @property
     def window(self) -> FitWindow:
         """The box together with its resampling."""
         return FitWindow(Box(*self.box), *self.sides)
+
+    @property
+    def _map_sizes(self) -> NDArray[np.intp]:
+        """The lengths of the runs of points that share a scale."""
+        if self.pyramid:
+            return pyramid_for(self.shape).sizes
+        return np.full(self.shape[0], math.prod(self.sides))
 
     def points(self, frames: NDArray) -> Singles:
         """Turn (frames, rows, cols) on the whole grid into (frames, points)."""
@@ -92,19 +110,26 @@ class InputSpace:
     def points_in_box(self, frames: NDArray) -> Singles:
         """Turn (frames, rows, cols) that are already cut to the box into (frames, points)."""
         features, window = self.features, self.window
-        points = np.empty((len(frames), math.prod(self.shape)), np.float32)
+        points = np.empty((len(frames), self._map_sizes.sum()), np.float32)
         step = max(1, _CHUNK_VALUES // math.prod(frames.shape[1:]))
         for start in range(0, len(frames), step):
-            maps = features(frames[start : start + step])
-            points[start : start + step] = (window.sample(maps) - self.mean) / self.scale
+            chunk: NDArray = window.sample(features(frames[start : start + step]))
+            if self.pyramid:
+                chunk = pyramid_for(self.shape)(chunk.reshape(-1, *self.shape))
+            points[start : start + step] = (chunk - self.mean) / self.scale
         return points
 
     def patch(self, filters: NDArray) -> Patch:
         """Turn (..., points) filters into (..., features, rows, cols) in the box.
 
-        The weights are then per unit of the feature, and not per standard deviation.
+        The weights are then per unit of the feature, and not per standard deviation. A pyramid's
+        (lags, points) filter gives the two filters of `Pyramid.to_checks`.
         """
-        maps = self.features.unfold(self.window.to_checks(filters / self.scale))
+        weights = filters / self.scale
+        if self.pyramid:
+            weights = pyramid_for(self.shape).to_checks(weights, self.mean)
+            weights = weights.reshape(*weights.shape[:2], -1)
+        maps = self.features.unfold(self.window.to_checks(weights))
         top, _, left, _ = self.box
         return Patch(maps, top, left)
 
@@ -130,8 +155,26 @@ def whole_grid_window(grid: tuple[int, int]) -> FitWindow:
 
 def limited_window(box: Box, lags: int, features: int) -> FitWindow:
     """Return the box, sampled as finely as `MAX_WEIGHTS` and `MAX_WHOLE_GRID_CHECKS` allow."""
+    return _resampled(box, min(MAX_WHOLE_GRID_CHECKS, MAX_WEIGHTS // (lags * features)))
+
+
+def pyramid_window(box: Box | None, grid: tuple[int, int]) -> FitWindow:
+    """Return the window of a pyramid: the whole of a small grid, or else the box with a margin.
+
+    Energy is pooled over a wider region than the spot by which the box was found.
+    """
+    rows, cols = grid
+    if box is None or rows * cols <= _MAX_WHOLE_PYRAMID_CHECKS:
+        return _resampled(Box(0, rows, 0, cols), _MAX_PYRAMID_CHECKS)
+    wide = box.widened(max(box.sides) // 4)
+    on_grid = Box(
+        max(0, wide.top), min(rows, wide.bottom), max(0, wide.left), min(cols, wide.right)
+    )
+    return _resampled(on_grid, _MAX_PYRAMID_CHECKS)
+
+
+def _resampled(box: Box, max_checks: int) -> FitWindow:
     rows, cols = box.sides
-    max_checks = min(MAX_WHOLE_GRID_CHECKS, MAX_WEIGHTS // (lags * features))
     if rows * cols > max_checks:
         rows = int(np.clip(round(rows * math.sqrt(max_checks / (rows * cols))), 1, max_checks))
         cols = min(cols, max_checks // rows)

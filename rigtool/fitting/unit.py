@@ -112,7 +112,7 @@ def fit_unit(
         return UnitFit(spikes, remarks=[f"too little known time to fit: {known}"])
     try:
         fit = _fit_dataset(unit_data, counts, spikes, box, models, resamplings)
-    except np.linalg.LinAlgError:  # A jackknife can diverge, with fewer samples than weights.
+    except np.linalg.LinAlgError:
         fit = UnitFit(spikes, remarks=["no model: the data are too few, or degenerate"])
     if (share := usable_frames(mask).mean()) < _MIN_UNREMARKED_SHARE:
         fit.remarks.append(
@@ -138,7 +138,7 @@ def _fit_dataset(
     predictions = {}
     remarks = []
     for name in models:
-        sets = data.sample_sets(rate, None if MODELS[name].whole_grid else box)
+        sets = data.sample_sets(rate, box, MODELS[name])
         try:
             fits[name] = MODELS[name].fit(sets.training, sets.regularisation)
             predictions[name] = np.nan_to_num(fits[name].predict(sets.validation.inputs))
@@ -153,7 +153,7 @@ def _fit_dataset(
         shortfall, _, p = paired_test(predictions[winner], prediction, observed)
         tried[name] = [correlation(prediction, observed), shortfall, p]
     model, tested = MODELS[winner], fits[winner]
-    sets = data.sample_sets(rate, None if model.whole_grid else box)
+    sets = data.sample_sets(rate, box, model)
 
     is_validation = data.split.role == VALIDATION
     repeats = scoring.ValidationRepeats(*data.split.repeat_counts(counts, is_validation))

@@ -16,6 +16,7 @@ from rigtool.core.errors import RigtoolError, RunError
 from rigtool.core.parent import end_with_parent
 from rigtool.fitting.dataset import Dataset, release_memory
 from rigtool.fitting.late_units import Mask
+from rigtool.fitting.models.registry import MODELS
 from rigtool.fitting.unit import UnitFit, fit_unit
 from rigtool.mapping.estimation.adaptive.window import Box
 
@@ -58,6 +59,8 @@ def fit_locally(
     """
     if not jobs:
         bytes_per_job = _WORKER_BYTES + 2 * data.frames.nbytes
+        if any(MODELS[name].pyramid for task in tasks for name in task.models):
+            bytes_per_job += max(data.pyramid_bytes(task.box) for task in tasks)
         jobs = min(joblib.cpu_count(), int(psutil.virtual_memory().available / bytes_per_job))
     jobs = max(1, min(jobs, len(tasks)))
     logger.debug("Fitting %d unit(s) in %d process(es)", len(tasks), jobs)

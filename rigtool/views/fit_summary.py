@@ -6,12 +6,14 @@ import numpy as np
 from scipy import stats
 
 from rigtool.core.arrays import Floats
+from rigtool.core.grid import Grid
 from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.unit import UnitFit
 from rigtool.settings.block import ROLES
 
 # With fewer units, a two-sided signed-rank test cannot reach p < 0.05.
 _MIN_UNITS_FOR_RANK_TEST = 6
+_MIN_ORIENTATION_BIAS = 0.35  # Noise can give a round field nearly as much.
 _SCORE_FORMATS = {
     "vaf": "VAF {:.1f}%",
     "explainable_vaf": "explainable VAF {:.0f}%",
@@ -35,12 +37,12 @@ def describe_sets(fit: Fit) -> str:
 
 def summarise_fit(fit: Fit) -> str:
     """Return each unit's model, scores and remarks. A remark that all share is given once."""
-    settings, unit_fits, _ = fit_internals(fit)
+    settings, unit_fits, data = fit_internals(fit)
     fitted = [unit_fit for unit_fit in unit_fits if unit_fit.result]
     shared_remarks = _shared_remarks(fitted)
     lines = [f"{settings.lags} lags of {settings.feature}; {describe_sets(fit)}"]
     for name, unit_fit in zip(fit.unit, unit_fits, strict=True):
-        lines += _unit_lines(name, unit_fit, shared_remarks)
+        lines += _unit_lines(name, unit_fit, data.grid, shared_remarks)
     if len(fitted) > 1:
         median_r = np.nanmedian(fit.scores["r"])
         lines.append(f"Median held-out r of {len(fitted)} units: {median_r:.3f}")
@@ -87,7 +89,7 @@ def _shared_remarks(fitted: list[UnitFit]) -> list[str]:
     ]
 
 
-def _unit_lines(name: str, unit_fit: UnitFit, shared_remarks: list[str]) -> list[str]:
+def _unit_lines(name: str, unit_fit: UnitFit, grid: Grid, shared_remarks: list[str]) -> list[str]:
     if not unit_fit.result:
         return [f"unit {name}: {'; '.join(unit_fit.remarks)}"]
     scores = unit_fit.scores
@@ -98,7 +100,9 @@ def _unit_lines(name: str, unit_fit: UnitFit, shared_remarks: list[str]) -> list
     lines = [f"unit {name}: {', '.join(phrases)}"]
 
     kinds = unit_fit.result.filters.kinds
-    if len(kinds) > 1:
+    if "energy_share" in unit_fit.measures:
+        lines.append(f"  {_describe_energy(unit_fit.measures, grid)}")
+    elif len(kinds) > 1 and "energy" not in kinds:
         counts = [f"{count} {kind}" for kind, count in Counter(kinds).items()]
         lines.append(f"  filters: {', '.join(counts)}")
     if len(unit_fit.tried) > 1:
@@ -108,3 +112,17 @@ def _unit_lines(name: str, unit_fit: UnitFit, shared_remarks: list[str]) -> list
         lines.append(f"  next best: {next_best}, r {r:.3f} (p = {p:.2g} for the difference)")
     lines += [f"  {remark}" for remark in unit_fit.remarks if remark not in shared_remarks]
     return lines
+
+
+def _describe_energy(measures: dict[str, float], grid: Grid) -> str:
+    """Return an energy model's place, its balance of linear and energy, and any clear tuning."""
+    x, y, size = (measures[f"envelope_{name}_deg"] for name in ("x", "y", "size"))
+    phrases = [f"at ({x:.1f}, {y:.1f}), {size:.1f} {grid.unit} wide"] if size > 0 else []
+    phrases.append(f"{measures['energy_share']:.0%} energy")
+    if "subfield_overlap" in measures:
+        phrases.append(f"ON-OFF overlap {measures['subfield_overlap']:.2f}")
+    if measures.get("orientation_bias", 0) >= _MIN_ORIENTATION_BIAS:
+        per = "deg" if grid.unit == "deg" else "check"
+        phrases.append(f"orientation {measures['orientation_deg']:.0f} deg")
+        phrases.append(f"{measures['spatial_frequency_cpd']:.2g} cycles/{per}")
+    return ", ".join(phrases)

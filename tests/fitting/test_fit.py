@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rigtool
+from rigtool.core.packing import pack, unpack
 from tests import cells
 from tests.helpers import code_blocks, cosine, free_port, noise
 from tests.processes import wait_until
@@ -95,6 +96,19 @@ def test_a_fit_is_saved_under_the_name_that_the_first_release_gave_it(tmp_path, 
     frames = bits.reshape(-1, 8) * 2.0 - 1
     rigtool.fit_session(cells.session(tmp_path, frames, frames[:, 0] > 0), "sta", lags=2, jobs=1)
     assert [path.name for path in tmp_path.glob("fits/*.fit")] == ["3dafc565209017050a5eca0e.fit"]
+
+
+def test_a_fit_that_was_saved_without_the_energy_models_fields_still_loads(cli, session):
+    first = rigtool.fit_session(session, "sta", lags=4, jobs=1)
+    for path in session.glob("fits/*.fit"):
+        fields = unpack(path.read_bytes())
+        if result := fields["result"]:
+            del result["space"]["pyramid"], result["filters"]["shares"]
+        path.write_bytes(pack(fields))
+    code, _, err = cli("fit", session, "--model", "sta", "--lags", 4, "--export", "f.npz")
+    assert (code, "Fitting" in err) == (0, False)
+    np.testing.assert_array_equal(np.load("f.npz")["envelope"], first.envelope)
+    assert cosine(first.envelope[0], np.abs(TRUTH[1])) > 0.9
 
 
 def test_a_dask_cluster_gives_the_same_fit(session):

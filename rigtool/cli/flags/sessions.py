@@ -5,7 +5,9 @@ from pathlib import Path
 
 from rigtool.cli.flags import shared
 
-_MODELS_HELP = "sta, dsta, rdsta, mid, nrc, early-stopping, ln, stc, network, subunit or best"
+_MODELS_HELP = (
+    "sta, dsta, rdsta, mid, nrc, early-stopping, ln, stc, network, subunit, energy or best"
+)
 _TIME_UNITS = ["s", "ms", "us", "samples"]
 _SPIKE_FILES_HELP = (
     "a table, arrays, NWB, a Kilosort or Open Ephys folder, or another system's file"

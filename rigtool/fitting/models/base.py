@@ -47,9 +47,11 @@ class OfflineModel:
             chooses between fits.
         refit: takes all the samples and the result of `fit`, and fits again with the same choices.
         whole_grid: whether it can use every check, however large the grid, and needs no window.
+        pyramid: whether its points are those of a `Pyramid`, and not the checks themselves.
     """
 
     method: str
     fit: Callable[[Samples, Samples], FittedModel]
     refit: Callable[[Samples, FittedModel], FittedModel]
     whole_grid: bool = False
+    pyramid: bool = False

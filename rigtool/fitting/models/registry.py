@@ -3,6 +3,7 @@
 from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.fitting.models.base import OfflineModel
 from rigtool.fitting.models.early_stopping import EARLY_STOPPING
+from rigtool.fitting.models.energy import ENERGY
 from rigtool.fitting.models.ln import LN
 from rigtool.fitting.models.mid import MID
 from rigtool.fitting.models.network import NETWORK
@@ -23,6 +24,7 @@ MODELS: dict[str, OfflineModel] = {
     "stc": STC,
     "network": NETWORK,
     "subunit": SUBUNIT,
+    "energy": ENERGY,
 }
 
 

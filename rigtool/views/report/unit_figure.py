@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from rigtool.core.grid import Grid
 from rigtool.fitting.dataset import Dataset
-from rigtool.fitting.description import PROFILE_HZ
+from rigtool.fitting.description import PROFILE_HZ, SUBFIELDS
 from rigtool.fitting.unit import UnitFit, UnitModel
 from rigtool.settings.features import FOURIER_POWER
 from rigtool.views.filter_images import (
@@ -59,7 +59,7 @@ def unit_figure(name: str, fit: UnitFit, model: UnitModel, data: Dataset, live: 
             _draw_maps(top, maps, data)
 
         nonlinearity, prediction, convergence = middle.subplots(1, 3, width_ratios=[1, 2.4, 1])
-        _draw_nonlinearities(nonlinearity, fit, model)
+        _draw_nonlinearities(nonlinearity, fit)
         _draw_prediction(prediction, fit, data.frame_rate_hz)
         _draw_convergence(convergence, live)
 
@@ -91,7 +91,11 @@ def _choose_maps(model: UnitModel, max_maps: int) -> list[tuple[int, int]]:
 def _make_map(model: UnitModel, grid: Grid, index: int, feature: int) -> tuple[FilterImage, Extent]:
     """Return the image of one feature of one filter, and its edges."""
     filters, feature_names = model.filters, model.space.features.names
-    title = f"filter {index + 1} of {len(filters.kinds)}, {filters.kinds[index]}"
+    kind = filters.kinds[index]
+    filter_count = sum(name not in SUBFIELDS for name in filters.kinds)
+    title = f"filter {index + 1} of {filter_count}, {kind}"
+    if kind in SUBFIELDS:
+        title = f"{kind.upper()} subfield"
     if feature_names != ["luminance"]:
         title += f", {feature_names[feature]}"
     # All the filters share a colour scale, so that a weak one looks weak.
@@ -145,8 +149,9 @@ def _draw_maps(figure: SubFigure, maps: list[tuple[FilterImage, Extent]], data: 
         strip.set_axis_off()
 
 
-def _draw_nonlinearities(axes: Axes, fit: UnitFit, model: UnitModel) -> None:
-    colours = _NONLINEARITY_COLOURS[: len(model.filters.kinds)]
+def _draw_nonlinearities(axes: Axes, fit: UnitFit) -> None:
+    curves = sum(name.startswith("nonlinearity_") for name in fit.curves)
+    colours = _NONLINEARITY_COLOURS[:curves]
     for index, colour in enumerate(colours):
         output, observed_hz, predicted_hz = fit.curves[f"nonlinearity_{index}"]
         axes.plot(output, observed_hz, "o", color=colour, markersize=3)
