@@ -57,6 +57,12 @@ def methods_paragraph(fit: Fit, recording: RecordingSummary) -> str:
         "extrapolation in the inverse of the amount of data (Sharpee et al. 2008). The filters and "
         "tuning that are shown come from fitting the same model again to all the data."
     )
+    if recording.header.analysis.share and len(recording.live) > 1:
+        sentences.append(
+            "The live fields were estimated with priors pooled across units, and are therefore not "
+            "independent of each other (share = false turns this off). The offline fits were not "
+            "pooled: each used its own unit's spikes alone."
+        )
     return " ".join(sentences)
 
 

@@ -1,14 +1,18 @@
 import base64
 import csv
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 
 import rigtool
 from rigtool.core.events import Action
 from rigtool.session.writer import SessionWriter
+from rigtool.views.report.methods import methods_paragraph
+from rigtool.views.report.recorded import replay_for_report
 from tests import cells
 from tests.helpers import noise
 
@@ -79,3 +83,31 @@ def test_a_simulation_is_reported_with_no_fit_first(cli):
     assert "Model neurons were simulated" in Page("s/report.html").text
     assert float(read_csv("s/report_files/units.csv")[0]["r"]) > 0.3
     assert cli("report", "s", "--out", "r.pdf")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("share", "units", "is_pooled"), [(True, 2, True), (False, 2, False), (True, 1, False)]
+)
+def test_the_methods_say_when_live_fields_were_pooled(tmp_path, share, units, is_pooled):
+    frames = noise(600, (1, 6))
+    counts = cells.spikes(*[cells.simple(frames, cells.stripes((1, 6)))] * units)
+    folder = cells.session(tmp_path / "s", frames, counts)
+    recording = replay_for_report(folder, None, None)
+    analysis = recording.header.analysis.model_copy(update={"share": share})
+    header = recording.header.model_copy(update={"analysis": analysis})
+    fit = rigtool.fit_session(folder, "sta", lags=4, jobs=1)
+    paragraph = methods_paragraph(fit, replace(recording, header=header))
+    assert ("not independent of each other" in paragraph) == is_pooled
+    assert ("offline fits were not pooled" in paragraph) == is_pooled
+
+
+def test_an_energy_model_is_drawn_with_its_subfields(cli, tmp_path):
+    frames = noise(2500, (6, 6))
+    cells.session(tmp_path / "s", frames, cells.spikes(cells.energy(frames), per_frame=2))
+    assert cli("report", "s", "--model", "energy", "--lags", 4, "--out", "r.html")[0] == 0
+    [figure] = Path("r_files").glob("unit-*.svg")
+    titles = "".join(ElementTree.parse(figure).getroot().itertext())
+    for words in ("filter 1 of 2, energy", "filter 2 of 2, linear", "ON subfield", "OFF subfield"):
+        assert words in titles
+    assert "The energy model was" in Page("r.html").text
+    assert float(read_csv("r_files/units.csv")[0]["subfield_overlap"]) > 0.8
