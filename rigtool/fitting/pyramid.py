@@ -22,6 +22,7 @@ differences between the orientations' energies."""
 # The most places that the finest plane of a kind may have, over all the features.
 _MAX_PLACES = {LINEAR: 1024, RECTIFIED: 256, UNTUNED: 100, TUNED: 100}
 _FINEST_PERIOD = 3.0  # In checks.
+_SMALL_GRID_PERIOD = 12.0
 _PERIOD_RATIO = 1.5
 _SD_PER_PERIOD = 0.4  # Of a Gabor filter's envelope.
 _ORIENTATIONS = 4
@@ -78,7 +79,9 @@ class Pyramid:
         self.planes = [*self._pooled(LINEAR, 0.0, 0), *self._pooled(RECTIFIED, 0.0, 0)]
         self._periods = []
         period = _FINEST_PERIOD
-        while period <= max(rows, cols) / 1.5:
+        # A field may fill a small grid, so there the periods go a little beyond its side.
+        side = max(rows, cols)
+        while period <= max(side / 1.5, min(1.25 * side, _SMALL_GRID_PERIOD)):
             self._periods.append(period)
             for contrast in range(len(self._contrasts)):
                 self.planes += self._pooled(TUNED if contrast else UNTUNED, period, contrast)

@@ -134,11 +134,19 @@ def test_an_on_off_cell_that_appears_late_is_found_on_a_large_grid(tmp_path):
     frames = sparse_noise(3000, (30, 40))
     counts = cells.spikes(cells.output(np.abs(frames), blob((30, 40), (22, 8))), per_frame=2)
     recording = rigtool.open_session(cells.session(tmp_path, frames, counts))
-    known = np.arange(3000)[:, np.newaxis] >= 700
-    late = replace(recording, mask=known, counts=recording.counts * known)
+    late = replace(recording, known_from_s={"1": recording.onset_s[700]})
+    late = replace(late, counts=late.counts * late.mask)
     fit = rigtool.fit_session(late, "energy", lags=4, jobs=1)
     assert cosine(fit.rf[0], blob((30, 40), (22, 8))) > 0.9
     assert any("appeared late" in remark for remark in fit.remarks[0])
+
+
+def test_a_complex_cell_may_fill_the_grid(tmp_path):
+    frames = noise(2500, (6, 6))
+    fit = fit_arrays(tmp_path, frames, cells.spikes(cells.energy(frames), per_frame=2))
+    assert fit.scores["r"][0] > 0.4
+    assert fit.tuning["subfield_overlap"][0] > 0.9
+    assert fit.tuning["spatial_frequency_per_check"][0] == pytest.approx(0.2, abs=0.05)
 
 
 @pytest.mark.parametrize("grid", [(1, 1), (1, 3), (7, 1), (2, 2)])

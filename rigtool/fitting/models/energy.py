@@ -167,7 +167,7 @@ def _fit_courses(samples: Samples, regression: _Regression) -> Floats:
     covariance = design.gram(samples.weight) / total - np.outer(mean, mean)
     cross = design.correlate(samples.excess[np.newaxis]).ravel() / total
     # The ridge is that of a prior under which the lags together explain what the maps do now.
-    explained = regression.prior.weights(regression.equations) @ regression.equations.cross
+    explained = float(regression.prior.weights(regression.equations) @ regression.equations.cross)
     ridge = 1e-4 + inputs.lags * regression.prior.noise / (explained + regression.prior.noise)
     courses = np.linalg.solve(covariance + min(ridge, 1.0) * np.eye(len(mean)), cross)
     by_filter = courses.reshape(inputs.lags, 2, -1).swapaxes(0, 1)

@@ -139,7 +139,7 @@ class LocalPrior:
             weights, determined = equations.solve(ratios)
             error = equations.total - weights @ (2 * equations.cross - equations.gram @ weights)
             freedom = max(1.0, equations.samples - 1 - determined.sum())
-            self.noise = max(error, 1e-4 * equations.total) / freedom
+            self.noise = max(float(error), 1e-4 * equations.total) / freedom
             used = determined > 0
             self._parameters = minimize(
                 self._cost,

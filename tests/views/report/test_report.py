@@ -105,8 +105,7 @@ def test_an_energy_model_is_drawn_with_its_subfields(cli, tmp_path):
     frames = noise(2500, (6, 6))
     cells.session(tmp_path / "s", frames, cells.spikes(cells.energy(frames), per_frame=2))
     assert cli("report", "s", "--model", "energy", "--lags", 4, "--out", "r.html")[0] == 0
-    [figure] = Path("r_files").glob("unit-*.svg")
-    titles = "".join(ElementTree.parse(figure).getroot().itertext())
+    titles = "".join(ElementTree.parse("r_files/unit-1-1.svg").getroot().itertext())
     for words in ("filter 1 of 2, energy", "filter 2 of 2, linear", "ON subfield", "OFF subfield"):
         assert words in titles
     assert "The energy model was" in Page("r.html").text
