@@ -30,7 +30,7 @@ SHARING_REMARK = (
     "These fields are not independent: the units helped to locate each other, through a prior that "
     "was learned from them all. Each verdict rests on the unit's own spikes, but a weak unit's "
     "place, size and latency lean towards the others'. Before testing how alike the fields are, "
-    "analyse the session with analysis.share off."
+    "turn analysis.share off, as rigtool replay --no-share does."
 )
 
 
