@@ -239,11 +239,7 @@ class EnergyEstimator(Learner):
         if is_known.sum() < _MIN_FRAMES or not counts[is_known].any():
             return False
         modes = modes_for(self._bank, self._locator.courses, location)
-        design = modes.design(
-            self._features[:, modes.columns][rows]
-            if self._rows >= len(self._features)
-            else self._features[: self._rows, modes.columns]
-        )
+        design = modes.design(self._features[: self._rows, modes.columns][rows])
         means = self._feature_sums[modes.columns] / self._rows
         # A feature that is constant, as |s| is under binary noise, still varies by its rounding.
         rounding = 1e-4 * (np.abs(means) @ np.abs(modes.weights))[modes.sums] + 1e-10

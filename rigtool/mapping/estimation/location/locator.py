@@ -15,7 +15,7 @@ from rigtool.mapping.estimation.location.scan import Location, flat_prior, scan
 
 # A unit is located when its log Bayes factor passes this, plus log(1 + its time / _EARLY_S). By
 # chance a Bayes factor passes K with a probability under 1 / K, and looking again and again adds
-# little to that. Later looks must pass more, so that the early ones, which save most, can pass less.
+# little to that. Later looks must pass more, so that the early ones can pass less.
 MIN_LOG_EVIDENCE = 5.8
 _EARLY_S = 60.0
 _MIN_CERTAINTY = 0.7  # The chance that the field is at the scan's peak, and not at another.
