@@ -18,9 +18,8 @@ class BinaryNoise(Stimulus):
             small ones.
         cover: the mean fraction of the image that holds noise. Below 1, the noise comes in patches
             on grey. Its local contrast then varies, which is all that a complex cell can signal.
+        patch_squares: squares along one side of a patch.
     """
-
-    _PATCH_SQUARES = 4  # Along one side of a patch.
 
     def __init__(
         self,
@@ -29,10 +28,12 @@ class BinaryNoise(Stimulus):
         contrast: float = 1.0,
         square_checks: int = 1,
         cover: float = 1.0,
+        patch_squares: int = 4,
     ) -> None:
         super().__init__(grid)
         self._seed = seed
         self._contrast = contrast
+        self._patch_squares = patch_squares
         self._square_checks = square_checks
         self._cover = cover
 
@@ -43,7 +44,7 @@ class BinaryNoise(Stimulus):
         side = self._square_checks
         image = self._tile(random, side, lambda shape: levels[random.integers(0, 2, shape)])
         if self._cover < 1:
-            patch_side = self._PATCH_SQUARES * side
+            patch_side = self._patch_squares * side
             image *= self._tile(
                 random, patch_side, lambda shape: random.random(shape) < self._cover
             )

@@ -56,7 +56,12 @@ def build_conditions(
         for condition in block.conditions(stimulus_from_table(table))
     ]
     previous_map = _previous_map(trial_log, start)
-    never_pooled = {index for index, choice in enumerate(block.choices) if choice.only_complex}
+    # Another kind of stimulus for a complex cell, such as gratings, needs a model of its own.
+    never_pooled = {
+        index
+        for index, choice in enumerate(block.choices)
+        if choice.only_complex and start.stimuli[index]["kind"] != start.stimuli[0]["kind"]
+    }
     scenes: list[Scene] = []
     pooled_scenes: list[Scene] = []
     for index, (values, stimulus) in enumerate(conditions):

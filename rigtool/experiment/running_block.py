@@ -91,7 +91,7 @@ class RunningBlock:
         if not self.block.alternatives:
             return None
         status = advice.map_status(self._scene.group)
-        if self.block.choices[self.choice_index].only_complex and status and status.located:
+        if self.block.choices[self.choice_index].only_complex and status and status.looks_complex:
             return None  # The others would be judged by what a simple cell gains from a spike.
         excluded = set(self.vetoed_choices)
         if not any(status.looks_complex for status in advice.maps):

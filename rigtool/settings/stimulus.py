@@ -6,7 +6,14 @@ The keys are explained in docs/protocols.md, and the images are drawn by the `st
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializeAsAny,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    model_serializer,
+)
 
 from rigtool.core.errors import suggest_name
 from rigtool.core.limits import DEFAULT_GRID, DEFAULT_LAGS, MAX_SIDE, check_analysis
@@ -106,9 +113,23 @@ class BinaryNoiseSettings(_GridSettings):
     contrast: Fraction = 1.0
     square_checks: Side = 1
     cover: Fraction = 1.0
+    patch_squares: Side = 4
+
+    @model_serializer(mode="wrap")
+    def _without_default_patches(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out a default `patch_squares`.
+
+        A resumed run finds its scenes by their tables, and older sessions' tables lack this key.
+        """
+        table = dump(self)
+        if self.patch_squares == type(self).model_fields["patch_squares"].default:
+            table.pop("patch_squares", None)
+        return table
 
     def _build(self, detail: int, frame_rate_hz: float) -> Stimulus:
-        return BinaryNoise(self.grid, self.seed, self.contrast, self.square_checks, self.cover)
+        return BinaryNoise(
+            self.grid, self.seed, self.contrast, self.square_checks, self.cover, self.patch_squares
+        )
 
 
 class GaussianNoiseSettings(_GridSettings):

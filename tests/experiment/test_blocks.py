@@ -94,12 +94,12 @@ def test_auto_takes_an_unknown_cell_to_a_validated_map(cli):
     np.testing.assert_array_equal(last_map.onset_s[: len(first_map.onset_s)], first_map.onset_s)
 
 
-def test_auto_gives_a_complex_cell_gratings_on_its_field(cli):
+def test_auto_gives_a_complex_cell_patchy_noise_on_its_field(cli):
     neuron = ("--neuron", "complex", "--set", "neuron.rate_hz=150")
     code, out, _ = cli("simulate", "auto", *FAST, *neuron, "--set", "validate.validation.repeats=1")
     engine, cell = replay_session()
     assert code == 0 and "unit 1: mapped as complex" in out
-    assert engine.map.scene.stimulus["kind"] == "flashed-gratings"
+    assert engine.scene.stimulus["patch_squares"] == 2
     distance_deg = np.hypot(*np.subtract(engine.grid.centre, (cell["x_deg"], cell["y_deg"])))
     assert distance_deg < 2 * cell["sd_deg"]
 

@@ -11,6 +11,7 @@ from rigtool.core.events import TUNING
 from rigtool.experiment.advice import MapStatus, SteeringAdvice
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.groups import MapGroup, ResponseGroup
+from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.stop_condition import reason_to_stop
 from rigtool.mapping.engine.unit_results import predictive_models, unit_tuning
 from rigtool.mapping.estimation.stopping import MappingProgress
@@ -31,6 +32,10 @@ _STEERING_NAMES = {
 }
 # A single blob prefers a spatial frequency of zero, so the period is capped at so many field sizes.
 _MAX_PERIOD_IN_SIZES = 2.5
+# Until its frequency is measured, a complex cell is given that of the locator's filters.
+_COMPLEX_PERIOD_IN_SIZES = 1.5
+# A unit that the locator finds is taken for complex if its linear share is below this.
+_MAX_COMPLEX_LINEAR_SHARE = 0.45
 # To choose the lead unit from tuning curves, only so many of the most modulated units are measured.
 _MAX_UNITS_COMPARED = 32
 
@@ -96,7 +101,7 @@ class SteeringAdviser:
         for group in engine.groups.values():
             if isinstance(group, MapGroup) and len(group.mapper.activity.spikes):
                 progress, spikes = group.mapper.progress, group.mapper.activity.spikes
-                in_map = _located(progress) + progress.accuracy.max(axis=0) + 1e-9 * spikes
+                in_map = _located(group.mapper) + progress.accuracy.max(axis=0) + 1e-9 * spikes
                 clarity[: len(in_map)] = np.maximum(clarity[: len(in_map)], in_map)
             elif group.scene.use == TUNING and len(engine.units) > 1:
                 for unit in group.trial_responses.most_modulated_units(_MAX_UNITS_COMPARED):
@@ -137,7 +142,7 @@ class SteeringAdviser:
         if engine.lead_unit and stop.units == "any":
             stop = stop.model_copy(update={"units": (engine.lead_unit,)})
         verdicts = group.mapper.verdict_names()
-        located = bool(_located(progress)[unit])
+        located = bool(_located(group.mapper)[unit])
         # The slice is empty, and sums to zero, if the unit appeared after the scene.
         scenes = tuple(
             (scene, frames / group.rate_hz, spikes[unit : unit + 1].sum())
@@ -151,7 +156,7 @@ class SteeringAdviser:
             accuracy=float(progress.accuracy[:, unit].max()),
             located=located,
             looks_complex=located and not _located_by_model(progress)[0, unit],
-            finished=reason_to_stop(stop, engine.units[: len(verdicts)], verdicts, progress),
+            finished=reason_to_stop(stop, engine.units[: len(verdicts)], verdicts, progress, group),
             **self._cached(_explainable_vaf, number, unit),
         )
 
@@ -165,7 +170,7 @@ def _steering_measures(group: ResponseGroup, unit: int) -> dict[str, float]:
         _, tuning = result
         return tuning.measures
     mapper = group.mapper
-    located = _located(mapper.progress)
+    located = _located(mapper)
     if unit >= len(located) or not located[unit]:
         return {}
     locating = np.flatnonzero(_located_by_model(mapper.progress)[:, unit])
@@ -177,6 +182,8 @@ def _steering_measures(group: ResponseGroup, unit: int) -> dict[str, float]:
         for key, name in _STEERING_NAMES.items()
         if np.isfinite(values[key])
     }
+    if _scanned_as_complex(mapper)[unit] and "size" in measures:
+        measures.setdefault("spatial_frequency", 1 / (_COMPLEX_PERIOD_IN_SIZES * measures["size"]))
     if "orientation" in measures:
         measures.setdefault("direction", (measures["orientation"] - 90) % 360)
     return measures
@@ -198,6 +205,18 @@ def _located_by_model(progress: MappingProgress) -> NDArray[np.bool_]:
     return promising | progress.predicts
 
 
-def _located(progress: MappingProgress) -> NDArray[np.bool_]:
-    """Return whether any model has located each unit's field, (units,)."""
-    return _located_by_model(progress).sum(axis=0) > 0
+def _scanned_as_complex(mapper: Mapper) -> NDArray[np.bool_]:
+    """Return whether the locator has found each unit mostly by its energy, (units,)."""
+    shares = [location.linear_share if location else 1.0 for location in mapper.locator.locations]
+    return np.array(shares) < _MAX_COMPLEX_LINEAR_SHARE
+
+
+def _located(mapper: Mapper) -> NDArray[np.bool_]:
+    """Return whether each unit's field is known well enough to steer by, (units,).
+
+    A unit with a linear response waits for its filter, which also gives its orientation and period.
+    """
+    by_model = _located_by_model(mapper.progress)
+    if mapper.energy:  # It predicts a simple cell too, and may do so first.
+        by_model[mapper.models.index(mapper.energy)] &= mapper.progress.nonlinear
+    return (by_model.sum(axis=0) > 0) | _scanned_as_complex(mapper)

@@ -22,6 +22,8 @@ _MIN_ACCURACY_TO_PLACE = 0.8
 # The rows of the tuning table that the locator can fill.
 _POSITION_MEASURES = ("x_deg", "y_deg", "size_deg", "latency_s")
 _PLACE = [list(tuning.MEASURES).index(name) for name in _POSITION_MEASURES]
+# These come from the model with the smallest error, so that they do not flip with the best model.
+_IS_OF_GRATINGS = np.isin(list(tuning.MEASURES), ("orientation_deg", "spatial_frequency_cpd"))
 # How to measure a filter on each feature. The features that are not listed are all edges.
 _MEASURE_BY_FEATURE: dict[str, tuning.MeasureFunction] = {
     "luminance": tuning.measure_filter,
@@ -94,9 +96,10 @@ def unit_tuning(
     is_located = bool(mapper.progress.located[unit])
     for model in models or _models_to_measure(mapper, unit):
         measured = _measure_model(model, unit, grid, mapper.layout.frame_rate_hz, draw_count)
-        if location and model.accuracy[unit] < _MIN_ACCURACY_TO_PLACE:
+        if location and not _places_well(mapper, model, unit):
             measured[_PLACE] = np.nan
-        table = np.where(np.isnan(table), measured, table)
+        is_surer = _IS_OF_GRATINGS & (measured[:, 1] < table[:, 1])
+        table = np.where(np.isnan(table) | is_surer[:, np.newaxis], measured, table)
     if location:
         located = _measure_location(location, grid, mapper.layout.frame_rate_hz)
         table = np.where(np.isnan(table), located, table)
@@ -117,7 +120,7 @@ def unit_envelope(mapper: Mapper, unit: int) -> Floats:
         return np.zeros((rows, cols))
     for model in _models_to_measure(mapper, unit):
         is_spatial = model.features.names[0] != FOURIER_POWER
-        if is_spatial and (not location or model.accuracy[unit] >= _MIN_ACCURACY_TO_PLACE):
+        if is_spatial and (not location or _places_well(mapper, model, unit)):
             patch = model.learner.patch(unit)
             field = Patch(patch.weights[:, 0], patch.top, patch.left)
             if model.name == ENERGY:
@@ -148,6 +151,17 @@ def unit_subfields(mapper: Mapper, unit: int) -> tuple[Floats, Floats]:
     overlaps = np.array([energy_tuning.subfield_overlap(on, off) for _, on, off in maps])
     error = np.sqrt(np.mean(np.square(overlaps[1:] - overlaps[0])))
     return Patch(maps[0, 1:], field.top, field.left).on_grid(*grid), np.array([overlaps[0], error])
+
+
+def _places_well(mapper: Mapper, model: OnlineModel, unit: int) -> bool:
+    """Return whether a model gives a unit's position better than the locator does.
+
+    The energy model starts from the frames that located the unit, which flatter it. So it must also
+    have predicted new ones.
+    """
+    if model.name == ENERGY and not mapper.progress.predicts[mapper.models.index(model), unit]:
+        return False
+    return bool(model.accuracy[unit] >= _MIN_ACCURACY_TO_PLACE)
 
 
 def _models_to_measure(mapper: Mapper, unit: int) -> list[OnlineModel]:

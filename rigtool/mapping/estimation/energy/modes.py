@@ -49,6 +49,12 @@ class Modes:
     courses: Floats
     groups: NDArray[np.intp]
 
+    @property
+    def parents(self) -> NDArray[np.intp]:
+        """For each of the (modes,), the STRENGTH mode that it reshapes or retimes; else itself."""
+        modes = np.arange(len(self.groups))
+        return np.maximum.accumulate(np.where(np.isin(self.groups, (SHAPE, TIMING)), 0, modes))
+
     def design(self, features: NDArray) -> Floats:
         """Return (frames, modes), from (lags - 1 + frames, len(columns)) features."""
         return _filter(features @ self.weights, self.sums, self.courses)

@@ -18,7 +18,7 @@ _RLS_FRAMES = 16  # RLS is fastest in blocks of about this many.
 class EnergyFit:
     """The posterior of one unit's weights on its modes.
 
-    With X the modes' outputs, each scaled to variance 1, and y the high-passed counts:
+    With X the modes' outputs, scaled to a variance of about 1, and y the high-passed counts:
 
         y = X w + noise,    w[m] ~ N(0, prior[group of m])
 
@@ -33,18 +33,22 @@ class EnergyFit:
     Attributes:
         scales: (modes,), the factor from each mode's output to its column of X.
         frames: how many it has learned from, after forgetting.
+        noise_variance: of a frame's count, widened for bursts and repeats.
     """
 
     def __init__(self, modes: Modes, design: Floats, counts: Floats, min_variance: Floats) -> None:
         self.modes = modes
         variance = np.mean(design * design, axis=0)
         self.scales = np.where(variance > min_variance, 1 / np.sqrt(variance + 1e-300), 0.0)
+        # A change of shape or timing is judged against the mode that it changes. Scaled by its own
+        # variance, a shape that the stimulus hardly probes would be given a huge prior.
+        self.scales = np.where(self.scales > 0, self.scales[modes.parents], 0.0)
         size = len(self.scales)
         self._sums = np.zeros((size + 1, size + 1))  # The Gram matrix of X with y beside it.
         self._prior = np.full(GROUPS, 0.01 * np.mean(counts * counts) + 1e-12)
         self._weights = np.zeros((1, size))
         self._covariance = np.zeros((size, size))  # Its lower triangle.
-        self._noise_variance = 1.0
+        self.noise_variance = 1.0
         self._segments = np.zeros(5)  # See `_add_to_segments`.
         self.frames = 0.0
         x = design * self.scales
@@ -74,7 +78,7 @@ class EnergyFit:
         x = design * self.scales
         self._add_to_sums(x, counts, keep)
         _track(
-            self._covariance, self._weights, self._segments, x, counts, self._noise_variance, keep
+            self._covariance, self._weights, self._segments, x, counts, self.noise_variance, keep
         )
 
     def explained_variance(self) -> float:
@@ -92,12 +96,12 @@ class EnergyFit:
         for _ in range(_PRIOR_ROUNDS):
             explained = self.weights @ (2 * cross - gram @ self.weights)
             residual = max(squares - explained, 0.02 * squares) / self.frames + 1e-12
-            self._noise_variance = self._dispersion() * (residual + added_noise)
+            self.noise_variance = self._dispersion() * (residual + added_noise)
             root = np.sqrt(self._prior[groups])
-            precision = np.outer(root, root) * gram / self._noise_variance + np.eye(len(root))
+            precision = np.outer(root, root) * gram / self.noise_variance + np.eye(len(root))
             inverse, _ = invert_positive(precision)
             self._covariance = inverse * np.outer(root, root)
-            self._weights = (self._covariance @ cross / self._noise_variance)[np.newaxis]
+            self._weights = (self._covariance @ cross / self.noise_variance)[np.newaxis]
             measured = np.bincount(groups, 1 - inverse.diagonal(), GROUPS)
             learned = np.bincount(groups, self.weights**2, GROUPS) / (measured + 1e-9)
             floor = np.full(GROUPS, _MIN_PRIOR_SHARE * self.explained_variance() + 1e-14)

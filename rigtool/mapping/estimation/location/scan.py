@@ -52,6 +52,7 @@ class Location:
         size_error: that of the log of the size.
         lag, lag_error: the peak of its time course.
         certainty: the chance that the field is here, and not at some other peak of the scan.
+        linear_share: of the variance that it explains, the share that is of first order.
         sizes, courses, first, second: posterior probabilities, as in `ScanPrior`.
     """
 
@@ -63,6 +64,7 @@ class Location:
     lag: float
     lag_error: float
     certainty: float
+    linear_share: float
     sizes: Floats
     courses: Floats
     first: Floats
@@ -123,7 +125,7 @@ def scan(
     peak = int(posterior.argmax())
     distances = np.linalg.norm(centres - centres[:, peak, np.newaxis], axis=0)
     is_near = distances <= 0.5 + 1.5 * math.exp(log_sizes[peak])
-    is_everywhere = _responds_everywhere(bank, z_scores, peak)
+    linear_share, is_everywhere = _kind_of_response(bank, z_scores, peak)
     weights = posterior * is_near / posterior[is_near].sum()
     centre = centres @ weights
     log_size = log_sizes @ weights
@@ -140,6 +142,7 @@ def scan(
         lag=lag,
         lag_error=math.sqrt(courses @ np.square(latencies - lag) + _MIN_LAG_ERROR**2),
         certainty=0.0 if is_everywhere else float(posterior[is_near].sum()),
+        linear_share=linear_share,
         sizes=sizes / total,
         courses=courses,
         first=np.sum(by_first, axis=0) / total,
@@ -178,19 +181,21 @@ def _first_order_kinds(orders: tuple[tuple[int, int], ...]) -> tuple[NDArray, Fl
     return np.array(dimensions), np.array([gain for _, gain in _FIRST_ORDER_KINDS])
 
 
-def _responds_everywhere(bank: FilterBank, z_scores: list[Singles], peak: int) -> bool:
-    """Return whether the response at the peak is to an energy that is the same all over the grid.
+def _kind_of_response(bank: FilterBank, z_scores: list[Singles], peak: int) -> tuple[float, bool]:
+    """Return the peak's linear share, and whether it is to an energy that is alike everywhere.
 
-    Under gratings, or any stimulus that has no local structure, every place then scores alike. The
-    highest score says only whose filter suits the unit best, and nothing of where the unit is.
+    Under gratings, or any stimulus with no local structure, every place's energy scores alike. The
+    highest score then says only whose filter suits the unit best, and nothing of where the unit is.
     """
-    for level, z in zip(bank.levels, z_scores, strict=True):
-        if peak < level.places:
-            second = np.abs(z[level.first :, :, peak])
-            plane, course = np.unravel_index(second.argmax(), second.shape)
-            first_order = np.square(z[: level.first, :, peak]).sum(axis=0).max() - level.first
-            elsewhere = np.median(np.abs(z[level.first + plane, course]))
-            is_second_order = second.max() ** 2 > first_order
-            return bool(level.places > 6 and is_second_order and elsewhere > 0.7 * second.max())
-        peak -= level.places
-    return False
+    index = 0
+    while peak >= bank.levels[index].places:
+        peak -= bank.levels[index].places
+        index += 1
+    level, z = bank.levels[index], z_scores[index]
+    second = np.abs(z[level.first :, :, peak])
+    plane, course = np.unravel_index(second.argmax(), second.shape)
+    first_order = max(0.0, np.square(z[: level.first, :, peak]).sum(axis=0).max() - level.first)
+    linear_share = float(first_order / (first_order + second.max() ** 2 + 1e-9))
+    elsewhere = np.median(np.abs(z[level.first + plane, course]))
+    is_everywhere = level.places > 6 and linear_share < 0.5 and elsewhere > 0.7 * second.max()
+    return linear_share, bool(is_everywhere)
