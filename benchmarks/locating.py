@@ -13,6 +13,8 @@ from benchmarks.recordings import V1_BARS_HZ, _path
 from benchmarks.row import Row
 from benchmarks.unresponsive import spontaneous
 from rigtool import FieldMapper, Fields
+from rigtool.mapping.estimation.base import FilterLayout
+from rigtool.mapping.estimation.location.locator import Locator
 
 SEEDS = range(700, 705)
 TRACK = np.linspace([6, 8], [11, 15], 48)
@@ -30,6 +32,25 @@ def is_placed(centres: NDArray, truth: NDArray) -> NDArray:
     return np.linalg.norm(centres - truth, axis=1) <= _NEAR_CHECKS
 
 
+def scan_alone(
+    stimulus: NDArray,
+    counts: NDArray,
+    share: bool = True,
+    pitch_um: float = PITCH_UM,
+    rate_hz: float = RATE_HZ,
+    lags: int = LAGS,
+) -> tuple[NDArray, NDArray]:
+    """Return the (row, col) that the locator alone gives each unit, and its evidence."""
+    locator = Locator(FilterLayout(lags, 1, *stimulus.shape[1:], rate_hz), share)
+    locator.add_units(counts.shape[1])
+    locator.positions_um = pitch_um * np.arange(counts.shape[1])[:, np.newaxis]
+    for start in range(0, len(stimulus), 10):
+        locator.push(stimulus[start : start + 10], counts[start : start + 10].astype(float))
+    locator.finish()
+    centres = [found.centre if found else [np.nan] * 2 for found in locator.locations]
+    return np.array(centres), locator.evidence
+
+
 def measure() -> Iterator[Row]:
     yield from _probe()
     yield from _unlike_its_neighbours()
@@ -42,27 +63,27 @@ def _probe() -> Iterator[Row]:
     depths_um = PITCH_UM * np.arange(len(TRACK))
     for kind, seconds, name, options, target in (
         ("sparse", 30, "no positions", {}, 42),
-        ("sparse", 30, "sharing off", {"share": False}, None),
         ("sparse", 15, "with positions", {"positions_um": depths_um}, 44),
         ("dense", 30, "with positions", {"positions_um": depths_um}, 42),
-        ("dense", 30, "sharing off", {"share": False}, None),
     ):
-        placed, misplaced, usual = [], 0, []
+        placed, misplaced, alone, usual = [], 0, [], []
         for seed in SEEDS:
             stimulus = model_probe.noise(kind, round(seconds * RATE_HZ), seed)
             counts = model_probe.respond(stimulus, TRACK, seed)
             fields = FieldMapper(RATE_HZ, lags=LAGS, **options).update(stimulus, counts).fields()
             placed.append(is_placed(centres_of(fields), TRACK).sum())
             misplaced += np.isfinite(fields.located_s).sum() - placed[-1]
+            alone.append(is_placed(scan_alone(stimulus, counts, share=False)[0], TRACK).sum())
             if kind == "sparse":
                 peaks = model_probe.smoothed_average_peaks(stimulus, counts)
                 usual.append(is_placed(peaks, TRACK).sum())
         measured = (
             f"{np.median(placed):.0f} ({min(placed)} to {max(placed)}); {misplaced} misplaced"
         )
+        measured += f"; without sharing {np.median(alone):.0f}"
         if usual:
             measured += f"; the smoothed average {np.median(usual):.0f}"
-        goal = (str(target), bool(np.median(placed) >= target)) if target else ()
+        goal = str(target), bool(np.median(placed) >= target)
         yield Row(f"{kind} noise, {name}: channels of 48 placed by {seconds} s", measured, *goal)
 
 
@@ -76,9 +97,7 @@ def _unlike_its_neighbours() -> Iterator[Row]:
         stimulus = model_probe.noise("sparse", round(45 * RATE_HZ), seed)
         counts = model_probe.respond(stimulus, truth, seed)
         for share, total in placed.items():
-            depths_um = PITCH_UM * np.arange(len(truth))
-            mapper = FieldMapper(RATE_HZ, lags=LAGS, positions_um=depths_um, share=share)
-            total += is_placed(centres_of(mapper.update(stimulus, counts).fields()), truth)
+            total += is_placed(scan_alone(stimulus, counts, share)[0], truth)
     for name, channels in (("beside a jump", beside_the_jump), ("unlike all others", strays)):
         yield Row(
             f"channels {name} placed by 45 s, of {len(channels) * len(SEEDS)} (sharing off)",
@@ -127,9 +146,9 @@ def _unresponsive_units() -> Iterator[Row]:
     located = []
     for seed, kind in enumerate(kinds, SEEDS[0]):
         frames = frames_of(kind, 120, seed)
-        mapper = FieldMapper(FAST_RATE_HZ, compare=False)
-        fields = mapper.update(frames, spontaneous(len(frames), 100, seed)).fields()
-        located.append(str(np.isfinite(fields.located_s).sum()))
+        counts = spontaneous(len(frames), 100, seed)
+        centres, _ = scan_alone(frames, counts, rate_hz=FAST_RATE_HZ, lags=8)
+        located.append(str(np.isfinite(centres[:, 0]).sum()))
     yield Row(
         f"of 100 bursting or drifting units, located in 2 minutes of {', '.join(kinds)}",
         ", ".join(located),
