@@ -23,6 +23,7 @@ NAMES = (
     "ringach_simulation",
     "rls_speed",
     "papers",
+    "real_v4",
     "fit_scale",
     "steering",
     "whole_protocols",

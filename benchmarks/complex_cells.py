@@ -16,8 +16,10 @@ GRID = (24, 32)
 CELLS, LIMIT_S, SEED = 16, 180, 800
 
 
-def make_cells(frames: NDArray, count: int, seed: int) -> tuple[NDArray, list[dict]]:
-    """Return the (frames, cells) counts of energy cells at 10 spikes/s, and each one's truth."""
+def make_cells(
+    frames: NDArray, count: int, seed: int, rate_hz: float = 10
+) -> tuple[NDArray, list[dict]]:
+    """Return the (frames, cells) counts of energy cells, and each one's truth."""
     random, grid = np.random.default_rng(seed), frames.shape[1:]
     history = np.concatenate([np.zeros_like(frames[: LAGS - 1]), frames])
     counts, truths = [], []
@@ -30,7 +32,7 @@ def make_cells(frames: NDArray, count: int, seed: int) -> tuple[NDArray, list[di
         pair = np.stack([np.multiply.outer(course, spatial) for spatial in maps]).astype("f4")
         outputs = filter_output(history, pair)
         energy = np.square(outputs - outputs.mean(axis=0)).sum(axis=1)
-        counts.append(random.poisson(energy / energy.mean() * 10 / RATE_HZ))
+        counts.append(random.poisson(energy / energy.mean() * rate_hz / RATE_HZ))
         envelope = np.hypot(*maps)
         truths.append({"centre": centre, "angle": angle, "period": period, "envelope": envelope})
     return np.column_stack(counts), truths

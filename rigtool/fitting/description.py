@@ -60,7 +60,6 @@ SUBFIELDS = ("on", "off")
 
 _LINEAR_FEATURES = ("luminance", "contrast")  # Only their filters are images that a Gabor can fit.
 _MIN_GABOR_R2 = 0.5  # A Gabor function that explains less of the filter gives no measures.
-_MIN_SUBFIELD_RATIO = 0.2  # A subfield this much weaker than the other is taken to be absent.
 _KIND_BY_SIGN = {-1: "suppressive", 0: "linear", 1: "excitatory"}  # Of a filter's squared term.
 
 
@@ -204,8 +203,6 @@ def _overlap(subfields: Floats) -> float:
     """Return the overlap of (2, lags, rows, cols) ON and OFF subfields, at their strongest lag."""
     power = np.square(subfields.clip(0)).sum(axis=(2, 3))
     lag = power.sum(axis=0).argmax()
-    if power[:, lag].min() <= _MIN_SUBFIELD_RATIO**2 * power[:, lag].max():
-        return 0.0
     return subfield_overlap(*subfields[:, lag])
 
 

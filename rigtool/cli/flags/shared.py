@@ -37,8 +37,15 @@ def add_session_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that set up the live analysis: its estimator, lags and feature."""
+    """Add the flags that set up the live analysis: its estimator, lags, feature and sharing."""
     parser.add_argument("--estimator", metavar="NAME", help="adaptive (default), rls or ringach")
+    parser.add_argument(
+        "--no-share",
+        dest="share",
+        action="store_false",
+        default=None,
+        help="analyse each unit alone",
+    )
     add_model_input_flags(parser)
 
 

@@ -21,6 +21,7 @@ from rigtool.mapping.measures.tuning import MEASURES
 # wrong guess costs time, but gives no wrong map.
 _LOCATED_ACCURACY = 0.8
 _LOCATED_EVIDENCE = 2.5
+_MIN_SCAN_EVIDENCE = 2.0  # The scan must then see something too, or the guess is too often wrong.
 # The measures of a map that can steer, and the names that steering rules know them by.
 _STEERING_NAMES = {
     "x_deg": "x",
@@ -32,7 +33,7 @@ _STEERING_NAMES = {
 }
 # A single blob prefers a spatial frequency of zero, so the period is capped at so many field sizes.
 _MAX_PERIOD_IN_SIZES = 2.5
-# Until its frequency is measured, a complex cell is given that of the locator's filters.
+# Until a model predicts it, a complex cell is given that of the locator's filters.
 _COMPLEX_PERIOD_IN_SIZES = 1.5
 # A unit that the locator finds is taken for complex if its linear share is below this.
 _MAX_COMPLEX_LINEAR_SHARE = 0.45
@@ -182,8 +183,9 @@ def _steering_measures(group: ResponseGroup, unit: int) -> dict[str, float]:
         for key, name in _STEERING_NAMES.items()
         if np.isfinite(values[key])
     }
-    if _scanned_as_complex(mapper)[unit] and "size" in measures:
-        measures.setdefault("spatial_frequency", 1 / (_COMPLEX_PERIOD_IN_SIZES * measures["size"]))
+    is_early = not predictive_models(mapper, unit)
+    if is_early and _scanned_as_complex(mapper)[unit] and "size" in measures:
+        measures["spatial_frequency"] = 1 / (_COMPLEX_PERIOD_IN_SIZES * measures["size"])
     if "orientation" in measures:
         measures.setdefault("direction", (measures["orientation"] - 90) % 360)
     return measures
@@ -217,6 +219,7 @@ def _located(mapper: Mapper) -> NDArray[np.bool_]:
     A unit with a linear response waits for its filter, which also gives its orientation and period.
     """
     by_model = _located_by_model(mapper.progress)
+    by_model[0] &= mapper.progress.predicts[0] | (mapper.locator.evidence > _MIN_SCAN_EVIDENCE)
     if mapper.energy:  # It predicts a simple cell too, and may do so first.
         by_model[mapper.models.index(mapper.energy)] &= mapper.progress.nonlinear
     return (by_model.sum(axis=0) > 0) | _scanned_as_complex(mapper)

@@ -37,7 +37,8 @@ class Fields:
         model_r: (units, models), the correlation between the counts and each model's prediction of
             frames that it had not yet learned from.
         best_model: (units,), the model with the highest `model_r` of those that predict the unit
-            beyond doubt; "" if none does.
+            beyond doubt; "" if none does. The energy model has linear terms of its own, so it must
+            explain twice the variance of a main model that predicts.
         measure: (measures,) names, such as "size_deg".
         tuning, tuning_se: (units, measures), each measure and its standard error; NaN where there
             is none. There is a centre for exactly the located units.
@@ -133,7 +134,7 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         rf_at_verdict=at_verdict,
         model=model_names,
         model_r=progress.r.T,
-        best_model=np.where(progress.predicts.any(axis=0), model_names[progress.best_model], ""),
+        best_model=np.where(progress.predicts.any(axis=0), model_names[_best_models(mapper)], ""),
         measure=np.array(measure_names, dtype=str),
         tuning=tuning[:, :, 0],
         tuning_se=tuning[:, :, 1],
@@ -144,3 +145,12 @@ def collect_fields(mapper: Mapper, units: list[str], grid: Grid) -> Fields:
         overlap=overlap[:, 0],
         overlap_se=overlap[:, 1],
     )
+
+
+def _best_models(mapper: Mapper) -> NDArray[np.intp]:
+    """Return the index of each unit's best model, as `Fields.best_model` defines it."""
+    progress = mapper.progress
+    r = np.where(progress.predicts, progress.r, -np.inf)
+    if mapper.energy:
+        r[mapper.models.index(mapper.energy), progress.predicts[0]] /= np.sqrt(2)
+    return r.argmax(axis=0)

@@ -9,6 +9,7 @@ from rigtool.core.grid import Grid
 from rigtool.core.patch import Patch
 from rigtool.mapping.measures.tuning import MEASURES, measure_position
 
+_MIN_SUBFIELD_RATIO = 0.2  # A subfield this much weaker than the other is taken to be absent.
 # An orientation is given if the tuning is this deep, and this many of its standard errors.
 _MIN_ORIENTATION_BIAS, _MIN_ORIENTATION_Z = 0.05, 3.0
 # The model's filters are an octave apart, so a spatial frequency is known to no better than this.
@@ -47,7 +48,9 @@ def subfield_overlap(on: Floats, off: Floats) -> float:
 
     It is 0 for a cell whose subfields are apart or that has only one, and 1 for a complex cell.
     """
-    return cosine(on.clip(0), off.clip(0))
+    on, off = on.clip(0), off.clip(0)
+    weaker, stronger = sorted(float(np.linalg.norm(subfield)) for subfield in (on, off))
+    return cosine(on, off) if weaker > _MIN_SUBFIELD_RATIO * stronger else 0.0
 
 
 def grating_preference(
@@ -81,7 +84,9 @@ def grating_preference(
     if len(angles) > 1:
         harmonics = (responses * (vectors / np.abs(vectors)) ** 2).mean(axis=1)
         noise = np.mean(np.abs(harmonics[1:] - harmonics[0]) ** 2, axis=0) + 1e-300
-        doubled = harmonics @ (np.abs(harmonics[0]) / noise)  # Each frequency as it is reliable.
+        # Each frequency counts as it is reliable, and as the unit responds to it. Elsewhere the
+        # model may be tuned the opposite way, to sharpen its broad filters.
+        doubled = harmonics @ (np.abs(harmonics[0]) / noise * responses[0].max(axis=0).clip(0) ** 2)
         scatter = np.sqrt(np.mean(np.abs(doubled[1:] - doubled[0]) ** 2) / 2)
         bias = np.abs(harmonics[0]).max() / np.abs(profile[0]).max()
         if bias < _MIN_ORIENTATION_BIAS or abs(doubled[0]) < _MIN_ORIENTATION_Z * scatter:

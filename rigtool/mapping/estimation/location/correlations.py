@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.linalg import blas
 
@@ -99,6 +100,7 @@ class LocalCorrelations:
         self._units = 0
         self._last_frame: NDArray | None = None
         self._past = np.zeros((lags - 1, bank.features), np.float32)
+        self._past_counts = np.zeros((lags - 1, 0), np.float32)
         self._frames = 0.0
         self._scales: _StimulusScales | None = None
 
@@ -112,6 +114,7 @@ class LocalCorrelations:
         self._y_high_pass.add_signals(count)
         self._y_moments.add_signals(count)
         self._burst_moments.add_signals(count)
+        self._past_counts = np.pad(self._past_counts, ((0, 0), (0, count)))
         units = self._units + count
         if units > len(self._storage):  # Units may come one by one, and a copy each would be slow.
             storage = np.zeros((math.ceil(1.25 * units), *self._storage.shape[1:]), np.float32)
@@ -139,7 +142,9 @@ class LocalCorrelations:
             weights = (later_counts @ self._basis.T).reshape(len(history), -1)
             sums = self._cross.reshape(-1, self._bank.features)
             blas.sgemm(1.0, history.T, weights.T, keep, sums.T, trans_b=True, overwrite_c=True)
-        self._burst_moments.add(later_counts.sum(axis=2)[: len(y)], keep)
+        recent_counts = np.concatenate([self._past_counts, y])
+        self._past_counts = recent_counts[len(y) :]
+        self._burst_moments.add(sliding_window_view(recent_counts, self._lags, 0).sum(axis=2), keep)
         self._y_moments.add(y, keep)
         self._x_moments.add(x[:, np.concatenate(self._sampled)], keep)
         self._squares = keep**2 * self._squares + np.einsum("tf,tf->f", x, x)

@@ -30,8 +30,8 @@ def test_rls_keeps_the_exact_posterior_of_the_prior_that_it_started_with():
 
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-images"])
 def test_complex_cells_are_mapped_with_their_envelope_orientation_and_frequency(kind):
-    frames = frames_of(kind, 100, 2, (20, 30))
-    counts, truths = make_cells(frames, 4, 2)
+    frames = frames_of(kind, 70, 2, (20, 30))
+    counts, truths = make_cells(frames, 4, 2, rate_hz=30)
     fields = FieldMapper(75).update(frames, counts).fields()
     truth = {key: np.array([cell[key] for cell in truths]) for key in truths[0]}
     tuning, errors = (

@@ -1,16 +1,20 @@
 """Locating model cortical channels, through the public API."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from benchmarks import model_probe
 from benchmarks.cells import frames_of
 from benchmarks.complex_cells import make_cells
-from benchmarks.locating import centres_of, is_placed
+from benchmarks.locating import centres_of, is_placed, scan_alone
 from benchmarks.model_probe import LAGS, RATE_HZ
 from benchmarks.unresponsive import spontaneous
 from rigtool import FieldMapper, RigtoolError
-from tests.helpers import noise
+from rigtool.mapping.engine.whole_session import analyse_session
+from rigtool.session.reader import SessionReader
+from tests.helpers import LIGHT, noise
 
 TRACK = np.linspace([6, 8], [9, 12], 24)
 
@@ -22,6 +26,7 @@ def map_probe(truth, seconds, kind="sparse", counts_seed=1, **options):
     return mapper.update(stimulus, counts).fields()
 
 
+@pytest.mark.slow
 def test_weak_channels_are_placed_and_silent_ones_between_them_are_not():
     truth = np.full((48, 2), np.nan)
     truth[::2] = TRACK
@@ -34,36 +39,39 @@ def test_weak_channels_are_placed_and_silent_ones_between_them_are_not():
     assert is_placed(np.array(peaks), truth).sum() >= 20
 
 
-def test_sharing_locates_more_and_off_it_leaves_each_unit_alone():
-    depths_um = 20.0 * np.arange(24)
-    shared = map_probe(TRACK, 30, "dense", positions_um=depths_um)
-    alone = map_probe(TRACK, 30, "dense", positions_um=depths_um, share=False)
-    assert np.isfinite(shared.located_s).sum() >= np.isfinite(alone.located_s).sum() + 3
-    others_silent = TRACK.copy()
-    others_silent[1:] = np.nan  # Channel 0's cells are drawn first, so they stay the same.
-    stimulus = model_probe.noise("sparse", 800, 1)
+def test_sharing_locates_more_and_without_it_each_unit_is_alone():
+    stimulus = model_probe.noise("dense", 600, 1)
     counts = model_probe.respond(stimulus, TRACK, 1)
-    mixed = np.column_stack([counts[:, 0], model_probe.respond(stimulus, others_silent, 1)[:, 1:]])
-    one, other = (
-        FieldMapper(RATE_HZ, lags=LAGS, compare=False, share=False).update(stimulus, c).fields()
-        for c in (counts, mixed)
+    (shared, _), (alone, evidence) = (
+        scan_alone(stimulus, counts),
+        scan_alone(stimulus, counts, share=False),
     )
-    assert one.located_s[0] == other.located_s[0]
+    assert is_placed(shared, TRACK).sum() >= is_placed(alone, TRACK).sum() + 3
+    assert scan_alone(stimulus, counts[:, :2], share=False)[1] == pytest.approx(
+        evidence[:2], abs=0.01
+    )
 
 
 def test_a_jump_and_a_stray_channel_keep_their_own_places():
     truth = np.array([[5.0, 6.0]] * 10 + [[12.0, 20.0]] * 10)
     truth[4] = 13, 5
-    fields = map_probe(truth, 70, positions_um=20.0 * np.arange(20))
-    assert is_placed(centres_of(fields), truth).all()
+    stimulus = model_probe.noise("sparse", 1400, 1)
+    centres, _ = scan_alone(stimulus, model_probe.respond(stimulus, truth, 1))
+    assert is_placed(centres, truth).all()
 
 
 def test_noise_that_silent_channels_share_invents_no_field():
     random = np.random.default_rng(0)
-    stimulus = model_probe.noise("sparse", 1200, 1)
     counts = random.poisson(0.5, (1200, 1)) + random.poisson(0.3, (1200, 40))
-    mapper = FieldMapper(RATE_HZ, lags=LAGS, compare=False, positions_um=5.0 * np.arange(40))
-    assert np.isnan(mapper.update(stimulus, counts).fields().located_s).all()
+    centres, _ = scan_alone(model_probe.noise("sparse", 1200, 1), counts, pitch_um=5.0)
+    assert np.isnan(centres).all()
+
+
+def test_no_share_reaches_the_locator_and_the_session(cli):
+    flags = ("--headless", "--fast", "--duration", 2, "--units", 2, "--out", "s", *LIGHT)
+    assert cli("simulate", *flags, "--no-share")[0] == 0
+    with SessionReader(Path("s")) as reader:
+        assert not analyse_session(reader).mapper.locator.share
 
 
 @pytest.mark.parametrize("kind", ["sparse-noise", "natural-vision", "natural-movie"])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
 
 from benchmarks.cells import frames_of
 from benchmarks.unresponsive import spontaneous
@@ -97,8 +96,8 @@ def test_the_bayes_factor_is_the_prior_mean_of_every_hypothesis():
 
 def test_the_scores_do_not_depend_on_how_the_frames_are_cut():
     frames = noise(600, (6, 6))
-    counts = np.random.default_rng(1).poisson(1, (600, 2)) + lfilter(
-        [0, 1], 1, frames[:, 2, 2:4] > 0, axis=0
+    counts = np.random.default_rng(1).poisson(1, (600, 2)) + np.roll(
+        frames[:, 2, 2:4] > 0, 1, axis=0
     )
     whole, cut = (correlate(frames, counts, block=block)[2].z_scores(1) for block in (600, 7))
     for one, other in zip(whole, cut, strict=True):
