@@ -1,6 +1,7 @@
 """Real neurons, read from ../shared/recordings or from the folder that RIGTOOL_RECORDINGS names."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
@@ -27,6 +28,18 @@ def lgn() -> tuple[NDArray, NDArray]:
     """Frames and counts of one cat LGN cell (Kara, Reinagel & Reid 2000)."""
     arrays = loadmat(_path("lgn.mat"))
     return np.moveaxis(arrays["stim"], -1, 0).astype(np.float32), arrays["counts"].astype(float)
+
+
+def cat_pairs() -> Iterator[tuple[NDArray, NDArray, float]]:
+    """Frames, counts and frame rate of 13 pairs of a cat ganglion cell and an LGN cell (Usrey lab).
+
+    The counts are (frames, 2), with the ganglion cell first.
+    """
+    pairs = np.load(_path("cat_pairs.npz"))
+    for pair in pairs["pair"]:
+        counts = pairs[f"{pair}/counts"].astype(float)
+        frames = pairs["stimulus_a" if int(pair) < 200 else "stimulus_b"][: len(counts)]
+        yield frames.astype(np.float32), counts, float(pairs[f"{pair}/frame_rate_hz"])
 
 
 def retina() -> tuple[NDArray, NDArray, NDArray]:
