@@ -180,3 +180,32 @@ class LagCovariance:
             self._spectrum = Spectrum(patterns, ((self.products @ patterns) * patterns).sum(axis=1))
             self._frames_to_renewal = _SPECTRUM_RENEWAL_GROWTH * self.frames
         return self._spectrum
+
+
+class WhiteCovariance(LagCovariance):
+    """The X.T @ X that white noise is expected to give: a multiple of the identity matrix.
+
+    Args:
+        power: each point's sum of squares.
+    """
+
+    def __init__(self, lags: int, points: int, power: float, frames: float) -> None:
+        super().__init__(lags, points)
+        np.fill_diagonal(self.products[0], power)
+        self.frames = frames
+        self._power = power
+        self._spectrum = Spectrum(np.eye(points), self.products.diagonal(axis1=1, axis2=2).copy())
+
+    def times(self, weights: Floats) -> Floats:
+        """Return X.T @ X @ weights. The weights and the result are (lags, points)."""
+        return self._power * weights
+
+    def between_maps(self, maps: Floats) -> Floats:
+        """Return maps @ products[k] @ maps.T for (maps, points), as (lags, maps, maps)."""
+        products = np.zeros((len(self.products), len(maps), len(maps)))
+        products[0] = self._power * maps @ maps.T
+        return products
+
+    def for_courses(self, courses: Floats) -> Floats:
+        """Return X.T @ X between points for each of (courses, lags), (courses, points, points)."""
+        return np.multiply.outer(np.square(courses).sum(axis=1), self.products[0])

@@ -8,6 +8,7 @@ import numpy as np
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.errors import RigtoolError
 from rigtool.core.patch import Patch
+from rigtool.mapping.estimation.adaptive.population import Population
 from rigtool.mapping.estimation.adaptive.posterior import Posterior
 from rigtool.mapping.estimation.adaptive.repeats import RepeatNoise
 from rigtool.mapping.estimation.adaptive.statistics import SufficientStatistics
@@ -16,6 +17,7 @@ from rigtool.mapping.estimation.adaptive.window import MAX_WHOLE_GRID_CHECKS, Fi
 from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.kernels import remove_running_mean
 from rigtool.mapping.estimation.location.locator import Locator
+from rigtool.mapping.estimation.location.scan import Location
 from rigtool.mapping.estimation.patches import Patches
 
 logger = logging.getLogger(__name__)
@@ -39,6 +41,8 @@ _MAX_THOROUGH_UNITS = 16
 _QUIET_SHARE = 0.05
 _QUIET_S = 1.0
 _QUIET_SPIKES = 4.0
+# At the finish, a unit is searched for again if the established fields have grown by this factor.
+_MORE_TEACHERS = 1.5
 _MAX_DEDICATED_WINDOWS = 8
 _MAX_COVARIANCE_BYTES = 4 << 30
 # The columns of a unit's totals.
@@ -52,7 +56,8 @@ class AdaptiveEstimator(Estimator):
         drift_s: the time constant of the running mean that stimulus and counts both lose.
         forgetting_s: the time constant with which old frames lose weight.
         is_comparison: this is a comparison model, so it gets less time and larger blocks.
-        locator: one that is fed the same frames and units.
+        locator: one that is fed the same frames and units. Its locations help to start fits, and
+            if it shares between units then so does this.
     """
 
     def __init__(
@@ -71,6 +76,7 @@ class AdaptiveEstimator(Estimator):
         max_dedicated = 0 if is_comparison else _MAX_DEDICATED_WINDOWS
         self._stats = SufficientStatistics(layout, self._memory_frames, max_dedicated)
         self._repeats = RepeatNoise(layout)
+        self._population = Population(self._stats.grid)
         self._units: list[UnitEstimate] = []
         self._patches: Patches | None = None  # The result of `frozen`, until a filter changes.
 
@@ -132,10 +138,19 @@ class AdaptiveEstimator(Estimator):
         self._refit_due_units(frames)
 
     def finish(self) -> None:
-        """Refit every unit that has new frames or no fit, however much work that takes."""
+        """Refit every unit that has new frames or no fit, however much work that takes.
+
+        Those with no established field come last, and again if the others have since taught more.
+        """
         stale = self._totals[:, _FRAMES] > self._totals_at_refit[:, _FRAMES]
-        for index, unit in enumerate(self._units):
-            if stale[index] or unit.fit is None:
+        due = [index for index, unit in enumerate(self._units) if stale[index] or unit.fit is None]
+        teachers = {}  # How many fields were established when each unit had been refitted.
+        for index in sorted(due, key=lambda index: self._units[index].established_fit is None):
+            self._refit(index, thorough=True)
+            teachers[index] = len(self._population)
+        for index in due:
+            has_more_to_learn = len(self._population) > max(1, _MORE_TEACHERS * teachers[index])
+            if has_more_to_learn and not self._units[index].established_fit:
                 self._refit(index, thorough=True)
 
     def frozen(self) -> Patches:
@@ -236,11 +251,14 @@ class AdaptiveEstimator(Estimator):
         self._patches = None
         unit = self._units[index]
         try:
-            work = unit.refit(thorough)
+            work = unit.refit(thorough, self._population.prior_for(index), self._location(index))
         except np.linalg.LinAlgError as error:  # One unit's degenerate data must not stop the rest.
             logger.debug("Unit %d could not be refitted: %s", index, error)
             unit.fit = None
             work = 1.0
+        if self._locator and self._locator.share and len(self._units) > 1:
+            fit = unit.established_fit
+            self._population.record(index, fit.summary if fit else None)
         if unit.accuracy(unit.patch().weights) > _ACCURATE:
             self._refit_growth[index] = _ACCURATE_REFIT_GROWTH
         elif self._is_comparison:
@@ -250,6 +268,11 @@ class AdaptiveEstimator(Estimator):
         if self._stats.windowed:
             self._stats.keep_only({other.fit.window for other in self._units if other.fit})
         return work
+
+    def _location(self, index: int) -> Location | None:
+        """Return where the locator has a unit's field, unless its evidence has since faded."""
+        locator = self._locator
+        return locator.locations[index] if locator and locator.evidence[index] > 0 else None
 
 
 def _check_size(layout: FilterLayout) -> None:

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 
 from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive import hermite
+from rigtool.mapping.estimation.adaptive.hyperprior import GENERIC_SHAPE, ShapePrior, shape_cost
 from rigtool.mapping.estimation.kernels import invert_positive
 
 # The limits of one lobe: its Hermite order along each axis, and its number of basis functions.
@@ -24,13 +25,7 @@ _ALL_ORDERS = np.indices((_MAX_ORDER + 1,) * 2).reshape(2, -1).T.copy()
 # A basis function is left out if its prior variance is below this share of the noise on it.
 _MIN_GAIN = 0.05
 
-# The means and standard deviations of mild Gaussian hyperpriors: fields are roughly round, and
-# seldom either a bare Gaussian or white noise.
-_LOG_ASPECT_SD = 0.4
-_LOG_WIDTH, _LOG_WIDTH_SD = 0.6, 1.2
-_LOGIT_RATIO, _LOGIT_RATIO_SD = -0.3, 0.75
-
-# The powers that `LobeFit.rescale` tries, relative to one another.
+# The powers that `ModeRegressions.best_power` tries, relative to one another.
 _POWER_STEPS = np.exp(np.arange(-12, 12.1, 0.5))
 
 
@@ -49,8 +44,8 @@ class Lobe:
 
 def round_lobe(feature: int, row: float, col: float, width: float, angle: float = 0.0) -> Lobe:
     """Return a circular lobe of power 1, with the ratios that the hyperprior favours."""
-    log_width = np.log(width)
-    parameters = [0.0, row, col, log_width, log_width, angle, _LOGIT_RATIO, _LOGIT_RATIO]
+    log_width, logit_ratio = np.log(width), GENERIC_SHAPE.logit_ratio
+    parameters = [0.0, row, col, log_width, log_width, angle, logit_ratio, logit_ratio]
     return Lobe(feature, np.array(parameters))
 
 
@@ -85,6 +80,23 @@ class ModeRegressions:
         scores = self.cross @ basis.T
         return np.linalg.solve(precisions, scores[..., np.newaxis])[..., 0] @ basis
 
+    def best_power(self, basis: Floats) -> tuple[float, float]:
+        """Return the factor that best scales the prior basis.T @ basis, and its log evidence.
+
+        The power may be far off, so a wide grid of factors f is tried. With the eigenvalues g of
+        every basis @ gram @ basis.T, and the scores s = basis @ cross along their eigenvectors:
+
+            2 * log evidence = sum(f * s**2 / (1 + f * g) - log(1 + f * g))
+        """
+        gains, rotations = np.linalg.eigh(basis @ self.grams @ basis.T)
+        squares = np.square((self.cross @ basis.T)[:, np.newaxis] @ rotations).ravel()
+        gains = gains.ravel().clip(0)
+        # The first factor makes the largest gain 0.3, which is as faint as matters in any units.
+        factors = _POWER_STEPS[:, np.newaxis] / _POWER_STEPS[0] * 0.3 / max(gains.max(), 1e-200)
+        precisions = 1 + factors * gains
+        twice_evidence = (factors * squares / precisions - np.log(precisions)).sum(axis=1)
+        return float(factors[twice_evidence.argmax(), 0]), float(twice_evidence.max()) / 2
+
 
 @dataclass(frozen=True)
 class Modes:
@@ -113,12 +125,18 @@ def diagonalise(basis: Floats, gram: Floats) -> Modes:
 class LobeFit:
     """Fits the parameters of some lobes, each with as many basis functions as the data support.
 
+    Args:
+        shared: what other units suggest for the first lobe.
+
     Attributes:
         lobes: the lobes as they now stand.
         evaluations: how often the evidence has been computed, as a measure of the work done.
     """
 
-    def __init__(self, regressions: ModeRegressions, lobes: list[Lobe]) -> None:
+    def __init__(
+        self, regressions: ModeRegressions, lobes: list[Lobe], shared: ShapePrior | None = None
+    ) -> None:
+        self._shared = shared
         self.lobes = lobes
         self.evaluations = 0
         self._regressions = regressions
@@ -133,24 +151,11 @@ class LobeFit:
         return basis.reshape(len(basis), -1) * self._regressions.varies
 
     def rescale(self) -> None:
-        """Multiply every lobe's power by the factor that gives the most evidence.
-
-        The power may be far off, so a wide grid of factors f is tried. With the eigenvalues g of
-        every basis @ gram @ basis.T, and the scores s = basis @ cross along their eigenvectors:
-
-            2 * log evidence = sum(f * s**2 / (1 + f * g) - log(1 + f * g))
-        """
+        """Multiply every lobe's power by the factor that gives the most evidence."""
         self.evaluations += 1
-        regressions, basis = self._regressions, self.basis()
-        gains, rotations = np.linalg.eigh(basis @ regressions.grams @ basis.T)
-        squares = np.square((regressions.cross @ basis.T)[:, np.newaxis] @ rotations).ravel()
-        gains = gains.ravel().clip(0)
-        # The first factor makes the largest gain 0.3, which is as faint as matters in any units.
-        factors = _POWER_STEPS[:, np.newaxis] / _POWER_STEPS[0] * 0.3 / max(gains.max(), 1e-200)
-        precisions = 1 + factors * gains
-        twice_evidence = (factors * squares / precisions - np.log(precisions)).sum(axis=1)
+        regressions = self._regressions
         shift = np.zeros(hermite.PARAMETER_COUNT)
-        shift[hermite.LOG_POWER] = np.log(factors[twice_evidence.argmax(), 0])
+        shift[hermite.LOG_POWER] = np.log(regressions.best_power(self.basis())[0])
         self.lobes = [Lobe(lobe.feature, lobe.parameters + shift) for lobe in self.lobes]
         self._orders = [_choose_orders(lobe, regressions) for lobe in self.lobes]
 
@@ -197,7 +202,8 @@ class LobeFit:
         for lobe, orders, part in zip(self.lobes, self._orders, self._slices(), strict=True):
             d_lobe_basis = np.ascontiguousarray(d_basis[part, lobe.feature])
             gradient = hermite.lobe_gradient(lobe.parameters, orders, rows, cols, d_lobe_basis)
-            cost, cost_gradient = _hyperprior_cost(lobe.parameters, one_row=rows == 1)
+            shared = self._shared if lobe is self.lobes[0] else None
+            cost, cost_gradient = shape_cost(lobe.parameters, rows == 1, shared)
             gradients.append(gradient - cost_gradient)
             value -= cost
         return value, np.array(gradients)
@@ -279,21 +285,3 @@ def _bounds(parameters: Floats, shape: tuple[int, int, int]) -> Floats:
         fixed = [hermite.ROW, hermite.LOG_WIDTH_V, hermite.ANGLE, hermite.LOGIT_RATIO_V]
         low[fixed] = high[fixed] = parameters[fixed]
     return np.array([low, high])
-
-
-def _hyperprior_cost(parameters: Floats, one_row: bool) -> tuple[float, Floats]:
-    """Return the negative log hyperprior of a lobe, up to a constant, and its gradient.
-
-    It is half the sum of the squared z-scores of the mean log width, the log aspect ratio and the
-    two logit ratios. On a grid of one row, only the u axis counts.
-    """
-    log_widths, logit_ratios = parameters[hermite.LOG_WIDTHS], parameters[hermite.LOGIT_RATIOS]
-    axes = np.array([1.0, 0.0 if one_row else 1.0])
-    z_size = (log_widths @ axes / axes.sum() - _LOG_WIDTH) / _LOG_WIDTH_SD
-    z_aspect = 0.0 if one_row else (log_widths[0] - log_widths[1]) / _LOG_ASPECT_SD
-    z_ratios = axes * (logit_ratios - _LOGIT_RATIO) / _LOGIT_RATIO_SD
-    gradient = np.zeros(hermite.PARAMETER_COUNT)
-    gradient[hermite.LOG_WIDTHS] = z_size / _LOG_WIDTH_SD * axes / axes.sum()
-    gradient[hermite.LOG_WIDTHS] += z_aspect / _LOG_ASPECT_SD * np.array([1, -1])
-    gradient[hermite.LOGIT_RATIOS] = z_ratios / _LOGIT_RATIO_SD
-    return 0.5 * float(z_size**2 + z_aspect**2 + z_ratios @ z_ratios), gradient

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.special import expit
 
 from rigtool.core.arrays import Floats
+from rigtool.mapping.estimation.adaptive import hermite
 from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, as_toeplitz, whitened
 from rigtool.mapping.estimation.adaptive.evidence import (
     Lobe,
@@ -16,6 +18,7 @@ from rigtool.mapping.estimation.adaptive.evidence import (
     diagonalise,
     round_lobe,
 )
+from rigtool.mapping.estimation.adaptive.hyperprior import ShapePrior
 from rigtool.mapping.estimation.adaptive.scan import Spot, strongest_spot
 
 _MAX_LOBES = 4
@@ -28,6 +31,9 @@ _ANY_LAG_COST = 3.0
 
 # The smooth prior in time counts as this many observed time courses.
 _SMOOTH_TIME_WEIGHT = 0.7
+# The log odds, before a unit's own data, that its time course is like the other units'. They allow
+# for the evidence that the unit's own lobe in time gains merely by being fitted.
+_SHARED_TIME_LOG_ODDS = 3.0
 # How often the covariance in time is estimated again from the courses that it gave.
 _TIME_ROUNDS = 3
 # This share of the time lobe's variance is added, spread evenly, so that no lag is ruled out.
@@ -78,12 +84,27 @@ class LobePrior:
         time_lobe: the smooth prior in time, which `time` follows until the data show time courses.
         time: with a basis of (lags, lags). The trace of T is 1, so `space` carries the power.
         space: with a basis of (maps, points). Its gains are those under the first time course.
+        likeness: the probability that the time course is like the other units'; 0 with no others.
     """
 
     lobes: list[Lobe]
     time_lobe: Lobe
     time: Modes
     space: Modes
+    likeness: float = 0.0
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What the other units suggest for a filter in one window.
+
+    Attributes:
+        time_basis: (lags, lags). The covariance, time_basis.T @ time_basis, has a trace of 1.
+        shape: for the first lobe, in the window's samples.
+    """
+
+    time_basis: Floats
+    shape: ShapePrior
 
 
 class PriorOptimiser:
@@ -95,13 +116,22 @@ class PriorOptimiser:
 
     Args:
         weights: (lags, points), the last filter; zeros if there is none.
+        expected: what the other units suggest. The unit's own data can overrule it.
 
     Attributes:
         prior: the prior as it now stands.
         evaluations: how often the evidence in space has been computed, as a measure of work.
     """
 
-    def __init__(self, regression: WindowRegression, prior: LobePrior, weights: Floats) -> None:
+    def __init__(
+        self,
+        regression: WindowRegression,
+        prior: LobePrior,
+        weights: Floats,
+        expected: Expectation | None = None,
+    ) -> None:
+        self._expected = expected
+        self._shape = expected.shape if expected else None
         self.prior = prior
         self.evaluations = 0
         self._regression = regression
@@ -113,11 +143,20 @@ class PriorOptimiser:
         self._in_space = self._regressions_in_space()
 
     @classmethod
-    def from_spot(cls, regression: WindowRegression, spot: Spot, white: Floats) -> "PriorOptimiser":
+    def from_spot(
+        cls,
+        regression: WindowRegression,
+        spot: Spot,
+        white: Floats,
+        expected: Expectation | None = None,
+        is_matched: bool = False,
+    ) -> "PriorOptimiser":
         """Start afresh, with one lobe in space and one in time at a spot.
 
         Args:
             white: (lags, features, rows, cols), the whitened X.T @ y in which the spot was found.
+            is_matched: it was found with the `expected` time courses, so the fit starts from those,
+                and from the expected smoothness.
         """
         lags = len(white)
         time_lobe = round_lobe(0, 0, spot.lag, max(0.6, spot.duration))
@@ -125,12 +164,17 @@ class PriorOptimiser:
             (1, 1, lags), np.zeros((1, 1, 1)), np.zeros((1, lags)), np.ones(lags, bool)
         )
         smooth = _with_lag_floor(LobeFit(no_data, [time_lobe]).basis())
+        lobe = _lobe_at(spot, white)
+        if expected and is_matched:
+            smooth = expected.time_basis
+            lobe.parameters[hermite.LOG_WIDTHS] = math.log(math.sqrt(2) * spot.width)
+            lobe.parameters[hermite.LOGIT_RATIOS] = expected.shape.logit_ratio
         gram = as_toeplitz(np.trace(regression.covariance.products, axis1=1, axis2=2))
         time = diagonalise(smooth / np.linalg.norm(smooth), gram)
         space = Modes(np.zeros((0, math.prod(regression.shape))), np.zeros(0))
-        prior = LobePrior([_lobe_at(spot, white)], time_lobe, time, space)
-        optimiser = cls(regression, prior, np.zeros_like(regression.cross))
-        optimiser.fit_space(_OPTIMISER_STEPS // 3)
+        prior = LobePrior([lobe], time_lobe, time, space)
+        optimiser = cls(regression, prior, np.zeros_like(regression.cross), expected)
+        optimiser.fit_space(0 if is_matched else _OPTIMISER_STEPS // 3)
         return optimiser
 
     def improve(self) -> None:
@@ -142,7 +186,7 @@ class PriorOptimiser:
                 break
 
     def fit_space(self, steps: int = _OPTIMISER_STEPS) -> None:
-        """Fit the parameters of the present lobes."""
+        """Fit the parameters of the present lobes; with no steps, only their power."""
         self._adopt(*self._fit_lobes(self.prior.lobes, steps))
 
     def fit_time(self) -> None:
@@ -154,12 +198,21 @@ class PriorOptimiser:
 
         where m_j is the posterior mean under T of map j's time course, g_j is its largest gain,
         and a = _SMOOTH_TIME_WEIGHT. T is then scaled to a trace of 1.
+
+        Given other units, T_smooth is the mean of the lobe's covariance and of theirs, weighted by
+        the posterior probability of each.
         """
         in_time = self._regressions_in_time()
         fit = LobeFit(in_time, [self.prior.time_lobe])
         fit.rescale()
         fit.improve(_OPTIMISER_STEPS)
         basis = _with_lag_floor(fit.basis())
+        likeness = 0.0
+        if self._expected:
+            power, evidence = in_time.best_power(self._expected.time_basis)
+            likeness = float(expit(evidence - in_time.best_power(basis)[1] + _SHARED_TIME_LOG_ODDS))
+            theirs = math.sqrt(likeness * power) * self._expected.time_basis
+            basis = np.linalg.qr(np.vstack([theirs, math.sqrt(1 - likeness) * basis]), "r")
         smooth = _SMOOTH_TIME_WEIGHT * basis.T @ basis
         for _ in range(_TIME_ROUNDS):
             courses = in_time.posterior_means(basis)
@@ -171,7 +224,7 @@ class PriorOptimiser:
         # Each map's gram is divided by 1 + its gain, so that all well measured maps count alike.
         gram = np.tensordot(measured / (gains + 1e-200), in_time.grams, 1)
         time = diagonalise(basis / np.linalg.norm(basis), gram)
-        self.prior = replace(self.prior, time_lobe=fit.lobes[0], time=time)
+        self.prior = replace(self.prior, time_lobe=fit.lobes[0], time=time, likeness=likeness)
         self._in_space = self._regressions_in_space()
 
     def _drop_lobe(self) -> bool:
@@ -180,7 +233,7 @@ class PriorOptimiser:
         if len(lobes) <= 1:
             return False
         for index in range(len(lobes)):
-            fit = LobeFit(self._in_space, lobes[:index] + lobes[index + 1 :])
+            fit = LobeFit(self._in_space, lobes[:index] + lobes[index + 1 :], self._shape)
             self.evaluations += 1
             evidence, _ = fit.log_posterior()
             if evidence > self._evidence - _LOBE_COST / 2:
@@ -227,9 +280,9 @@ class PriorOptimiser:
 
     def _fit_lobes(self, lobes: list[Lobe], steps: int) -> tuple[LobeFit, float]:
         """Return some lobes fitted in space, and their `LobeFit.log_posterior`."""
-        fit = LobeFit(self._in_space, lobes)
+        fit = LobeFit(self._in_space, lobes, self._shape)
         fit.rescale()
-        evidence = fit.improve(steps)
+        evidence = fit.improve(steps) if steps else fit.log_posterior()[0]
         self.evaluations += fit.evaluations
         return fit, evidence
 

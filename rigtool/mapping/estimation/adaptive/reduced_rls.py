@@ -14,6 +14,8 @@ _MAX_MODES = 48
 _MAX_MAPS = 24
 # The dispersion allows for errors that are correlated within segments of this length.
 _SEGMENT_S = 1.3
+# A dispersion that was read off a large grid counts for this many segments.
+_PRESUMED_SEGMENTS = 8
 # At each refit, what was measured with older filters keeps this share of its weight.
 _KEEP_AT_REFIT = 0.75
 # The entries of `ResidualStats.sums`.
@@ -34,6 +36,12 @@ class ResidualStats:
         self.sums = np.zeros(5)
         self.normal_equations = np.zeros((TERM_COUNT, TERM_COUNT + 1))
         self.max_drive = 0.0
+        self._presumed, self._presumed_frames = 1.0, self.segment_frames
+
+    def presume(self, dispersion: float) -> None:
+        """Start from a dispersion that was measured in another way, and not from 1."""
+        self._presumed = max(1.0, dispersion)
+        self._presumed_frames = _PRESUMED_SEGMENTS * self.segment_frames
 
     def fade(self) -> None:
         """Lower the weight of all that has been measured so far."""
@@ -48,15 +56,18 @@ class ResidualStats:
 
             score[segment, mode] = the sum over the segment's frames of z[t, mode] * e[t]
             ratio = frames * sum(score**2) / (sum(z**2) * sum(e**2))
-            dispersion = max(1, ratio) ** (frames / (frames + segment_frames))
+            share = frames / (frames + presumed_frames)
+            dispersion = max(1, ratio) ** share * presumed ** (1 - share)
 
-        The exponent holds it near 1 until several segments have been seen.
+        Unless `presume` was called, the presumed value is 1, and counts for one segment.
         """
         frames, errors, scores, inputs = self.sums[:_FRAMES_IN_SEGMENT].tolist()
         if inputs * errors <= 0:
-            return 1.0
-        exponent = frames / (frames + self.segment_frames)
-        return max(1.0, scores * frames / (inputs * errors)) ** exponent
+            return self._presumed
+        share = frames / (frames + self._presumed_frames)
+        return max(1.0, scores * frames / (inputs * errors)) ** share * self._presumed ** (
+            1 - share
+        )
 
 
 class ReducedRLS:

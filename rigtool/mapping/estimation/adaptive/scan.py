@@ -37,6 +37,10 @@ class Spot:
     lag: float
     duration: float
 
+    def course(self, lags: int) -> Floats:
+        """Return a Gaussian time course of its lag and duration, (lags,)."""
+        return np.exp(-0.25 * ((np.arange(lags) - self.lag) / self.duration) ** 2)
+
 
 def strongest_spot(white: Floats) -> Spot:
     """Return the place and scale at which a whitened map's power is least likely to be noise.

@@ -32,20 +32,10 @@ class WindowSearch:
         self._fine = False
         self._missed_box: Box | None = None  # Around every spot that has ever been missed.
 
-    def first_window(self, cross: Floats, noise: float, min_score: float) -> FitWindow | None:
-        """Return a window around the strongest spot, or None if that scores below `min_score`.
-
-        Args:
-            cross: (lags, features, rows, cols), the unit's X.T @ y.
-            noise: the noise variance of its counts.
-        """
-        stats = self._stats
+    def first_window(self, spot: Spot) -> FitWindow:
+        """Return a window around a spot on the grid."""
         self.missed_share = 0.0
-        (white,) = equalise_noise(stats.whiten(cross, self._unit, noise))
-        spot = strongest_spot(white)
-        if spot.score < min_score:
-            return None
-        return stats.window_for(box_around_spot(spot, stats.grid), self._fine)
+        return self._stats.window_for(box_around_spot(spot, self._stats.grid), self._fine)
 
     def better_window(
         self, window: FitWindow, field: Patch, cross: Floats, noise: float
@@ -54,7 +44,8 @@ class WindowSearch:
 
         Args:
             field: the filter that was fitted in `window`.
-            cross, noise: as for `first_window`.
+            cross: (lags, features, rows, cols), the unit's X.T @ y.
+            noise: the noise variance of its counts.
         """
         stats, was_fine = self._stats, self._fine
         self.missed_share = 0.0
@@ -97,6 +88,17 @@ def equalise_noise(*whites: Floats) -> list[Floats]:
     noise_sd = np.median(np.abs(by_frequency), axis=1) / _NORMAL_MEDIAN_ABS
     scaling = cosines.T / np.maximum(noise_sd, 1) @ cosines
     return [np.tensordot(scaling, white, 1) for white in whites]
+
+
+def noise_along(course: Floats, white: Floats) -> float:
+    """Return the variance of a whitened map's noise along a time course. Bursts raise it.
+
+    Args:
+        course: (lags,).
+        white: (lags, features, rows, cols), of a large grid, most of which holds only noise.
+    """
+    projected = np.tensordot(course / np.linalg.norm(course), white, 1)
+    return float(np.median(np.abs(projected)) / _NORMAL_MEDIAN_ABS) ** 2
 
 
 def box_around_spot(spot: Spot, grid: Box) -> Box:

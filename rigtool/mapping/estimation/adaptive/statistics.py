@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.mapping.estimation.adaptive.covariance import (
     LagCovariance,
+    WhiteCovariance,
     cosine_basis,
     lag_products,
     whitened,
@@ -31,9 +32,15 @@ _BATCH_ROWS = 64
 _MIN_SEARCH_FRAMES = 200
 # A shared covariance is only an approximation, so more frames than this would gain little.
 _MAX_SHARED_FRAMES = 2500
+# A stimulus is white if frames correlate less than this, and the powers of its patterns spread no
+# more than this beyond what chance gives.
+_WHITE_TOLERANCE = 0.02
 
 SourceWindows = tuple[FitWindow, ...]
-"""Where an X.T @ X is measured: one window if it is dedicated, and several if it is shared."""
+"""Where an X.T @ X is measured: one window if it is dedicated, and several if it is shared.
+
+With none, the stimulus is white noise, and its expected X.T @ X is used.
+"""
 
 
 @dataclass
@@ -195,24 +202,45 @@ class SufficientStatistics:
                 return window
         return ideal
 
-    def source_windows(self, window: FitWindow) -> SourceWindows:
+    def source_windows(self, window: FitWindow, is_weak: bool = False) -> SourceWindows:
         """Return where a window's X.T @ X is measured: in the window itself, unless many need one.
 
         If frames are independent and the stimulus is stationary, the mean of a few places serves
-        every window of one shape, at the price of a little more noise.
+        every window of one shape, at the price of a little more noise. For white noise, so does
+        the expected X.T @ X, which costs nothing.
+
+        Args:
+            is_weak: the filter explains so little that it would hardly gain from its own X.T @ X.
         """
-        if (
-            (window,) in self._covariances
-            or len(self._dedicated_windows()) < self._max_dedicated
-            or not self._can_share()
-        ):
+        if (window,) in self._covariances:
+            return (window,)
+        is_crowded = len(self.frames) > self._max_dedicated
+        has_room = len(self._dedicated_windows()) < self._max_dedicated
+        if ((is_weak and is_crowded) or not has_room) and self._is_white():
+            return ()
+        if has_room or not self._can_share():
             return (window,)
         return window.in_each_quarter(self.grid)
+
+    def white_covariance(self, window: FitWindow, unit: int) -> LagCovariance:
+        """Return the X.T @ X that white noise is expected to give, over a unit's frames."""
+        frames = float(self.frames[unit])
+        power = self._cosine_products[0].mean() * frames / self._cosine_frames
+        return WhiteCovariance(self._lags, self._points(window), power, frames)
+
+    def weight_left(self, row: int) -> float:
+        """Return the weight that forgetting leaves to the sums of when `rows` was `row`."""
+        return math.exp((row - self._end_row) / self._memory_frames)
+
+    @property
+    def rows(self) -> int:
+        """How many rows there have been."""
+        return self._end_row
 
     def catch_up_multiplications(self, sources: SourceWindows) -> float:
         """Return how many multiplications `covariance` would now take."""
         running = self._covariances.get(sources)
-        if running and running.is_complete:
+        if not sources or (running and running.is_complete):
             return 0.0
         next_row = running.next_row if running else self._first_row(sources)
         return (self._end_row - next_row) * self._multiplications_per_row(sources)
@@ -269,6 +297,17 @@ class SufficientStatistics:
         by_lag, power = self._cosine_products.sum(axis=1), self._check_power
         independent = np.abs(by_lag[1:]).max(initial=0) < 0.1 * by_lag[0]
         return bool(independent and power.std() < 0.35 * power.mean())
+
+    def _is_white(self) -> bool:
+        """Return whether all checks of all frames are about uncorrelated, and of equal power."""
+        if self._layout.features > 1 or not self._can_share():
+            return False
+        by_lag, power = self._cosine_products.sum(axis=1), self._cosine_products[0]
+        chance_spread = math.sqrt(2 / self._cosine_frames)
+        return bool(
+            np.abs(by_lag[1:]).max(initial=0) < _WHITE_TOLERANCE * by_lag[0]
+            and power.std() < (chance_spread + _WHITE_TOLERANCE) * power.mean()
+        )
 
     def _first_row(self, sources: SourceWindows) -> int:
         """Return the oldest row that a new X.T @ X can afford, with its history in the buffer."""

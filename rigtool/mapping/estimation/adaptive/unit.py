@@ -8,15 +8,28 @@ import numpy as np
 from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, lag_weights
+from rigtool.mapping.estimation.adaptive.population import FieldSummary, SharedPrior
 from rigtool.mapping.estimation.adaptive.posterior import solve_posterior
-from rigtool.mapping.estimation.adaptive.prior import LobePrior, PriorOptimiser, WindowRegression
+from rigtool.mapping.estimation.adaptive.prior import (
+    Expectation,
+    LobePrior,
+    PriorOptimiser,
+    WindowRegression,
+)
 from rigtool.mapping.estimation.adaptive.reduced_rls import ReducedRLS, ResidualStats
 from rigtool.mapping.estimation.adaptive.repeats import RepeatNoise
 from rigtool.mapping.estimation.adaptive.scan import strongest_spot
-from rigtool.mapping.estimation.adaptive.search import WindowSearch
+from rigtool.mapping.estimation.adaptive.search import WindowSearch, equalise_noise, noise_along
+from rigtool.mapping.estimation.adaptive.seeding import (
+    EVEN_ODDS_MATCHED,
+    Seed,
+    choose_seed,
+    matched_scan,
+)
 from rigtool.mapping.estimation.adaptive.statistics import SourceWindows, SufficientStatistics
 from rigtool.mapping.estimation.adaptive.window import FitWindow
 from rigtool.mapping.estimation.base import FilterLayout
+from rigtool.mapping.estimation.location.scan import Location
 
 # Evidence and work are stated for a filter of 16 x 16 checks and 8 lags.
 _REFERENCE_POINTS = 256
@@ -29,7 +42,13 @@ _EVEN_ODDS_EVIDENCE = 9.0
 # Above these log odds, a spot is worth fitting, and a field is taken to be real.
 _HINT_LOG_ODDS = 1.0
 _ESTABLISHED_LOG_ODDS = 3.0
+# A field that the matched scan found is at even odds on less evidence, but never on less than this.
+_MIN_EVEN_ODDS_EVIDENCE = 6.0
+# Below this evidence in that scan, a field keeps the shape and the time courses of the others'.
+_FAINT_MATCHED = 6.0
 _MAX_WINDOWS_PER_REFIT = 3
+# A filter is weak while it explains less than this share of the counts' variance.
+_WEAK_SHARE = 0.1
 
 # The allowances in the accuracy; docs/methods.md gives the equation, and why each is there.
 # So many more coefficients are taken to be in error than the data have fixed.
@@ -60,6 +79,7 @@ class UnitFit:
         lobed_degrees_of_freedom: how many of the modes' coefficients the data have fixed.
         detail_error: the expected squared error of the detail.
         slowness: from 0 to 1, as each frame's correlation with the last nears 1.
+        summary: what other units may learn from it.
     """
 
     window: FitWindow
@@ -71,6 +91,7 @@ class UnitFit:
     lobed_degrees_of_freedom: float
     detail_error: float
     slowness: float
+    summary: FieldSummary
 
     @property
     def probability(self) -> float:
@@ -101,9 +122,14 @@ class UnitEstimate:
         self._residuals = ResidualStats(layout.frame_rate_hz)
         self._search = WindowSearch(stats, index)
         relative_size = max(layout.size / _REFERENCE_SIZE, 0.1)
-        self._even_odds_evidence = _EVEN_ODDS_EVIDENCE + math.log(relative_size)
-        self._hint_score = self._even_odds_evidence + _HINT_LOG_ODDS
-        # The frames so far and the filter, at unit length, of some earlier refits; oldest first.
+        self._even_odds_alone = _EVEN_ODDS_EVIDENCE + math.log(relative_size)
+        self._even_odds_evidence = self._even_odds_alone  # Less, if other units helped to find it.
+        self._hint_score = self._even_odds_alone + _HINT_LOG_ODDS
+        self._shared: SharedPrior | None = None
+        self._location: Location | None = None
+        # Some earlier refits, oldest first: what forgetting has left of their frames, and their
+        # filters at unit length.
+        self._rows_at_last_filter = 0
         self._earlier_filters: list[tuple[float, Patch]] = []
         self._instability = 0.0
 
@@ -114,11 +140,15 @@ class UnitEstimate:
             return self.fit
         return None
 
-    def refit(self, thorough: bool) -> float:
+    def refit(
+        self, thorough: bool, shared: SharedPrior | None = None, location: Location | None = None
+    ) -> float:
         """Learn the prior again, solve for the posterior and restart the RLS.
 
         Args:
             thorough: on a small grid, fit even if the correlations show no hint of a field.
+            shared: what the other units' fields suggest.
+            location: where the locator has found this unit's field.
 
         Returns:
             The work done, in searches of a 16 x 16 x 8 filter.
@@ -126,11 +156,12 @@ class UnitEstimate:
         stats = self._stats
         if not stats.can_search or stats.squared_counts[self._index] <= 0:
             return 0.0
+        self._shared, self._location = shared, location
         self._residuals.fade()
         cross = stats.cross(self._index)
         if stats.windowed:
             return self._search_and_fit(cross)
-        return self._fit_in_window(stats.whole, cross, thorough)
+        return self._fit_in_window(stats.whole, cross, thorough, None)
 
     def patch(self) -> Patch:
         """Return the filter times the probability of a field, as (lags, features, rows, cols)."""
@@ -228,17 +259,25 @@ class UnitEstimate:
         """Fit on a large grid, moving the window until it holds the field, and return the work."""
         search_work = self._layout.size / _REFERENCE_SIZE / 3
         work = 0.0
-        window: FitWindow | None
+        seed = None
         if established := self.established_fit:
             window = established.window
         else:
             work += search_work
-            window = self._search.first_window(cross, self._noise(0.0), self._hint_score)
-        if window is None:
-            self.fit = None
-            return work
+            even_noise = self._noise(0.0) / self._residuals.dispersion()
+            white = self._stats.whiten(cross, self._index, even_noise)
+            seed = self._find_seed(equalise_noise(white)[0], thorough=False)
+            if seed is None:
+                self.fit, self._search.missed_share = None, 0.0
+                return work
+            course = seed.spot.course(len(white))
+            if self._shared and seed.is_matched:
+                course = self._shared.courses[0]
+            self._residuals.presume(noise_along(course, white))
+            window = self._search.first_window(seed.spot)
         for _ in range(_MAX_WINDOWS_PER_REFIT):
-            work += self._fit_in_window(window, cross, thorough=True)
+            work += self._fit_in_window(window, cross, True, seed)
+            seed = None
             if not self.established_fit:
                 break
             work += search_work
@@ -248,14 +287,29 @@ class UnitEstimate:
             window = better
         return work
 
-    def _fit_in_window(self, window: FitWindow, cross: Floats, thorough: bool) -> float:
-        """Refit in one window, from X.T @ y on the whole grid, and return the work done."""
+    def _find_seed(self, white: Floats, thorough: bool) -> Seed | None:
+        """Choose where to start in the whole grid's whitened X.T @ y; anywhere, if `thorough`."""
+        strongest, matched = strongest_spot(white), None
+        if self._shared:
+            equalised = white if self._stats.windowed else equalise_noise(white)[0]
+            matched = matched_scan(equalised, self._shared)
+        seed = choose_seed(strongest, self._hint_score, matched, self._location)
+        return Seed(strongest) if seed is None and thorough else seed
+
+    def _fit_in_window(
+        self, window: FitWindow, cross: Floats, thorough: bool, seed: Seed | None
+    ) -> float:
+        """Refit in one window, from X.T @ y on the whole grid, and return the work done.
+
+        Args:
+            seed: where on a large grid to start afresh.
+        """
         stats, last_fit = self._stats, self.established_fit
-        sources = stats.source_windows(window)
+        explained_share = last_fit.explained_share if last_fit else 0.0
+        sources = stats.source_windows(window, is_weak=explained_share < _WEAK_SHARE)
         work = 0.0
         if stats.windowed:
             work += stats.catch_up_multiplications(sources) / _MULTIPLICATIONS_PER_WORK
-        explained_share = last_fit.explained_share if last_fit else 0.0
         regression = self._regression(window, sources, cross, explained_share)
         if not regression.covariance.products[0].any():
             return work
@@ -263,17 +317,31 @@ class UnitEstimate:
         if regression.covariance.needs_spectrum:
             work += 5 * relative_points**3
 
+        expected = None
+        if shared := self._shared:
+            expected = Expectation(
+                shared.time_basis, shared.shape.in_samples(window.checks_per_sample)
+            )
         if last_fit and last_fit.window == window:
-            optimiser = PriorOptimiser(regression, last_fit.prior, last_fit.rls.posterior.lobed)
+            weights = last_fit.rls.posterior.lobed
+            optimiser = PriorOptimiser(regression, last_fit.prior, weights, expected)
         else:
             white = regression.whiten(regression.cross)
-            spot = strongest_spot(white)
-            if not thorough and spot.score < self._hint_score:
+            if last_fit:  # Its window has moved.
+                seed = Seed(strongest_spot(white))
+            elif seed:
+                seed = seed.in_window(window)
+            else:
+                seed = self._find_seed(white, thorough)
+            if seed is None:
                 self.fit = None
                 return work + 1
-            optimiser = PriorOptimiser.from_spot(regression, spot, white)
-        optimiser.improve()
-        self.fit = self._solve(window, regression, optimiser.prior, explained_share)
+            is_matched = seed.is_matched
+            optimiser = PriorOptimiser.from_spot(regression, seed.spot, white, expected, is_matched)
+        # A faint field's own data would only bend the population's prior towards their noise.
+        if not (seed and seed.is_matched and seed.matched_evidence < _FAINT_MATCHED):
+            optimiser.improve()
+        self.fit = self._solve(window, regression, optimiser.prior, explained_share, seed)
         self._measure_instability()
         work_by_size = 5 * regression.cross.size / _REFERENCE_SIZE + 0.35 * optimiser.evaluations
         return work + 4 + relative_points * work_by_size
@@ -286,13 +354,19 @@ class UnitEstimate:
         If the unit or the window came late, X.T @ y and X.T @ X cover different frames. X.T @ y is
         then scaled to the frames of X.T @ X. The explained part of the response no longer cancels
         between the two, so a share of it counts as noise. The same goes for an X.T @ X that was
-        measured in other places.
+        measured in other places, or not at all.
         """
-        covariance = self._stats.covariance(sources)
+        if sources:
+            covariance = self._stats.covariance(sources)
+        else:
+            covariance = self._stats.white_covariance(window, self._index)
         scale = covariance.frames / self._stats.frames[self._index]
         noise = scale * self._noise(explained_share)
         dispersion = self._residuals.dispersion()
-        mismatch = abs(1 - scale) if len(sources) == 1 else scale + 1 / len(sources)
+        if len(sources) == 1:
+            mismatch = abs(1 - scale)
+        else:
+            mismatch = scale + (1 / len(sources) if sources else 0.0)
         if self.fit:  # That noise has the response's time course, so it counts for more.
             overlaps = lag_weights(self.fit.prior.time.basis[:1])[0]
             mismatch *= 1 + float(np.square(overlaps[1:] / overlaps[0]).sum()) / 2
@@ -301,15 +375,25 @@ class UnitEstimate:
         return WindowRegression(shape, covariance, scale * window.take(cross), noise, dispersion)
 
     def _solve(
-        self, window: FitWindow, regression: WindowRegression, prior: LobePrior, last_share: float
+        self,
+        window: FitWindow,
+        regression: WindowRegression,
+        prior: LobePrior,
+        last_share: float,
+        seed: Seed | None,
     ) -> UnitFit:
         """Solve for the posterior, and start an RLS from it.
 
         Args:
             last_share: the `explained_share` of the last fit, or 0 if that was not established.
+            seed: where the fit started, unless that was from the last fit.
         """
         with_detail = self.established_fit is not None
         posterior, precision = solve_posterior(regression, prior, with_detail)
+        if seed and not with_detail:
+            matched_log_odds = seed.matched_evidence - EVEN_ODDS_MATCHED
+            even_odds = max(posterior.evidence - matched_log_odds, _MIN_EVEN_ODDS_EVIDENCE)
+            self._even_odds_evidence = min(even_odds, self._even_odds_alone)
         log_odds = posterior.evidence - self._even_odds_evidence
         explained_variance = max(0.0, posterior.explained) / regression.covariance.frames
         # Each degree of freedom takes up one frame's noise, so new frames are predicted less well.
@@ -327,6 +411,7 @@ class UnitEstimate:
             lobed_degrees_of_freedom=max(1.0, float((1 - posterior.variance).sum())),
             detail_error=float(posterior.detail_variance.sum()) * posterior.detail.shape[1],
             slowness=_slowness(regression.covariance),
+            summary=FieldSummary.of(window, regression, prior, posterior.lobed),
         )
 
     def _measure_instability(self) -> None:
@@ -335,12 +420,15 @@ class UnitEstimate:
             instability = |now - then|**2 * frames_then / (frames_now - frames_then)
 
         Both filters are at unit length. If errors shrink as 1 / frames, this is about the present
-        error. It is larger when the model is wrong in a way that the posterior cannot know.
+        error. It is larger when the model is wrong in a way that the posterior cannot know. With
+        forgetting, frames_then is the weight that those frames still have.
         """
         frames = float(self._stats.frames[self._index])
         patch = self.patch()
         now = Patch(patch.weights / (np.linalg.norm(patch.weights) + 1e-300), patch.top, patch.left)
-        earlier = self._earlier_filters
+        keep = self._stats.weight_left(self._rows_at_last_filter)
+        self._rows_at_last_filter = self._stats.rows
+        earlier = self._earlier_filters = [(keep * n, then) for n, then in self._earlier_filters]
         # Compare with the latest filter from up to 60% of the frames, or else with the oldest.
         while len(earlier) > 1 and earlier[1][0] <= 0.6 * frames:
             earlier.pop(0)

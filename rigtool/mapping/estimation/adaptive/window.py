@@ -86,6 +86,27 @@ class FitWindow:
         """Whether it has more than the usual number of samples, beyond what rounding adds."""
         return self.rows * self.cols > 1.2 * _USUAL_SAMPLES
 
+    @property
+    def checks_per_sample(self) -> float:
+        """The spacing of its samples; 1 at full resolution."""
+        return math.sqrt(math.prod(self.box.sides) / (self.rows * self.cols))
+
+    def place_on_grid(self, row: float, col: float) -> tuple[float, float]:
+        """Turn a place among its samples into one on the grid, in checks."""
+        rows, cols = self.box.sides
+        return (
+            self.box.top + (row + 0.5) * rows / self.rows - 0.5,
+            self.box.left + (col + 0.5) * cols / self.cols - 0.5,
+        )
+
+    def place_in_samples(self, row: float, col: float) -> tuple[float, float]:
+        """Turn a place on the grid into one among its samples."""
+        rows, cols = self.box.sides
+        return (
+            (row - self.box.top + 0.5) * self.rows / rows - 0.5,
+            (col - self.box.left + 0.5) * self.cols / cols - 0.5,
+        )
+
     def has_shape_of(self, other: "FitWindow") -> bool:
         """Return whether the two have the same size and resolution, wherever they lie."""
         return (self.box.sides, self.rows, self.cols) == (other.box.sides, other.rows, other.cols)
