@@ -30,6 +30,12 @@ _NO_RF_MIN_SPIKES = 800
 # The odds accuracy² / (1 - accuracy²) grow as this power of the recording time.
 _GROWTH_POWER = 0.9
 
+SLOW_MOVIE_ACCURACY = 0.85
+"""The highest accuracy that is claimed under a very slow movie, whose bias cannot be measured."""
+
+SLOW_MOVIE_REASON = "the movie is too slow to vouch for a map; confirm it with noise"
+"""Why a verdict is `MappingProgress.withheld`, for views to print."""
+
 
 @dataclass(frozen=True)
 class MappingProgress:
@@ -88,6 +94,10 @@ class MappingProgress:
         mapped = self.predicts & (self.accuracy >= target)
         return self.nonlinear & mapped[1:].any(axis=0)
 
+    def withheld(self, target: float) -> NDArray[np.bool_]:
+        """Return where a very slow movie holds the accuracy below the `target`, (models, units)."""
+        return (self.accuracy == SLOW_MOVIE_ACCURACY) & (target > SLOW_MOVIE_ACCURACY)
+
     def needed_s(self, target: float) -> Floats:
         """Forecast how much more recording each model needs to reach the `target` accuracy.
 
@@ -96,14 +106,14 @@ class MappingProgress:
             needed_s = age_s * ((odds(target) / odds(accuracy)) ** (1 / _GROWTH_POWER) - 1)
 
         Returns:
-            (models, units). It is 0 once the target is reached, and NaN for a lost unit or where
-            the accuracy or the evidence is too low for a forecast.
+            (models, units). It is 0 once the target is reached, and NaN for a lost unit, a
+            `withheld` verdict, or an accuracy or evidence that is too low for a forecast.
         """
         squared = self.accuracy.clip(0.01, 0.9999) ** 2
         odds_ratio = target**2 / (1 - target**2) * (1 - squared) / squared
         needed_s = self.age_s * (odds_ratio ** (1 / _GROWTH_POWER) - 1).clip(0)
         can_forecast = (self.accuracy > _HINT_ACCURACY) & (self.evidence > _HINT_EVIDENCE)
-        return np.where(can_forecast & ~self.lost, needed_s, np.nan)
+        return np.where(can_forecast & ~self.lost & ~self.withheld(target), needed_s, np.nan)
 
     def _r_where_predicts(self) -> Floats:
         return np.where(self.predicts, self.r, -np.inf)

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from rigtool.core.arrays import with_lags
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.unit_results import unit_states
-from rigtool.mapping.estimation.stopping import MIN_EVIDENCE, AccuracyRule
+from rigtool.mapping.estimation.stopping import MIN_EVIDENCE, SLOW_MOVIE_ACCURACY, AccuracyRule
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.neuron import NeuronSettings
 from rigtool.settings.stimulus import KINDS
@@ -84,7 +85,7 @@ def test_a_complex_cell_is_recognised_and_never_gets_no_rf(kind, grid):
     if kind == "m-sequence":
         assert best == {"stc"}
     else:
-        assert best <= {"fourier-power", "edge:1"}
+        assert best <= {"fourier-power", "energy"}
 
 
 def on_cell_counts(frames, seed=0, gain=1.0):
@@ -123,6 +124,17 @@ def test_a_short_loop_does_not_make_a_sign_blind_cell_converge():
     mapper.push(frames, counts)
     assert mapper.verdict_names() == ["undecided"]
     assert max(mapper.progress_history.unit_curves(0)["accuracy"]) < 0.8
+
+
+@pytest.mark.parametrize(("correlation", "is_withheld"), [(0.9, False), (0.99, True)])
+def test_a_very_slow_movie_gets_no_verdict_and_no_forecast(correlation, is_withheld):
+    frames = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise(6000, (6, 6)), axis=0)
+    mapper = Mapper((6, 6), 50.0, AnalysisSettings(lags=3, compare=False))
+    mapper.push(frames, on_cell_counts(frames, gain=20))
+    progress = mapper.progress
+    assert mapper.verdict_names() == ["undecided" if is_withheld else "converged"]
+    assert progress.withheld(0.9)[0, 0] == np.isnan(progress.needed_s(0.9)[0, 0]) == is_withheld
+    assert not progress.withheld(SLOW_MOVIE_ACCURACY).any()
 
 
 def test_the_forecast_of_the_time_needed_is_about_right():

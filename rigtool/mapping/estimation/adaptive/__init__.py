@@ -19,16 +19,21 @@ Words used throughout:
     gain     a mode's prior variance over the variance with which the data measure it
     lobe     the prior of a smooth field under one Gaussian envelope
     detail   the part of a filter that the lobes cannot represent
+    seed     the place at which a fit starts
     refit    learning the prior again, solving for the posterior and restarting the RLS
 
 The modules, from the top down:
 
     estimator     feeds every unit, and schedules the refits
     unit          one unit's refit, filter and accuracy
+    accuracy      the allowances in that accuracy, and their weights
+    population    what the other units' fields suggest for it
+    seeding       where its fit starts
     search, scan  where on the grid its field is
     window        boxes of checks, and their resampling
     prior         learning the prior, by turns in space and in time
     evidence      the marginal likelihood of lobes, and its maximisation
+    hyperprior    the prior on a lobe's size and smoothness
     hermite       a lobe's basis functions
     posterior     the filter, given the prior
     reduced_rls   keeping that filter up to date between refits

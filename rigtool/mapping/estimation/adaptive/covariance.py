@@ -25,6 +25,21 @@ def cosine_basis(length: int) -> Floats:
     return dct(np.eye(length), norm="ortho", axis=0)
 
 
+@lru_cache(16)
+def _identity(size: int) -> Floats:
+    return np.eye(size)
+
+
+def times_gram(rows: Floats, grams: Floats) -> Floats:
+    """Return rows @ grams, where a 1 x 1 gram stands for that multiple of the identity matrix.
+
+    Args:
+        rows: (..., n, points).
+        grams: (..., points, points) or (..., 1, 1).
+    """
+    return rows * grams if grams.shape[-1] == 1 else rows @ grams
+
+
 def lag_weights(courses: Floats) -> Floats:
     """Return the weights that turn a signal's lag products into its power after filtering.
 
@@ -185,16 +200,17 @@ class LagCovariance:
 class WhiteCovariance(LagCovariance):
     """The X.T @ X that white noise is expected to give: a multiple of the identity matrix.
 
+    Its `products`, and the results of `for_courses`, are 1 x 1 matrices; see `times_gram`.
+
     Args:
         power: each point's sum of squares.
     """
 
     def __init__(self, lags: int, points: int, power: float, frames: float) -> None:
-        super().__init__(lags, points)
-        np.fill_diagonal(self.products[0], power)
+        super().__init__(lags, 1)
+        self.products[0] = self._power = power
         self.frames = frames
-        self._power = power
-        self._spectrum = Spectrum(np.eye(points), self.products.diagonal(axis1=1, axis2=2).copy())
+        self._spectrum = Spectrum(_identity(points), np.tile(self.products[:, 0], points))
 
     def times(self, weights: Floats) -> Floats:
         """Return X.T @ X @ weights. The weights and the result are (lags, points)."""
@@ -207,5 +223,5 @@ class WhiteCovariance(LagCovariance):
         return products
 
     def for_courses(self, courses: Floats) -> Floats:
-        """Return X.T @ X between points for each of (courses, lags), (courses, points, points)."""
+        """Return X.T @ X between points for each of (courses, lags), as (courses, 1, 1)."""
         return np.multiply.outer(np.square(courses).sum(axis=1), self.products[0])

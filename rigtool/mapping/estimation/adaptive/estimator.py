@@ -4,6 +4,7 @@ import logging
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.core.errors import RigtoolError
@@ -34,6 +35,15 @@ _MIN_SPIKES = 8
 # unit of work is about 2.5 ms, and this much is allowed for each second of recording.
 _WORK_PER_S = 150.0
 _COMPARISON_WORK_PER_S = 22.0
+# More units than this on a large grid are a *crowd*, which leaves little of a core to spare. The
+# work allowed then falls as their number grows, and goes first to fields that may soon converge:
+# a unit below the accuracy _PROMISING waits for the growth _CROWD_REFIT_GROWTH. A fit that is
+# probably noise is not updated between refits.
+_CROWD_UNITS = 128
+_MIN_CROWD_WORK_PER_S = 45.0
+_PROMISING = 0.7
+_CROWD_REFIT_GROWTH = 1.0
+_SURELY_LINEAR = 0.01  # The locator's chance of no first-order response.
 # With up to this many units, the main model fits even those that show no hint of a field.
 _MAX_THOROUGH_UNITS = 16
 # A unit is quiet while its recent rate is below _QUIET_SHARE of its usual one. The recent rate's
@@ -78,7 +88,8 @@ class AdaptiveEstimator(Estimator):
         self._repeats = RepeatNoise(layout)
         self._population = Population(self._stats.grid)
         self._units: list[UnitEstimate] = []
-        self._patches: Patches | None = None  # The result of `frozen`, until a filter changes.
+        # Each unit's filter and accuracy, kept until its fit changes.
+        self._results: dict[int, tuple[Patch, float]] = {}
 
         # The running means, with the least weight that a new frame has in them.
         self._min_mean_share = min(0.5, 1 / (drift_s * layout.frame_rate_hz))
@@ -92,13 +103,14 @@ class AdaptiveEstimator(Estimator):
         self._totals = np.zeros((0, 2))
         self._totals_at_refit = np.zeros((0, 2))
         self._refit_growth = np.zeros(0)
+        self._accuracy_at_refit = np.zeros(0)
         self._recent_rate = np.zeros(0)  # In spikes per frame.
         self._work_credit = 0.0
 
     @property
     def block_frames(self) -> int:
         """The best size of a block: short for a few units, to plot at once, and long for many."""
-        block_s = 0.5 if self._is_comparison else min(0.25, 0.04 + 0.002 * len(self._units))
+        block_s = 0.5 if self._is_comparison else min(0.5, 0.04 + 0.002 * len(self._units))
         return int(np.clip(round(block_s * self._layout.frame_rate_hz), 1, 64))
 
     def add_units(self, count: int) -> None:
@@ -110,9 +122,9 @@ class AdaptiveEstimator(Estimator):
         self._count_mean = with_more_rows(self._count_mean, count)
         self._totals = with_more_rows(self._totals, count)
         self._totals_at_refit = with_more_rows(self._totals_at_refit, count)
+        self._accuracy_at_refit = with_more_rows(self._accuracy_at_refit, count)
         self._recent_rate = with_more_rows(self._recent_rate, count)
         self._refit_growth = with_more_rows(self._refit_growth, count, _REFIT_GROWTH)
-        self._patches = None
 
     def update(self, history: Floats, counts: Floats, follows: bool = True) -> None:
         """Learn from a block of frames, and then refit the units that are due.
@@ -134,7 +146,6 @@ class AdaptiveEstimator(Estimator):
         self._stats.add(centred_history, counts_by_unit.T, follows)
         self._totals[:, _FRAMES] += frames
         self._totals[:, _SPIKES] += np.abs(counts).sum(axis=0)
-        self._patches = None
         self._refit_due_units(frames)
 
     def finish(self) -> None:
@@ -155,9 +166,7 @@ class AdaptiveEstimator(Estimator):
 
     def frozen(self) -> Patches:
         """Return every unit's filter, as a copy that later frames do not change."""
-        if self._patches is None:
-            self._patches = Patches(unit.patch() for unit in self._units)
-        return self._patches
+        return Patches(self._result(index)[0] for index in range(len(self._units)))
 
     def field(self, unit: int) -> tuple[Floats, Floats]:
         """Return a unit's filter and its standard error, each (lags, features, rows, cols)."""
@@ -179,8 +188,31 @@ class AdaptiveEstimator(Estimator):
 
     def accuracy(self) -> Floats:
         """Return the expected cosine between each unit's filter and its true one, (units,)."""
-        pairs = zip(self._units, self.frozen(), strict=True)
-        return np.array([unit.accuracy(patch.weights) for unit, patch in pairs])
+        return np.array([self._result(index)[1] for index in range(len(self._units))])
+
+    def error_terms(self, unit: int) -> Floats | None:
+        """Return what an established unit's accuracy is made of, for fitting its weights.
+
+        That is the posterior's squared error and each of `Allowances`, over the filter's power.
+        """
+        estimate = self._units[unit]
+        if not (fit := estimate.established_fit):
+            return None
+        power = float(np.square(fit.rls.weights()).sum())
+        posterior_error, allowances = estimate.error_terms(fit, power)
+        return np.array([posterior_error, *allowances]) / power
+
+    @property
+    def _is_crowd(self) -> bool:
+        return self._stats.windowed and len(self._units) > _CROWD_UNITS
+
+    def _result(self, index: int) -> tuple[Patch, float]:
+        """Return a unit's filter and accuracy."""
+        if index not in self._results:
+            unit = self._units[index]
+            patch = unit.patch()
+            self._results[index] = patch, unit.accuracy(patch.weights)
+        return self._results[index]
 
     def _centre_history(self, history: Floats, follows: bool) -> Floats:
         """Return the history less its running mean, in which each frame counts only once."""
@@ -211,17 +243,18 @@ class AdaptiveEstimator(Estimator):
         """Step the RLS of each unit that has a fit. The (units, frames) counts change in place."""
         keep = math.exp(-counts_by_unit.shape[1] / self._memory_frames)
         histories: dict[FitWindow, Floats] = {}
-        for unit, counts, is_quiet in zip(self._units, counts_by_unit, quiet, strict=True):
-            if unit.fit is None:
+        min_log_odds = 0.0 if self._is_crowd else -math.inf
+        for index, unit in enumerate(self._units):
+            if unit.fit is None or unit.fit.log_odds < min_log_odds:
                 continue
+            self._results.pop(index, None)
             window = unit.fit.window
             in_window = histories.get(window)
             if in_window is None:
                 in_window = histories[window] = window.take(history)
             try:
-                unit.fit.rls.update(in_window, counts, is_quiet, keep)
+                unit.fit.rls.update(in_window, counts_by_unit[index], quiet[index], keep)
             except np.linalg.LinAlgError as error:  # Rounding has spoiled its P.
-                index = self._units.index(unit)
                 logger.debug("Unit %d has no fit until its next refit: %s", index, error)
                 unit.fit = None
 
@@ -229,6 +262,9 @@ class AdaptiveEstimator(Estimator):
         """Refit the most overdue units first, while the work allowed for these frames lasts."""
         rate_hz = self._layout.frame_rate_hz
         work_per_s = _COMPARISON_WORK_PER_S if self._is_comparison else _WORK_PER_S
+        if self._is_crowd:
+            thinned = max(work_per_s * _CROWD_UNITS / len(self._units), _MIN_CROWD_WORK_PER_S)
+            work_per_s = min(work_per_s, thinned)
         # A debt of work is carried over to the next block, but a surplus is not.
         self._work_credit = min(0.0, self._work_credit) + work_per_s * frames / rate_hz
 
@@ -236,6 +272,8 @@ class AdaptiveEstimator(Estimator):
         growth = (added / np.maximum(self._totals_at_refit, 1.0)).max(axis=1)
         growth = np.maximum(growth, added[:, _FRAMES] / self._memory_frames)
         overdue = growth / self._refit_growth
+        if self._is_crowd:
+            overdue[~self._is_promising()] *= _REFIT_GROWTH / _CROWD_REFIT_GROWTH
         has_waited = added[:, _FRAMES] >= _MIN_REFIT_INTERVAL_S * rate_hz
         has_spikes = self._totals[:, _SPIKES] >= _MIN_SPIKES
         due = np.flatnonzero(has_waited & has_spikes & (overdue >= 1))
@@ -245,10 +283,18 @@ class AdaptiveEstimator(Estimator):
                 break
             self._work_credit -= self._refit(index, thorough)
 
+    def _is_promising(self) -> NDArray[np.bool_]:
+        """Return which units were fairly accurate at their refit, or have a field to find."""
+        promising = self._accuracy_at_refit > _PROMISING
+        for index, unit in enumerate(self._units):
+            if not unit.established_fit and (location := self._location(index)):
+                promising[index] |= location.first[0] < _SURELY_LINEAR
+        return promising
+
     def _refit(self, index: int, thorough: bool) -> float:
         """Refit one unit, set when it is next due, and return the work done."""
         self._totals_at_refit[index] = self._totals[index]
-        self._patches = None
+        self._results.pop(index, None)
         unit = self._units[index]
         try:
             work = unit.refit(thorough, self._population.prior_for(index), self._location(index))
@@ -259,13 +305,14 @@ class AdaptiveEstimator(Estimator):
         if self._locator and self._locator.share and len(self._units) > 1:
             fit = unit.established_fit
             self._population.record(index, fit.summary if fit else None)
-        if unit.accuracy(unit.patch().weights) > _ACCURATE:
+        self._accuracy_at_refit[index] = self._result(index)[1]
+        if self._accuracy_at_refit[index] > _ACCURATE:
             self._refit_growth[index] = _ACCURATE_REFIT_GROWTH
         elif self._is_comparison:
             self._refit_growth[index] = _COMPARISON_REFIT_GROWTH
         else:
             self._refit_growth[index] = _REFIT_GROWTH
-        if self._stats.windowed:
+        if self._stats.windowed and self._stats.has_covariances:
             self._stats.keep_only({other.fit.window for other in self._units if other.fit})
         return work
 

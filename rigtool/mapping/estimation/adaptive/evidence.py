@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 
 from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive import hermite
+from rigtool.mapping.estimation.adaptive.covariance import times_gram
 from rigtool.mapping.estimation.adaptive.hyperprior import GENERIC_SHAPE, ShapePrior, shape_cost
 from rigtool.mapping.estimation.kernels import invert_positive
 
@@ -55,7 +56,7 @@ class ModeRegressions:
 
     Attributes:
         shape: (features, rows, cols) of the points. For the factor in time it is (1, 1, lags).
-        grams: (modes, points, points), X.T @ X over the noise variance.
+        grams: (modes, points, points), X.T @ X over the noise variance; see `times_gram`.
         cross: (modes, points), X.T @ y over the noise variance.
         varies: (points,), false where the stimulus never changes, so that no field is sought.
     """
@@ -76,7 +77,7 @@ class ModeRegressions:
         Returns:
             (modes, points).
         """
-        precisions = basis @ self.grams @ basis.T + np.eye(len(basis))
+        precisions = times_gram(basis, self.grams) @ basis.T + np.eye(len(basis))
         scores = self.cross @ basis.T
         return np.linalg.solve(precisions, scores[..., np.newaxis])[..., 0] @ basis
 
@@ -88,7 +89,7 @@ class ModeRegressions:
 
             2 * log evidence = sum(f * s**2 / (1 + f * g) - log(1 + f * g))
         """
-        gains, rotations = np.linalg.eigh(basis @ self.grams @ basis.T)
+        gains, rotations = np.linalg.eigh(times_gram(basis, self.grams) @ basis.T)
         squares = np.square((self.cross @ basis.T)[:, np.newaxis] @ rotations).ravel()
         gains = gains.ravel().clip(0)
         # The first factor makes the largest gain 0.3, which is as faint as matters in any units.
@@ -118,7 +119,7 @@ def diagonalise(basis: Floats, gram: Floats) -> Modes:
         basis: (functions, points).
         gram: (points, points).
     """
-    gains, rotation = np.linalg.eigh(basis @ gram @ basis.T)
+    gains, rotation = np.linalg.eigh(times_gram(basis, gram) @ basis.T)
     return Modes(rotation.T[::-1] @ basis, gains[::-1].clip(0))
 
 
@@ -195,7 +196,8 @@ class LobeFit:
         self.evaluations += 1
         regressions, basis = self._regressions, self.basis()
         features, rows, cols = regressions.shape
-        value, d_basis = log_evidence(basis, regressions.grams, regressions.cross)
+        basis_grams = times_gram(basis, regressions.grams)
+        value, d_basis = log_evidence(basis, basis_grams, regressions.cross)
         d_basis *= regressions.varies
         d_basis = d_basis.reshape(len(basis), features, -1)
         gradients = []
@@ -215,10 +217,10 @@ class LobeFit:
 
 
 @njit(cache=True)
-def log_evidence(basis: Floats, grams: Floats, cross: Floats) -> tuple[float, Floats]:
+def log_evidence(basis: Floats, basis_grams: Floats, cross: Floats) -> tuple[float, Floats]:
     """Return the log Bayes factor of the prior basis.T @ basis against no field, and its gradient.
 
-    With B = basis, each regression has G = grams[j] and c = cross[j], and adds:
+    With B = basis, each regression has a gram G and c = cross[j], and adds:
 
         A = I + B @ G @ B.T          the posterior precision of the coefficients
         m = inv(A) @ B @ c           their posterior mean
@@ -227,15 +229,15 @@ def log_evidence(basis: Floats, grams: Floats, cross: Floats) -> tuple[float, Fl
 
     Args:
         basis: (functions, points).
-        grams: (modes, points, points), X.T @ X over the noise variance.
+        basis_grams: (modes, functions, points), B @ G, where G is X.T @ X over the noise variance.
         cross: (modes, points), X.T @ y over the noise variance.
 
     Returns:
         The value, and its gradient with respect to `basis`, (functions, points).
     """
     value, gradient = 0.0, np.zeros_like(basis)
-    for mode in range(len(grams)):
-        basis_gram = basis @ grams[mode]
+    for mode in range(len(cross)):
+        basis_gram = basis_grams[mode]
         precision = basis_gram @ basis.T + np.eye(len(basis))
         covariance, log_determinant = invert_positive(precision)
         scores = basis @ cross[mode]

@@ -128,7 +128,7 @@ def _mode_gram(
     """
     lags = courses.shape[1]
     half = np.zeros((len(course_index), len(course_index)))
-    for lag in range(lags):
+    for lag in np.flatnonzero(map_products.any(axis=(1, 2))):
         overlap = courses[:, : lags - lag] @ courses[:, lag:].T * (1.0 if lag else 0.5)
         in_time = overlap[course_index][:, course_index]
         half += in_time * map_products[lag][map_index][:, map_index]

@@ -9,7 +9,12 @@ from scipy.special import expit
 
 from rigtool.core.arrays import Floats
 from rigtool.mapping.estimation.adaptive import hermite
-from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, as_toeplitz, whitened
+from rigtool.mapping.estimation.adaptive.covariance import (
+    LagCovariance,
+    as_toeplitz,
+    times_gram,
+    whitened,
+)
 from rigtool.mapping.estimation.adaptive.evidence import (
     Lobe,
     LobeFit,
@@ -84,14 +89,12 @@ class LobePrior:
         time_lobe: the smooth prior in time, which `time` follows until the data show time courses.
         time: with a basis of (lags, lags). The trace of T is 1, so `space` carries the power.
         space: with a basis of (maps, points). Its gains are those under the first time course.
-        likeness: the probability that the time course is like the other units'; 0 with no others.
     """
 
     lobes: list[Lobe]
     time_lobe: Lobe
     time: Modes
     space: Modes
-    likeness: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -207,7 +210,6 @@ class PriorOptimiser:
         fit.rescale()
         fit.improve(_OPTIMISER_STEPS)
         basis = _with_lag_floor(fit.basis())
-        likeness = 0.0
         if self._expected:
             power, evidence = in_time.best_power(self._expected.time_basis)
             likeness = float(expit(evidence - in_time.best_power(basis)[1] + _SHARED_TIME_LOG_ODDS))
@@ -224,7 +226,7 @@ class PriorOptimiser:
         # Each map's gram is divided by 1 + its gain, so that all well measured maps count alike.
         gram = np.tensordot(measured / (gains + 1e-200), in_time.grams, 1)
         time = diagonalise(basis / np.linalg.norm(basis), gram)
-        self.prior = replace(self.prior, time_lobe=fit.lobes[0], time=time, likeness=likeness)
+        self.prior = replace(self.prior, time_lobe=fit.lobes[0], time=time)
         self._in_space = self._regressions_in_space()
 
     def _drop_lobe(self) -> bool:
@@ -273,7 +275,7 @@ class PriorOptimiser:
             return None
 
         # The new lobe starts at the power that suits what the others leave.
-        unexplained = in_space.cross - (in_space.grams @ maps[..., np.newaxis])[..., 0]
+        unexplained = in_space.cross - times_gram(maps[:, np.newaxis], in_space.grams)[:, 0]
         fit = LobeFit(replace(in_space, cross=unexplained), [_lobe_at(spot, searched)])
         fit.rescale()
         return fit.lobes[0]
@@ -303,8 +305,8 @@ class PriorOptimiser:
         count = _count_strong(time.gains, _MIN_COURSE_SHARE, _MAX_COURSES)
         courses = time.basis[:count]
         grams = regression.covariance.for_courses(courses / math.sqrt(regression.noise))
-        last_maps = np.linalg.solve(time.basis.T, self._weights)[:count, :, np.newaxis]
-        cross = courses @ self._residual / regression.noise + (grams @ last_maps)[..., 0]
+        last_maps = np.linalg.solve(time.basis.T, self._weights)[:count, np.newaxis]
+        cross = courses @ self._residual / regression.noise + times_gram(last_maps, grams)[:, 0]
         varies = regression.covariance.products[0].diagonal() > 0
         return ModeRegressions(regression.shape, grams, cross, varies)
 
@@ -317,7 +319,7 @@ class PriorOptimiser:
         maps, gains = space.basis[:count], space.gains[:count, np.newaxis]
         products = regression.covariance.between_maps(maps).diagonal(axis1=1, axis2=2)
         grams = as_toeplitz(products.T / regression.noise)
-        last_courses = (maps @ space_gram @ self._weights.T) / (gains + 1e-200)
+        last_courses = (times_gram(maps, space_gram) @ self._weights.T) / (gains + 1e-200)
         restored = (grams @ last_courses[..., np.newaxis])[..., 0]
         cross = maps @ self._residual.T / regression.noise + restored
         return ModeRegressions((1, 1, lags), grams, cross, np.ones(lags, bool))

@@ -233,6 +233,11 @@ class SufficientStatistics:
         return math.exp((row - self._end_row) / self._memory_frames)
 
     @property
+    def has_covariances(self) -> bool:
+        """Whether any X.T @ X is being kept."""
+        return bool(self._covariances)
+
+    @property
     def rows(self) -> int:
         """How many rows there have been."""
         return self._end_row
@@ -273,12 +278,12 @@ class SufficientStatistics:
 
         Shared ones of the usual resolution stay, since they are small and the next unit needs them.
         """
-        usable: set[SourceWindows] = {(window,) for window in windows}
-        usable.update(window.in_each_quarter(self.grid) for window in windows)
         self._covariances = {
             sources: running
             for sources, running in self._covariances.items()
-            if sources in usable or (running.shared and not sources[0].is_fine)
+            if (running.shared and not sources[0].is_fine)
+            or (running.shared and any(sources[0].has_shape_of(window) for window in windows))
+            or (not running.shared and sources[0] in windows)
         }
 
     def _dedicated_windows(self) -> list[FitWindow]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rigtool.core.arrays import Floats
 from rigtool.core.patch import Patch
+from rigtool.mapping.estimation.adaptive.accuracy import Allowances, weighted_sum
 from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, lag_weights
 from rigtool.mapping.estimation.adaptive.population import FieldSummary, SharedPrior
 from rigtool.mapping.estimation.adaptive.posterior import solve_posterior
@@ -30,6 +31,7 @@ from rigtool.mapping.estimation.adaptive.statistics import SourceWindows, Suffic
 from rigtool.mapping.estimation.adaptive.window import FitWindow
 from rigtool.mapping.estimation.base import FilterLayout
 from rigtool.mapping.estimation.location.scan import Location
+from rigtool.mapping.estimation.stopping import SLOW_MOVIE_ACCURACY
 
 # Evidence and work are stated for a filter of 16 x 16 checks and 8 lags.
 _REFERENCE_POINTS = 256
@@ -50,21 +52,11 @@ _MAX_WINDOWS_PER_REFIT = 3
 # A filter is weak while it explains less than this share of the counts' variance.
 _WEAK_SHARE = 0.1
 
-# The allowances in the accuracy; docs/methods.md gives the equation, and why each is there.
-# So many more coefficients are taken to be in error than the data have fixed.
-_EXTRA_COEFFICIENTS = 6.0
-# The share of `Posterior.timing_error` that counts.
-_TIMING_WEIGHT = 0.8
-# Those two allowances grow by this share for each factor of e in the dispersion.
-_DISPERSION_WEIGHT = 0.4
-# The share of the instability that counts, and its value until there is an earlier filter.
-_INSTABILITY_WEIGHT = 0.25
+# The instability of a filter that has no earlier one to be compared with.
 _INITIAL_INSTABILITY = 0.4
-# A movie counts as slow once successive frames correlate above _SLOW_CORRELATION. It adds up to
-# _SLOW_WEIGHT times the error, in full when the dispersion reaches _FULL_DISPERSION.
-_SLOW_CORRELATION = 0.8
-_SLOW_WEIGHT = 1.5
-_FULL_DISPERSION = 5.0
+# Once successive frames correlate above this, a few scenes decide the fit, and what a linear filter
+# misses in them is bias. The accuracy then goes no higher than SLOW_MOVIE_ACCURACY.
+_VERY_SLOW_CORRELATION = 0.97
 
 
 @dataclass(frozen=True)
@@ -78,7 +70,7 @@ class UnitFit:
         noise: the noise variance of a frame's count, as it was known before this refit.
         lobed_degrees_of_freedom: how many of the modes' coefficients the data have fixed.
         detail_error: the expected squared error of the detail.
-        slowness: from 0 to 1, as each frame's correlation with the last nears 1.
+        frame_correlation: that of each frame with the last; 0 for a filter of one lag.
         summary: what other units may learn from it.
     """
 
@@ -90,7 +82,7 @@ class UnitFit:
     noise: float
     lobed_degrees_of_freedom: float
     detail_error: float
-    slowness: float
+    frame_correlation: float
     summary: FieldSummary
 
     @property
@@ -172,10 +164,9 @@ class UnitEstimate:
     def accuracy(self, weights: Floats) -> float:
         """Return the expected cosine between the filter and the cell's true one.
 
-        With w for the filter if there is a field, and the two terms of `_errors`:
+        With w for the filter if there is a field, and the two parts of `error_terms`:
 
-            relative = _INSTABILITY_WEIGHT * instability * slow_factor + missed_share
-            error = posterior_error + allowance + relative * |w|**2
+            error = posterior_error + WEIGHTS @ allowances + missed_share * |w|**2
             accuracy = probability * sqrt(|w|**2 / (|w|**2 + error))
 
         Args:
@@ -187,9 +178,12 @@ class UnitEstimate:
         power = float(np.vdot(weights, weights)) / fit.probability**2
         if not power:
             return 0.0
-        instability = _INSTABILITY_WEIGHT * self._instability * self._slow_factor(fit)
-        error = sum(self._errors(fit)) + (instability + self._search.missed_share) * power
-        return math.sqrt(power / (power + error)) * fit.probability
+        posterior_error, allowances = self.error_terms(fit, power)
+        error = posterior_error + weighted_sum(allowances) + self._search.missed_share * power
+        accuracy = math.sqrt(power / (power + error)) * fit.probability
+        if fit.frame_correlation > _VERY_SLOW_CORRELATION:
+            return min(accuracy, SLOW_MOVIE_ACCURACY)
+        return accuracy
 
     def standard_error(self) -> Patch:
         """Return each weight's standard error, shaped as `patch()`.
@@ -223,28 +217,29 @@ class UnitEstimate:
         deviations = random.standard_normal((count, *variance.shape)) * np.sqrt(widening * variance)
         return fit.as_patch(fit.rls.weights() + posterior.time.T @ deviations @ posterior.space)
 
-    def _errors(self, fit: UnitFit) -> tuple[float, float]:
-        """Return the posterior's expected squared error, and an allowance for what it omits.
+    def error_terms(self, fit: UnitFit, power: float) -> tuple[float, Allowances]:
+        """Return the posterior's expected squared error, and measures of what it leaves out.
 
-        Both are raised if the noise has proved larger since the refit, and under a slow movie.
+        Args:
+            power: the filter's squared length.
         """
-        lobed_error = fit.rls.error()
+        # The noise may have proved larger since the refit.
+        inflation = max(1.0, self._noise(fit.explained_share) / fit.noise)
+        lobed_error = inflation * fit.rls.error()
+        posterior_error = lobed_error + inflation * fit.detail_error
         # The timing error is known at the refit, and is taken to shrink since as the rest does.
         timing = fit.rls.posterior.timing_error * lobed_error / (fit.rls.initial_error + 1e-300)
-        extra = _EXTRA_COEFFICIENTS * lobed_error / fit.lobed_degrees_of_freedom
-        allowance = extra + _TIMING_WEIGHT * timing
-        allowance *= 1 + _DISPERSION_WEIGHT * math.log(self._residuals.dispersion())
-        inflation = max(1.0, self._noise(fit.explained_share) / fit.noise)
-        inflation *= self._slow_factor(fit)
-        return inflation * (lobed_error + fit.detail_error), inflation * allowance
+        return posterior_error, Allowances(
+            unseen=lobed_error / fit.lobed_degrees_of_freedom,
+            timing=timing,
+            uneven=math.log(self._residuals.dispersion()) * posterior_error,
+            change=self._instability * power,
+        )
 
-    def _slow_factor(self, fit: UnitFit) -> float:
-        """Return the factor, from 1 to 1 + _SLOW_WEIGHT, by which a slow movie raises the error.
-
-        A few scenes then decide the fit, and what a linear filter misses in them is bias.
-        """
-        unevenness = min(1.0, math.log(self._residuals.dispersion(), _FULL_DISPERSION))
-        return 1 + _SLOW_WEIGHT * fit.slowness * unevenness
+    def _errors(self, fit: UnitFit) -> tuple[float, float]:
+        """Return the posterior's squared error, and the allowances for it but for the change."""
+        posterior_error, allowances = self.error_terms(fit, power=0.0)
+        return posterior_error, weighted_sum(allowances)
 
     def _count_variance(self) -> float:
         return float(self._stats.squared_counts[self._index] / self._stats.frames[self._index])
@@ -410,7 +405,7 @@ class UnitEstimate:
             noise=noise,
             lobed_degrees_of_freedom=max(1.0, float((1 - posterior.variance).sum())),
             detail_error=float(posterior.detail_variance.sum()) * posterior.detail.shape[1],
-            slowness=_slowness(regression.covariance),
+            frame_correlation=_frame_correlation(regression.covariance),
             summary=FieldSummary.of(window, regression, prior, posterior.lobed),
         )
 
@@ -440,10 +435,8 @@ class UnitEstimate:
             earlier.append((frames, now))
 
 
-def _slowness(covariance: LagCovariance) -> float:
-    """Return 0 to 1, as the correlation of successive frames goes from _SLOW_CORRELATION to 1."""
+def _frame_correlation(covariance: LagCovariance) -> float:
     if len(covariance.products) == 1:
         return 0.0
     same_frame, next_frame = np.trace(covariance.products[:2], axis1=1, axis2=2)
-    correlation = next_frame / same_frame
-    return float(np.clip((correlation - _SLOW_CORRELATION) / (1 - _SLOW_CORRELATION), 0, 1))
+    return float(next_frame / same_frame)

@@ -200,22 +200,21 @@ def test_the_accuracy_combines_its_allowances_as_documented():
     dispersion = unit._residuals.dispersion()
     noise = dispersion * (1 - fit.explained_share) * stats.squared_counts[0] / stats.frames[0]
     noisier = max(1, noise / fit.noise)
-    slow = 1 + 1.5 * fit.slowness * min(1, np.log(dispersion) / np.log(5))
-    assert min(dispersion, noisier, slow) > 1
-    assert fit.slowness == pytest.approx((0.9 - 0.8) / 0.2, abs=0.05)
+    assert min(dispersion, noisier) > 1
+    assert fit.frame_correlation == pytest.approx(0.9, abs=0.01)
 
-    lobed = fit.rls.error()
+    lobed = noisier * fit.rls.error()
+    known = lobed + noisier * POINTS * posterior.detail_variance.sum()
     timing = posterior.timing_error * lobed / fit.rls.initial_error
-    extra = 6 * lobed / max(1, (1 - posterior.variance).sum())
-    allowance = (1 + 0.4 * np.log(dispersion)) * (extra + 0.8 * timing)
-    error = noisier * slow * (lobed + POINTS * posterior.detail_variance.sum() + allowance)
+    unseen = lobed / max(1, (1 - posterior.variance).sum())
+    error = (1 + 1.47 * np.log(dispersion)) * known + 4.07 * unseen + 1.38 * timing
     assert np.square(estimator.field(0)[1]).sum() == pytest.approx(error)
     power = np.square(fit.rls.weights()).sum()
     frames_then, then = unit._earlier_filters[0]
     change = at_refit / np.linalg.norm(at_refit) - then.weights
     instability = np.square(change).sum() * frames_then / (1460 - frames_then)
     assert frames_then <= 0.6 * 1460 < unit._earlier_filters[1][0]
-    error += (0.25 * slow * instability + 0.03) * power
+    error += (0.16 * instability + 0.03) * power
     probability = expit(posterior.evidence - 9 - np.log(max(LAGS * POINTS / 2048, 0.1)))
     assert estimator.accuracy()[0] == pytest.approx(probability * np.sqrt(power / (power + error)))
 

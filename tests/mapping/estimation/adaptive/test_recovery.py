@@ -119,6 +119,14 @@ def test_forgetting_follows_a_field_that_moves_and_survives_a_blank():
     assert rf[0, 0, 6, 6] > 0.8 and abs(rf[0, 0, 1, 1]) < 0.1
 
 
+def test_with_forgetting_the_accuracy_recovers_after_a_field_moves():
+    frames = noise(4000, (6, 6))
+    drive = np.concatenate([frames[:1000, 1, 1], frames[1000:, 4, 4]])
+    mapper = FieldMapper(50, lags=1, forgetting_s=8, compare=False)
+    fields = mapper.update(frames, np.random.default_rng(0).poisson(1 + drive)).fields()
+    assert fields.rf[0, 0, 4, 4] > 0.98 * np.linalg.norm(fields.rf) and fields.accuracy[0] > 0.95
+
+
 def test_z_scores_are_large_in_the_field_and_small_outside_it():
     frames = noise(4000, (16, 16))
     truth = np.multiply.outer(COURSE, gaussian((16, 16), (4, 4), 1.2))
