@@ -130,7 +130,8 @@ def test_a_short_loop_does_not_make_a_sign_blind_cell_converge():
 def test_a_very_slow_movie_gets_no_verdict_and_no_forecast(correlation, is_withheld):
     frames = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise(6000, (6, 6)), axis=0)
     mapper = Mapper((6, 6), 50.0, AnalysisSettings(lags=3, compare=False))
-    mapper.push(frames, on_cell_counts(frames, gain=20))
+    drive = np.roll(frames[:, 2:4, 2:4].sum(axis=(1, 2)), 1)
+    mapper.push(frames, np.random.default_rng(0).poisson((30 + 5 * drive).clip(0))[:, np.newaxis])
     progress = mapper.progress
     assert mapper.verdict_names() == ["undecided" if is_withheld else "converged"]
     assert progress.withheld(0.9)[0, 0] == np.isnan(progress.needed_s(0.9)[0, 0]) == is_withheld

@@ -19,7 +19,7 @@ class Allowances(NamedTuple):
     change: float
 
 
-WEIGHTS = Allowances(unseen=4.07, timing=1.38, uneven=1.47, change=0.16)
+WEIGHTS = Allowances(unseen=4.0, timing=1.4, uneven=1.45, change=0.16)
 """How much each allowance counts, as `python -m benchmarks.fit_accuracy` prints it."""
 
 

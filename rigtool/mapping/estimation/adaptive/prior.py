@@ -213,8 +213,8 @@ class PriorOptimiser:
         if self._expected:
             power, evidence = in_time.best_power(self._expected.time_basis)
             likeness = float(expit(evidence - in_time.best_power(basis)[1] + _SHARED_TIME_LOG_ODDS))
-            theirs = math.sqrt(likeness * power) * self._expected.time_basis
-            basis = np.linalg.qr(np.vstack([theirs, math.sqrt(1 - likeness) * basis]), "r")
+            shared = power * self._expected.time_basis.T @ self._expected.time_basis
+            basis = np.linalg.cholesky(likeness * shared + (1 - likeness) * basis.T @ basis).T
         smooth = _SMOOTH_TIME_WEIGHT * basis.T @ basis
         for _ in range(_TIME_ROUNDS):
             courses = in_time.posterior_means(basis)
@@ -305,7 +305,7 @@ class PriorOptimiser:
         count = _count_strong(time.gains, _MIN_COURSE_SHARE, _MAX_COURSES)
         courses = time.basis[:count]
         grams = regression.covariance.for_courses(courses / math.sqrt(regression.noise))
-        last_maps = np.linalg.solve(time.basis.T, self._weights)[:count, np.newaxis]
+        last_maps = np.linalg.solve(time.basis.T, self._weights)[:count, np.newaxis].astype(float)
         cross = courses @ self._residual / regression.noise + times_gram(last_maps, grams)[:, 0]
         varies = regression.covariance.products[0].diagonal() > 0
         return ModeRegressions(regression.shape, grams, cross, varies)

@@ -207,7 +207,7 @@ def test_the_accuracy_combines_its_allowances_as_documented():
     known = lobed + noisier * POINTS * posterior.detail_variance.sum()
     timing = posterior.timing_error * lobed / fit.rls.initial_error
     unseen = lobed / max(1, (1 - posterior.variance).sum())
-    error = (1 + 1.47 * np.log(dispersion)) * known + 4.07 * unseen + 1.38 * timing
+    error = (1 + 1.45 * np.log(dispersion)) * known + 4.0 * unseen + 1.4 * timing
     assert np.square(estimator.field(0)[1]).sum() == pytest.approx(error)
     power = np.square(fit.rls.weights()).sum()
     frames_then, then = unit._earlier_filters[0]

@@ -136,7 +136,8 @@ def test_without_sharing_a_fit_does_not_depend_on_the_other_units_fields():
     other = np.column_stack([counts[:, 0], np.roll(counts[:, 1:], 1, axis=0)])
 
     def first_map(counts, share):
-        mapper = FieldMapper(20, lags=6, compare=False, share=share)
+        # Frames are so slow that no unit's refit has to wait for another's.
+        mapper = FieldMapper(0.2, lags=6, compare=False, drift_s=1e4, share=share)
         return mapper.update(frames, counts).fields().rf[0]
 
     assert np.allclose(first_map(counts, False), first_map(other, False), atol=1e-9)
