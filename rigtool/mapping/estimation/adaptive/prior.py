@@ -214,7 +214,8 @@ class PriorOptimiser:
             power, evidence = in_time.best_power(self._expected.time_basis)
             likeness = float(expit(evidence - in_time.best_power(basis)[1] + _SHARED_TIME_LOG_ODDS))
             shared = power * self._expected.time_basis.T @ self._expected.time_basis
-            basis = np.linalg.cholesky(likeness * shared + (1 - likeness) * basis.T @ basis).T
+            either = likeness * shared + (1 - likeness) * basis.T @ basis
+            basis = np.linalg.cholesky(either).T.astype(float)
         smooth = _SMOOTH_TIME_WEIGHT * basis.T @ basis
         for _ in range(_TIME_ROUNDS):
             courses = in_time.posterior_means(basis)

@@ -129,16 +129,7 @@ def test_units_with_no_field_are_not_given_their_neighbours(mixed):
     assert np.median(fields.accuracy[17:]) < 0.05 and fields.accuracy[17:].max() < 0.5
 
 
-def test_without_sharing_a_fit_does_not_depend_on_the_other_units_fields():
-    frames = noise(600, (8, 8))
-    truth = np.array([np.multiply.outer(COURSE, gaussian((8, 8), (4, n), 1.2)) for n in (3, 4, 5)])
-    counts = respond(frames, truth, 30, 0)
-    other = np.column_stack([counts[:, 0], np.roll(counts[:, 1:], 1, axis=0)])
-
-    def first_map(counts, share):
-        # Frames are so slow that no unit's refit has to wait for another's.
-        mapper = FieldMapper(0.2, lags=6, compare=False, drift_s=1e4, share=share)
-        return mapper.update(frames, counts).fields().rf[0]
-
-    assert np.allclose(first_map(counts, False), first_map(other, False), atol=1e-9)
-    assert not np.allclose(first_map(counts, True), first_map(other, True), atol=1e-4)
+def test_without_sharing_no_unit_is_given_a_prior_from_the_others(mixed):
+    shared, alone = (mapper._mapper.estimator._population for mapper in mixed[1:])
+    assert len(shared) >= 7 and shared.prior_for(0) is not None
+    assert len(alone) == 0 and alone.prior_for(0) is None
