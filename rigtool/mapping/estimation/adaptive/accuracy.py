@@ -20,7 +20,7 @@ class Allowances(NamedTuple):
 
 
 WEIGHTS = Allowances(unseen=4.0, timing=1.4, uneven=1.45, change=0.16)
-"""How much each allowance counts, as `python -m benchmarks.fit_accuracy` prints it."""
+"""How much each allowance counts. `python -m benchmarks.fit_accuracy` fits them."""
 
 
 def weighted_sum(allowances: Allowances) -> float:

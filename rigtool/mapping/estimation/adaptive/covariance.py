@@ -110,6 +110,12 @@ class Spectrum:
     patterns: Floats
     products: Floats
 
+    @property
+    def evenness(self) -> float:
+        """How evenly the patterns share the power: 1 for white noise, near 0 for photographs."""
+        powers = self.products[0]
+        return float(powers.mean() ** 2 / (np.square(powers).mean() + 1e-300))
+
 
 class LagCovariance:
     """X.T @ X of the lagged design, stored as one matrix for each difference of lags.

@@ -48,6 +48,9 @@ _ESTABLISHED_LOG_ODDS = 3.0
 _MIN_EVEN_ODDS_EVIDENCE = 6.0
 # Below this evidence in that scan, a field keeps the shape and the time courses of the others'.
 _FAINT_MATCHED = 6.0
+# Below this `Spectrum.evenness`, as under natural images, the data hardly measure fine patterns and
+# could not overrule the other units' prior. They then only help to find the field.
+_MIN_EVENNESS = 0.25
 _MAX_WINDOWS_PER_REFIT = 3
 # A filter is weak while it explains less than this share of the counts' variance.
 _WEAK_SHARE = 0.1
@@ -313,7 +316,7 @@ class UnitEstimate:
             work += 5 * relative_points**3
 
         expected = None
-        if shared := self._shared:
+        if (shared := self._shared) and regression.covariance.spectrum().evenness > _MIN_EVENNESS:
             expected = Expectation(
                 shared.time_basis, shared.shape.in_samples(window.checks_per_sample)
             )
@@ -331,10 +334,10 @@ class UnitEstimate:
             if seed is None:
                 self.fit = None
                 return work + 1
-            is_matched = seed.is_matched
+            is_matched = seed.is_matched and expected is not None
             optimiser = PriorOptimiser.from_spot(regression, seed.spot, white, expected, is_matched)
         # A faint field's own data would only bend the population's prior towards their noise.
-        if not (seed and seed.is_matched and seed.matched_evidence < _FAINT_MATCHED):
+        if not (expected and seed and seed.is_matched and seed.matched_evidence < _FAINT_MATCHED):
             optimiser.improve()
         self.fit = self._solve(window, regression, optimiser.prior, explained_share, seed)
         self._measure_instability()

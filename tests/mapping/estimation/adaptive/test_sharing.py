@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.cells import cosines, respond
+from benchmarks.cells import cosines, frames_of, respond
 from rigtool import FieldMapper
 from rigtool.mapping.estimation.adaptive.covariance import LagCovariance, WhiteCovariance
 from rigtool.mapping.estimation.adaptive.hyperprior import GENERIC_SHAPE, ShapePrior, shape_cost
@@ -78,6 +78,14 @@ def test_a_place_is_the_same_in_a_coarse_window_and_on_the_grid():
     window = FitWindow(Box(4, 36, 8, 40), 16, 16)
     assert window.checks_per_sample == 2 and window.place_on_grid(0, 15) == (4.5, 38.5)
     assert window.place_in_samples(4.5, 38.5) == (0, 15)
+
+
+@pytest.mark.parametrize(("kind", "is_even"), [("binary-noise", True), ("natural-images", False)])
+def test_only_noise_is_even_enough_for_a_shared_prior(kind, is_even):
+    covariance = LagCovariance(1, 256)
+    covariance.add(frames_of(kind, 10, 0).reshape(1, -1, 256).astype(float), 750)
+    evenness = covariance.spectrum().evenness
+    assert evenness > 0.6 if is_even else evenness < 0.15  # Sharing needs 0.25.
 
 
 def test_the_white_covariance_gives_the_fit_that_its_dense_matrix_gives():
