@@ -74,6 +74,7 @@ def summarise(engine: Engine, fields: Fields, truth: Floats | None) -> str:
         )
     if not engine.time_s:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
+    lines += engine.withheld_verdicts()
     return "\n".join(lines + resorted_remarks(engine) + timing_remarks(engine))
 
 

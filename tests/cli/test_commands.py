@@ -11,7 +11,7 @@ import pytest
 import rigtool
 from rigtool.settings.neuron import NEURONS
 from rigtool.settings.protocol import load_protocol, shipped_protocols
-from tests.helpers import ROOT, cosine
+from tests.helpers import LIGHT, ROOT, cosine
 
 FAST = ("--headless", "--fast", "--out", "s", "--export", "a.npz")
 WITHOUT_BLOCKS = [name for name in shipped_protocols() if not load_protocol(name).block]
@@ -132,3 +132,10 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert [row["name"] for row in listed] == list(shipped_protocols())
     assert all(Path(row["path"]).is_relative_to(tmp_path) for row in listed)
     assert "3.0 s analysed" in run("simulate", *FAST, "--duration", "3")
+
+
+def test_a_verdict_that_a_slow_movie_withholds_is_explained(cli):
+    cell = ("--set", "neuron.rate_hz=300", "--set", "stimulus.hold_refreshes=1", *LIGHT)
+    flags = ("--headless", "--fast", "--duration", 120, "--out", "s")
+    code, out, _ = cli("simulate", "natural-movie", *flags, *cell)
+    assert code == 0 and "no verdict for 1 unit(s): the movie is too slow" in out

@@ -11,6 +11,7 @@ from rigtool.mapping.engine.fields import collect_fields
 from rigtool.mapping.engine.groups import HandMapGroup, MapGroup, ResponseGroup
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.stop_condition import reason_to_stop
+from rigtool.mapping.estimation.stopping import SLOW_MOVIE_REASON
 from rigtool.session.frame_stream import FrameStream, FrameUpdate, GroupStarted, TrialReady
 from rigtool.session.header import Header
 from rigtool.settings.analysis import AnalysisSettings
@@ -116,6 +117,14 @@ class Engine:
                     f"{early_units} unit(s) respond BEFORE the stimulus: check the timing"
                 )
         return problems
+
+    def withheld_verdicts(self) -> list[str]:
+        """Return why some undecided units will get no verdict, in a line; or no lines."""
+        mapper = self.mapper
+        withheld = mapper.progress.withheld(mapper.rule.target)[0] & np.isnan(mapper.mapped_s)
+        if not withheld.any():
+            return []
+        return [f"no verdict for {withheld.sum()} unit(s): {SLOW_MOVIE_REASON}"]
 
     def reason_to_stop(self) -> str:
         """Return why the protocol would now end the run by itself; empty if it would not."""

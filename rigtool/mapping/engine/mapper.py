@@ -238,7 +238,9 @@ class Mapper:
                 verdict = Verdict(name, self.frames, filters[unit])
                 self.verdicts[unit] = None if name == UNDECIDED else verdict
         is_mapped = np.array([name == CONVERGED for name in self.verdict_names()], bool)
-        is_mapped |= self.progress.mapped_by_comparison(self.rule.target)
+        # The energy model can predict a simple cell before the linear one has learned it.
+        shares = [found.linear_share if found else 0.0 for found in self.locator.locations]
+        is_mapped |= self.progress.mapped_by_comparison(self.rule.target) & (np.array(shares) < 0.5)
         self.mapped_s[is_mapped & np.isnan(self.mapped_s)] = self.time_s
 
     def _note_located(self) -> None:

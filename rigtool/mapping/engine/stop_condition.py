@@ -75,9 +75,10 @@ def _reached_goal(
     stop: StopSettings, verdicts: list[str], progress: MappingProgress, group: MapGroup | None
 ) -> NDArray[np.bool_]:
     """Return which units are done, (units,)."""
-    done = np.equal(verdicts, CONVERGED) | progress.mapped_by_comparison(stop.accuracy)
     if group:
-        done |= np.isfinite(group.mapper.mapped_s)
+        done = np.isfinite(group.mapper.mapped_s)
+    else:
+        done = np.equal(verdicts, CONVERGED) | progress.mapped_by_comparison(stop.accuracy)
     if not stop.needs_map:
         done = progress.located.copy()
     if stop.centre_error_deg is not None:

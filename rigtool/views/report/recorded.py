@@ -121,7 +121,7 @@ def replay_for_report(folder: Path, block: str | None, spikes: str | None) -> Re
         live=live,
         intervals_s=intervals_s,
         timing=_timing_rows(engine, intervals_s),
-        remarks=resorted_remarks(engine) + timing_remarks(engine),
+        remarks=resorted_remarks(engine) + engine.withheld_verdicts() + timing_remarks(engine),
         population_remarks=[SHARING_REMARK] if is_shared else [],
         actions=actions,
     )
