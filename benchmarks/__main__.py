@@ -12,6 +12,7 @@ NAMES = (
     "time_to_map",
     "real_cells",
     "verdicts",
+    "real_verdicts",
     "unresponsive",
     "weak_cells",
     "locating",

@@ -40,14 +40,12 @@ class _StimulusScales:
     Attributes:
         overlaps: (planes, courses, shifts + 1), the weight of each R_y[d] in a score's variance.
         skew, kurtosis: (planes, 1), of a feature. The kurtosis is that beyond a Gaussian's.
-        correlation_frames: the sum of a typical feature's squared autocorrelation over all shifts.
     """
 
     levels: list[_LevelScales]
     overlaps: Floats
     skew: Floats
     kurtosis: Floats
-    correlation_frames: float
 
 
 class LocalCorrelations:
@@ -156,10 +154,18 @@ class LocalCorrelations:
 
     def independent_frames(self) -> float:
         """Return how many independent images the frames so far are worth."""
-        if not self._frames:
+        products = self._x_moments.products[:, self._x_moments.products[0] > 0]
+        if not products.size:
             return 0.0
-        self._scales = self._scales or self._measure_stimulus()
-        return self._frames / self._scales.correlation_frames
+        # A typical feature's squared autocorrelation, summed over all shifts, is the number of
+        # frames that go to make one independent image.
+        pooled = [
+            part.mean(axis=1)
+            for part in np.array_split(
+                products / products[0], max(1, products.shape[1] // _SAMPLED_PLACES), axis=1
+            )
+        ]
+        return self._frames / float(np.median(2 * np.square(pooled).sum(axis=1) - 1))
 
     def z_scores(self, unit: int) -> list[Singles]:
         """Return each level's (planes, courses, places), which are standard normal by chance.
@@ -215,12 +221,9 @@ class LocalCorrelations:
             by_place = np.where(variance > floor, 1 / np.sqrt(variance + 1e-20), 0)
             levels.append(_LevelScales(by_place.astype(np.float32), _whitening(grams)))
         autocorrelation = np.concatenate(autocorrelations)
-        varying = autocorrelation[autocorrelation[:, 0] > 0.5]
-        sums_of_squares = 2 * np.square(varying).sum(axis=1) - 1
         return _StimulusScales(
             levels,
             overlaps=_filtered_autocorrelation(self._courses, autocorrelation),
-            correlation_frames=float(np.median(sums_of_squares)) if len(varying) else math.inf,
             skew=np.concatenate(skews)[:, np.newaxis],
             kurtosis=np.concatenate(kurtoses)[:, np.newaxis],
         )

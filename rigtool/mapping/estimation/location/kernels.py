@@ -29,6 +29,19 @@ def high_pass(values: NDArray, means: NDArray, seen: NDArray, mean_frames: float
 
 
 @njit(cache=True, fastmath=True)
+def add_lagged_products(products: Floats, history: NDArray) -> None:
+    """Add sums of v[t] v[t - shift] to (shifts + 1, signals), from (shifts + frames, signals)."""
+    sums = np.empty(history.shape[1], np.float32)
+    for shift in range(len(products)):
+        sums[:] = 0
+        for frame in range(len(products) - 1, len(history)):
+            now, before = history[frame], history[frame - shift]
+            for signal in range(len(sums)):
+                sums[signal] += now[signal] * before[signal]
+        products[shift] += sums
+
+
+@njit(cache=True, fastmath=True)
 def add_gram_by_place(grams: NDArray, features: NDArray, start: int) -> None:
     """Add each place's products of first-order planes to the lower triangle of `grams`.
 

@@ -142,6 +142,8 @@ class Locator:
             self._frames_at_scan, 1, self._memory_frames
         )
         overdue = growth / np.where(self._is_known, _GROWTH_ONCE_LOCATED, _GROWTH)
+        if not (overdue >= 1).any():
+            return
         due = np.flatnonzero((overdue >= 1) & self._has_enough_data())
         cost = self.bank.features * len(self.courses)
         affordable = max(0, math.ceil(self._credit / cost))

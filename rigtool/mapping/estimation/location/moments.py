@@ -4,7 +4,7 @@ import numpy as np
 
 from rigtool.core.arrays import Floats, with_more_rows
 from rigtool.mapping.estimation.location.filter_bank import Singles
-from rigtool.mapping.estimation.location.kernels import high_pass
+from rigtool.mapping.estimation.location.kernels import add_lagged_products, high_pass
 
 # Features and counts both lose a running mean this long, which takes out a changing gain.
 _MEAN_S = 0.7
@@ -63,11 +63,9 @@ class Moments:
         """Take (frames, signals), after scaling all earlier values by `keep`."""
         self.products *= keep**2
         self._powers *= [[keep**3], [keep**4]]
-        shifts = len(self._past)
-        history = np.concatenate([self._past, values])
+        history = np.ascontiguousarray(np.concatenate([self._past, values]))
         self._past = history[len(values) :]
-        for shift, sums in enumerate(self.products):
-            sums += np.einsum("ts,ts->s", values, history[shifts - shift :][: len(values)])
+        add_lagged_products(self.products, history)
         squares = np.square(values, dtype=np.float64)
         self._powers += (squares * values).sum(axis=0), (squares * squares).sum(axis=0)
 
