@@ -103,6 +103,7 @@ def test_the_examples_of_import(cli):
         assert np.array_equal(recording.counts, COUNTS[:, :1])
 
 
+@pytest.mark.slow
 def test_every_published_recording_imports_as_documented(cli):
     for path in shared("recordings").iterdir():
         Path(path.name).symlink_to(path)

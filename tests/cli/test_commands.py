@@ -24,6 +24,7 @@ def test_every_shipped_protocol_simulates(cli, name):
     assert np.load("a.npz")["rf"].shape[2:] == rigtool.open_session("s").stimulus.shape[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NEURONS)
 def test_export_holds_plain_arrays_and_replay_repeats_them(cli, kind):
     flags = ("--neuron", kind, "--units", 2, "--duration", 20)
@@ -39,6 +40,7 @@ def test_export_holds_plain_arrays_and_replay_repeats_them(cli, kind):
         np.testing.assert_array_equal(replayed[name], array)
 
 
+@pytest.mark.slow
 def test_the_demo_stops_itself_and_seeds_repeat(cli):
     results = []
     for number, seed in enumerate((3, 3, 4)):

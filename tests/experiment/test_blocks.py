@@ -94,6 +94,7 @@ def test_auto_takes_an_unknown_cell_to_a_validated_map(cli):
     np.testing.assert_array_equal(last_map.onset_s[: len(first_map.onset_s)], first_map.onset_s)
 
 
+@pytest.mark.slow
 def test_auto_gives_a_complex_cell_patchy_noise_on_its_field(cli):
     neuron = ("--neuron", "complex", "--set", "neuron.rate_hz=150")
     code, out, _ = cli("simulate", "auto", *FAST, *neuron, "--set", "validate.validation.repeats=1")
@@ -128,6 +129,7 @@ def test_fit_honours_the_roles_and_leaves_out_onsets_and_aborted_trials(cli):
     np.testing.assert_array_equal(rigtool.open_session("cut").counts, recording.counts[kept])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["simple", "complex"])
 def test_gratings_give_tuning_a_label_and_a_report(cli, kind):
     after_gratings = SETS if kind == "simple" else "[neuron]\nscatter = 0"
@@ -147,6 +149,7 @@ def test_gratings_give_tuning_a_label_and_a_report(cli, kind):
         assert "f1_f0" in [row["measure"] for row in csv.DictReader(file)]
 
 
+@pytest.mark.slow
 def test_a_slower_block_is_mapped_at_its_own_rate_and_tested_against_another(cli):
     Path("p.toml").write_text(SETS + SLOW)
     assert cli("simulate", "p.toml", *FAST)[0] == 0

@@ -69,6 +69,7 @@ def test_a_model_is_tested_on_another_stimulus_but_never_on_its_own(cli, session
     assert (code, "were all used to fit" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_killed_fit_goes_on_and_leaves_no_worker(cli, launch, tmp_path):
     frames = noise(3000, GRID)
     counts = cells.spikes(*[cells.simple(frames, TRUTH)] * 8)
@@ -111,6 +112,7 @@ def test_a_fit_that_was_saved_without_the_energy_models_fields_still_loads(cli, 
     assert cosine(first.envelope[0], np.abs(TRUTH[1])) > 0.9
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_fit(session):
     distributed = pytest.importorskip("distributed")
     recording = rigtool.open_session(session)

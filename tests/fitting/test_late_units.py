@@ -226,6 +226,7 @@ def test_other_processes_give_the_same_fits(recording):
     assert saved_bytes(fit(late, "rdsta", jobs=2)) == saved_bytes(fit(late, "rdsta"))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_fits(recording):
     distributed = pytest.importorskip("distributed")
     late = appearing_at(recording, [100, HALF], masked_value=9.0)

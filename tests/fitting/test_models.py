@@ -131,6 +131,7 @@ def test_a_drifting_cell_is_given_its_direction_on_the_screen(tmp_path):
     assert tuning["direction_index"][0] > 0.7
 
 
+@pytest.mark.slow
 def test_units_are_found_on_a_large_grid(tmp_path):
     frames = noise(5000, (30, 40))
     rf = cells.stripes((30, 40), centre=(22, 8))

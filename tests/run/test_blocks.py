@@ -41,6 +41,7 @@ scatter = 0.1
 """
 
 
+@pytest.mark.slow
 def test_a_rehearsal_is_steered_by_hand_and_by_the_cell_and_vetoed(screen, launch, cli, tmp_path):
     (tmp_path / "p.toml").write_text(STEERED)
     write_rehearsal_rig(tmp_path, "[photodiode]\nline = 1\n")

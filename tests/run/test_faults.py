@@ -45,6 +45,7 @@ def test_kill_9_leaves_a_session_up_to_the_last_second_and_no_process(launch, tm
     assert len(open_session(tmp_path / "s").counts) / 75 > shown_s - 1
 
 
+@pytest.mark.slow
 def test_a_dead_viewer_and_engine_come_back_while_the_stimulus_goes_on(
     screen, launch, cli, tmp_path
 ):
@@ -62,6 +63,7 @@ def test_a_dead_viewer_and_engine_come_back_while_the_stimulus_goes_on(
     assert_replay_matches(cli, np.load("live.npz"))
 
 
+@pytest.mark.slow
 def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(launch, cli, tmp_path):
     write_protocol(tmp_path)
     flags = ("--headless", "--units", 3, "--out", "s", "--export", "live.npz")
@@ -87,6 +89,7 @@ def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(laun
     assert_replay_matches(cli, np.load("live.npz"))
 
 
+@pytest.mark.slow
 def test_a_silent_and_restarted_acquisition_raises_the_alarm_and_is_left_out(
     screen, launch, cli, tmp_path
 ):

@@ -19,6 +19,7 @@ from tests.run.files import FAMILIES, assert_replay_matches, write_protocol, wri
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_each_family_recovers_a_model_cell_and_replays_exactly(screen, launch, cli, tmp_path, kind):
     write_protocol(tmp_path, kind)
@@ -87,6 +88,7 @@ def close_window(title):
     server.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["Ctrl-C", "rigtool", "rigtool stimulus"])
 def test_ctrl_c_and_a_closed_window_end_cleanly(screen, launch, tmp_path, how):
     write_protocol(tmp_path)
@@ -101,6 +103,7 @@ def test_ctrl_c_and_a_closed_window_end_cleanly(screen, launch, tmp_path, how):
     assert len(open_session(tmp_path / "s").counts) >= 75 and (tmp_path / "s/result.png").exists()
 
 
+@pytest.mark.slow
 def test_run_maps_a_cell_that_watches_the_screen_through_the_documented_bridge(
     screen, launch, cli, tmp_path
 ):
@@ -160,6 +163,7 @@ def test_the_wrong_screen_size_is_refused(screen, launch, tmp_path):
     assert "1920 x 1080" in run.stderr
 
 
+@pytest.mark.slow
 def test_replay_in_the_viewer_pauses_seeks_and_gives_the_same_result(screen, launch, cli):
     assert cli("simulate", "--headless", "--fast", "--duration", 30, "--out", "s")[0] == 0
     run = launch("replay", "s", "--export", "live.npz")
@@ -177,6 +181,7 @@ def test_replay_in_the_viewer_pauses_seeks_and_gives_the_same_result(screen, lau
     assert_replay_matches(cli, np.load("live.npz"))
 
 
+@pytest.mark.slow
 def test_fast_with_a_viewer(screen, launch):
     run = launch("simulate", "--fast", "--duration", 20, "--out", "s")
     run.finish()

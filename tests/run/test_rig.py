@@ -43,6 +43,7 @@ WIRINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wiring", WIRINGS)
 def test_model_cells_are_recovered_with_the_right_latency(screen, launch, cli, tmp_path, wiring):
     source, tables = WIRINGS[wiring]
@@ -101,6 +102,7 @@ def test_check_with_no_screen_and_no_source_reports_both(launch, tmp_path):
     assert "screen, link" in run.stderr and "Start the bridge" in run.stdout
 
 
+@pytest.mark.slow
 def test_a_photodiode_that_sees_nothing_stops_the_run_before_it_starts(screen, launch, tmp_path):
     write_protocol(tmp_path)
     write_rehearsal_rig(
@@ -156,6 +158,7 @@ def test_calibrate_shows_each_level_and_saves_what_a_photometer_reads(screen, tm
     assert len((tmp_path / "photometer.csv").read_text().splitlines()) == 7
 
 
+@pytest.mark.slow
 def test_a_second_computer_analyses_the_run_and_nobody_without_the_keys_can_stop_it(
     screen, launch, cli, tmp_path
 ):

@@ -75,6 +75,7 @@ def test_an_outline_appears_as_soon_as_a_unit_is_located():
     assert np.isnan(population.outlines[1]).all()
 
 
+@pytest.mark.slow
 def test_every_summary_tells_the_kinds_of_success_apart(cli):
     cells.session("s", FRAMES, counts())
     summary = cli("replay", "s", "--headless", "--picture", "p.png", "--export", "f.npz")[1]

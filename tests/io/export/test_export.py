@@ -54,6 +54,7 @@ def replayed_rf(cli, session, *flags):
     return np.load("rf.npz")["rf"]
 
 
+@pytest.mark.slow
 def test_a_session_with_trials_survives_nwb(cli):
     Path("p.toml").write_text(TRIALS)
     assert cli("simulate", "p.toml", "--headless", "--fast", "--out", "s")[0] == 0
@@ -101,6 +102,7 @@ def test_simultaneous_spikes_a_silent_unit_and_odd_names_are_publishable(cli):
     assert assert_publishable("s.nwb").nwb.units["unit_name"][:].tolist() == list(trains)
 
 
+@pytest.mark.slow
 def test_matlab_gets_the_chosen_spikes_and_gives_them_back(cli):
     flags = ("--headless", "--fast", "--duration", 12, "--set", "analysis.compare=false")
     assert cli("simulate", *flags, "--out", "s")[0] == 0

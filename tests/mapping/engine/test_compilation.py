@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import ROOT
 
 # It needs a new process, in which no other test has compiled anything.
@@ -29,6 +31,7 @@ assert compiled() == before, compiled() - before
 """
 
 
+@pytest.mark.slow
 def test_nothing_is_left_to_compile_during_a_recording(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)

@@ -20,6 +20,7 @@ def test_an_impulse_lands_at_its_lag_row_and_column(estimator, lag):
     assert fields.lag_s == pytest.approx([0, 0.02, 0.04, 0.06])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @settings(max_examples=5)
 @given(st.sets(st.integers(1, 899), max_size=30))

@@ -109,6 +109,7 @@ def simulated(cli, name, *settings):
     return len(recording.counts) / recording.frame_rate_hz, np.load(f"{name}.npz"), error
 
 
+@pytest.mark.slow
 def test_a_run_stops_when_its_units_are_located_and_later_for_precise_centres(cli):
     stop = 'stop.when_converged="stop"'
     located_s, fields, _ = simulated(cli, "a", stop, 'stop.goal="located"')

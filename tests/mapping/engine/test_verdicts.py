@@ -26,6 +26,7 @@ def record(stimulus, duration_s, grid, analysis, **neuron):
     return mapper, with_lags(cells.filters[:, 0], analysis.lags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-vision", "natural-movie"])
 def test_the_evidence_of_bursting_drifting_cells_that_ignore_the_stimulus_is_a_z_score(kind):
     mapper, _ = record(
@@ -38,6 +39,7 @@ def test_the_evidence_of_bursting_drifting_cells_that_ignore_the_stimulus_is_a_z
     assert abs(evidence.mean()) < 0.4 and 0.7 < evidence.std() < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-vision", "m-sequence"])
 def test_cells_that_ignore_the_stimulus_never_converge_and_most_get_no_rf(kind):
     mapper, _ = record(
@@ -117,6 +119,7 @@ def test_no_receptive_field_is_taken_back_when_one_appears():
     assert mapper.verdict_names() == ["converged"]
 
 
+@pytest.mark.slow
 def test_a_short_loop_does_not_make_a_sign_blind_cell_converge():
     frames = np.tile(noise(120, (6, 6)), (100, 1, 1))
     counts = on_cell_counts(frames, gain=2) + on_cell_counts(-frames, 1, gain=2)

@@ -80,6 +80,7 @@ def test_a_spectrum_gives_the_stripes_that_made_it():
     assert measured["spatial_frequency_cpd"] == pytest.approx(1 / 3, rel=0.06)
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_without_being_too_wide():
     frames = noise(2000, (12, 12))
     rf = np.multiply.outer(TIME_COURSE[2:8], gabor((12, 12), (5, 6), 2, 6, 40, 1))

@@ -41,6 +41,7 @@ def test_a_slow_movie_is_mapped_and_its_accuracy_is_not_overstated():
     assert np.median(found) > 0.85 and np.median(np.subtract(claimed, found)) < 0.03
 
 
+@pytest.mark.slow
 def test_the_prior_relaxes_until_even_a_filter_of_white_noise_is_found():
     random, frames = np.random.default_rng(0), noise(20_003, (12, 12))
     truth = random.normal(size=(4, 12, 12)) / 24
@@ -52,6 +53,7 @@ def test_the_prior_relaxes_until_even_a_filter_of_white_noise_is_found():
     assert fields.accuracy[0] == pytest.approx(cosine(fields.rf, truth), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_faint_far_lobe_appears_with_time():
     frames, space = noise(20_000, (16, 16)), gaussian((16, 16), (4, 4), 1.2)
     truth = np.multiply.outer(COURSE, space - 0.15 * space[::-1, ::-1])[np.newaxis]
@@ -69,12 +71,14 @@ def test_a_real_lgn_cell_is_predicted_from_ten_seconds_and_shows_its_surround():
     assert rf[0, 1, 7, 8] > 0 and (rf[0, 1][ring] < 0).mean() > 0.9
 
 
-@pytest.mark.parametrize("duration_s", [pytest.param(320, marks=pytest.mark.slow), 80])
+@pytest.mark.slow
+@pytest.mark.parametrize("duration_s", [320, 80])
 def test_ringachs_simulation_in_his_time_and_in_a_quarter_of_it(duration_s):
     frames = frames_of("natural-images", duration_s, 1, (17, 17))
     assert np.median(ringach_simulation.recovery(frames, "adaptive", 3)) >= 0.88
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-images"])
 def test_on_a_large_grid_each_field_is_found_in_its_own_window(kind):
     grid, frames = (48, 56), frames_of(kind, 60, 3, (48, 56))
@@ -98,6 +102,7 @@ def test_a_strong_response_is_not_taken_for_more_field_far_away():
     assert cosines(rf, truth).min() > 0.95 and rf.any(axis=1).sum(axis=(1, 2)).max() <= 24 * 24
 
 
+@pytest.mark.slow
 def test_many_units_on_a_large_grid_share_a_covariance_and_may_come_late():
     frames = frames_of("binary-noise", 50, 3, (40, 40))
     truth = make_filters(14, 3, (40, 40))

@@ -28,6 +28,7 @@ def test_rls_keeps_the_exact_posterior_of_the_prior_that_it_started_with():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binary-noise", "natural-images"])
 def test_complex_cells_are_mapped_with_their_envelope_orientation_and_frequency(kind):
     frames = frames_of(kind, 70, 2, (20, 30))
@@ -58,6 +59,7 @@ def test_a_simple_cell_has_separate_subfields_and_is_never_called_complex():
     assert cosines(fields.subfields[:, 0] - fields.subfields[:, 1], strongest).min() > 0.7
 
 
+@pytest.mark.slow
 def test_on_and_off_subfields_in_different_places_are_told_apart():
     frames = frames_of("sparse-noise", 90, 0)
     on = frames[:, 6:9, 5:8].clip(0).sum(axis=(1, 2))

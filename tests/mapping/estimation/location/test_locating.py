@@ -74,6 +74,7 @@ def test_no_share_reaches_the_locator_and_the_session(cli):
         assert not analyse_session(reader).mapper.locator.share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sparse-noise", "natural-vision", "natural-movie"])
 def test_bursting_and_drifting_units_are_not_located(kind):
     frames = frames_of(kind, 30, 3, (12, 12))
@@ -81,6 +82,7 @@ def test_bursting_and_drifting_units_are_not_located(kind):
     assert np.isnan(mapper.fields().located_s).all()
 
 
+@pytest.mark.slow
 def test_a_unit_that_contrast_suppresses_is_located():
     stimulus = model_probe.noise("sparse", 2400, 1)
     contrast = np.abs(stimulus[:, 7:10, 14:17]).sum(axis=(1, 2))
