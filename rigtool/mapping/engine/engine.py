@@ -119,9 +119,10 @@ class Engine:
         return problems
 
     def withheld_verdicts(self) -> list[str]:
-        """Return why some undecided units will get no verdict, in a line; or no lines."""
-        mapper = self.mapper
-        withheld = mapper.progress.withheld(mapper.rule.target)[0] & np.isnan(mapper.mapped_s)
+        """Return why some located units will get no verdict, in a line; or no lines."""
+        mapper, progress = self.mapper, self.mapper.progress
+        withheld = progress.withheld(mapper.rule.target) & progress.located
+        withheld &= np.isnan(mapper.mapped_s)
         if not withheld.any():
             return []
         return [f"no verdict for {withheld.sum()} unit(s): {SLOW_MOVIE_REASON}"]

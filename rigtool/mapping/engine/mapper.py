@@ -271,4 +271,5 @@ class Mapper:
             r=np.array([model.score.r() for model in self.models]),
             evidence=np.array([model.score.evidence() for model in self.models]),
             accuracy=np.array([model.accuracy for model in self.models]),
+            accuracy_limit=self.estimator.accuracy_limit(),
         )

@@ -77,6 +77,10 @@ class Learner(Protocol):
     def accuracy(self) -> Floats:
         """Return the expected cosine between each estimate and the true filter, (units,)."""
 
+    def accuracy_limit(self) -> Floats | float:
+        """Return the highest accuracy that more of this stimulus could give each unit."""
+        return 1.0
+
     def patch(self, unit: int) -> Patch:
         """Return a unit's filter on a rectangle of the grid, outside which it is zero."""
         return Patch(self.field(unit)[0])

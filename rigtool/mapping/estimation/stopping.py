@@ -53,6 +53,7 @@ class MappingProgress:
         r: (models, units), the correlation of prediction with counts: `PredictionScore.r`.
         evidence: (models, units), the z-score of that prediction: `PredictionScore.evidence`.
         accuracy: (models, units), the expected cosine between the estimate and the true filter.
+        accuracy_limit: for all units or for each, the main model's highest possible accuracy.
     """
 
     time_s: float
@@ -64,6 +65,7 @@ class MappingProgress:
     r: Floats
     evidence: Floats
     accuracy: Floats
+    accuracy_limit: Floats | float = 1.0
 
     @property
     def predicts(self) -> NDArray[np.bool_]:
@@ -95,8 +97,8 @@ class MappingProgress:
         return self.nonlinear & mapped[1:].any(axis=0)
 
     def withheld(self, target: float) -> NDArray[np.bool_]:
-        """Return where a very slow movie holds the accuracy below the `target`, (models, units)."""
-        return (self.accuracy == SLOW_MOVIE_ACCURACY) & (target > SLOW_MOVIE_ACCURACY)
+        """Return where a very slow movie holds the main model below the `target`, (units,)."""
+        return np.broadcast_to(self.accuracy_limit, self.lost.shape) < target
 
     def needed_s(self, target: float) -> Floats:
         """Forecast how much more recording each model needs to reach the `target` accuracy.
@@ -113,7 +115,8 @@ class MappingProgress:
         odds_ratio = target**2 / (1 - target**2) * (1 - squared) / squared
         needed_s = self.age_s * (odds_ratio ** (1 / _GROWTH_POWER) - 1).clip(0)
         can_forecast = (self.accuracy > _HINT_ACCURACY) & (self.evidence > _HINT_EVIDENCE)
-        return np.where(can_forecast & ~self.lost & ~self.withheld(target), needed_s, np.nan)
+        can_forecast[0] &= ~self.withheld(target)
+        return np.where(can_forecast & ~self.lost, needed_s, np.nan)
 
     def _r_where_predicts(self) -> Floats:
         return np.where(self.predicts, self.r, -np.inf)

@@ -137,7 +137,7 @@ def test_a_very_slow_movie_gets_no_verdict_and_no_forecast(correlation, is_withh
     mapper.push(frames, np.random.default_rng(0).poisson((30 + 5 * drive).clip(0))[:, np.newaxis])
     progress = mapper.progress
     assert mapper.verdict_names() == ["undecided" if is_withheld else "converged"]
-    assert progress.withheld(0.9)[0, 0] == np.isnan(progress.needed_s(0.9)[0, 0]) == is_withheld
+    assert progress.withheld(0.9)[0] == np.isnan(progress.needed_s(0.9)[0, 0]) == is_withheld
     assert not progress.withheld(SLOW_MOVIE_ACCURACY).any()
 
 

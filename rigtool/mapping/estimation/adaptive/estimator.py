@@ -190,6 +190,10 @@ class AdaptiveEstimator(Estimator):
         """Return the expected cosine between each unit's filter and its true one, (units,)."""
         return np.array([self._result(index)[1] for index in range(len(self._units))])
 
+    def accuracy_limit(self) -> Floats:
+        """Return the highest accuracy that more of this stimulus could give, (units,)."""
+        return np.array([unit.accuracy_limit for unit in self._units])
+
     def error_terms(self, unit: int) -> Floats | None:
         """Return what an established unit's accuracy is made of, for fitting its weights.
 

@@ -183,10 +183,13 @@ class UnitEstimate:
             return 0.0
         posterior_error, allowances = self.error_terms(fit, power)
         error = posterior_error + weighted_sum(allowances) + self._search.missed_share * power
-        accuracy = math.sqrt(power / (power + error)) * fit.probability
-        if fit.frame_correlation > _VERY_SLOW_CORRELATION:
-            return min(accuracy, SLOW_MOVIE_ACCURACY)
-        return accuracy
+        return min(math.sqrt(power / (power + error)) * fit.probability, self.accuracy_limit)
+
+    @property
+    def accuracy_limit(self) -> float:
+        """The highest accuracy that can be claimed under this stimulus."""
+        is_slow = self.fit is not None and self.fit.frame_correlation > _VERY_SLOW_CORRELATION
+        return SLOW_MOVIE_ACCURACY if is_slow else 1.0
 
     def standard_error(self) -> Patch:
         """Return each weight's standard error, shaped as `patch()`.
