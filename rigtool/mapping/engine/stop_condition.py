@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.mapping.engine.groups import MapGroup
-from rigtool.mapping.estimation.stopping import CONVERGED, NO_RF, MappingProgress
+from rigtool.mapping.estimation.stopping import NO_RF, MappingProgress
 from rigtool.settings.analysis import StopSettings
 
 # The default `earliest_s` when stopping at a fraction of the responsive units. The strongest units
@@ -17,7 +17,7 @@ def reason_to_stop(
     units: list[str],
     verdicts: list[str],
     progress: MappingProgress,
-    group: MapGroup | None = None,
+    group: MapGroup,
 ) -> str:
     """Return, in words, how the protocol's condition has been met; "" if it has not.
 
@@ -27,8 +27,7 @@ def reason_to_stop(
 
     Args:
         units, verdicts: each unit's name and verdict, in the order of `progress`.
-        group: the map, which knows its past. Without it a complex cell is mapped only while its
-            accuracy is at the target, patience never runs out, and no centre's error is known.
+        group: the map, which knows when each unit was located and mapped, and its centre's error.
     """
     of_responsive = stop.fraction is not None and not stop.only_locates
     earliest_s = stop.earliest_s
@@ -36,7 +35,7 @@ def reason_to_stop(
         earliest_s = _EARLIEST_FOR_A_FRACTION_S if of_responsive else 0.0
     if not units or progress.time_s < earliest_s:
         return ""
-    done, goal = _reached_goal(stop, verdicts, progress, group), _goal_words(stop)
+    done, goal = _reached_goal(stop, progress, group), _goal_words(stop)
     decided = done | np.equal(verdicts, NO_RF)
     if stop.units == "any":
         return f"unit {units[int(done.argmax())]} is {goal}" if done.any() else ""
@@ -49,7 +48,7 @@ def reason_to_stop(
     awaited = firing & ~decided
     # A unit can predict and yet never be located, so only a wait for maps goes on for it.
     shows_response = responds if stop.needs_map else progress.located
-    gave_up = group is not None and _is_out_of_patience(stop, group)
+    gave_up = _is_out_of_patience(stop, group)
     if of_responsive or gave_up:
         awaited &= shows_response
     total = done.sum() + awaited.sum()
@@ -72,17 +71,12 @@ def reason_to_stop(
 
 
 def _reached_goal(
-    stop: StopSettings, verdicts: list[str], progress: MappingProgress, group: MapGroup | None
+    stop: StopSettings, progress: MappingProgress, group: MapGroup
 ) -> NDArray[np.bool_]:
     """Return which units are done, (units,)."""
-    if group:
-        done = np.isfinite(group.mapper.mapped_s)
-    else:
-        done = np.equal(verdicts, CONVERGED) | progress.mapped_by_comparison(stop.accuracy)
-    if not stop.needs_map:
-        done = progress.located.copy()
+    done = np.isfinite(group.mapper.mapped_s) if stop.needs_map else progress.located.copy()
     if stop.centre_error_deg is not None:
-        done &= group.centre_errors.current() <= stop.centre_error_deg if group else False
+        done &= group.centre_errors.current() <= stop.centre_error_deg
     return done
 
 
