@@ -8,7 +8,6 @@ from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.online_model import OnlineModel
 from rigtool.mapping.engine.unit_results import predictive_models, unit_states
 from rigtool.mapping.estimation.stopping import CONVERGED
-from rigtool.settings.features import FOURIER_POWER
 
 _LITTLE_ACCURACY = 0.5
 
@@ -44,7 +43,7 @@ def leading_model(mapper: Mapper, unit: int) -> OnlineModel:
         predicts = mapper.progress.predicts[:, unit]
         predictive = [mapper.models[index] for index in best_first if predicts[index]] or predictive
     if predictive:
-        spatial = [model for model in predictive if model.features.names[0] != FOURIER_POWER]
+        spatial = [model for model in predictive if model.is_spatial]
         return (spatial or predictive)[0]
     shows_little = main.accuracy[unit] < _LITTLE_ACCURACY
     if energy and shows_little and energy.accuracy[unit] > main.accuracy[unit]:

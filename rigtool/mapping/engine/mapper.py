@@ -25,7 +25,6 @@ from rigtool.mapping.estimation.stopping import (
     StopRule,
 )
 from rigtool.settings.analysis import AnalysisSettings
-from rigtool.settings.features import FOURIER_POWER
 
 # The recording time between checks, at which the models are scored and the units judged.
 CHECK_EVERY_S = 0.5
@@ -254,7 +253,7 @@ class Mapper:
         is_sure = (progress.evidence >= _EVIDENCE_TO_LOCATE) | (
             progress.accuracy >= self.rule.target
         )
-        is_spatial = [model.features.names[0] != FOURIER_POWER for model in self.models]
+        is_spatial = [model.is_spatial for model in self.models]
         located = progress.located | (progress.predicts & is_sure)[is_spatial].any(axis=0)
         located |= np.array([bool(location) for location in self.locator.locations], bool)
         self.located_s[located & np.isnan(self.located_s)] = self.time_s

@@ -60,6 +60,11 @@ class OnlineModel:
         # burst and a slow movie could pass for a response.
         self._frozen: list[tuple[Predictor, Floats]] = []
 
+    @property
+    def is_spatial(self) -> bool:
+        """Whether its filters lie on the stimulus' grid, and not on a spectrum."""
+        return self.features.names[0] != FOURIER_POWER
+
     def add_units(self, count: int) -> None:
         """Append `count` units that have no data yet."""
         self._score_recent_frames()

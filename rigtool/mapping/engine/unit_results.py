@@ -65,7 +65,7 @@ def first_feature(model: OnlineModel, patch: Patch, grid: Grid) -> Patch:
 
     A filter on Fourier power is unfolded to the whole spectrum.
     """
-    if model.features.names[0] == FOURIER_POWER:
+    if not model.is_spatial:
         patch = Patch(model.features.unfold(patch.on_grid(grid.rows, grid.cols)))
     return Patch(patch.weights[..., 0, :, :], patch.top, patch.left)
 
@@ -119,8 +119,7 @@ def unit_envelope(mapper: Mapper, unit: int) -> Floats:
     if not mapper.progress.located[unit]:
         return np.zeros((rows, cols))
     for model in _models_to_measure(mapper, unit):
-        is_spatial = model.features.names[0] != FOURIER_POWER
-        if is_spatial and (not location or _places_well(mapper, model, unit)):
+        if model.is_spatial and (not location or _places_well(mapper, model, unit)):
             patch = model.learner.patch(unit)
             field = Patch(patch.weights[:, 0], patch.top, patch.left)
             if model.name == ENERGY:

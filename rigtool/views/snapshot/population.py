@@ -8,7 +8,6 @@ from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.findings import leading_model
 from rigtool.mapping.engine.unit_results import first_feature, predictive_models, unit_envelope
 from rigtool.mapping.measures.tuning import field_ellipse
-from rigtool.settings.features import FOURIER_POWER
 from rigtool.settings.screen import Screen
 from rigtool.views.filter_images import strongest_lag
 from rigtool.views.snapshot.data import THUMBNAIL_LIMIT, PopulationSnapshot, brightness
@@ -42,7 +41,7 @@ def take_population(engine: Engine) -> PopulationSnapshot:
 def draw_new_fields(population: PopulationSnapshot, engine: Engine) -> None:
     """Redraw the units that have gained a place or a map since this snapshot of them was taken."""
     mapper = engine.mapper
-    is_spatial = [model.features.names[0] != FOURIER_POWER for model in mapper.models]
+    is_spatial = [model.is_spatial for model in mapper.models]
     has_new_map = population.is_envelope & mapper.progress.predicts[is_spatial].any(axis=0)
     has_new_place = mapper.progress.located & np.isnan(population.outlines[:, 0])
     for unit in np.flatnonzero(has_new_place | has_new_map).tolist():
@@ -64,7 +63,7 @@ def _draw_unit(population: PopulationSnapshot, engine: Engine, unit: int) -> Non
     predictive = predictive_models(mapper, unit)
     candidates = predictive or [mapper.models[0]]
     leading_first = [leading_model(mapper, unit), *predictive] if predictive else []
-    spatial = [model for model in leading_first if model.features.names[0] != FOURIER_POWER]
+    spatial = [model for model in leading_first if model.is_spatial]
     population.accuracy[unit] = accuracy = max(model.accuracy[unit] for model in candidates)
     is_located = bool(mapper.progress.located[unit])
     population.is_envelope[unit] = is_located and not spatial

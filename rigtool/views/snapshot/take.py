@@ -6,7 +6,6 @@ from rigtool.core.arrays import Floats, cosine, with_lags
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.findings import leading_model, unit_findings
-from rigtool.settings.features import FOURIER_POWER
 from rigtool.views.snapshot.data import Extent, PopulationSnapshot, Snapshot, TrialsSnapshot
 
 _MAX_DECISIONS = 8
@@ -39,7 +38,7 @@ def take_snapshot(
     if not 0 <= model < len(mapper.models):
         model = mapper.models.index(leading_model(mapper, unit))
     shown_model = mapper.models[model]
-    is_spectrum = shown_model.features.names[0] == FOURIER_POWER
+    is_spectrum = not shown_model.is_spatial
 
     rf, error = map(shown_model.features.unfold, shown_model.learner.field(unit))
     top, bottom, left, right = shown_model.learner.patch(unit).box
