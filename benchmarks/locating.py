@@ -9,7 +9,7 @@ from benchmarks import model_probe
 from benchmarks.cells import RATE_HZ as FAST_RATE_HZ
 from benchmarks.cells import frames_of
 from benchmarks.model_probe import GRID, LAGS, PITCH_UM, RATE_HZ
-from benchmarks.recordings import V1_BARS_HZ, _path
+from benchmarks.recordings import V1_BARS_HZ, v1_bars_first_run
 from benchmarks.row import Row
 from benchmarks.unresponsive import spontaneous
 from rigtool import FieldMapper, Fields
@@ -106,13 +106,12 @@ def _unlike_its_neighbours() -> Iterator[Row]:
 
 
 def _real_v1() -> Iterator[Row]:
-    cells = np.load(_path("v1_bars.npz"))
-    counts = np.column_stack([cells[f"{cell}/runs"][0] for cell in cells["cell"]])
+    bars, counts = v1_bars_first_run()
     mapper = FieldMapper(V1_BARS_HZ, duration_s=len(counts) / V1_BARS_HZ)
     dismissed = np.zeros(counts.shape[1], bool)
     for start in range(0, len(counts), 3600):
         part = slice(start, start + 3600)
-        fields = mapper.update(cells["stimulus"][part], counts[part]).fields()
+        fields = mapper.update(bars[part], counts[part]).fields()
         dismissed |= fields.verdict == "no_rf"
     early, late = (fields.located_s <= 60).sum(), np.isfinite(fields.located_s).sum()
     yield Row(

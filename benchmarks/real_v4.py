@@ -1,10 +1,8 @@
 """Real V4 units under natural images: fitted to the first 80% of them, and scored on the rest."""
 
-import os
 import time
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,25 +10,14 @@ from scipy import ndimage, signal
 
 import rigtool
 from benchmarks.arrays import recording_of
+from benchmarks.recordings import v4_images
 from benchmarks.row import Row
 
-_FILE = "v4_images.npz"
 _FITTED_SHARE = 0.8
 _RATE_HZ = 5.0  # With one lag, it sets only the units of time.
 _TARGET_R = 0.50
 # The baseline's pyramid: each grating's period, and the spacing at which its energy is kept.
 _SPACING_BY_PERIOD = {3: 3, 6: 4, 12: 7}
-
-
-def v4_images() -> tuple[NDArray, NDArray]:
-    """Images averaged to 28 x 28, and mean counts of 89 macaque V4 units (Cowley et al. 2023)."""
-    beside = Path(__file__).resolve().parents[2] / "shared" / "recordings"
-    path = Path(os.environ.get("RIGTOOL_RECORDINGS", beside), _FILE)
-    if not path.exists():
-        raise FileNotFoundError(f"it needs {_FILE}; set RIGTOOL_RECORDINGS to its folder")
-    arrays = np.load(path)
-    images = arrays["stimulus"].reshape(-1, 28, 2, 28, 2).mean(axis=(2, 4))
-    return (images / 127.5 - 1).astype(np.float32), arrays["counts"].astype(float)
 
 
 def _pooled_energy(images: NDArray, period: int, angle: float) -> NDArray:

@@ -55,6 +55,19 @@ def v1_bars() -> tuple[NDArray, NDArray]:
     return cells["stimulus"].astype(np.float32), np.column_stack(counts)
 
 
+def v1_bars_first_run() -> tuple[NDArray, NDArray]:
+    """The same bars and cells, with the counts of each cell's first run alone."""
+    cells = np.load(_path("v1_bars.npz"))
+    return cells["stimulus"], np.column_stack([cells[f"{cell}/runs"][0] for cell in cells["cell"]])
+
+
+def v4_images() -> tuple[NDArray, NDArray]:
+    """Images averaged to 28 x 28, and mean counts of 89 macaque V4 units (Cowley et al. 2023)."""
+    arrays = np.load(_path("v4_images.npz"))
+    images = arrays["stimulus"].reshape(-1, 28, 2, 28, 2).mean(axis=(2, 4))
+    return (images / 127.5 - 1).astype(np.float32), arrays["counts"].astype(float)
+
+
 def v1_complex() -> tuple[NDArray, NDArray]:
     """Bars and counts of one V1 complex cell (Rust et al. 2005)."""
     with h5py.File(_path("v1_complex.mat")) as file:

@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 
 from benchmarks.baselines import sta
+from benchmarks.locating import centres_of
 from benchmarks.pace import Pace
 from benchmarks.recordings import RETINA_HZ, retina
 from benchmarks.row import Row
@@ -22,9 +23,7 @@ def measure() -> Iterator[Row]:
         with pace.over(30 / RETINA_HZ):
             mapper.update(frames[start : start + 30], counts[start : start + 30])
     memory_gb, fields = psutil.Process().memory_info().rss / 1e9, mapper.fields()
-    right, up = fields.tuning[:, :2].T
-    found = np.column_stack([len(frames[0]) - 0.5 - up, right - 0.5])
-    share = np.mean(np.linalg.norm(found - centres, axis=1) <= 3)
+    share = np.mean(np.linalg.norm(centres_of(fields) - centres, axis=1) <= 3)
     name = "74 retina cells on the whole 72 × 72 grid"
     yield Row(f"{name}: speed", f"{pace}; {memory_gb:.1f} GB", "real time", pace.keeps_up)
     yield Row("… centre within 3 checks of the listed one", f"{share:.0%}", "≥ 90%", share >= 0.9)
