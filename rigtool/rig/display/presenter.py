@@ -28,6 +28,9 @@ class Surface(Protocol):
     def draw(self, patch: bool | None) -> None:
         """Draw the loaded image, and the patch: bright if True, dark if False, absent if None."""
 
+    def finish_drawing(self) -> None:
+        """Wait until what was drawn is in the back buffer, so that `flip` has only to show it."""
+
     def flip(self) -> float:
         """Show what was drawn, and return the time of the flip, by `time.perf_counter`."""
 
@@ -44,6 +47,9 @@ class NoWindow:
         """Do nothing."""
 
     def draw(self, patch: bool | None) -> None:
+        """Do nothing."""
+
+    def finish_drawing(self) -> None:
         """Do nothing."""
 
     def flip(self) -> float:
@@ -120,6 +126,8 @@ class Presenter:
         work_s = time.perf_counter() - started_s
 
         if not self._has_vsync:
+            # A software renderer would start only at the flip, and so make every flip late.
+            self._surface.finish_drawing()
             time.sleep(max(0.0, self._counter.next_s - time.perf_counter()))
         time_s = self._surface.flip()
         missed = self._counter.count_flip(time_s)

@@ -174,6 +174,10 @@ class StimulusWindow:
             _draw_quad(self._patch_corners)
         gl.glPopAttrib()
 
+    def finish_drawing(self) -> None:
+        """Wait until what was drawn is in the back buffer, so that `flip` has only to show it."""
+        gl.glFinish()
+
     def flip(self) -> float:
         """Show what was drawn, and return the time of the flip, by `time.perf_counter`."""
         # The time that PsychoPy's flip returns is on an unknown clock.

@@ -37,6 +37,9 @@ class Monitor:
     def draw(self, patch):
         pass
 
+    def finish_drawing(self):
+        pass
+
     def flip(self):
         self._time_s += self._work_s
         if self._hz:
