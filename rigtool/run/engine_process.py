@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 _IDLE_S = 0.004
 _EVENTS_AT_ONCE = 64
+_SLOW_STEP_S = 0.1
 
 
 def main(addresses: Addresses, session: str, export: str | None) -> None:
@@ -43,8 +44,12 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
             events = reader.read(_EVENTS_AT_ONCE)
             if status.complete and not events:
                 break
+            began_s = time.monotonic()
             for event in events:
                 engine.push(event)
+            if time.monotonic() - began_s > _SLOW_STEP_S:  # The snapshot would be that stale.
+                for event in reader.read(_EVENTS_AT_ONCE):
+                    engine.push(event)
             if advice := adviser.new_advice():
                 hub.send(Command("advice", values=advice.model_dump()))
             announcements = announcer.new_lines(engine)

@@ -39,7 +39,7 @@ _SLOW_PART_PERIOD_S = 0.5
 _SLOW_PART_SHARE_OF_TIME = 0.04
 # With many units, snapshots are this far apart unless the viewer has chosen something else, and
 # their thumbnails are redrawn in turn, within this share of the time.
-_MANY_UNITS_PERIOD_S = 0.5
+_MANY_UNITS_PERIOD_S = 0.25
 _THUMBNAILS_SHARE_OF_TIME = 0.015
 _MAX_SAVED_S = 2.0  # Time that was not spent on them counts for this long.
 _MAX_RESPONSES_AT_ONCE = 96  # For the probe view, so that it never holds the engine up for long.

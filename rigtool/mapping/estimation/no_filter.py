@@ -9,7 +9,7 @@ from rigtool.core.patch import Patch
 from rigtool.mapping.estimation.base import Estimator, FilterLayout
 from rigtool.mapping.estimation.patches import Patches
 
-_BLOCK_S = 0.25
+_BLOCK_S = 0.1
 
 
 class NoFilter(Estimator):
@@ -22,7 +22,7 @@ class NoFilter(Estimator):
 
     @property
     def block_frames(self) -> int:
-        """A quarter of a second's frames, which sets how often the other models are given any."""
+        """A tenth of a second's frames, which sets how often the other models are given any."""
         return math.ceil(_BLOCK_S * self._layout.frame_rate_hz)
 
     def add_units(self, count: int) -> None:
