@@ -130,7 +130,7 @@ def test_a_survey_places_a_model_probe_and_ends_by_itself(cli):
 def test_a_survey_of_silent_units_ends_and_says_what_to_check(cli):
     code, _, err = cli("simulate", "survey", *FAST, "--neuron", "null", "--units", 6)
     assert code == 0
-    assert "61 s: survey ends: no unit responds" in err
+    assert "60 s: survey ends: no unit responds" in err
     assert set(np.load("live.npz")["verdict"]) == {"undecided"}
 
 

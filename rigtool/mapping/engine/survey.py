@@ -47,7 +47,7 @@ def reason_to_end_survey(mapper: Mapper) -> str:
         return ""
     since_s = progress.time_s - max(_RECENT_S, _RECENT_SHARE * progress.time_s)
     promising = (~progress.located & (mapper.locator.evidence > _PROMISING_EVIDENCE)).sum()
-    beyond_chance = max(0, promising - math.ceil(_PROMISING_BY_CHANCE * (units - located)))
+    beyond_chance = max(0, promising - round(_PROMISING_BY_CHANCE * (units - located)))
     if (mapper.located_s > since_s).sum() + beyond_chance > _MAX_PENDING_SHARE * located:
         return ""
     if located == units > 0:
