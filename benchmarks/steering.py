@@ -80,17 +80,22 @@ def is_mapped(judge: Judge, kind: str, mapper: Mapper, unit: int, grid: Grid) ->
     return judge.cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], grid) >= 0.9
 
 
-def steered_s(protocol: Protocol) -> float:
-    """From the start to the first good map on view, with the grey between blocks."""
+def steered_s(protocol: Protocol) -> tuple[float, float]:
+    """From the start, with the grey between blocks: to the first good map, and to the verdict."""
     plan = RunPlan(protocol, RIG, Path(), mode="simulate")
     header, judge = plan.header(plan.expected_refresh), Judge(screen_cells(protocol, RIG.screen)[0])
-    engine = Engine(header)
+    engine, good_s, verdict_s = Engine(header), math.inf, math.inf
     for event in plan.simulated_rig(header).events(engine):
         engine.push(event)
-        due = isinstance(event, Flip) and event.seq % 25 == 0 and engine.mapper.frames
-        if due and is_mapped(judge, protocol.neuron.kind, engine.mapper, 0, engine.grid):
-            return event.time_s
-    return math.inf
+        if not (isinstance(event, Flip) and event.seq % 25 == 0 and engine.mapper.frames):
+            continue
+        if is_mapped(judge, protocol.neuron.kind, engine.mapper, 0, engine.grid):
+            good_s = min(good_s, event.time_s)
+        if np.isfinite(engine.mapper.mapped_s[0]):
+            verdict_s = min(verdict_s, event.time_s)
+        if math.isfinite(good_s + verdict_s):
+            break
+    return good_s, verdict_s
 
 
 def fixed_s(protocols: list[Protocol], cols: int, square: int, limit_s: float) -> list[float]:
@@ -125,9 +130,10 @@ def measure() -> Iterator[Row]:
     ):
         protocols = [auto_for(kind, FIRST_SEED + number, limit_s) for number in range(count)]
         groups = [protocols[n : n + _MAPPED_AT_ONCE] for n in range(0, count, _MAPPED_AT_ONCE)]
-        steered = [steered_s(protocol) for protocol in protocols]
+        steered, verdicts = map(list, zip(*map(steered_s, protocols), strict=True))
         goal = "a complex cell's verdict" if kind == "complex" else "cosine 0.9"
         yield Row(f"{kind} cells, median time to {goal}: `auto`", _words(steered, limit_s))
+        yield Row("… and until `auto` says that the cell is mapped", _words(verdicts, limit_s))
         for name, choices in _FIXED.items():
             if name == "shifted squares" and kind != "simple":
                 continue

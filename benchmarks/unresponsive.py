@@ -11,7 +11,7 @@ from rigtool.mapping.engine.unit_results import unit_states
 from rigtool.mapping.estimation.stopping import COMPLEX
 
 LIMIT_S = 900
-UNITS = {"binary-noise": 500}
+UNITS = {"binary-noise": 500, "natural-vision": 60, "natural-movie": 60}
 
 
 def spontaneous(frames: int, units: int, seed: int) -> np.ndarray:
@@ -36,14 +36,16 @@ def measure() -> Iterator[Row]:
     for seed, (kind, units) in enumerate(UNITS.items(), 300):
         frames = frames_of(kind, LIMIT_S, seed)
         counts, mapper = spontaneous(len(frames), units, seed), make_mapper(frames, LIMIT_S)
-        called_complex = np.zeros(units, bool)
+        called_complex, located = np.zeros((2, units), bool)
         for start in range(0, len(frames), 75):
             mapper.push(frames[start : start + 75], counts[start : start + 75])
             called_complex |= np.equal(unit_states(mapper), COMPLEX)
+            located |= mapper.progress.located
         wrong, empty = (mapper.verdict_names().count(name) for name in ("converged", "no_rf"))
         yield Row(
             f'"converged" among {units} unresponsive units in 15 minutes of {kind}',
-            f'{wrong} ({called_complex.sum()} ever "complex"; {empty} "no receptive field")',
+            f'{wrong} ({located.sum()} ever located; {called_complex.sum()} ever "complex"; '
+            f'{empty} "no receptive field")',
             "≤ 1",
             wrong <= 1,
         )
