@@ -63,7 +63,7 @@ class PhotodiodeDecoder:
         own_clock: the edges are on another clock than the spikes, to be mapped by a pulse train.
 
     Attributes:
-        period_s: the nominal time from one refresh to the next.
+        period_s: the nominal time from one refresh to the next, on the acquisition clock.
         latency_s: from a flip to the patch's light, with the link's least delay; NaN until known.
         edge_count: how many of the light's edges have arrived.
         pulses: the map from the edges' clock to the spikes', which `own_clock` needs.
@@ -72,7 +72,8 @@ class PhotodiodeDecoder:
     def __init__(
         self, refresh_hz: float, scan_delay_s: float = 0.0, own_clock: bool = False
     ) -> None:
-        self.period_s = 1 / refresh_hz
+        self.period_s = self._local_period_s = 1 / refresh_hz
+        self._clock_rate = 1.0
         self.latency_s = math.nan
         self.edge_count = 0
         self._scan_delay_s = scan_delay_s
@@ -116,7 +117,7 @@ class PhotodiodeDecoder:
         for index, bright in enumerate(flip.patch.tolist()):
             refreshes_ago = len(flip.patch) - 1 - index
             number = flip.refresh - refreshes_ago
-            time_s = flip.time_s - refreshes_ago * self.period_s
+            time_s = flip.time_s - refreshes_ago * self._local_period_s
             self._undecided.append(_Refresh(number, bright, was_bright, time_s))
             was_bright = bright
 
@@ -137,8 +138,12 @@ class PhotodiodeDecoder:
 
     def advance(self, complete_s: float, clock: SoftwareClock) -> None:
         """Decide as many onsets as possible, now that every edge before `complete_s` is in."""
+        if not clock.settled:
+            return
+        self._clock_rate = clock.rate
+        self.period_s = clock.rate * self._local_period_s
         if self._own_clock:
-            complete_s -= _OTHER_CLOCK_DELAY_S
+            complete_s -= clock.rate * _OTHER_CLOCK_DELAY_S
         self._debounce_edges(complete_s)
         if self._tracker is None:
             self._search(complete_s, clock)
@@ -162,7 +167,8 @@ class PhotodiodeDecoder:
         )
         if not evenly_spaced:
             return math.nan, math.nan
-        return onsets_s[0] + self._scan_delay_s, onsets_s[-1] + self.period_s + self._scan_delay_s
+        delay_s = self._clock_rate * self._scan_delay_s
+        return onsets_s[0] + delay_s, onsets_s[-1] + self.period_s + delay_s
 
     def was_guessed(self, refresh: int) -> bool:
         """Return whether a refresh was timed by the software clock, and not by its light."""
@@ -188,11 +194,12 @@ class PhotodiodeDecoder:
         """Look for the oldest undecided refreshes among the edges, and track them if found."""
         while len(self._undecided) >= _SEARCH_REFRESHES:
             stretch = list(itertools.islice(self._undecided, _SEARCH_REFRESHES))
-            if clock.acquisition_time(stretch[-1].time_s) + _SEARCH_MARGIN_S > complete_s:
+            if clock.acquisition_time(stretch[-1].time_s + _SEARCH_MARGIN_S) > complete_s:
                 return
             numbers, bright, was_bright, times_s = map(np.array, zip(*stretch, strict=True))
             numbers -= stretch[0].number
-            guess_s = clock.acquisition_time(float(np.median(times_s - numbers * self.period_s)))
+            first_flip_s = float(np.median(times_s - numbers * self._local_period_s))
+            guess_s = clock.acquisition_time(first_flip_s)
             falls_s = np.array([time_s for time_s, rising in self._debounced_edges if not rising])
             rises_s = np.array([time_s for time_s, rising in self._debounced_edges if rising])
             edges_s = (falls_s, rises_s)
@@ -225,7 +232,7 @@ class PhotodiodeDecoder:
             if slip != UNSURE:
                 onset_s = tracker.onset_s(refresh.number + slip)
                 self._confirmed = True
-                self._update_latency(onset_s - clock.acquisition_time(refresh.time_s))
+                self._update_latency(clock.local_time(onset_s) - refresh.time_s)
             self._set_next_onset(_Onset(onset_s, guessed=False))
 
     def _update_latency(self, measured_s: float) -> None:
@@ -235,7 +242,7 @@ class PhotodiodeDecoder:
             self.latency_s += _LATENCY_GAIN * (measured_s - self.latency_s)
 
     def _guess_next_onset(self, clock: SoftwareClock) -> None:
-        onset_s = clock.acquisition_time(self._undecided[0].time_s) + self.latency_s
+        onset_s = clock.acquisition_time(self._undecided[0].time_s + self.latency_s)
         self._set_next_onset(_Onset(onset_s, guessed=True))
 
     def _set_next_onset(self, onset: _Onset) -> None:

@@ -15,6 +15,7 @@ _FITTED_PULSES = 20
 # A pulse further than this from the line is an outlier.
 _MAX_ERROR_S = 0.002
 # Until two pulses have given a slope, the clocks' rates may differ by this share.
+# A greater difference, as from a wrong sample rate, takes three pulses on one line.
 _MAX_DRIFT = 1e-3
 # The line is not used further than this from the last pulse.
 _MAX_EXTRAPOLATION_S = 10.0
@@ -47,6 +48,7 @@ class PulseMap:
         self._on_spikes_clock: deque[_Arrival] = deque(maxlen=2)
         self._on_photodiode_clock: deque[_Arrival] = deque(maxlen=2)
         self._pairs: deque[_Pair] = deque(maxlen=_FITTED_PULSES)
+        self._latest_pairs: deque[_Pair] = deque(maxlen=3)  # With the outliers.
         self._slope = 1.0
         self._intercept_s = 0.0
         self._outliers_in_a_row = 0
@@ -83,12 +85,15 @@ class PulseMap:
         return np.where(np.abs(since_s) < _MAX_EXTRAPOLATION_S, mapped_s, np.nan)
 
     def _add_pair(self, pair: _Pair) -> None:
+        self._latest_pairs.append(pair)
         if self._pairs and self._is_outlier(pair):
             self._outliers_in_a_row += 1
             # One outlier is a stray edge. After two, a clock has jumped.
             if self.ready and self._outliers_in_a_row < 2:
                 return
             self._pairs.clear()
+            if _are_three_on_a_line(self._latest_pairs):
+                self._pairs.extend(list(self._latest_pairs)[:-1])
         self._pairs.append(pair)
         self._outliers_in_a_row = 0
         if self.ready:
@@ -104,6 +109,17 @@ class PulseMap:
         if not self.ready:
             tolerance_s += _MAX_DRIFT * abs(since_s)
         return abs(self._intercept_s + self._slope * since_s - pair.spikes_s) > tolerance_s
+
+
+def _are_three_on_a_line(pairs: deque[_Pair]) -> bool:
+    """Return whether there are three pulses, between which both clocks ran at steady rates."""
+    if len(pairs) < 3:
+        return False
+    photodiode_s, spikes_s = np.diff(np.array(pairs), axis=0).T
+    if min(*photodiode_s, *spikes_s) <= 0:
+        return False
+    expected_s = photodiode_s[1] * spikes_s[0] / photodiode_s[0]
+    return bool(abs(expected_s - spikes_s[1]) < _MAX_ERROR_S)
 
 
 def _last_came_alone(arrivals: deque[_Arrival]) -> bool:
