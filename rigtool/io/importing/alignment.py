@@ -4,7 +4,7 @@ Two clocks are involved: the session's, and that of the file of re-sorted spikes
 together, with the session's times in the first column and the file's in the second.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,6 +53,8 @@ def align(
 ) -> Alignment | None:
     """Tie a file's clock to an epoch's. Return None if nothing in the two matches.
 
+    If the session's sample rate was wrong, the file may have the same wrong one or the true one.
+
     Args:
         spikes_s: the file's spikes, of all units together, sorted.
         lines: the file's digital lines, by name.
@@ -62,6 +64,19 @@ def align(
         RigtoolError: the photodiode and the live spikes contradict each other.
     """
     lines = {name: line for name, line in lines.items() if not line.other_clock}
+    alignment = _align_at_one_rate(epoch, spikes_s, lines, own_clock)
+    if alignment or epoch.rate == 1:
+        return alignment
+    alignment = _align_at_one_rate(epoch.in_true_seconds(), spikes_s, lines, own_clock)
+    if alignment is None:
+        return None
+    return replace(alignment, stretches=[knots * [epoch.rate, 1] for knots in alignment.stretches])
+
+
+def _align_at_one_rate(
+    epoch: Epoch, spikes_s: Times, lines: dict[str, DigitalLine], own_clock: bool
+) -> Alignment | None:
+    """Do as `align` does, for two clocks whose rates differ by no more than crystals do."""
     by_photodiode = _align_by_pulses(epoch, lines) if own_clock else _align_by_edges(epoch, lines)
     by_spikes = match_spikes(epoch.live_spikes_s(), spikes_s)
     if not by_photodiode:

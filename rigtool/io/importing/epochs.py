@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Epoch:
     Attributes:
         messages: the first and the last of its `Spikes`, counted from 0.
         edges: the photodiode's; or, if that had a clock of its own, those of its pulse train.
+        rate: the clock's seconds in each true second; 1 unless its sample rate was wrong.
     """
 
     messages: tuple[int, int]
@@ -26,10 +27,21 @@ class Epoch:
     end_s: float = -math.inf
     spikes_s: "array[float]" = field(default_factory=lambda: array("d"))
     edges: list[Edges] = field(default_factory=list)
+    rate: float = 1.0
 
     def live_spikes_s(self) -> Times:
         """Return all units' spike times together, sorted."""
         return np.sort(self.spikes_s)
+
+    def in_true_seconds(self) -> "Epoch":
+        """Return the epoch with every time divided by its clock's rate."""
+        return Epoch(
+            self.messages,
+            self.start_s / self.rate,
+            self.end_s / self.rate,
+            array("d", (np.asarray(self.spikes_s) / self.rate).tobytes()),
+            [replace(edges, times_s=edges.times_s / self.rate) for edges in self.edges],
+        )
 
     def extend(self, start_s: float, end_s: float) -> None:
         """Widen the epoch so that it covers these times."""
@@ -61,6 +73,7 @@ def read_epochs(reader: SessionReader) -> list[Epoch]:
             epoch = epochs[-1]
             epoch.messages = epoch.messages[0], message_number
             epoch.extend(event.now_s, event.now_s)
+            epoch.rate = clock.rate
             epoch.edges += unplaced_edges
             unplaced_edges = []
         if isinstance(event, Spikes | SpikeTimes):

@@ -139,6 +139,12 @@ def _align_by_offset(epochs: list[Epoch], trains: SpikeTrains, offset_s: float) 
         )
     check_span(trains, starts_s[0] - offset_s, ends_s[-1] - offset_s)
     method = f"the offset given, {offset_s:g} s"
+    rate = max(epochs, key=lambda epoch: epoch.end_s - epoch.start_s).rate
+    if rate != 1:
+        method += (
+            f". The session's clock ran at {rate:.5g} times the true rate, so that is right only "
+            "if the file's did too. If not, leave out --offset-s"
+        )
     return [Alignment([knots_for_offset(epoch, offset_s)], method) for epoch in epochs]
 
 

@@ -28,6 +28,8 @@ _MIN_SUSPECT_ERROR = 0.004
 _MAX_SUSPECT_S = 15.0
 # A fit whose margin is this many times the least so far is disturbed, as by a backlog.
 _DISTURBED_FACTOR = 3
+# A rate that is in doubt is given up if this many of the latest steps from bin to bin speak for 1.
+_LATEST_STEPS = 5
 # A clock slower than this is standing still.
 _MIN_RATE = 1e-4
 
@@ -98,7 +100,8 @@ class RateFit:
         self._slope = slope
         error = abs(slope - 1)
         if self.rate != 1:
-            if error < _SUSPECT_SHARE * margin or error < _MIN_RATE_ERROR / 2:
+            is_doubted = error < _SUSPECT_SHARE * margin and self._lately_keeps_pace()
+            if is_doubted or error < _MIN_RATE_ERROR / 2:
                 self.rate = 1.0
             elif margin < max(_DISTURBED_FACTOR * self._least_margin, abs(slope - self.rate)):
                 self.rate, self._least_margin = slope, min(margin, self._least_margin)
@@ -110,6 +113,15 @@ class RateFit:
             self.rate, self._least_margin = slope, margin
         elif span_s < _MAX_SUSPECT_S:
             self.suspect = error > max(_SUSPECT_SHARE * margin, _MIN_SUSPECT_ERROR)
+
+    def _lately_keeps_pace(self) -> bool:
+        """Return whether most of the last steps from bin to bin fit a rate of 1 better than `rate`.
+
+        They do once a backlog that passed for a rate is over, but not after a jump.
+        """
+        received_s, now_s = np.diff(np.array(self.quickest[-_LATEST_STEPS - 1 :]), axis=0).T
+        fits_one = np.abs(now_s - received_s) < np.abs(now_s - self.rate * received_s)
+        return bool(fits_one.mean() > 0.5)
 
 
 def _fit_line(arrivals: list[Arrival]) -> tuple[float, float, float]:
