@@ -1,23 +1,16 @@
 """The source for Open Ephys' ZMQ Interface plugin."""
 
-import time
-import uuid
-
-import zmq
-
 from rigtool.core.events import LIGHT, Edges, Spikes
 from rigtool.rig.acquisition.analog import Comparator
 from rigtool.rig.acquisition.assembler import EventAssembler, line_role
 from rigtool.rig.acquisition.open_ephys_wire import ContinuousBlock, Spike, Ttl, parse_interface
 from rigtool.rig.acquisition.source import Source
 from rigtool.rig.acquisition.subscriber import Subscriber
-from rigtool.rig.bus.hub import open_socket
 from rigtool.rig.errors import MalformedMessage
-from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings, host_and_port
+from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
 
 # How far spikes may trail the data: the spike detector leaves the end of each block for the next.
 _MARGIN_SAMPLES = 200
-_HEARTBEAT_INTERVAL_S = 1.0
 # If the plugin sends more channels than this, the user is advised to select only one.
 _MAX_ADVISED_CHANNELS = 32
 
@@ -28,6 +21,9 @@ class ZmqInterfaceSource(Source):
     Its messages are numbered, so loss is counted. Its blocks of data give the sample rate and the
     ticks. A photodiode on another stream needs a second plugin, whose messages are handled with
     `other_clock` set.
+
+    Nothing is sent to the plugin's heartbeat port. A heartbeat only lists its sender in the
+    plugin's panel, and it crashes a GUI that runs headless and so has no panel.
     """
 
     def __init__(
@@ -41,7 +37,6 @@ class ZmqInterfaceSource(Source):
         if photodiode and photodiode.own_clock and photodiode.address:
             self._subscribers.append(Subscriber(photodiode.address, self.stats))
         self.sockets = [subscriber.socket for subscriber in self._subscribers]
-        self._heartbeat = _Heartbeat(settings.address)
         self._abort_line = settings.abort_line
         self._assembler = EventAssembler(
             self.stats, margin_s=0.0, has_photodiode=photodiode is not None
@@ -53,7 +48,6 @@ class ZmqInterfaceSource(Source):
 
     def read(self) -> list[Spikes | Edges]:
         """Parse the messages that have arrived, and return the events that are ready."""
-        self._heartbeat.send_if_due()
         for index, subscriber in enumerate(self._subscribers):
             for parts in subscriber.messages():
                 try:
@@ -70,7 +64,7 @@ class ZmqInterfaceSource(Source):
                 "Events arrive, but no sample rate. Select one channel in the ZMQ Interface, "
                 "or set acquisition.sample_rate_hz."
             )
-        if self._heartbeat.answered or self._subscribers[0].connected:
+        if self._subscribers[0].connected:
             return (
                 "Open Ephys is there, but sends nothing. Start acquisition, and select one channel "
                 "in the ZMQ Interface."
@@ -81,8 +75,7 @@ class ZmqInterfaceSource(Source):
         )
 
     def close(self) -> None:
-        """Close the heartbeat and the subscriptions."""
-        self._heartbeat.close()
+        """Close the subscriptions."""
         for subscriber in self._subscribers:
             subscriber.close()
 
@@ -142,42 +135,3 @@ class ZmqInterfaceSource(Source):
         for time_s, rising in edges:
             self.stats.count_edges(f"{block.stream} channel {photodiode_channel}")
             self._assembler.add_edge(LIGHT, time_s, rising)
-
-
-class _Heartbeat:
-    """A regular request to the port after the plugin's data port.
-
-    It lists rigtool in the plugin's panel, and the reply tells an idle GUI from an absent one.
-
-    Attributes:
-        answered: the request before the latest one had a reply.
-    """
-
-    def __init__(self, address: str) -> None:
-        host, port = host_and_port(address)
-        self.answered = False
-        self._socket = open_socket(zmq.REQ, queue=2)
-        self._socket.req_relaxed = 1  # Allow a new request while the last has no reply.
-        self._socket.immediate = 1  # Queue nothing while there is no connection.
-        self._socket.connect(f"tcp://{host}:{port + 1}")
-        self._request = {"application": "rigtool", "uuid": str(uuid.uuid4()), "type": "heartbeat"}
-        self._sent_s = 0.0
-        self._awaits_reply = False
-
-    def send_if_due(self) -> None:
-        """Look for the last request's reply and send the next request, if it is time to."""
-        if time.monotonic() - self._sent_s <= _HEARTBEAT_INTERVAL_S:
-            return
-        self._sent_s = time.monotonic()
-        self.answered = False
-        if self._awaits_reply and self._socket.poll(0):
-            self.answered = bool(self._socket.recv_multipart())
-        try:
-            self._socket.send_json(self._request, zmq.NOBLOCK)
-            self._awaits_reply = True
-        except zmq.ZMQError:
-            self._awaits_reply = False
-
-    def close(self) -> None:
-        """Close the socket."""
-        self._socket.close()

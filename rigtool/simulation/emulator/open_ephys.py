@@ -4,6 +4,7 @@ import bisect
 import logging
 import math
 import random
+from contextlib import ExitStack
 from operator import itemgetter
 
 import numpy as np
@@ -50,6 +51,7 @@ _CHATTER_CHANCE = 0.1
 class OpenEphysEmulator:
     """A stand-in for Open Ephys, with one of its two streaming plugins and its HTTP API.
 
+    Like a headless GUI, it crashes on a heartbeat: its ports close, and it sends nothing more.
     It binds only loopback ports. Times are seconds since it started.
 
     Args:
@@ -62,6 +64,7 @@ class OpenEphysEmulator:
     Attributes:
         acquisition, photodiode: those tables, with the addresses that were really bound.
         spikes_sent: how many, including any that were then lost on purpose.
+        has_crashed: a client has sent a heartbeat.
     """
 
     def __init__(
@@ -74,38 +77,43 @@ class OpenEphysEmulator:
         chatter: bool = True,
     ) -> None:
         self.spikes_sent = 0
+        self.has_crashed = False
         self._settings = settings
         self._feed = feed
         self._chatter = chatter
         self._random = random.Random(0)
 
+        self._streams = [
+            _make_stream(acquisition.stream or "ProbeA-AP", 10_001, feed.rate_hz, feed.channels)
+        ]
         kind = ZmqInterfacePlugin if acquisition.source == "open-ephys" else EventBroadcasterPlugin
-        plugin = _open_plugin(kind, None if any_ports else acquisition.address, settings)
-        stream_name = acquisition.stream or "ProbeA-AP"
-        # Each stream has a plugin. One Event Broadcaster serves both.
-        self._plugins = [plugin]
-        self._streams = [_make_stream(stream_name, 10_001, feed.rate_hz, feed.channels)]
-        if photodiode and photodiode.own_clock:
-            other_name = photodiode.stream or "NI-DAQ"
-            self._streams.append(_make_stream(other_name, 10_002, _OTHER_RATE_HZ))
-            other_plugin = plugin
-            if photodiode.address:
-                address = None if any_ports else photodiode.address
-                other_plugin = _open_plugin(kind, address, settings)
-                photodiode = photodiode.model_copy(update={"address": other_plugin.address})
-            self._plugins.append(other_plugin)
-        control_port = acquisition.control_port if acquisition.record and not any_ports else 0
-        try:
-            self.http = HttpApi(control_port)
-        except OSError as error:
-            raise RigtoolError(
-                f"Cannot use port {acquisition.control_port}: {error.strerror}. Close Open Ephys."
-            ) from None
+        with ExitStack() as ports:  # If one is taken, those before it are freed.
+
+            def open_plugin(address: str) -> Plugin:
+                plugin = _open_plugin(kind, None if any_ports else address, settings)
+                ports.callback(plugin.close)
+                return plugin
+
+            # Each stream has a plugin. One Event Broadcaster serves both.
+            self._plugins = [open_plugin(acquisition.address)]
+            if photodiode and photodiode.own_clock:
+                other_name = photodiode.stream or "NI-DAQ"
+                self._streams.append(_make_stream(other_name, 10_002, _OTHER_RATE_HZ))
+                other_plugin = self._plugins[0]
+                if photodiode.address:
+                    other_plugin = open_plugin(photodiode.address)
+                    photodiode = photodiode.model_copy(update={"address": other_plugin.address})
+                self._plugins.append(other_plugin)
+            has_own_port = acquisition.record and not any_ports
+            self.http = _open_http_api(acquisition.control_port if has_own_port else 0)
+            ports.callback(self.http.close)
+            self._ports = ports.pop_all()
+        address = self._plugins[0].address
         self.acquisition = acquisition.model_copy(
-            update={"address": plugin.address, "control_port": self.http.server_port}
+            update={"address": address, "control_port": self.http.server_port}
         )
         self.photodiode = photodiode
-        logger.debug("Emulating %s at %s", acquisition.source, plugin.address)
+        logger.debug("Emulating %s at %s", acquisition.source, address)
 
         # Events that have been taken from the feed and are not yet due, in order of time.
         self._spikes: list[tuple[str, int, float]] = []
@@ -117,12 +125,13 @@ class OpenEphysEmulator:
         self._stopped = False
 
     def send_burst(self, now_s: float) -> None:
-        """Answer heartbeats, and send the spikes, TTLs and data that are due.
-
-        Call this every `BURST_S`.
-        """
-        for plugin in self._plugins:
-            plugin.answer_heartbeats()
+        """Send the spikes, TTLs and data that are due. Call this every `BURST_S`."""
+        if not self.has_crashed and any(plugin.has_heartbeat() for plugin in self._plugins):
+            logger.error("A client sent a heartbeat, which crashes a headless Open Ephys GUI.")
+            self.has_crashed = True
+            self.close()
+        if self.has_crashed:
+            return
         batch = self._feed.take_batch(now_s)
         if batch.spikes or batch.ttls:
             self._spikes = sorted(self._spikes + batch.spikes, key=itemgetter(2))
@@ -144,9 +153,7 @@ class OpenEphysEmulator:
 
     def close(self) -> None:
         """Close the HTTP server and the plugins."""
-        self.http.close()
-        for plugin in self._plugins:
-            plugin.close()
+        self._ports.close()
 
     def _update_acquisition(self, time_s: float) -> bool:
         """Stop, restart or loop as the settings and the HTTP API say; return whether acquiring."""
@@ -239,6 +246,13 @@ def _make_stream(name: str, default_number: int, rate_hz: float, channels: int =
     """Return a stream. Raw messages know it only by number, so a name of digits is its number."""
     number = int(name) % 65536 if name.isdecimal() else default_number
     return Stream(name, number, rate_hz, channels)
+
+
+def _open_http_api(port: int) -> HttpApi:
+    try:
+        return HttpApi(port)
+    except OSError as error:
+        raise RigtoolError(f"Cannot use port {port}: {error.strerror}. Close Open Ephys.") from None
 
 
 def _open_plugin(kind: type[Plugin], address: str | None, settings: EmulatorSettings) -> Plugin:

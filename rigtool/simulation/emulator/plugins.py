@@ -20,7 +20,7 @@ from rigtool.rig.acquisition.open_ephys_wire import (
     TTL_ENVELOPE,
     TTL_PAYLOAD,
 )
-from rigtool.rig.bus.hub import open_socket, pending_messages
+from rigtool.rig.bus.hub import open_socket
 from rigtool.settings.emulator import EmulatorSettings
 
 # The numbers of the processors in the emulated signal chain.
@@ -86,7 +86,7 @@ class Plugin:
     def __init__(self, port: int, settings: EmulatorSettings) -> None:
         self.address = f"tcp://127.0.0.1:{port}"
         self._settings = settings
-        self._random = random.Random(port)
+        self._random = random.Random(0)
         self._sockets: list[zmq.Socket] = []
         self._publisher = self._bind(zmq.PUB, port)
 
@@ -104,8 +104,9 @@ class Plugin:
     def restart(self) -> None:
         """Number messages from the start again, if this plugin numbers them."""
 
-    def answer_heartbeats(self) -> None:
-        """Reply to the heartbeats that have arrived, if this plugin takes them."""
+    def has_heartbeat(self) -> bool:
+        """Return whether a client has sent a request to the heartbeat port, if there is one."""
+        return False
 
     def close(self) -> None:
         """Close the sockets, and give unsent messages 200 ms to leave."""
@@ -173,14 +174,9 @@ class ZmqInterfacePlugin(Plugin):
         if not self._settings.old_plugin:
             self._message_number = 0
 
-    def answer_heartbeats(self) -> None:
-        """Reply to each heartbeat in the real plugin's words."""
-        for parts in pending_messages(self._heartbeat):
-            try:
-                json.loads(parts[0])
-                self._heartbeat.send(b"heartbeat received")
-            except ValueError:
-                self._heartbeat.send(b"JSON message could not be read")
+    def has_heartbeat(self) -> bool:
+        """Return whether a client has sent a request to the heartbeat port."""
+        return bool(self._heartbeat.poll(0))
 
     def _make_spike_template(self, stream: Stream, electrode: str, sorted_id: int) -> bytes:
         spike = {
