@@ -27,7 +27,8 @@ CORNERS = ("top-left", "top-right", "bottom-left", "bottom-right")
 def _normalise_address(address: str) -> str:
     """Return HOST:PORT or tcp://HOST:PORT in the second form, and refuse anything else."""
     match = re.fullmatch(r"(?i:tcp://)?([A-Za-z0-9][A-Za-z0-9.-]*):(\d{1,5})", address)
-    if not match or not 0 < int(match[2]) < 65534:
+    parts = match[1].removesuffix(".").split(".") if match else []
+    if not match or not 0 < int(match[2]) < 65534 or not all(0 < len(part) < 64 for part in parts):
         raise ValueError(f"{address!r} is not a host and a port, like tcp://127.0.0.1:5570.")
     return f"tcp://{match[1]}:{int(match[2])}"
 

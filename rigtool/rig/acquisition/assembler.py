@@ -77,6 +77,7 @@ class EventAssembler:
         self._max_silence_s = _MAX_SILENCE_WITH_PHOTODIODE_S if has_photodiode else _MAX_SILENCE_S
         self._events: list[Spikes | Edges] = []
         self._seq = 0
+        self._has_gap = False
 
         # Spikes and edges that are not yet in an event.
         self._index_of_unit: dict[str, int] = {}
@@ -112,7 +113,7 @@ class EventAssembler:
             self.restart()
         elif time_s > self._now_s + self._max_silence_s and self._may_hide_loss(self._now_s):
             self._emit_without_tick()
-            self._seq += 1
+            self.note_gap()
         self._now_s = max(self._now_s, time_s)
 
     def tick(self, sample: float) -> None:
@@ -122,7 +123,7 @@ class EventAssembler:
             self.restart()
         if time_s > self._tick_s:
             if time_s > self._tick_s + _MAX_JUMP_S and self._may_hide_loss(self._tick_s):
-                self._seq += 1
+                self.note_gap()
             self._has_ticks = True
             self._tick_received_s = self._clock()
             self._tick_s = self._now_s = time_s
@@ -133,13 +134,17 @@ class EventAssembler:
         self._stats.lost = (self._stats.lost or 0) + messages
         self._seq += messages
 
+    def note_gap(self) -> None:
+        """Make `seq` skip before the next event, because spikes may have been missed."""
+        self._has_gap = self._emitted_s > -math.inf
+
     def restart(self) -> None:
         """Put what is waiting into a last event, then forget the clock and take `seq` back to 0."""
         if self._now_s > -math.inf:
             self._stats.restarts += 1
             self._emit(self._complete_s)
         self._seq = 0
-        self._has_ticks = False
+        self._has_ticks = self._has_gap = False
         self._now_s = self._tick_s = self._emitted_s = self._complete_s = -math.inf
 
     def take_events(self) -> list[Spikes | Edges]:
@@ -168,6 +173,8 @@ class EventAssembler:
         self._emit_edges()
         self._complete_s = max(self._complete_s, complete_s)
         self._emitted_s = self._now_s
+        self._seq += self._has_gap
+        self._has_gap = False
         spikes = Spikes(
             seq=self._seq,
             received_s=self._clock(),

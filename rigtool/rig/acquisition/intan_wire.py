@@ -14,10 +14,13 @@ _SPIKE_MAGIC = struct.pack("<I", 0x3AE2710F)
 _ARTIFACT_ID = 128
 
 # A waveform block: the magic number, then for each sample its number and each signal's value.
+# If only spikes are enabled, there are no signals.
 _WAVEFORM_MAGIC = struct.pack("<I", 0x2EF07A08)
 _BLOCK_SAMPLES = 128
-_MIN_BLOCK_BYTES = 4 + 6 * _BLOCK_SAMPLES
+_MIN_BLOCK_BYTES = 4 + 4 * _BLOCK_SAMPLES
 _MAX_SIGNALS = 256
+# After so many false starts in one read the rest of it is skipped, since each takes long to try.
+_MAX_FALSE_STARTS = 100
 
 
 class SpikeParser:
@@ -66,18 +69,22 @@ class WaveformParser:
         The values are (samples, signals).
         """
         data = self._unparsed + data
-        offset = 0
+        offset = false_starts = 0
         blocks = []
         while len(data) - offset >= _MIN_BLOCK_BYTES:
             start = offset + len(_WAVEFORM_MAGIC)
-            signals = _count_signals(data, start) if data.startswith(_WAVEFORM_MAGIC, offset) else 0
+            has_magic = data.startswith(_WAVEFORM_MAGIC, offset)
+            signals = _count_signals(data, start) if has_magic else -1
             if signals is None:
                 break
-            if not signals:
+            if signals < 0:
                 self._stats.count_malformed(
                     MalformedMessage("the waveform port sends something else; check it")
                 )
                 offset = _find_next_magic(data, _WAVEFORM_MAGIC, offset)
+                false_starts += 1
+                if false_starts > _MAX_FALSE_STARTS:
+                    offset = len(data)
                 continue
             block = np.frombuffer(data, _sample_dtype(signals), _BLOCK_SAMPLES, start)
             blocks.append((int(block["sample"][0]), block["values"]))
@@ -101,15 +108,17 @@ def _count_signals(data: bytes, start: int) -> int | None:
     """Return the number of signals in the block whose first sample begins at byte `start`.
 
     The stream does not state it, so each number is tried until the sample numbers count up by one.
-    The result is 0 if no number fits, and None if more bytes are needed to tell.
+    The result is -1 if no number fits, and None if more bytes are needed to tell.
     """
     (first_sample,) = struct.unpack_from("<I", data, start)
-    for signals in range(1, _MAX_SIGNALS + 1):
+    for signals in range(_MAX_SIGNALS + 1):
         sample_bytes = 4 + 2 * signals
+        if len(data) - start < sample_bytes + 4:
+            return None
         if struct.unpack_from("<I", data, start + sample_bytes)[0] == (first_sample + 1) % 2**32:
             if len(data) - start < _BLOCK_SAMPLES * sample_bytes:
                 return None
             samples = np.frombuffer(data, _sample_dtype(signals), _BLOCK_SAMPLES, start)["sample"]
             if (np.diff(samples) == 1).all():
                 return signals
-    return 0
+    return -1

@@ -135,9 +135,9 @@ def intan_spike(name, sample, kind=1):
 
 
 def intan_block(first, *signals):
+    rows = zip(*signals, strict=True) if signals else [()] * 128
     frames = (
-        struct.pack(f"<I{len(row)}H", (first + n) % 2**32, *row)
-        for n, row in enumerate(zip(*signals, strict=True))
+        struct.pack(f"<I{len(row)}H", (first + n) % 2**32, *row) for n, row in enumerate(rows)
     )
     return struct.pack("<I", 0x2EF07A08) + b"".join(frames)
 
@@ -167,7 +167,7 @@ def test_intan_spikes_survive_any_cuts_and_rubbish_between(cuts, rubbish):
 @given(
     st.lists(st.integers(0, 10_000), max_size=10),
     st.binary(max_size=40),
-    st.integers(1, 5),
+    st.integers(0, 5),
     st.sampled_from([0, 7, 2**32 - 128]),
 )
 def test_intan_blocks_reveal_their_layout_through_any_cuts_and_rubbish(
