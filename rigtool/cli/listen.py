@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 # With more units than this, only the busiest are listed.
 _MAX_LISTED_UNITS, _BUSIEST_UNITS = 64, 10
+_SILENT_AFTER_S = 2.0
 
 
 def listen_to(
@@ -30,7 +31,8 @@ def listen_to(
     source = open_source(settings, photodiode, detection)
     progress = ProgressLine()
     began_s = time.monotonic()
-    link_works = False  # A `Spikes` event has come, even an empty one.
+    heard_s = -math.inf  # When a `Spikes` event last came, even an empty one.
+    silent_s = math.inf
     logger.info(f"Listening to {settings.source} at {settings.address}. Ctrl-C stops.")
     try:
         with Interrupts() as interrupts:
@@ -38,14 +40,17 @@ def listen_to(
                 events = source.read()
                 if source.is_starting:
                     began_s = time.monotonic()
-                link_works |= any(isinstance(event, Spikes) for event in events)
+                if any(isinstance(event, Spikes) for event in events):
+                    heard_s = time.monotonic()
+                silent_s = time.monotonic() - heard_s
+                link_works = silent_s < _SILENT_AFTER_S
                 progress.show(
-                    _describe_totals(source) if link_works else _diagnose(source, link_works)
+                    _describe_totals(source) if link_works else _diagnose(source, silent_s)
                 )
                 time.sleep(0.001 if events else 0.005)
         progress.clear()
         print_result = _print_json if as_json else _print_table
-        print_result(source, time.monotonic() - began_s, _diagnose(source, link_works))
+        print_result(source, time.monotonic() - began_s, _diagnose(source, silent_s))
     finally:
         source.close()
 
@@ -61,13 +66,15 @@ def _describe_totals(source: Source) -> str:
     )
 
 
-def _diagnose(source: Source, link_works: bool) -> str:
+def _diagnose(source: Source, silent_s: float) -> str:
     """Return the most serious thing that is wrong with the link, or an empty string."""
     stats = source.stats
     if stats.malformed > stats.messages / 2:
         return f"Messages arrive, but cannot be read: {stats.last_problem}."
-    if not link_works:
+    if silent_s == math.inf:
         return source.explain_silence()
+    if silent_s >= _SILENT_AFTER_S:
+        return f"Nothing has come for {silent_s:.0f} s. {source.explain_silence()}"
     if stats.missing_s and not stats.advice:
         return (
             f"{stats.missing_s:.2f} s of voltage were zeros, artefacts, or gone before they could "

@@ -1,6 +1,7 @@
 """The source for a bridge: any program that publishes rigtool's spike format (docs/bus.md)."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -37,10 +38,11 @@ class BridgeSource(Source):
         for parts in self._subscriber.messages():
             try:
                 spikes, edges, abort = decode(parts[-1], time.perf_counter())
-                self._update_stats(spikes, edges)
             except MalformedMessage as error:
                 self.stats.count_malformed(error)
                 continue
+            spikes = self._count_spikes(spikes)
+            self._update_stats(spikes, edges)
             if abort != self._abort:
                 self._abort = abort
                 times_s = np.array([spikes.now_s])
@@ -66,10 +68,28 @@ class BridgeSource(Source):
         """Close the subscription."""
         self._subscriber.close()
 
-    def _update_stats(self, spikes: Spikes, edges: Edges | None) -> None:
+    def _count_spikes(self, spikes: Spikes) -> Spikes:
+        """Count a message's spikes, and return it without any units that are over the limit."""
         counts = np.bincount(spikes.unit_index, minlength=len(spikes.units)).tolist()
-        for unit, count in zip(spikes.units, counts, strict=True):
-            self.stats.count_spikes(unit, count)
+        is_kept = np.ones(len(counts), bool)
+        refusal = None
+        for index, unit in enumerate(spikes.units):
+            try:
+                self.stats.count_spikes(unit, counts[index])
+            except MalformedMessage as error:
+                is_kept[index], refusal = False, error
+        if refusal is None:
+            return spikes
+        self.stats.count_malformed(refusal)
+        kept_spikes = is_kept[spikes.unit_index]
+        return replace(
+            spikes,
+            units=[unit for unit, kept in zip(spikes.units, is_kept, strict=True) if kept],
+            unit_index=(np.cumsum(is_kept, dtype=np.int32) - 1)[spikes.unit_index[kept_spikes]],
+            times_s=spikes.times_s[kept_spikes],
+        )
+
+    def _update_stats(self, spikes: Spikes, edges: Edges | None) -> None:
         if edges:
             self.stats.count_edges("photodiode", len(edges.times_s))
         if self._last_seq is not None:

@@ -33,6 +33,7 @@ class EventBroadcasterSource(Source):
 
     def read(self) -> list[Spikes | Edges]:
         """Parse the messages that have arrived, and return the events that are ready."""
+        connections = self._subscriber.connections
         for parts in self._subscriber.messages():
             try:
                 rate_hz, message = parse_broadcast(parts)
@@ -44,6 +45,8 @@ class EventBroadcasterSource(Source):
                     self._handle_ttl(message, rate_hz)
             except MalformedMessage as error:
                 self.stats.count_malformed(error)
+        if self._subscriber.connections > connections:
+            self._assembler.note_gap()
         return self._assembler.take_events()
 
     def explain_silence(self) -> str:

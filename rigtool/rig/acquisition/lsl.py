@@ -57,6 +57,7 @@ class LslSource(Source):
         except RuntimeError as error:  # The next read looks for the stream again.
             logger.debug("Lost the LSL stream %s: %r", self._stream_name, error)
             self._inlet = None
+            self._assembler.note_gap()
             return []
         for (kind, number), time_s in zip(samples, times_s, strict=True):
             self.stats.messages += 1
@@ -70,7 +71,7 @@ class LslSource(Source):
         """Say whether the stream is silent, has the wrong channels, or is absent."""
         if self._inlet is not None:
             return "The stream is there, but sends nothing. It must send ticks."
-        names = sorted({info.name() for info in self._resolver.results()})
+        names = sorted({_name_of(info) for info in self._resolver.results()})
         if self._stream_name in names:
             return "The stream must have two numeric channels. See docs/sources.md."
         return f"No such LSL stream is in sight. There are: {', '.join(names) or 'none'}."
@@ -82,7 +83,7 @@ class LslSource(Source):
     def _connect(self) -> None:
         for info in self._resolver.results():
             numeric = info.channel_format() != self._pylsl.cf_string
-            if info.name() == self._stream_name and info.channel_count() == 2 and numeric:
+            if _name_of(info) == self._stream_name and info.channel_count() == 2 and numeric:
                 self._inlet = self._pylsl.StreamInlet(info, recover=False)
                 logger.debug("Found the LSL stream %s", self._stream_name)
 
@@ -101,3 +102,11 @@ class LslSource(Source):
             self._assembler.advance_clock(time_s)
             role = line_role(self._photodiode, self._abort_line, line, "", other_clock=False)
             self._assembler.add_edge(role, time_s, kind == RISE)
+
+
+def _name_of(info: Any) -> str:
+    """Return a stream's name. Any program on the network may have given one that is not UTF-8."""
+    try:
+        return str(info.name())
+    except UnicodeDecodeError as error:
+        return error.object.decode(errors="replace")

@@ -39,6 +39,7 @@ class RecordControl:
             self._started_recording = True
             self._request("PUT", "status", {"mode": "RECORD"})
             if self.mode() != "RECORD":
+                self._started_recording = False
                 raise RigtoolError(
                     "Open Ephys would not start recording. Add a Record Node, and check its disk."
                 )
@@ -48,9 +49,13 @@ class RecordControl:
 
     def stop(self) -> None:
         """Stop the recording if `start` began it, and leave acquisition running."""
-        if self._started_recording and self.mode() == "RECORD":
+        if not self._started_recording:
+            return
+        if self.mode() == "RECORD":
             self._request("PUT", "status", {"mode": "ACQUIRE"})
             logger.debug("Stopped Open Ephys' recording")
+        else:
+            logger.warning("Open Ephys had stopped recording, so its files may end early.")
         self._started_recording = False
 
     def _request(self, method: str, path: str, body: dict[str, str] | None = None) -> str:

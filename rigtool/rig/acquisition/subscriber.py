@@ -17,6 +17,8 @@ logger = logging.getLogger(__name__)
 
 _MAX_MESSAGE_BYTES = 4 << 20
 _RECONNECT_AFTER_S = 3.0
+# Messages that have not been handled within this time wait for the next read.
+_MAX_READ_S = 0.25
 _HANDSHAKE_FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -29,12 +31,14 @@ class Subscriber:
 
     Attributes:
         connected: a publisher has accepted the connection.
+        connections: how many have been accepted. Messages between two of them are lost.
         refused: something is at the address, but the handshake with it failed.
     """
 
     def __init__(self, address: str, stats: SourceStats, keys: Keys | None = None) -> None:
         self.address = address
         self.connected = False
+        self.connections = 0
         self.refused = False
         self.socket = open_socket(zmq.SUB)
         self.socket.subscribe(b"")
@@ -57,6 +61,7 @@ class Subscriber:
         """
         for parts in pending_messages(self._monitor):
             self._handle_socket_event(parse_monitor_message(parts)["event"])
+        deadline_s = time.monotonic() + _MAX_READ_S
         for parts in pending_messages(self.socket):
             self._stats.messages += 1
             self._last_activity_s = time.monotonic()
@@ -66,6 +71,8 @@ class Subscriber:
                 self._stats.count_malformed(MalformedMessage(problem))
             else:
                 yield parts
+            if time.monotonic() > deadline_s:
+                return
         # ZeroMQ never reconnects to a publisher that broke its rules, such as by a huge message.
         if not self.connected and time.monotonic() - self._last_activity_s > _RECONNECT_AFTER_S:
             self._last_activity_s = time.monotonic()
@@ -83,6 +90,7 @@ class Subscriber:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             logger.debug("Connected to %s", self.address)
             self.connected = True
+            self.connections += 1
             self.refused = False
         else:
             if self.connected:

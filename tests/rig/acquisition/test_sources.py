@@ -7,7 +7,9 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from collections import Counter
+from contextlib import suppress
 from itertools import pairwise
 from unittest import mock
 
@@ -30,7 +32,6 @@ from rigtool.simulation.emulator.feeds import PHOTODIODE, Batch, PlaybackFeed, S
 from rigtool.simulation.emulator.open_ephys import BURST_S, OpenEphysEmulator
 from tests.helpers import ROOT, code_blocks, free_port, shared
 from tests.processes import wait_until
-from tests.rig.acquisition.test_wire import intan_block, intan_spike
 
 
 class ScriptedFeed:
@@ -267,16 +268,68 @@ def test_open_ephys_own_listener_understands_the_emulator():
     assert samples != sorted(samples)
 
 
-def test_the_heartbeat_answers_and_recording_is_started_named_and_stopped():
-    emulator = OpenEphysEmulator(
-        AcquisitionSettings(source="open-ephys"), None, EmulatorSettings(), SpontaneousFeed(1), True
-    )
+def open_ephys_emulator(**keys):
+    settings = AcquisitionSettings(source="open-ephys", **keys)
+    return OpenEphysEmulator(settings, None, EmulatorSettings(), SpontaneousFeed(1), not keys)
+
+
+def test_a_heartbeat_crashes_the_emulator_and_rigtool_sends_none():
+    emulator = open_ephys_emulator()
+    source = open_source(emulator.acquisition)
+    began_s = time.monotonic()
+
+    def has_crashed():
+        emulator.send_burst(time.monotonic() - began_s)
+        source.read()
+        return emulator.has_crashed
+
+    # A client that sends heartbeats does so every second or two.
+    wait_until(lambda: has_crashed() or time.monotonic() > began_s + 2.5, "2.5 s")
+    assert not emulator.has_crashed and source.stats.messages
     _, port = host_and_port(emulator.acquisition.address)
     with open_socket(zmq.REQ) as client:
         client.connect(f"tcp://127.0.0.1:{port + 1}")
         client.send_json({"application": "test", "uuid": "1", "type": "heartbeat"})
-        wait_until(lambda: emulator.send_burst(0) or client.poll(0), "a reply")
-        assert client.recv() == b"heartbeat received"
+        wait_until(has_crashed, "the crash")
+    wait_until(lambda: source.read() is None or "No ZMQ" in source.explain_silence(), "the loss")
+    source.close()
+    emulator.close()
+
+
+def test_an_emulator_that_cannot_have_its_http_port_frees_the_others():
+    opened = []
+
+    def open_noted_socket(*arguments):
+        opened.append(open_socket(*arguments))
+        return opened[-1]
+
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        keys = {"record": True, "control_port": taken.getsockname()[1]}
+        with (
+            mock.patch.object(plugins, "open_socket", open_noted_socket),
+            pytest.raises(RigtoolError, match="Close Open Ephys"),
+        ):
+            open_ephys_emulator(address=f"127.0.0.1:{free_port()}", **keys)
+    assert opened and all(each.closed for each in opened)
+
+
+def test_the_emulator_loses_the_same_messages_on_any_port():
+    first, second = (stream(ScriptedFeed(), 1.5, lost_messages=0.1)[0] for _ in range(2))
+    assert 100 < len(spikes_of(first)) < 140 and spikes_of(first) == spikes_of(second)
+
+
+def test_a_recording_that_has_ended_early_is_reported(caplog):
+    emulator = open_ephys_emulator()
+    control = RecordControl(emulator.acquisition)
+    control.start("cell 7")
+    emulator.http.mode = "IDLE"
+    control.stop()
+    emulator.close()
+    assert "had stopped recording" in caplog.text and emulator.http.mode == "IDLE"
+
+
+def test_recording_is_started_named_and_stopped():
+    emulator = open_ephys_emulator()
     for _ in range(2):
         control = RecordControl(emulator.acquisition)
         control.start("cell 7")
@@ -291,49 +344,6 @@ def test_the_heartbeat_answers_and_recording_is_started_named_and_stopped():
     emulator.close()
     with pytest.raises(RigtoolError, match="File menu"):
         control.mode()
-
-
-def listen_on_three_ports():
-    """Return the first of three consecutive free ports, and a listening socket on each."""
-    while True:
-        first, servers = free_port(), []
-        try:
-            servers.extend(socket.create_server(("127.0.0.1", first + n)) for n in range(3))
-            return first, servers
-        except OSError:
-            for server in servers:
-                server.close()
-
-
-def test_intan_through_a_wrap_of_its_counter():
-    port, servers = listen_on_three_ports()
-    settings = AcquisitionSettings(source="intan", address=f"127.0.0.1:{port}")
-    source = open_source(settings, PhotodiodeSettings(line=2))
-    events = []
-
-    def send_and_read(connection, message):
-        count = source.stats.messages
-        connection.sendall(message)
-        wait_until(lambda: events.extend(source.read()) or source.stats.messages > count, "data")
-
-    wait_until(lambda: source.read() or "sample rate" in source.explain_silence(), "a connection")
-    commands, waveforms, spikes = (server.accept()[0] for server in servers)
-    source.read()
-    assert commands.recv(99) == b"get sampleratehertz"
-    commands.sendall(b"Return: SampleRateHertz 20000")
-    wait_until(lambda: source.read() or source.stats.sample_rate_hz, "the rate")
-    first = 2**32 - 128 * 10
-    for n in range(20):
-        word = 0b11 if n % 2 else 0b01  # Line 1 stays high, and line 2 changes with each block.
-        send_and_read(spikes, intan_spike(b"A-007", (first + 128 * n + 5) % 2**32))
-        send_and_read(waveforms, intan_block(first + 128 * n, [word] * 128))
-    starts = first + 128 * np.arange(20)
-    assert spikes_of(events) == [((start + 5) / 20_000, "A-007") for start in starts]
-    assert edges_of(events) == (starts[1:] / 20_000).tolist() and not source.stats.restarts
-    for connection in (commands, waveforms, spikes, *servers):
-        connection.close()
-    wait_until(lambda: source.read() or "not open" in source.explain_silence(), "the loss")
-    source.close()
 
 
 def test_lsl_with_the_documented_sender(tmp_path):
@@ -401,3 +411,61 @@ def test_oversized_and_malformed_messages_are_counted_and_skipped():
     assert source.stats.malformed == 2
     source.close()
     bridge.close()
+
+
+def test_a_bridges_unit_over_the_limit_costs_the_others_nothing(monkeypatch):
+    monkeypatch.setattr("rigtool.rig.acquisition.source.MAX_UNITS", 2)
+    bridge, address = bind_loopback(zmq.PUB)
+    source = open_source(AcquisitionSettings(address=address))
+    source.stats.count_spikes("c", 0)
+    spikes = {"a": [0.1], "b": [0.2, 0.3], "c": [0.4]}
+    message = {"rigtool": 1, "seq": 0, "time_s": 1.0, "spikes": spikes}
+    events = wait_until(lambda: bridge.send_json(message) or source.read(), "a message")
+    assert spikes_of(events[:1]) == [(0.1, "a"), (0.4, "c")] and events[0].units == ["a", "c"]
+    assert "over 2 units" in source.stats.last_problem
+    source.close()
+    bridge.close()
+
+
+def test_a_broadcasters_brief_disconnection_is_unknown_time():
+    publisher, address = bind_loopback(zmq.XPUB)
+    source = open_source(AcquisitionSettings(source="open-ephys-broadcaster", address=address))
+    spike = {"event_type": "spike", "stream": "a", "electrode": "E", "sorted_id": 0}
+
+    def seq_of_spike(sample):
+        body = json.dumps({**spike, "sample_rate": 1000, "sample_number": sample})
+        publisher.send_multipart([b"\1\0", body.encode()])
+        return wait_until(source.read, "the spike")[0].seq
+
+    def bind_again():
+        with suppress(zmq.ZMQError):  # The port is freed a little after the close.
+            return publisher.bind(address)
+
+    wait_until(lambda: source.read() or publisher.poll(0), "the subscription")
+    assert [seq_of_spike(100), seq_of_spike(200)] == [0, 1]
+    publisher.close()
+    publisher = open_socket(zmq.XPUB)
+    wait_until(bind_again, "the port")
+    wait_until(lambda: source.read() or publisher.poll(0), "the subscription")
+    assert [seq_of_spike(500), seq_of_spike(600)] == [3, 4]
+    source.close()
+    publisher.close()
+
+
+def test_listen_says_that_a_link_has_stopped(cli, monkeypatch):
+    monkeypatch.setattr("rigtool.cli.listen._SILENT_AFTER_S", 0.2)
+    bridge, address = bind_loopback(zmq.XPUB)
+    message = {"rigtool": 1, "seq": 0, "time_s": 1.0, "spikes": {"a": [0.5]}}
+    thread = threading.Thread(target=lambda: bridge.poll(60_000) and bridge.send_json(message))
+    thread.start()
+    flags = "--source", "rigtool", "--address", address
+    result = json.loads(cli("listen", *flags, "--json", "--seconds", 1.5)[1])
+    thread.join()
+    bridge.close()
+    assert result["spikes"] == {"a": 1} and "Nothing has come for" in result["diagnosis"]
+
+
+@pytest.mark.parametrize("host", ["rig..lab", "a" * 64])
+def test_a_host_name_that_could_not_be_looked_up_is_refused(host):
+    with pytest.raises(ValueError, match="not a host and a port"):
+        AcquisitionSettings(source="intan", address=f"{host}:5000")

@@ -290,6 +290,30 @@ def test_recording_is_started_named_and_stopped(remote_trigger, monkeypatch):
         ours.mode()
 
 
+def test_a_recording_that_a_restart_has_ended_is_reported_until_it_goes_on(monkeypatch):
+    monkeypatch.setattr("rigtool.simulation.emulator.spikeglx.acquisition._SAVING_DELAY_S", -1)
+    with Bench(acquisition={"record": True}, restart_every_s=2.0) as bench:
+        advice = []
+        for enable in (False, True, False, True):  # It restarts in the third.
+            if enable:
+                with SpikeGlxClient(bench.address) as client:
+                    client.request("SETRECORDENAB", 1)
+            bench.advance(0.8, step_s=0.1)
+            advice.append("has stopped recording" in bench.stats.advice)
+    assert advice == [False, False, True, False] and bench.stats.restarts == 1
+
+
+def test_a_detector_that_cannot_be_started_is_explained(monkeypatch):
+    def refuse(*_):
+        raise OSError(12, "Cannot allocate memory")
+
+    monkeypatch.setattr(source, "ChildProcess", refuse)
+    opened = open_source(AcquisitionSettings(source="spikeglx", address=f"127.0.0.1:{free_port()}"))
+    assert opened.read() == [] and not opened.is_starting
+    assert "could not start (Cannot allocate memory)" in opened.explain_silence()
+    opened.close()
+
+
 @pytest.mark.parametrize("fault", ["kill", pytest.param("suspend", marks=pytest.mark.slow)])
 def test_the_detectors_death_is_noticed_and_survived(fault, caplog, monkeypatch):
     monkeypatch.setattr(source, "_HANGS_AFTER_S", 4.0)

@@ -21,6 +21,7 @@ class Batch:
         missing_s: how much time was found to be missing, on the probe that lacks the most.
         edges: a [role, times, rising] for each line that has a role and has changed.
         edge_counts: by the name of every line that has changed.
+        is_saving: whether SpikeGLX is recording; None if it was not asked.
         problem: why nothing can be read, and the remedy.
         malformed: what was wrong with a reply.
         sample_rate_hz, advice, remark, band_passed: as in `SourceStats`.
@@ -37,6 +38,7 @@ class Batch:
     missing_s: float = 0.0
     edges: list[list] = field(default_factory=list)
     edge_counts: dict[str, int] = field(default_factory=dict)
+    is_saving: bool | None = None
     problem: str = ""
     malformed: str = ""
     sample_rate_hz: float | None = None

@@ -20,7 +20,7 @@ _NOT_THERE = (
     "No SpikeGLX answers there. Start it, and enable its command server in the Options menu."
 )
 _NOT_RUNNING = "SpikeGLX is there, but is not acquiring. Start a run in it."
-_MAP_EVERY_S = 0.5
+_MAP_EVERY_S = _ASK_IF_SAVING_EVERY_S = 0.5
 # The clocks have this long to be joined by a sync wave before the user is told that they are not.
 _SYNC_WAIT_S = 4.0
 # Spikes wait at most this long for the edges on another stream.
@@ -127,7 +127,8 @@ class _Run:
         self._to_join: list[Fetcher] = [*self._probes[1:], *self._used_inputs]
         self._counted_s = time.perf_counter()
         self._began_s = self._first.count / self._first.stream.rate_hz
-        self._mapped_s = self._complete_s = -math.inf
+        self._watches_recording = acquisition.record
+        self._mapped_s = self._asked_if_saving_s = self._complete_s = -math.inf
 
     @property
     def behind_s(self) -> float:
@@ -190,6 +191,13 @@ class _Run:
         batch.advice = self._advice(batch.now_s)
         batch.remark = self._describe_bad_channels()
         batch.band_passed = any(f.comparator and f.comparator.band_passed for f in self._fetchers)
+        if (
+            self._watches_recording
+            and batch.now_s > self._asked_if_saving_s + _ASK_IF_SAVING_EVERY_S
+        ):
+            self._asked_if_saving_s = batch.now_s
+            with suppress(Refused):
+                batch.is_saving = bool(client.integer("ISSAVING"))
 
     def _ask_for_mappings(self, client: SpikeGlxClient) -> None:
         first = self._first.stream

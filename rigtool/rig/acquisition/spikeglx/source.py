@@ -29,6 +29,7 @@ _RETRY_AFTER_S = 2.0
 _MAX_WARNINGS = 3
 # While one probe's time is missing, the others' spikes wait. The oldest, which no frame counts, go.
 _MAX_WAITING_BATCHES = 400
+_NOT_SAVING = "SpikeGLX has stopped recording, so no voltage is saved. Enable its recording again."
 
 
 class SpikeGlxSource(Source):
@@ -90,15 +91,24 @@ class SpikeGlxSource(Source):
         overdue = time.monotonic() > self._due_s
         if self._child is None:
             if overdue:
-                self._child = ChildProcess(_MODULE, "detector", self._arguments)
-                self._has_sent = False
-                self._due_s = time.monotonic() + _START_HANGS_AFTER_S
+                self._start_child()
             return
         code = self._child.process.poll()
         if code is None and not overdue:
             return
         cause = "hung" if code is None else f"ended with code {code}"
         self._end_child()
+        self._note_death(cause)
+
+    def _start_child(self) -> None:
+        self._has_sent = False
+        self._due_s = time.monotonic() + _START_HANGS_AFTER_S
+        try:
+            self._child = ChildProcess(_MODULE, "detector", self._arguments)
+        except OSError as error:  # As when the memory is full.
+            self._note_death(f"could not start ({error.strerror})")
+
+    def _note_death(self, cause: str) -> None:
         self.is_starting = False
         self._problem = f"The spike detector's process {cause}, and is being started again."
         self._due_s = time.monotonic() + (0 if self._has_sent else _RETRY_AFTER_S)
@@ -128,6 +138,7 @@ class BatchAssembler:
         self._names_all = False  # Whether the next event is to name the silent units too.
         self._seq = 0
         self._in_gap = False
+        self._has_saved = self._has_stopped_saving = False
         self._last: Spikes | None = None
         self._waiting: deque[Batch] = deque(maxlen=_MAX_WAITING_BATCHES)
 
@@ -165,10 +176,14 @@ class BatchAssembler:
         if batch.malformed:
             stats.messages += 1
             stats.count_malformed(MalformedMessage(batch.malformed))
+        if batch.is_saving is not None:
+            self._has_saved |= batch.is_saving
+            self._has_stopped_saving = self._has_saved and not batch.is_saving
         if batch.sample_rate_hz:
             stats.messages += 1
             stats.sample_rate_hz, stats.band_passed = batch.sample_rate_hz, batch.band_passed
-            stats.advice, stats.remark = batch.advice, batch.remark
+            stats.advice = _NOT_SAVING if self._has_stopped_saving else batch.advice
+            stats.remark = batch.remark
 
     def _restart(self) -> None:
         self._stats.restarts += 1
