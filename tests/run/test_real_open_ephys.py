@@ -40,6 +40,9 @@ def skip_unless_the_gui_can_run():
         pytest.skip("needs root, to give the GUI a network namespace")
     if missing := [package for package in PACKAGES if not is_installed(package)]:
         pytest.skip(f"needs: apt-get install {' '.join(missing)}")
+    if int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1)) > 1:
+        # The GUI takes a core, and the model photodiode must see the screen every millisecond.
+        pytest.skip("needs the processor to itself: ./test.sh -m slow -n 0 -k real_open_ephys")
     if subprocess.run(["unshare", "-n", "true"], capture_output=True).returncode:
         pytest.skip("cannot make a network namespace")
 
