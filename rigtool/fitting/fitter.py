@@ -170,7 +170,7 @@ def _unit_columns(recording: Recording, units: Sequence[str] | None) -> list[int
     columns = []
     for name in dict.fromkeys(map(str, units)):
         if name not in names:
-            raise RigtoolError(f"There is no unit {name!r}. {suggest_name(name, names[:40])}")
+            raise RigtoolError(f"There is no unit {name!r}. {suggest_name(name, names)}")
         columns.append(names.index(name))
     if not columns:
         raise RigtoolError("No unit was chosen. Name at least one, or leave the choice out.")
