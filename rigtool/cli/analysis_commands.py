@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from rigtool.cli.spike_sets import mention_other_spikes
 from rigtool.core.errors import RigtoolError, TooLittleData
-from rigtool.core.files import atomic_write, check_writable
 from rigtool.fitting.fit import Fit, check_stimulus
 from rigtool.fitting.fitter import fit_session
 from rigtool.fitting.models.registry import parse_model_names
 from rigtool.fitting.saved import last_fit_arguments
+from rigtool.io.export.npz import export_arrays
+from rigtool.io.export.outputs import check_output
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import Location
 from rigtool.session.header import Header
@@ -23,6 +24,7 @@ from rigtool.session.resorted_files import LIVE
 from rigtool.session.store import session_folder
 from rigtool.settings.analysis import lags_for_span
 from rigtool.views import fit_summary
+from rigtool.views.report.files import check_report_path
 from stimuli.levels import Levels, find_levels
 
 logger = logging.getLogger(__name__)
@@ -39,7 +41,7 @@ def fit(options: Namespace) -> None:
     if options.predict and not options.export:
         raise RigtoolError("--predict needs --export F.npz, to put the prediction in.")
     if options.export:
-        check_writable(options.export, ".npz")
+        check_output(options.export, ".npz")
     if options.against:
         parse_model_names(options.against)  # Raises if there is no such model.
     test_session = options.test
@@ -70,8 +72,7 @@ def fit(options: Namespace) -> None:
     if stimulus is not None:
         extra_arrays["prediction"] = main_fit.predict(stimulus)
     if options.export:
-        with atomic_write(options.export) as file:
-            np.savez_compressed(file, **_exported_arrays(main_fit), **extra_arrays)
+        export_arrays(options.export, _exported_arrays(main_fit) | extra_arrays)
         print(f"Arrays:  {options.export}")
 
 
@@ -92,7 +93,7 @@ def report(options: Namespace) -> None:
     mention_other_spikes(folder, spikes)
     default_name = "report.html" if spikes in (None, LIVE) else f"report-{spikes}.html"
     out = options.out or folder / default_name
-    check_writable(out, ".html")
+    check_report_path(out)
 
     fit_or_reason: Fit | str
     if sites > _MAX_SITES_FITTED and not (defaults or options.unit):

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -160,7 +161,7 @@ def calibrate(options: Namespace) -> None:
     screen: Screen = read_toml(Rig, options.rig).screen
     out: Path = options.out
     check_writable(out, ".csv")
-    if out.exists() or not out.resolve().parent.is_dir():
+    if os.path.lexists(out) or not out.resolve().parent.is_dir():
         raise RigtoolError(f"Cannot create {out}. Give --out a new name in a folder that exists.")
     if not 5 <= options.steps <= 256:
         raise RigtoolError("--steps must be from 5 to 256.")

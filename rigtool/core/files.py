@@ -2,6 +2,7 @@
 
 import logging
 import os
+import secrets
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,18 +24,24 @@ def check_writable(path: Path, *suffixes: str) -> None:
     if path.suffix.lower() not in suffixes or path.is_dir():
         ending = " or ".join(suffixes)
         raise RigtoolError(f"Cannot write {path}: give the name of a file that ends in {ending}.")
-    parent = next(folder for folder in path.resolve().parents if folder.exists())
+    real = Path(os.path.realpath(path))  # Unlike `resolve`, it allows a link to itself.
+    parent = next(folder for folder in real.parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise RigtoolError(f"Cannot write {path}: {parent} is not a folder that you can write in.")
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a temporary path to write to, which replaces `path` if no exception is raised."""
-    partial = path.with_name(f".{path.stem}.partial{path.suffix}")
+    """Yield a temporary path to write to, which replaces `path` if no exception is raised.
+
+    If `path` is a symbolic link, the link is replaced and its target is left alone.
+    """
+    partial = path.with_name(f".{path.stem[:40]}.{secrets.token_hex(4)}.partial{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
+        with partial.open("rb+") as file:  # Or a power cut could leave neither file.
+            os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
         raise RigtoolError(

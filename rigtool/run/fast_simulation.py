@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from pathlib import Path
 
 from rigtool.core.console import Interrupts
 from rigtool.core.events import Action, Event, Flip
@@ -9,7 +10,7 @@ from rigtool.mapping.engine.engine import Engine
 from rigtool.rig.bus.messages import Status
 from rigtool.run.plan import RunPlan
 from rigtool.run.player import Player, play_in_viewer
-from rigtool.run.results import PICTURE, write_results
+from rigtool.run.results import PICTURE, check_written, write_results
 from rigtool.run.run_log import RunLog, log_action
 from rigtool.run.saved_verdicts import save_verdicts
 
@@ -44,13 +45,17 @@ def simulate_fast(plan: RunPlan) -> None:
             nonlocal finished
             writer.commit()
             finished = True
+            failed: list[Path] = []
             try:
-                summary = write_results(player.engine, truth, plan.out / PICTURE, plan.export)
+                summary = write_results(
+                    player.engine, truth, plan.out / PICTURE, plan.export, failed.append
+                )
                 logger.debug(summary)
                 print(summary)
                 save_verdicts(plan.out, player.engine)
             finally:
                 print(f"Session: {plan.out}", flush=True)
+            check_written(failed)
 
         if plan.viewer:
             status = Status("fast", str(plan.out), duration_s, speed=_VIEWER_SPEED)

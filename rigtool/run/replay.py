@@ -5,7 +5,7 @@ from pathlib import Path
 from rigtool.core.console import Interrupts
 from rigtool.rig.bus.messages import Status
 from rigtool.run.player import Player, play_in_viewer
-from rigtool.run.results import write_results
+from rigtool.run.results import check_written, write_results
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 
@@ -33,8 +33,10 @@ def replay_session(
 
     def finish() -> None:
         nonlocal finished
-        print(write_results(player.engine, truth, picture, export), flush=True)
+        failed: list[Path] = []
+        print(write_results(player.engine, truth, picture, export, failed.append), flush=True)
         finished = True
+        check_written(failed)
 
     if viewer:
         notes = [action.line for action in reader.actions() if action.name == "note"]

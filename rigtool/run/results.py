@@ -1,5 +1,7 @@
 """The end of an analysis: its summary, its picture and its exported arrays."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -7,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rigtool.core.arrays import Floats
+from rigtool.core.errors import RigtoolError
 from rigtool.io.export.npz import export_fields
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.fields import collect_fields
@@ -20,6 +23,8 @@ from rigtool.views.snapshot.take import take_snapshot
 from rigtool.views.summary import block_lines, summarise
 from rigtool.views.words import MAX_UNITS_LISTED
 
+logger = logging.getLogger(__name__)
+
 PICTURE = "result.png"
 
 
@@ -31,22 +36,57 @@ def unit_true_filter(engine: Engine, unit: int, truth: GroundTruth | None) -> Fl
 
 
 def write_results(
-    engine: Engine, truth: GroundTruth | None, picture: Path | None, export: Path | None
+    engine: Engine,
+    truth: GroundTruth | None,
+    picture: Path | None,
+    export: Path | None,
+    on_failure: Callable[[Path], None] = lambda _path: None,
 ) -> str:
-    """Finish the analysis, write the files that are named, and return the summary to print."""
+    """Finish the analysis, write the files that are named, and return the summary to print.
+
+    A file that cannot be made costs nothing else: the summary says why, and how to make it.
+
+    Args:
+        on_failure: called with the path of each such file.
+    """
     engine.finish()
     true_filter = partial(unit_true_filter, engine, truth=truth)
     lines = [*block_lines(engine), summarise(engine, true_filter)]
-    if export:
-        fields = collect_fields(engine.mapper, engine.units, engine.grid)
-        export_fields(export, fields, _true_filters(engine, truth))
-        lines.append(f"Arrays:  {export}")
-    if picture and engine.units and engine.mapper.frames:
-        from rigtool.views.picture import save_picture
-
-        save_picture(picture, _last_snapshot(engine, truth))
-        lines.append(f"Picture: {picture}")
+    has_map = engine.units and engine.mapper.frames
+    for label, flag, path, write in (
+        ("Arrays: ", "--export", export, _write_arrays),
+        ("Picture:", "--picture", picture if has_map else None, _write_picture),
+    ):
+        if not path:
+            continue
+        try:
+            write(path, engine, truth)
+            lines.append(f"{label} {path}")
+        except Exception as error:  # Whatever it is, the summary is worth more.
+            logger.debug("Writing %s failed.", path, exc_info=True)
+            cause = error if isinstance(error, RigtoolError) else f"Cannot make {path}: {error!r}."
+            lines.append(f"{label} NOT WRITTEN. {cause} Use rigtool replay with {flag} to make it.")
+            on_failure(path)
     return "\n".join(lines)
+
+
+def check_written(failed: list[Path]) -> None:
+    """Raise `RigtoolError` if `write_results` failed to write any files."""
+    if failed:
+        raise RigtoolError(
+            f"Could not write {' or '.join(map(str, failed))}. The summary says why."
+        )
+
+
+def _write_arrays(path: Path, engine: Engine, truth: GroundTruth | None) -> None:
+    fields = collect_fields(engine.mapper, engine.units, engine.grid)
+    export_fields(path, fields, _true_filters(engine, truth))
+
+
+def _write_picture(path: Path, engine: Engine, truth: GroundTruth | None) -> None:
+    from rigtool.views.picture import save_picture  # Matplotlib is slow to load.
+
+    save_picture(path, _last_snapshot(engine, truth))
 
 
 def _true_filters(engine: Engine, truth: GroundTruth | None) -> Floats | None:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from rigtool.core.arrays import Floats
 from rigtool.core.files import atomic_write
+from rigtool.io.export.outputs import MARK, check_replaceable
 from rigtool.mapping.engine.finding_names import LOCATED
 from rigtool.views import colours
 from rigtool.views.filter_images import (
@@ -66,7 +67,14 @@ def save_picture(path: Path, snapshot: Snapshot) -> None:
         if not groups and len(best_units) > 1:
             _draw_thumbnails(subfigures[2], snapshot, best_units)
         with atomic_write(path) as file:
-            figure.savefig(file, format="png", dpi=100, facecolor=colours.BACKGROUND)
+            figure.savefig(
+                file,
+                format="png",
+                dpi=100,
+                facecolor=colours.BACKGROUND,
+                metadata={"Software": MARK},
+            )
+            check_replaceable(path)
 
 
 def _title(snapshot: Snapshot) -> str:

@@ -12,12 +12,12 @@ import jinja2
 import numpy as np
 
 from rigtool.core.console import ProgressLine
-from rigtool.core.files import atomic_write
 from rigtool.fitting.description import MEASURES
 from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.unit import UnitFit
 from rigtool.views.probe.words import stretches_table
 from rigtool.views.report.figures import overview_figure, trials_figure
+from rigtool.views.report.files import save_report
 from rigtool.views.report.live_fields import fields_table, population_figure, subfields_figure
 from rigtool.views.report.methods import methods_paragraph
 from rigtool.views.report.probe import probe_figures, sites_table
@@ -26,7 +26,6 @@ from rigtool.views.report.tables import Cell, make_tables
 from rigtool.views.report.unit_figure import unit_figure
 from rigtool.views.words import STATE_WORDS, progress_words
 
-_OPTIONAL_FILE_NAME = re.compile(r"unit-\d+-[\w.-]*\.svg|probe-\d+\.svg|sites\.csv")
 # Beside a probe view, a unit with no fitted model is drawn only if it is one of so many clearest.
 _MAX_UNFITTED_UNITS_DRAWN = 16
 
@@ -107,11 +106,7 @@ def write_report(
         settings=json.dumps(settings, indent=2, ensure_ascii=False),
         tables=list(tables),
     )
-    with atomic_write(out) as file:
-        file.write(page.encode(errors="replace"))
-    folder = out.with_name(f"{out.stem}_files")
-    _write_files(folder, files)
-    return folder
+    return save_report(out, page.encode(errors="replace"), files)
 
 
 def _render_page(files: dict[str, bytes], **variables: Any) -> str:
@@ -127,16 +122,6 @@ def _render_page(files: dict[str, bytes], **variables: Any) -> str:
     environment.tests["nan"] = math.isnan
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     return environment.from_string(template).render(**variables)
-
-
-def _write_files(folder: Path, files: dict[str, bytes]) -> None:
-    """Write the files, and delete any of units or probes that only an earlier report had."""
-    for name, content in files.items():
-        with atomic_write(folder / name) as file:
-            file.write(content)
-    for path in folder.iterdir():
-        if _OPTIONAL_FILE_NAME.fullmatch(path.name) and path.name not in files:
-            path.unlink()
 
 
 def _format_cell(cell: Cell, format_spec: str = ".3g") -> str:
