@@ -1,6 +1,7 @@
 """The commands that read and write other programs' files: import, add-spikes and export."""
 
 import dataclasses
+import os
 from argparse import Namespace
 from typing import Any
 
@@ -52,11 +53,11 @@ def export(options: Namespace) -> None:
 
     out = options.out
     check_writable(out, ".nwb", ".mat")
-    if out.exists() and not options.overwrite:  # It may well be a lab's only copy of something.
-        raise RigtoolError(f"{out} already exists. Choose another --out, or add --overwrite.")
+    _check_unused(options)
     subject = Subject(options.subject, options.species, options.sex, options.age)
     with SessionReader(options.session, options.spikes) as reader:
         session = collect_export(reader, options.block)
+    _check_unused(options)  # The replay may have taken long.
     if out.suffix.lower() == ".mat":
         write_mat(out, session)
     else:
@@ -65,9 +66,18 @@ def export(options: Namespace) -> None:
         missing = [f"--{flag}" for flag in subject_flags if not getattr(options, flag)]
         if missing:
             print(f"An archive will also want: {', '.join(missing)}")
-    trial_count = len(session.trials["start_time"])
-    print(f"{len(session.units)} unit(s), spikes {session.spikes}; {trial_count} trial(s)")
+    partial = session.trials["partial"]
+    trials = f"{len(partial)} trial(s)" + (f", {partial.sum()} partial" if partial.any() else "")
+    print(f"{len(session.units)} unit(s), spikes {session.spikes}; {trials}")
     print(f"Exported: {out}")
+
+
+def _check_unused(options: Namespace) -> None:
+    """Refuse an --out that exists, since it may well be a lab's only copy of something."""
+    if os.path.lexists(options.out) and not options.overwrite:
+        raise RigtoolError(
+            f"{options.out} already exists. Choose another --out, or add --overwrite."
+        )
 
 
 def _read_options(options: Namespace) -> ReadOptions:

@@ -10,8 +10,9 @@ from typing import Any
 from rigtool.cli.spike_sets import mention_other_spikes
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import MAP, Scene
-from rigtool.core.files import check_writable
 from rigtool.core.windows_console import is_terminal
+from rigtool.io.export.outputs import check_output
+from rigtool.mapping.engine.fallback import check_map
 from rigtool.rig.bus.keys import read_keys
 from rigtool.run.attach import attach_to_run
 from rigtool.run.children import ON_THE_RIG, need_screen
@@ -24,6 +25,7 @@ from rigtool.session.reader import SessionReader
 from rigtool.session.store import check_folder_is_empty
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.base import read_toml, validate, with_changes
+from rigtool.settings.geometry import Geometry
 from rigtool.settings.protocol import Protocol, load_protocol
 from rigtool.settings.rig import RemoteSettings, Rig, for_rehearsal
 from rigtool.simulation.simulated_rig import default_rig
@@ -87,7 +89,7 @@ def attach(options: Namespace) -> None:
     out = options.out or _fresh_folder("attached")
     check_folder_is_empty(out)
     if options.export:
-        check_writable(options.export, ".npz")
+        check_output(options.export, ".npz")
     if not options.headless:
         need_screen("Add --headless.")
     attach_to_run(
@@ -105,13 +107,14 @@ def replay(options: Namespace) -> None:
     """Analyse a saved session again."""
     for path, suffix in ((options.export, ".npz"), (options.picture, ".png")):
         if path:
-            check_writable(path, suffix)
+            check_output(path, suffix)
     with SessionReader(options.session, options.spikes) as reader:
         reader.check_block(options.block)
         analysis = _analysis(reader.header.analysis, options)
         if analysis.span_s:
             analysis = analysis.at_rate(_fastest_map_hz(reader))
-        reader.check_size(analysis)
+        if options.lags or options.span_s or options.estimator or options.feature:
+            _check_new_analysis(reader, analysis, options.block)
         mention_other_spikes(reader.folder, options.spikes)
         header = reader.header.model_copy(update={"analysis": analysis})
         if options.no_photodiode:
@@ -136,7 +139,7 @@ def preview(options: Namespace) -> None:
     protocol = load_protocol(options.protocol, options.set).with_seed(options.seed)
     rig = read_toml(Rig, options.rig) if options.rig else default_rig(protocol)
     if options.picture:
-        check_writable(options.picture, ".png")
+        check_output(options.picture, ".png")
     elif not options.headless:
         need_screen("Add --headless, or --picture F.png.")
     preview_plan(
@@ -158,6 +161,17 @@ def _analysis(recorded: AnalysisSettings, options: Namespace) -> AnalysisSetting
         linear=True if options.estimator or options.feature else None,
         share=getattr(options, "share", None),
     )
+
+
+def _check_new_analysis(
+    reader: SessionReader, analysis: AnalysisSettings, block: str | None
+) -> None:
+    """Refuse settings that are too large for the session's first map, or for the one asked for."""
+    reader.check_size(analysis)
+    scenes = [scene for scene in reader.events_of(Scene) if scene.use == MAP]
+    chosen = [scene.geometry for scene in scenes if block in (None, scene.block)]
+    for geometry in (reader.header.geometry, *map(Geometry.model_validate, chosen[-1:])):
+        check_map((geometry.rows, geometry.cols), reader.header.frame_rate_hz, analysis)
 
 
 def _fastest_map_hz(reader: SessionReader) -> float:
@@ -196,7 +210,7 @@ def _plan(
     if options.wait and not remote and (options.headless or getattr(options, "fast", False)):
         raise RigtoolError("--wait needs the Start button: leave out --headless and --fast.")
     if options.export:
-        check_writable(options.export, ".npz")
+        check_output(options.export, ".npz")
     plan = RunPlan(
         protocol,
         rig,

@@ -27,31 +27,56 @@ def format_bytes(size: float) -> str:
     return f"{size / 1e9:,.{decimals}f} GB"
 
 
-def analysis_bytes(grid: tuple[int, int], lags: int, units: int, features: int = 1) -> int:
-    """Estimate the memory taken by the default estimator and its three comparison models."""
+def analysis_bytes(
+    grid: tuple[int, int], lags: int, units: int, features: int = 1, linear: bool = True
+) -> int:
+    """Estimate the memory taken by the default estimator and its three comparison models.
+
+    Args:
+        linear: false for the locator and the energy model alone.
+    """
     checks = grid[0] * grid[1]
     fitted_checks = min(checks, _MAX_FITTED_CHECKS)
-    shared = 3 * 10**8 + 8 * lags * fitted_checks**2 * (3 + features**2)
+    shared = 3 * 10**8 + (8 * lags * fitted_checks**2 * (3 + features**2) if linear else 0)
     if checks > fitted_checks:
         shared += 8 * 10**8
-    per_unit = 10**6 + 8 * lags * checks * (6 + 4 * features)
+    per_unit = 10**6 + 8 * lags * checks * (6 + 4 * features if linear else 3)
     return shared + units * per_unit
 
 
 def check_analysis(grid: tuple[int, int], lags: int, units: int = 1, features: int = 1) -> None:
     """Raise `RigtoolError` if an analysis has too many checks, lags or units, or is too large."""
-    needed = analysis_bytes(grid, lags, units, features)
     if grid[0] * grid[1] > MAX_SIDE**2:
         limit, remedy = f"{MAX_SIDE} x {MAX_SIDE} checks", "Use a coarser grid."
     elif lags > MAX_LAGS:
         limit, remedy = f"{MAX_LAGS} lags", "Use fewer lags, or longer frames."
     elif units > MAX_UNITS:
         limit, remedy = f"{MAX_UNITS} units", "Use fewer units at a time."
-    elif needed > MAX_BYTES:
-        limit, remedy = format_bytes(MAX_BYTES), "Use fewer lags or units, or a coarser grid."
     else:
+        check_memory(grid, lags, units, features)
         return
-    raise RigtoolError(
+    raise _too_large(limit, grid, lags, units, analysis_bytes(grid, lags, units, features), remedy)
+
+
+def check_memory(
+    grid: tuple[int, int],
+    lags: int,
+    units: int,
+    features: int = 1,
+    linear: bool = True,
+    allowance: float = 1.0,
+) -> None:
+    """Raise `RigtoolError` if `analysis_bytes` is over `allowance` times the limit."""
+    needed = analysis_bytes(grid, lags, units, features, linear)
+    if needed > allowance * MAX_BYTES:
+        remedy = "Use fewer lags or units, or a coarser grid."
+        raise _too_large(format_bytes(MAX_BYTES), grid, lags, units, needed, remedy)
+
+
+def _too_large(
+    limit: str, grid: tuple[int, int], lags: int, units: int, needed: int, remedy: str
+) -> RigtoolError:
+    return RigtoolError(
         f"The limit is {limit}: {units} unit(s) with {lags} lag(s) on {grid[0]} x "
         f"{grid[1]} checks would take about {format_bytes(needed)} of memory. {remedy}"
     )

@@ -45,7 +45,8 @@ def build_conditions(
             `trial_log`. A scene that the session already has is reused.
     """
     block = protocol.blocks[start.index]
-    use = block_use(block)
+    by_name = {other.name: other for other in protocol.blocks}
+    use = block_use(by_name[block.like] if block.like else block)
     header_delay_s = placer.scan_delay_s(first_stimulus(protocol, placer))
     conditions = [
         condition

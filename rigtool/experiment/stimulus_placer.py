@@ -335,6 +335,17 @@ class StimulusPlacer:
         return fit_px
 
 
+def largest_steered_grid(choice: StimulusChoice, by_population: bool) -> tuple[int, int] | None:
+    """Return the most (rows, cols) that steering can give a stimulus; None if it sets no grid."""
+    assert choice.stimulus
+    has_grid = "grid" in type(choice.stimulus).model_fields
+    if not {"size_deg", CHECK_SIZE_KEY} <= choice.steer.keys():
+        return None
+    if by_population and has_grid and "centre_deg" in choice.steer:
+        return _MAX_POPULATION_CHECKS, _MAX_POPULATION_CHECKS
+    return _MAX_CHECKS if has_grid else 1, _MAX_CHECKS
+
+
 def _with_values(stimulus: StimulusSettings, changes: dict[str, Any]) -> StimulusSettings:
     return validate(type(stimulus), {**stimulus.model_dump(), **changes}, "A steered value")
 

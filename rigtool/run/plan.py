@@ -7,11 +7,10 @@ from pathlib import Path
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.events import MAP, Event
-from rigtool.core.limits import check_analysis
 from rigtool.experiment.conditions import block_use, first_stimulus
 from rigtool.experiment.sequencer import Sequencer
-from rigtool.experiment.stimulus_placer import StimulusPlacer
-from rigtool.mapping.engine.engine import Engine
+from rigtool.experiment.stimulus_placer import StimulusPlacer, largest_steered_grid
+from rigtool.mapping.engine.fallback import check_map
 from rigtool.rig.acquisition.open_ephys_wire import unit_name
 from rigtool.rig.bus.keys import read_keys
 from rigtool.rig.detection.probe_files import read_probeinterface
@@ -23,6 +22,7 @@ from rigtool.session.header import Header, PhotodiodeTiming
 from rigtool.session.store import TRUTH, check_folder_is_empty
 from rigtool.session.writer import SessionWriter
 from rigtool.settings.base import with_changes
+from rigtool.settings.block import Block
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import SPIKEGLX, Rig
 from rigtool.settings.stimulus import StimulusSettings
@@ -255,7 +255,7 @@ class RunPlan:
         return self.protocol_at(header.frame_rate_hz * header.hold_refreshes)
 
     def _check_analysis(self, refresh: RefreshRate) -> None:
-        """Raise if the engine would refuse the grid of any block that makes a map."""
+        """Raise if the engine would refuse a map's grid, and warn if it might once steered."""
         header, placer = self.header(refresh), self.placer(refresh.hz)
         analysis = header.analysis
         units = 1 if self.mode == "run" else self.protocol.neuron.units
@@ -265,5 +265,19 @@ class RunPlan:
             for choice in block.choices:
                 geometry = placer.geometry(placer.unsteered(block, choice))
                 grid = geometry.rows, geometry.cols
-                check_analysis(grid, analysis.lags, units, analysis.features)
-                Engine(header.model_copy(update={"geometry": geometry}))
+                check_map(grid, header.frame_rate_hz, analysis, units)
+            self._warn_of_steered_grid(block, header, units)
+
+    def _warn_of_steered_grid(self, block: Block, header: Header, units: int) -> None:
+        by_population = self.protocol.steer_by == "population" and not self.protocol.lead_unit
+        grids = [largest_steered_grid(choice, by_population) for choice in block.choices]
+        if not (grid := max(filter(None, grids), default=None)):
+            return
+        try:
+            check_map(grid, header.frame_rate_hz, header.analysis, units)
+        except RigtoolError as error:
+            logger.warning(
+                f"Warning: steering can give {block.name!r} up to {grid[0]} x {grid[1]} checks, "
+                "which is too large for the [analysis] settings. Its map would then get a smaller "
+                f"analysis, and the recording would go on. {error}"
+            )

@@ -64,11 +64,15 @@ class TrialTimes:
         start_s: the onset of its first frame.
         stimulus_s: the onset of the first frame after its blank; NaN if that was not counted.
         end_s: the end of its last frame.
+        steps_counted: how many of its frames, blank included, have counts.
+        last_step: the index of the last of them.
     """
 
     start_s: float
     stimulus_s: float
     end_s: float
+    steps_counted: int = 0
+    last_step: int = -1
 
 
 class SessionContents:
@@ -173,6 +177,8 @@ class SessionContents:
                 binned.trial, TrialTimes(start_s, math.nan, math.nan)
             )
             times.end_s = binned.end_s
+            times.steps_counted += binned.step > times.last_step  # An image may stay up too long.
+            times.last_step = max(times.last_step, binned.step)
             ends_blank = binned.step == self.splitter.trial(binned.trial).blank_frames
             if ends_blank and math.isnan(times.stimulus_s):
                 times.stimulus_s = start_s

@@ -24,14 +24,16 @@ class Announcer:
         self._located: set[tuple[int, int]] = set()
         self._counts: dict[int, tuple[float, str]] = {}  # By group: when, and in what words.
         self._remarks: set[tuple[int, str]] = set()  # By group, and kind of remark.
+        self._warnings: set[str] = set()
         self._decisions_announced = 0
         self._condition_announced = self._advice_announced = False
         self._last_progress: object = None
 
     def new_lines(self, engine: Engine) -> list[str]:
-        """Return a line for each decision and each change since the last call."""
+        """Return a line for each decision, warning and change since the last call."""
         decisions = [action.line for action in engine.decisions[self._decisions_announced :]]
         self._decisions_announced += len(decisions)
+        decisions += self._warning_lines(engine)
         if engine.mapper.progress is self._last_progress:
             return decisions
         self._last_progress = engine.mapper.progress
@@ -43,6 +45,11 @@ class Announcer:
         lines += self._remark_lines(engine)
         prefix = f"{engine.map.scene.block}: " if engine.header.has_blocks else ""
         return decisions + [prefix + line for line in lines] + self._condition_lines(engine)
+
+    def _warning_lines(self, engine: Engine) -> list[str]:
+        new = {key: line for key, line in engine.warnings().items() if key not in self._warnings}
+        self._warnings.update(new)
+        return [f"Warning: {line}" for line in new.values()]
 
     def _location_lines(self, engine: Engine) -> list[str]:
         lines = []

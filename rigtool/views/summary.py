@@ -15,7 +15,7 @@ from rigtool.views.probe.words import stretches_table
 from rigtool.views.snapshot.chosen_units import lead_unit, units_for_trials
 from rigtool.views.snapshot.places import monitor_advice, unit_places
 from rigtool.views.snapshot.probe import ProbeSnapshots
-from rigtool.views.snapshot.trials import take_trials
+from rigtool.views.snapshot.trials import partial_trial_words, take_trials
 from rigtool.views.span_remarks import span_remarks
 from rigtool.views.summary_tables import clearest_units_lines, table_lines
 from rigtool.views.words import (
@@ -47,8 +47,9 @@ def block_lines(engine: Engine) -> list[str]:
             states = ", ".join(count_states(unit_findings(group.mapper)))
             grid = f"{group.grid.rows} x {group.grid.cols} checks of {group.grid.check[0]:.2g}°"
             lines.append(f"{group.scene.block}: {group.mapper.time_s:.0f} s on {grid}; {states}")
-        elif group.trial_responses.trial_count:
+        elif group.trial_responses.trial_count or group.trial_responses.left_out_count:
             lines.append(f"{group.block}: {group.trial_responses.trial_count} trials")
+        lines += [f"  {words}" for words in partial_trial_words(group)]
         lines += _trials_lines(engine, group)
     if engine.mapper.frames:
         lines.append(f"The map from the block {engine.map.scene.block!r}:")
@@ -65,7 +66,8 @@ def _trials_lines(engine: Engine, group: ResponseGroup) -> list[str]:
     for unit in units:
         trials = take_trials(engine, group, unit)
         if trials and (trials.measures if has_many else trials.words):
-            lines.append(f"  unit {engine.units[unit]}: {'; '.join(trials.words)}")
+            words = [words for words in trials.words if words not in partial_trial_words(group)]
+            lines.append(f"  unit {engine.units[unit]}: {'; '.join(words)}")
     return lines
 
 
@@ -76,8 +78,9 @@ def summarise(engine: Engine, true_filter: Callable[[int], Floats | None]) -> st
         true_filter: gives a model unit's true (lags, rows, cols) filter, or None.
     """
     mapper = engine.mapper
+    warnings = [f"Warning: {line}" for line in engine.warnings().values()]
     if engine.time_s and not mapper.frames:
-        return "\n".join(["No block made a map.", *timing_remarks(engine)])
+        return "\n".join(["No block made a map.", *warnings, *timing_remarks(engine)])
     states, places = unit_findings(mapper), unit_places(engine)
     lines = [f"{mapper.time_s:.1f} s analysed ({mapper.frames} frames), {len(states)} unit(s)"]
     listed = list(range(len(states)))
@@ -99,7 +102,7 @@ def summarise(engine: Engine, true_filter: Callable[[int], Floats | None]) -> st
         lines.append(advice)
     if not engine.time_s:
         lines.append("No frame could be analysed: none was shown while spike messages arrived.")
-    lines += engine.withheld_verdicts()
+    lines += warnings + engine.withheld_verdicts()
     return "\n".join(lines + resorted_remarks(engine) + timing_remarks(engine))
 
 

@@ -110,7 +110,8 @@ def stored(folder="s"):
 
 
 def test_a_survey_places_a_model_probe_and_ends_by_itself(cli):
-    assert cli("simulate", "survey", *FAST, "--units", 24, "--set", "lead_unit=240")[0] == 0
+    code, _, told = cli("simulate", "survey", *FAST, "--units", 24, "--set", "lead_unit=240")
+    assert code == 0
     live, (truth, actions) = np.load("live.npz"), stored()
     centres = np.array([(cell["x_deg"], cell["y_deg"]) for cell in truth.values()])
     is_live = np.isfinite(centres[:, 0])
@@ -120,8 +121,8 @@ def test_a_survey_places_a_model_probe_and_ends_by_itself(cli):
     assert not live["rf"].any()
     for words in ("concentrates on", "not been tried", f"ends: {is_live.sum()} of 24 units are"):
         assert any(words in text for text in actions)
-    (problem,) = (text for text in actions if "lead_unit is '240'" in text)
-    assert "names are '24'" in problem
+    (problem,) = (text for text in told.splitlines() if "lead_unit is '240'" in text)
+    assert "Did you mean '24'" in problem
     assert cli("replay", "s", "--headless", "--export", "again.npz")[0] == 0
     np.testing.assert_array_equal(np.load("again.npz")["tuning"], live["tuning"])
 

@@ -1,6 +1,7 @@
 """Gathers all that an export holds, whatever its format."""
 
 import json
+import logging
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,8 @@ from rigtool.mapping.engine.whole_session import analyse_and_read_session
 from rigtool.session.contents import MapFrames, SessionContents, TrialTimes
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,8 @@ def collect_export(reader: SessionReader, block: str | None) -> ExportData:
             fields = collect_fields(group.mapper, units, group.grid)
             states, nonlinear = unit_states(group.mapper), mostly_nonlinear(group.mapper)
             maps.append(ExportedMap(contents.take(number), fields, states, nonlinear))
+    for line in engine.warnings().values():
+        logger.warning("Warning: %s", line)
     trains = contents.spike_times_s()
     labels = reader.labels()
     resorted = reader.resorted
@@ -162,6 +167,7 @@ def _trial_table(contents: SessionContents) -> dict[str, NDArray]:
     for number, times in timed_trials:
         trial = splitter.trial(number)
         scene = splitter.scene_of(number)
+        share = times.steps_counted / trial.steps if number else 1.0
         rows.append(
             {
                 "start_time": times.start_s,
@@ -172,6 +178,8 @@ def _trial_table(contents: SessionContents) -> dict[str, NDArray]:
                 "role": "blank" if number and not trial.frames else trial.role,
                 "first_image": trial.first,
                 "aborted": splitter.is_aborted(number),
+                "partial": share < 1,
+                "observed_share": share,
                 **scene.values,
             }
         )

@@ -44,6 +44,8 @@ _COLUMN_DESCRIPTIONS = {
     "role": "training, regularisation or validation; otherwise it is not analysed.",
     "first_image": "The index of the first image. Repeats in a block share it.",
     "aborted": "Aborted trials are in no analysis.",
+    "partial": "It was cut short, or has a gap. Do not take it for a whole repeat.",
+    "observed_share": "The share of its frames, blank included, that were shown and have counts.",
     "follows": "Whether it came straight after the stretch before, so that lags may cross.",
     "unit_name": "The unit's name in rigtool.",
     "label": "What the spike sorter, or its user, called the unit.",

@@ -1,6 +1,5 @@
 """The results so far, summarised for the sequencer to steer the experiment by."""
 
-import difflib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +21,7 @@ from rigtool.mapping.engine.stop_condition import reason_to_stop
 from rigtool.mapping.engine.survey import survey_status
 from rigtool.mapping.engine.unit_results import predictive_models, unit_tuning
 from rigtool.mapping.estimation.stopping import MappingProgress
+from rigtool.mapping.measures.measured_tuning import TUNED_P
 from rigtool.mapping.measures.tuning import MEASURES
 
 # A field counts as located at this accuracy and z-score, before its model is proven to predict. A
@@ -42,8 +42,6 @@ _STEERING_NAMES = {
 _MAX_PERIOD_IN_SIZES = 2.5
 # To choose the lead unit from tuning curves, only so many of the most modulated units are measured.
 _MAX_UNITS_COMPARED = 32
-# A lead unit that has not appeared after this much stimulus is named, beside so many that have.
-_LEAD_UNIT_WAIT_S, _UNITS_SUGGESTED = 3.0, 3
 
 _Summarise = Callable[[ResponseGroup, int], dict[str, Any]]
 """From a group and a unit's index to results by name."""
@@ -79,7 +77,7 @@ class SteeringAdviser:
         unit = self._lead_unit()
         survey = self._survey_status()
         if unit is None:
-            return SteeringAdvice(trial=engine.last_trial, survey=survey, problem=self._problem())
+            return SteeringAdvice(trial=engine.last_trial, survey=survey)
         measures = self._combined_measures(unit)
         maps = tuple(
             self._map_status(number, group, unit)
@@ -105,18 +103,6 @@ class SteeringAdviser:
         selector = engine.stream.selectors.get(number)
         return survey_status(number, engine.mapper, selector.recent if selector else ())
 
-    def _problem(self) -> str:
-        """Return what to say of a lead unit that has not appeared, once others have had time to."""
-        engine = self._engine
-        if not (engine.lead_unit and engine.units) or engine.time_s < _LEAD_UNIT_WAIT_S:
-            return ""
-        closest = difflib.get_close_matches(engine.lead_unit, engine.units, _UNITS_SUGGESTED, 0)
-        return (
-            f"lead_unit is {engine.lead_unit!r}, but no unit of that name has fired, so nothing "
-            f"steers. Of the {len(engine.units)} that have, the nearest names are "
-            f"{', '.join(map(repr, closest))}"
-        )
-
     def _lead_unit(self) -> int | None:
         """Return the lead unit's index, or None if it has not appeared yet."""
         engine = self._engine
@@ -131,6 +117,7 @@ class SteeringAdviser:
 
         In a map, clarity is the best model's accuracy, plus 1 if the field is located; the spike
         count breaks ties. In tuning curves, it runs from 1 to 2 as a tuned unit's p falls.
+        It is None while nothing tells several units apart, since the first to steer stays the lead.
         """
         engine = self._engine
         clarity = np.zeros(len(engine.units))
@@ -145,8 +132,11 @@ class SteeringAdviser:
                     if result is None:
                         continue
                     _, tuning = result
-                    if tuning.measures:
+                    if tuning.measures and tuning.p < TUNED_P:  # An untuned one has F1/F0.
                         clarity[unit] = max(clarity[unit], 1 - math.log10(tuning.p + 1e-300) / 300)
+        has_maps = any(isinstance(group, MapGroup) for group in engine.groups.values())
+        if len(clarity) > 1 and not (clarity.any() or has_maps or self._population.applies):
+            return None
         return int(clarity.argmax()) if len(clarity) else None
 
     def _combined_measures(self, unit: int) -> dict[str, float]:
@@ -165,7 +155,8 @@ class SteeringAdviser:
         """Return `summarise(group, unit)`, computed again only if group `number` has changed."""
         group = self._engine.groups[number]
         mapped_s = group.mapper.progress.time_s if isinstance(group, MapGroup) else None
-        state = (group.trial_responses.trial_count, mapped_s)
+        responses = group.trial_responses
+        state = (responses.trial_count, responses.left_out_count, mapped_s)
         key = (summarise, number, unit)
         if key not in self._cache or self._cache[key][0] != state:
             self._cache[key] = state, summarise(group, unit)

@@ -11,13 +11,22 @@ from rigtool.mapping.engine.fields import collect_fields
 from rigtool.mapping.engine.groups import HandMapGroup, MapGroup, ResponseGroup
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.stop_condition import reason_to_stop
+from rigtool.mapping.engine.unit_names import unknown_unit_warnings
 from rigtool.mapping.estimation.stopping import SLOW_MOVIE_REASON
-from rigtool.session.frame_stream import FrameStream, FrameUpdate, GroupStarted, TrialReady
+from rigtool.session.frame_stream import (
+    FramesCounted,
+    FrameStream,
+    FrameUpdate,
+    GroupStarted,
+    TrialReady,
+)
 from rigtool.session.header import Header
 from rigtool.session.positions import UnitPosition
 from rigtool.settings.analysis import AnalysisSettings
 
 _DECISION_ACTIONS = ("decision", "veto", "next", "abort")
+# The units that a protocol names have this much stimulus in which to appear.
+_NAMED_UNIT_WAIT_S = 3.0
 
 
 class Engine:
@@ -35,7 +44,8 @@ class Engine:
         map: the map on view. It is the latest, and after `finish` the main one.
         units: their names, in order of appearance. The map on view has them all.
         time_s: how much stimulus has been counted.
-        last_trial: the number of the last trial that has been analysed, wholly or in part.
+        last_trial: the number of the last trial that has been analysed, wholly or in part, or
+            that has ended and is held back because it lost frames.
         trials_ended: how many `whole` trials have been analysed.
         decisions: the sequencer's, and what the experimenter did to its blocks.
         lead_unit: the unit that steers; empty until one is chosen.
@@ -58,6 +68,8 @@ class Engine:
         self.lead_unit: str = (header.protocol or {}).get("lead_unit") or ""
         self.resorted: ResortedSpikes | None = None
         self._block = block
+        self._is_finished = False
+        self._counted_units: list[str] = []  # Unlike `units`, it does not wait for a trial's end.
         self._positions: dict[str, UnitPosition] = {}
 
     @property
@@ -107,8 +119,9 @@ class Engine:
             self.map = cast(MapGroup, self.groups[main_group])
         for group in self.groups.values():
             if isinstance(group, MapGroup):
-                group.mapper.finish()
+                group.finish()
         self.map.add_units(self.units)
+        self._is_finished = True
         return updates
 
     def problems(self) -> list[str]:
@@ -117,6 +130,18 @@ class Engine:
         if early_units := self.mapper.locator.watch.responds_early().sum():
             problems.append(f"{early_units} unit(s) respond BEFORE the stimulus: check the timing")
         return problems
+
+    def warnings(self) -> dict[str, str]:
+        """Return a line for each map that was refused, and each name that matches no unit.
+
+        A line keeps its key for as long as it says the same, though its suggestions may change.
+        """
+        maps = [group for group in self.groups.values() if isinstance(group, MapGroup)]
+        lines = {group.refusal: group.refusal for group in maps if group.refusal}
+        has_waited = self._is_finished or self.time_s >= _NAMED_UNIT_WAIT_S
+        if has_waited and self._counted_units and not self.resorted:
+            lines |= unknown_unit_warnings(self.header, self._counted_units)
+        return lines
 
     def withheld_verdicts(self) -> list[str]:
         """Return why some located units will get no verdict, in a line; or no lines."""
@@ -157,6 +182,10 @@ class Engine:
                 self.last_trial = trial.number
                 if trial.whole:
                     self.trials_ended += 1
+            elif isinstance(update, FramesCounted):
+                self._counted_units = update.binned.units
+        # A steered block waits for the last trial, and one that is held back waits for that block.
+        self.last_trial = self.stream.splitter.awaiting_abort or self.last_trial
         self.time_s = self.stream.frames_counted / self.header.frame_rate_hz
         # New units are added last, or the mapper would pad the frames above with zeros for them.
         self.units = self.stream.units

@@ -1,5 +1,6 @@
 """What a session's scenes add to: a map, a set of tuning curves, or a hand map."""
 
+import logging
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -9,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.arrays import Floats, with_more_rows
+from rigtool.core.errors import RigtoolError
 from rigtool.core.events import Scene
 from rigtool.mapping.engine.centre_errors import CentreErrors
+from rigtool.mapping.engine.fallback import analysis_levels, refusal_words
 from rigtool.mapping.engine.mapper import Mapper
 from rigtool.mapping.engine.progress_history import ProgressHistory
 from rigtool.mapping.engine.trial_responses import TrialResponses
@@ -27,6 +30,12 @@ from rigtool.session.positions import ProbeLayout, UnitPosition
 from rigtool.session.sync.trials import TrialSegment
 from rigtool.settings.geometry import Geometry
 
+logger = logging.getLogger(__name__)
+
+# A map that has learned for this long is worth keeping, so late units may take it up to so many
+# times the limit on memory.
+_ESTABLISHED_S, _ESTABLISHED_ALLOWANCE = 10.0, 2.0
+_REPLAY_REMEDY = "The recording is not affected: replay it with other settings, such as --lags."
 # The explainable VAF needs so many repeats, each with counts for more than this share of frames.
 _MIN_REPEATS = 4
 _MIN_KNOWN_SHARE = 0.95
@@ -91,6 +100,9 @@ class HandMapGroup(ResponseGroup):
 class MapGroup(ResponseGroup):
     """One receptive-field map. Its validation trials are kept for scoring, and never learned from.
 
+    It never refuses its input. If its analysis is too large, from the start or once more units have
+    come, it begins again with the next of `analysis_levels`, and `refusal` says so.
+
     Args:
         recent: the latest frames that it has learned from, which its `FrameSelector` keeps up.
 
@@ -99,17 +111,21 @@ class MapGroup(ResponseGroup):
             spikes.
         centre_errors: how well each unit's centre is known.
         energy_history: the energy model's progress after each segment, to plot beside its maps.
+        refusal: what was refused, what is done instead, and the remedy; empty if nothing was.
     """
 
     def __init__(self, scene: Scene, header: Header, recent: Sequence[TrialSegment] = ()) -> None:
         super().__init__(scene, header)
-        rule = AccuracyRule(header.stop.accuracy, scene.limit_s or math.inf)
-        self.mapper = Mapper((self.grid.rows, self.grid.cols), self.rate_hz, header.analysis, rule)
-        self.totals_by_scene: dict[int, tuple[int, Floats]] = {}
-        self.centre_errors = CentreErrors(self.mapper, self.grid)
-        self.energy_history = ProgressHistory()
+        self.refusal = ""
+        self._rule = AccuracyRule(header.stop.accuracy, scene.limit_s or math.inf)
+        self._shape = self.grid.rows, self.grid.cols
+        self._levels = analysis_levels(header.analysis)  # The first is in use.
+        self._name = f"The map of {scene.block!r}" if header.has_blocks else "The map"
+        self._cause = ""
+        self._lost_s = 0.0
         self._recent = recent
         self.set_positions(header.positions)
+        self._begin([])
 
     def set_positions(self, positions: Mapping[str, UnitPosition]) -> None:
         """Say where units are, by their names, before they are added."""
@@ -121,9 +137,17 @@ class MapGroup(ResponseGroup):
         Args:
             units: the session's units so far, in order of appearance.
         """
-        if self._probe_layout and len(units) > len(self.mapper.verdicts):
-            self.mapper.locator.positions_um = self._probe_layout.coordinates_um(units)
-        self.mapper.add_units(len(units))
+        if len(units) <= len(self.mapper.verdicts):
+            return
+        allowance = _ESTABLISHED_ALLOWANCE if self.mapper.time_s >= _ESTABLISHED_S else 1.0
+        try:
+            self._levels[0].check_units(self._shape, len(units), allowance)
+            self._give_units(units)
+        except (RigtoolError, MemoryError) as error:
+            self._fall_back(error)
+        else:
+            return
+        self._begin(units)
 
     def add(self, ready: TrialReady) -> None:
         """Keep a trial's responses, and learn from those of its frames that were selected."""
@@ -147,9 +171,69 @@ class MapGroup(ResponseGroup):
             # likewise here makes the result the same for every map, and for an imported copy.
             self.add_units(binned.units)
             checked_s = self.mapper.progress.time_s
-            self.mapper.push(binned.frames, binned.counts, binned.follows)
-            if self.mapper.progress.time_s > checked_s:
+            if not self._push(segment):
+                self._begin(self._units)
+            elif self.mapper.progress.time_s > checked_s:
                 self._record_energy_progress()
+
+    def finish(self) -> None:
+        """Bring the mapper up to date, as far as memory allows."""
+        try:
+            self.mapper.finish()
+        except MemoryError as error:
+            logger.debug("The last refits of %s failed.", self.scene.block, exc_info=True)
+            self.refusal = self.refusal or (
+                f"{self._name} lacks its last refits. {refusal_words(error)} {_REPLAY_REMEDY}"
+            )
+
+    def _begin(self, units: Sequence[str]) -> None:
+        """Make a new mapper with these units, at the first level that takes them."""
+        while True:
+            try:
+                level = self._levels[0]
+                level.check_units(self._shape, len(units))
+                self.mapper: Mapper = Mapper(self._shape, self.rate_hz, level.settings, self._rule)
+                self._give_units(units)
+                break
+            except (RigtoolError, MemoryError) as error:
+                self._fall_back(error)
+        self.totals_by_scene: dict[int, tuple[int, Floats]] = {}
+        self.centre_errors = CentreErrors(self.mapper, self.grid)
+        self.energy_history = ProgressHistory()
+
+    def _give_units(self, units: Sequence[str]) -> None:
+        self._units = units
+        if self._probe_layout and units:
+            self.mapper.locator.positions_um = self._probe_layout.coordinates_um(units)
+        self.mapper.add_units(len(units))
+
+    def _push(self, segment: TrialSegment) -> bool:
+        """Give the mapper a segment, and return False if it must be replaced."""
+        binned = segment.binned
+        try:
+            if self._levels[0].learns:
+                self.mapper.push(binned.frames, binned.counts, binned.follows)
+        except (RigtoolError, MemoryError) as error:
+            self._fall_back(error)
+            return False
+        return True
+
+    def _fall_back(self, error: RigtoolError | MemoryError) -> None:
+        """Move to the next level, and say so. `_begin` must follow."""
+        if len(self._levels) == 1:
+            raise error
+        del self._levels[0]
+        if failed := vars(self).pop("mapper", None):  # The next one needs its memory.
+            self._lost_s += failed.time_s
+            vars(self).pop("centre_errors", None)
+        self._cause = self._cause or refusal_words(error)
+        instead = self._levels[0].words
+        if self._lost_s and self._levels[0].learns:
+            instead += f", without its first {self._lost_s:.1f} s"
+        self.refusal = (
+            f"{self._name}, on {self._shape[0]} x {self._shape[1]} checks, is too large for the "
+            f"[analysis] settings, so {instead}. {self._cause} {_REPLAY_REMEDY}"
+        )
 
     def _record_energy_progress(self) -> None:
         if energy := self.mapper.energy:

@@ -179,9 +179,11 @@ class Mapper:
         self._learn_pending()
         self.locator.finish()
         self.estimator.finish()
-        if self.energy:
-            self.energy.flush()
-            self.energy.learner.finish()
+        for model, predicts in zip(self.models[1:], self.progress.predicts[1:], strict=True):
+            model.flush()
+            # The last refits are slow, and a model that predicts no unit stands for none.
+            if model is self.energy or predicts.any():
+                model.learner.finish()
         if self.frames > self._frames_at_check:
             self._check(is_last=True)
         else:

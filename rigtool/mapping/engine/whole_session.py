@@ -18,7 +18,6 @@ def analyse_session(
         block: the block whose map is the result; by default the last.
         watch: called with each event, after the engine has taken it.
     """
-    reader.check_size(reader.header.analysis)
     engine = Engine(reader.header, block)
     for event in _events_with_progress(reader, engine):
         engine.push(event)
@@ -32,7 +31,6 @@ def analyse_and_read_session(
     reader: SessionReader, block: str | None = None
 ) -> tuple[Engine, SessionContents]:
     """Return what `analyse_session` and `read_contents` do, from one pass through the session."""
-    reader.check_size(reader.header.analysis)
     check_stimulus_size(reader)
     engine = Engine(reader.header, block)
     contents = SessionContents(engine.stream)

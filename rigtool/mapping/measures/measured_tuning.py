@@ -20,6 +20,8 @@ _FREQUENCY_MEASURES = {
 _MIN_POINTS_FOR_A_FIT = 4
 # F1/F0 needs this many spikes above the spontaneous rate.
 _MIN_DRIVEN_SPIKES = 20
+# It uses a cycle only if this share of its frames is known in some trial.
+_MIN_CYCLE_SHARE = 0.9
 # A Poisson count n gives sqrt(n + 3/8) a variance near 1/4, whatever its mean (Anscombe).
 _ANSCOMBE_OFFSET = 0.375
 _POISSON_VARIANCE = 0.25
@@ -64,7 +66,7 @@ class MeasuredTuning:
     measures: dict[str, float]
 
 
-def tuning_p_value(counts: list[Floats]) -> float:
+def tuning_p_value(counts: list[Floats], shares: list[Floats] | None = None) -> float:
     """Return the chance that an untuned cell would give such differences between conditions.
 
     It is a one-way analysis of variance of sqrt(count + 3/8). Counts are taken to be at least as
@@ -72,38 +74,57 @@ def tuning_p_value(counts: list[Floats]) -> float:
     assumes Poisson noise.
 
     Args:
-        counts: for each condition, the (trials,) spike counts.
+        counts: for each condition, the (trials,) spike counts, scaled to a trial's full length.
+        shares: like `counts`, the share of each trial that was observed, which is its weight.
     """
+    shares = shares or [np.ones(len(trial_counts)) for trial_counts in counts]
     roots = [np.sqrt(trial_counts + _ANSCOMBE_OFFSET) for trial_counts in counts]
     between_dof = len(roots) - 1
     within_dof = sum(map(len, roots)) - len(roots)
     if between_dof < 1:
         return 1.0
-    mean = np.concatenate(roots).mean()
-    between = sum(len(trials) * (trials.mean() - mean) ** 2 for trials in roots) / between_dof
+    totals, means, variances = _weighted_moments(roots, shares)
+    between = totals @ (means - totals @ means / totals.sum()) ** 2 / between_dof
     if not within_dof:  # With no repeats, allow for a cell three times as noisy as Poisson.
         return float(special.chdtrc(between_dof, between_dof * between / (3 * _POISSON_VARIANCE)))
-    within = sum(len(trials) * trials.var() for trials in roots) / within_dof
+    within = totals @ variances / within_dof
     poisson_p = float(special.chdtrc(between_dof, between_dof * between / _POISSON_VARIANCE))
     f_test_p = float(special.fdtrc(between_dof, within_dof, between / (within + 1e-12)))
     return max(poisson_p, f_test_p)
 
 
+def _weighted_moments(values: list[Floats], weights: list[Floats]) -> Floats:
+    """Return (3, conditions): each one's total weight, and its weighted mean and variance."""
+    moments = []
+    for trials, weight in zip(values, weights, strict=True):
+        total = weight.sum()
+        mean = (weight * trials).sum() / total
+        moments.append((total, mean, (weight * (trials - mean) ** 2).sum() / total))
+    return np.transpose(moments)
+
+
 def measure_tuning(
-    values: list[dict[str, float]], rates_hz: list[Floats], trial_s: float, spontaneous_hz: float
+    values: list[dict[str, float]],
+    rates_hz: list[Floats],
+    trial_s: float,
+    spontaneous_hz: float,
+    shares: list[Floats] | None = None,
 ) -> MeasuredTuning:
     """Return a unit's tuning curves through its best condition, and its preferences.
 
     Args:
         values: for each condition, the value of each stimulus key.
         rates_hz: for each condition, the (trials,) rates.
-        trial_s: the time over which each rate was counted.
+        trial_s: the time over which a complete trial's rate was counted.
         spontaneous_hz: the rate during blanks. If it is NaN, the lowest mean rate is used.
+        shares: like `rates_hz`, the share of `trial_s` that each trial was observed for, which is
+            its weight. By default all are complete.
     """
-    means_hz = np.array([rates.mean() for rates in rates_hz])
-    errors_hz = np.array([rates.std() / math.sqrt(max(1, len(rates) - 1)) for rates in rates_hz])
+    shares = shares or [np.ones(len(rates)) for rates in rates_hz]
+    _, means_hz, variances = _weighted_moments(rates_hz, shares)
+    errors_hz = np.sqrt(variances / [max(1, len(rates) - 1) for rates in rates_hz])
     best = int(means_hz.argmax())
-    p = tuning_p_value([rates * trial_s for rates in rates_hz])
+    p = tuning_p_value([rates * trial_s for rates in rates_hz], shares)
     baseline_hz = means_hz.min() if math.isnan(spontaneous_hz) else spontaneous_hz
     driven_hz = means_hz - baseline_hz
 
@@ -180,6 +201,8 @@ def f1_f0_ratio(
 
         F1/F0 = sqrt(F1² - 4 mean² / spikes) / (mean - spontaneous)
 
+    The trials are averaged frame by frame first, so that a partial one favours no phase.
+
     Args:
         trials_hz: (trials, frames), the rate in each frame; NaN where it is not known.
         cycles_per_frame: the grating's temporal frequency.
@@ -192,13 +215,21 @@ def f1_f0_ratio(
     if not cycles:
         return math.nan
     rates_hz = trials_hz[:, : round(cycles / cycles_per_frame)]
-    known_frames = np.isfinite(rates_hz).sum()
-    mean_hz = float(np.nanmean(rates_hz))
+    presentations = np.isfinite(rates_hz).sum(axis=0)
+    cycle = (np.arange(len(presentations)) * cycles_per_frame + 1e-6).astype(int)
+    cycle_shares = np.bincount(cycle, presentations > 0)[cycle] / np.bincount(cycle)[cycle]
+    frames = np.flatnonzero((presentations > 0) & (cycle_shares >= _MIN_CYCLE_SHARE))
+    if not len(frames):
+        return math.nan
+    psth_hz = np.nansum(rates_hz[:, frames], axis=0) / presentations[frames]
+    # Complete trials with this many frames in all would give a PSTH with the same noise.
+    known_frames = len(frames) ** 2 / (1 / presentations[frames]).sum()
+    mean_hz = float(psth_hz.mean())
     f0 = mean_hz - np.nan_to_num(spontaneous_hz)
     spikes = mean_hz * known_frames / frame_rate_hz
     driven_spikes = f0 * known_frames / frame_rate_hz
     if driven_spikes < max(_MIN_DRIVEN_SPIKES, 4 * math.sqrt(spikes)):
         return math.nan
-    phasors = np.exp(2j * np.pi * cycles_per_frame * np.arange(rates_hz.shape[1]))
-    f1 = 2 * abs(np.nansum((rates_hz - mean_hz) * phasors)) / known_frames
+    phasors = np.exp(2j * np.pi * cycles_per_frame * frames)
+    f1 = 2 * abs(((psth_hz - mean_hz) * phasors).mean())
     return math.sqrt(max(0.0, f1**2 - 4 * mean_hz**2 / spikes)) / f0

@@ -70,7 +70,7 @@ def take_snapshot(
         left_out_s=left_out_s + engine.time_s - mapper.time_s,
         frame_rate_hz=mapper.layout.frame_rate_hz,
         target=mapper.rule.target,
-        problems=engine.problems() + engine.withheld_verdicts(),
+        problems=[*engine.warnings().values(), *engine.problems(), *engine.withheld_verdicts()],
         units=engine.units,
         states=unit_findings(mapper),
         located_s=mapper.located_s.copy(),

@@ -45,6 +45,16 @@ def take_trials(engine: Engine, group: ResponseGroup, unit: int) -> TrialsSnapsh
     return None
 
 
+def partial_trial_words(group: ResponseGroup) -> list[str]:
+    """Return what was done with a group's trials that lack frames; nothing if none does."""
+    responses, words = group.trial_responses, []
+    if responses.partial_count:
+        words.append(f"{responses.partial_count} partial trial(s) weighed by the time observed")
+    if responses.left_out_count:
+        words.append(f"{responses.left_out_count} trial(s) under half observed, so not averaged")
+    return words
+
+
 def _take_hand_map(group: HandMapGroup, unit: int) -> TrialsSnapshot:
     extent = whole_extent(group.grid)
     return TrialsSnapshot(
@@ -80,7 +90,9 @@ def _take_tuning(
         block=group.block,
         use=group.scene.use,
         frame_rate_hz=group.rate_hz,
-        words=_tuning_words(tuning) + _spontaneous_words(spontaneous_hz),
+        words=_tuning_words(tuning)
+        + _spontaneous_words(spontaneous_hz)
+        + partial_trial_words(group),
         measures=tuning.measures,
         spontaneous_hz=spontaneous_hz,
         curves=curves,
@@ -96,7 +108,7 @@ def _take_repeats(group: MapGroup, unit: int) -> TrialsSnapshot:
     )
     spontaneous_hz = group.trial_responses.spontaneous_hz(unit)
     words = [f"{stimulus.trial.role}, {len(stimulus.counts)} repeat(s)"]
-    words += _spontaneous_words(spontaneous_hz)
+    words += _spontaneous_words(spontaneous_hz) + partial_trial_words(group)
     measures = {}
     predicted_hz = None
     if _has_unit(group, unit):
