@@ -10,6 +10,7 @@ from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.events import Spikes
 from rigtool.rig.acquisition.registry import open_source
 from rigtool.rig.acquisition.source import BAND_PASSED, Source
+from rigtool.session.sync.clock import SoftwareClock
 from rigtool.settings.detection import DetectionSettings
 from rigtool.settings.rig import AcquisitionSettings, PhotodiodeSettings
 
@@ -32,7 +33,7 @@ def listen_to(
     progress = ProgressLine()
     began_s = time.monotonic()
     heard_s = -math.inf  # When a `Spikes` event last came, even an empty one.
-    silent_s = math.inf
+    silent_s, clock = math.inf, SoftwareClock()
     logger.info(f"Listening to {settings.source} at {settings.address}. Ctrl-C stops.")
     try:
         with Interrupts() as interrupts:
@@ -40,17 +41,19 @@ def listen_to(
                 events = source.read()
                 if source.is_starting:
                     began_s = time.monotonic()
-                if any(isinstance(event, Spikes) for event in events):
-                    heard_s = time.monotonic()
+                for event in events:
+                    if isinstance(event, Spikes):
+                        heard_s = time.monotonic()
+                        clock.follow(event)
                 silent_s = time.monotonic() - heard_s
                 link_works = silent_s < _SILENT_AFTER_S
                 progress.show(
-                    _describe_totals(source) if link_works else _diagnose(source, silent_s)
+                    _describe_totals(source) if link_works else _diagnose(source, silent_s, clock)
                 )
                 time.sleep(0.001 if events else 0.005)
         progress.clear()
         print_result = _print_json if as_json else _print_table
-        print_result(source, time.monotonic() - began_s, _diagnose(source, silent_s))
+        print_result(source, time.monotonic() - began_s, _diagnose(source, silent_s, clock))
     finally:
         source.close()
 
@@ -66,7 +69,7 @@ def _describe_totals(source: Source) -> str:
     )
 
 
-def _diagnose(source: Source, silent_s: float) -> str:
+def _diagnose(source: Source, silent_s: float, clock: SoftwareClock) -> str:
     """Return the most serious thing that is wrong with the link, or an empty string."""
     stats = source.stats
     if stats.malformed > stats.messages / 2:
@@ -75,6 +78,8 @@ def _diagnose(source: Source, silent_s: float) -> str:
         return source.explain_silence()
     if silent_s >= _SILENT_AFTER_S:
         return f"Nothing has come for {silent_s:.0f} s. {source.explain_silence()}"
+    if warning := clock.rate_warning():
+        return f"Messages arrive, but {warning}."
     if stats.missing_s and not stats.advice:
         return (
             f"{stats.missing_s:.2f} s of voltage were zeros, artefacts, or gone before they could "

@@ -12,6 +12,9 @@ _WINDOW_S = 10.0
 _TOLERANCE_S = 0.25
 # Messages that stay late for this long are no backlog: the acquisition clock has fallen behind.
 _MAX_BACKLOG_S = 5.0
+# After a restart or a long silence, the first messages may be the end of a backlog. So the offset
+# is not used until messages have come for this long.
+_REFILL_S = 0.2
 # Among this many first messages, one that is far ahead may show a fast clock and not a jump.
 _FIRST_MESSAGES = 5
 # So may one after a silence, until there are this many bins of messages.
@@ -58,6 +61,7 @@ class SoftwareClock:
         self._ahead: Arrival | None = None
         self._last_arrival: Arrival | None = None
         self._warned_rate = 1.0
+        self._refilled_s = -math.inf
 
     @property
     def rate(self) -> float:
@@ -71,7 +75,8 @@ class SoftwareClock:
         Late messages may be a backlog, or may come from a clock that stood still.
         """
         on_time = self._late_since_s is None and self._ahead is None
-        return bool(self._quickest) and on_time and _counts_seconds(self.rate)
+        is_filled = bool(self._quickest) and self._quickest[-1].received_s >= self._refilled_s
+        return is_filled and on_time and _counts_seconds(self.rate)
 
     @property
     def settled(self) -> bool:
@@ -94,6 +99,7 @@ class SoftwareClock:
         if in_order and self.observe(message.received_s, message.now_s):
             return True
         self._start_afresh()
+        self._refilled_s = message.received_s + _REFILL_S
         self.observe(message.received_s, message.now_s)
         return False
 
@@ -117,6 +123,8 @@ class SoftwareClock:
                 self._late_since_s = received_s
             return received_s - self._late_since_s < _MAX_BACKLOG_S
         self._late_since_s = None
+        if self._quickest and received_s - self._quickest[-1].received_s > _WINDOW_S / 2:
+            self._refilled_s = received_s + _REFILL_S
         self._keep(arrival)
         return True
 
