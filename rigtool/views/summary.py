@@ -11,6 +11,7 @@ from rigtool.mapping.engine.findings import leading_model, unit_findings
 from rigtool.mapping.engine.groups import MapGroup, ResponseGroup
 from rigtool.mapping.engine.unit_results import unit_subfields, unit_tuning
 from rigtool.mapping.estimation.stopping import COMPLEX
+from rigtool.session.sync.account import account_lines
 from rigtool.views.probe.words import stretches_table
 from rigtool.views.snapshot.chosen_units import lead_unit, units_for_trials
 from rigtool.views.snapshot.places import monitor_advice, unit_places
@@ -115,13 +116,14 @@ def resorted_remarks(engine: Engine) -> list[str]:
 
 
 def timing_remarks(engine: Engine) -> list[str]:
-    """Return a line for each reason to doubt the frames' timing, or the span of the lags."""
+    """Return each reason to doubt the frames' timing or the lags, then the account of time."""
     lines = []
     if engine.header.mode in ("run", "rehearse") and not engine.header.photodiode:
         lines.append(NO_PHOTODIODE_REMARK)
     if engine.header.vsync is False:
         lines.append("The screen had no vsync, so frames were timed in software.")
-    return lines + engine.problems() + list(span_remarks(engine.mapper).values())
+    lines += [*engine.problems(), *span_remarks(engine.mapper).values()]
+    return lines + account_lines(engine.aligner.account)
 
 
 def finding_line(engine: Engine, unit: int, finding: str) -> str:

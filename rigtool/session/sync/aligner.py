@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,14 @@ from rigtool.core.events import (
 )
 from rigtool.core.resorted_spikes import ResortedSpikes
 from rigtool.session.header import Header
+from rigtool.session.sync.account import (
+    CLOCK_JUMP,
+    LOST_MESSAGES,
+    NO_SPIKES,
+    PHOTODIODE,
+    UNSORTED,
+    TimeAccount,
+)
 from rigtool.session.sync.clock import SoftwareClock
 from rigtool.session.sync.frames import FrameCutter, ShownFrame
 from rigtool.session.sync.photodiode import PhotodiodeDecoder
@@ -28,6 +37,16 @@ from rigtool.session.sync.photodiode import PhotodiodeDecoder
 _MAX_WAIT_S = 30.0
 # Spikes are kept this far back from the last frame's end, in case the clock or the scene changes.
 _OVERLAP_S = 0.03
+# A gap in the messages is a gap in the edges too, which leaves frames this near to it unsure.
+_NEAR_GAP_S = 0.5
+
+
+class _Gap(NamedTuple):
+    """A time, on the acquisition clock, from which spikes may be missing."""
+
+    start_s: float
+    end_s: float
+    cause: str
 
 
 @dataclass
@@ -59,12 +78,15 @@ class Aligner:
 
     A frame is binned only once the acquisition has said that all its spikes are in, so a silent
     cell gives zeros and a dead link gives nothing. Grey frames (before Start, in a pause) are
-    not passed on.
+    not passed on, nor are those of a frozen display.
 
     Args:
         hold: refreshes in a frame.
         latency_s: from a flip to its light, where there is no photodiode.
         settle_s: how long to wait, past what the acquisition says, for late spikes.
+
+    Attributes:
+        account: what has become of each second.
     """
 
     def __init__(
@@ -76,6 +98,7 @@ class Aligner:
     ) -> None:
         self.photodiode = photodiode
         self.faults = TimingFaults()
+        self.account = TimeAccount()
         self._hold = hold
         self._latency_s = latency_s
         self._settle_s = settle_s
@@ -107,14 +130,16 @@ class Aligner:
             self._scene_delays_s[event.number] = event.scan_delay_s
         elif isinstance(event, Trial):
             self._trial_delays_s[event.number] = self._scene_delays_s.get(event.scene, 0.0)
-        elif isinstance(event, Action) and event.name == "resume":
-            self._resume()
+        elif isinstance(event, Action):
+            self.account.note(event)
+            if event.name == "resume":
+                self._resume()
         return self._bin_ready_frames()
 
     def _resume(self) -> None:
         """Start afresh, since every clock is new in a resumed session."""
         while self._waiting_frames:
-            self._leave_out(self._waiting_frames.popleft())
+            self._leave_out(self._waiting_frames.popleft(), NO_SPIKES)
         self._cutter = FrameCutter(self._hold)
         self._clock = SoftwareClock()
         self._begin_epoch()
@@ -123,8 +148,8 @@ class Aligner:
         """Forget everything that was timed by the acquisition clock."""
         self._spike_times_s = np.empty(0)
         self._spike_columns = np.empty(0, np.intp)
-        # The (start_s, end_s) of each time from which spikes may be missing, in order.
-        self._gaps: deque[tuple[float, float]] = deque()
+        self._gaps: deque[_Gap] = deque()  # In order.
+        self._dropped_to_s = -math.inf  # Spikes before this waited too long for their frames.
         self._binned_to_s = -math.inf
         self._last_frame_binned = False
         if self.photodiode:
@@ -135,10 +160,12 @@ class Aligner:
         if self.photodiode:
             self.photodiode.add_flip(flip)
         lost_before = self._cutter.lost_flips
-        self._waiting_frames.extend(self._cutter.push(flip))
+        for shown in self._cutter.push(flip):
+            self._waiting_frames.append(replace(shown, pixels=None) if shown.frozen else shown)
+            self.account.shown(self._waiting_frames[-1])
         self.faults.lost_messages += self._cutter.lost_flips - lost_before
         while self._waiting_frames and self._waiting_frames[0].end_s < flip.time_s - _MAX_WAIT_S:
-            self._leave_out(self._waiting_frames.popleft())
+            self._leave_out(self._waiting_frames.popleft(), NO_SPIKES)
 
     def _add_spikes(self, message: Spikes) -> None:
         previous = self._clock.last_message
@@ -146,13 +173,14 @@ class Aligner:
         if not self._clock.follow(message):
             self.faults.clock_restarts += 1
             self._begin_epoch()
-            previous = None
-        if previous is None:
-            self._gaps.append((-math.inf, message.now_s))
+            self._gaps.append(_Gap(-math.inf, message.now_s, CLOCK_JUMP))
+        elif previous is None:
+            self._gaps.append(_Gap(-math.inf, message.now_s, NO_SPIKES))
         elif message.seq > previous.seq + 1:
             self.faults.lost_messages += message.seq - previous.seq - 1
             if not self._resorted:
-                self._gaps.append((previous.complete_s - self._settle_s, message.now_s))
+                start_s = previous.complete_s - self._settle_s
+                self._gaps.append(_Gap(start_s, message.now_s, LOST_MESSAGES))
         if self.photodiode and self._clock.trusted:
             self.photodiode.advance(message.complete_s, self._clock)
         if not self._resorted:
@@ -170,13 +198,15 @@ class Aligner:
                 [self._spike_columns, np.array(columns)[message.unit_index]]
             )
         # Drop the spikes that no frame took. The extra tenth saves doing so at every message.
-        overdue_s = message.complete_s - 1.1 * _MAX_WAIT_S
-        if len(self._spike_times_s) and self._spike_times_s[0] < overdue_s:
-            self._discard_spikes_before(message.complete_s - _MAX_WAIT_S)
+        if self._dropped_to_s < message.complete_s - 1.1 * _MAX_WAIT_S:
+            self._dropped_to_s = message.complete_s - _MAX_WAIT_S
+            self._discard_spikes_before(self._dropped_to_s)
 
     def _bin_ready_frames(self) -> list[BinnedFrames]:
         """Bin, or leave out, each waiting frame whose times are decided and whose spikes are in."""
-        binned = []
+        binned: list[BinnedFrames] = []
+        if not self._clock.settled:
+            return binned
         while self._waiting_frames and self._clock.last_message and self._clock.trusted:
             shown = self._waiting_frames[0]
             if (span := self._span(shown)) is None:
@@ -186,28 +216,29 @@ class Aligner:
                 break
             self._waiting_frames.popleft()
             if math.isnan(end_s):
-                self._leave_out(shown)
+                self._leave_out(shown, self._why_unsure(shown))
                 continue
-            frame = self._bin_frame(shown, start_s, end_s)
-            if frame is None:
-                self._leave_out(shown)
-            else:
+            if frame := self._bin_frame(shown, start_s, end_s):
                 binned.append(frame)
             self._discard_spikes_before(end_s - _OVERLAP_S)
         return binned
 
     def _bin_frame(self, shown: ShownFrame, start_s: float, end_s: float) -> BinnedFrames | None:
-        """Return a frame with its counts, or None if it has no image or they are not known."""
+        """Return a frame with its counts; or leave it out, if it has no image or known counts."""
         if shown.pixels is None:
+            self._last_frame_binned = False
             return None
         follows = self._last_frame_binned and shown.follows
         if self.photodiode:
             follows &= abs(start_s - self._binned_to_s) < self.photodiode.period_s / 2
         if follows:  # Share the boundary, so that no spike is counted twice or not at all.
             start_s = self._binned_to_s
-        counts = self._count_spikes(start_s, end_s)
+        cause = self._why_missing(start_s, end_s)
+        counts = None if cause else self._count_spikes(start_s, end_s)
         if counts is None:
+            self._leave_out(shown, cause or UNSORTED)
             return None
+        self.account.counted(shown)
         self._binned_to_s = end_s
         self._last_frame_binned = True
         if self.photodiode and self.photodiode.was_guessed(shown.refresh):
@@ -224,9 +255,7 @@ class Aligner:
         )
 
     def _count_spikes(self, start_s: float, end_s: float) -> NDArray[np.float32] | None:
-        """Return the counts between two times, (1, units), or None if they are not known."""
-        if self._overlaps_gap(start_s, end_s):
-            return None
+        """Return the counts between two times, (1, units), or None if they are not sorted."""
         if self._resorted:
             counts = self._resorted.counts(self._message_index, np.array([start_s, end_s]))
             return None if np.isnan(counts[0, 0]) else counts
@@ -255,23 +284,34 @@ class Aligner:
         """
         if not self.photodiode:
             start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
-            return start_s, start_s + shown.end_s - shown.start_s
+            return start_s, start_s + self._clock.rate * (shown.end_s - shown.start_s)
         span = self.photodiode.span(shown.refresh, self._hold)
         if span is None:
             return None
-        delay_s = self._trial_delays_s.get(shown.trial, 0.0)
+        delay_s = self._clock.rate * self._trial_delays_s.get(shown.trial, 0.0)
         return span[0] + delay_s, span[1] + delay_s
 
-    def _overlaps_gap(self, start_s: float, end_s: float) -> bool:
-        """Return whether spikes may be missing between two times, and forget earlier gaps."""
-        while self._gaps and self._gaps[0][1] <= start_s:
+    def _why_missing(self, start_s: float, end_s: float) -> str:
+        """Return why spikes may be missing between two times, or "". Earlier gaps are forgotten."""
+        while self._gaps and self._gaps[0].end_s <= start_s:
             self._gaps.popleft()
-        return bool(self._gaps) and self._gaps[0][0] < end_s
+        if self._gaps and self._gaps[0].start_s < end_s:
+            return self._gaps[0].cause
+        return NO_SPIKES if start_s < self._dropped_to_s else ""
 
-    def _leave_out(self, shown: ShownFrame) -> None:
+    def _why_unsure(self, shown: ShownFrame) -> str:
+        """Return why the photodiode has not timed a frame."""
+        time_s = self._clock.acquisition_time(shown.start_s)
+        for gap in self._gaps:
+            if gap.start_s - _NEAR_GAP_S < time_s < gap.end_s + _NEAR_GAP_S:
+                return gap.cause
+        return PHOTODIODE
+
+    def _leave_out(self, shown: ShownFrame, cause: str) -> None:
         self._last_frame_binned = False
         if shown.pixels is not None:
             self.faults.frames_left_out += 1
+            self.account.left_out(shown, cause)
 
     def _discard_spikes_before(self, time_s: float) -> None:
         if len(self._spike_times_s):

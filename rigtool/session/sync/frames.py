@@ -7,6 +7,14 @@ from numpy.typing import NDArray
 
 from rigtool.core.events import Flip
 
+# An image that stays up this much longer than it should is no dropped flip: the display has frozen.
+_FROZEN_AFTER_S = 1.0
+
+
+def is_freeze(between_flips_s: float, frame_s: float) -> bool:
+    """Return whether a time with no flip is too long for the image on the screen to be of use."""
+    return between_flips_s > frame_s + _FROZEN_AFTER_S
+
 
 @dataclass(frozen=True)
 class ShownFrame:
@@ -18,6 +26,7 @@ class ShownFrame:
         follows: whether this frame began where the previous one ended.
         refresh: the number of its first refresh.
         trial, step: those of the last flip in it.
+        frozen: the display stood still during it.
     """
 
     start_s: float
@@ -27,6 +36,12 @@ class ShownFrame:
     refresh: int
     trial: int = 0
     step: int = 0
+    frozen: bool = False
+
+    @property
+    def duration_s(self) -> float:
+        """Its length."""
+        return self.end_s - self.start_s
 
 
 class FrameCutter:
@@ -61,6 +76,7 @@ class FrameCutter:
             return []
 
         period_s = (flip.time_s - previous.time_s) / (flip.refresh - previous.refresh)
+        frozen = is_freeze(flip.time_s - previous.time_s, self._hold * period_s)
         finished = []
         for refresh in range(previous.refresh, flip.refresh):
             time_s = previous.time_s + (refresh - previous.refresh) * period_s
@@ -79,6 +95,7 @@ class FrameCutter:
                         refresh=refresh + 1 - self._hold,
                         trial=previous.trial,
                         step=previous.step,
+                        frozen=frozen,
                     )
                 )
                 self._on_screen = []
