@@ -165,12 +165,15 @@ class Action:
     """Something that was done to the run or to one of its blocks.
 
     Attributes:
-        name: for the run, "start", "pause", "stop", "resume", "note" or "fault"; for a block,
-            "decision", "veto", "next" or "abort".
+        name: for the run, "start", "pause", "stop", "resume", "note", "fault" or "wait"; for a
+            block, "decision", "veto", "next", "abort", "lost" or "bar".
         time_s: when it was done, on this computer's clock.
         stimulus_s: how much stimulus had been shown by then.
         text: the note, the reason for stopping, what failed, or what was done to the block.
         values: for an abort, the "trial"; for a decision, the "unit" and any "measures" used.
+            "wait" has the part that a grey screen is now waiting "for": "link", "display" or "".
+            "lost" has a "trial", and how many more of its "frames" cannot be used. "bar" has the
+            hand-held bar's "pose".
     """
 
     name: str

@@ -77,6 +77,7 @@ class SteeringAdvice(Settings):
 
     Attributes:
         trial: the number of the last trial that the engine has taken in.
+        time_s: how much stimulus it has taken in. It goes back when the engine is restarted.
         unit: the unit's name.
         measures: its tuning, by the names that steering rules use; the centre is "x" and "y". A
             population's also has "x_spread" and "y_spread", the angles that its centres span.
@@ -87,6 +88,7 @@ class SteeringAdvice(Settings):
     """
 
     trial: int = 0
+    time_s: float = 0.0
     unit: str = ""
     measures: dict[str, float] = Field(default_factory=dict)
     maps: tuple[MapStatus, ...] = ()

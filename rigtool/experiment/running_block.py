@@ -13,6 +13,11 @@ from stimuli.locally_sparse import Region
 
 # A cell that looks complex sees the first `only_complex` stimulus for this long, whatever its rate.
 _COMPLEX_TRIAL_S = 15.0
+# A planned trial is shown again until this share of its length has been recorded with its spikes.
+_MIN_USABLE_SHARE = 0.9
+
+MIN_MADE_UP_S = 0.5
+"""A block with `duration_s` makes up for the time that it has lost, if that is at least this."""
 
 
 class RunningBlock:
@@ -148,9 +153,15 @@ class RunningBlock:
         return self._trial_log.begun_in(self.block.name, self.start.since)
 
     def _next_planned_trial(self, queued: list[Trial]) -> Trial | None:
-        """Follow the plan. Trials that were aborted or cut off come again after all the others."""
+        """Follow the plan. Trials that were aborted, cut off or lost come again after the rest."""
         begun = self._begun_trials()
-        done_slots = {trial.slot for trial in begun if self._trial_log.is_done(trial)}
+        usable_frames: Counter[int] = Counter()
+        done_slots = set()
+        for trial in filter(self._trial_log.is_done, begun):
+            lost_frames = self._trial_log.frames_lost[trial.number]
+            usable_frames[trial.slot] += max(0, trial.steps - lost_frames)
+            if usable_frames[trial.slot] >= _MIN_USABLE_SHARE * trial.steps:
+                done_slots.add(trial.slot)
         self._done_count = len(done_slots)
         taken_slots = done_slots | {trial.slot for trial in queued}
         attempts = Counter(trial.slot for trial in begun)
@@ -158,13 +169,13 @@ class RunningBlock:
         return min(remaining, key=lambda trial: attempts[trial.slot], default=None)
 
     def _trial_for_time_left(self) -> Trial | None:
-        """Return a trial for the rest of `duration_s`, or None if under half an image is left."""
-        stimulus_frames = sum(
-            max(0, self._trial_log.frames_shown[trial.number] - trial.blank_frames)
-            for trial in self._begun_trials()
-        )
-        left_s = (self.block.duration_s or 0) - stimulus_frames / self._frame_rate_hz
-        if left_s * self._frame_rate_hz < self._scene.hold / 2:
+        """Return a trial for the rest of `duration_s`, or None if next to nothing is left."""
+        begun, log = self._begun_trials(), self._trial_log
+        shown = sum(max(0, log.frames_shown[trial.number] - trial.blank_frames) for trial in begun)
+        lost = min(shown, sum(log.frames_lost[trial.number] for trial in begun))
+        left_s = (self.block.duration_s or 0) - (shown - lost) / self._frame_rate_hz
+        was_all_shown = left_s * self._frame_rate_hz - lost < self._scene.hold / 2
+        if was_all_shown and left_s < max(MIN_MADE_UP_S, self._scene.hold / self._frame_rate_hz):
             return None
         trial = trial_template(self.block, self._scene, left_s, self._frame_rate_hz)
         return replace(trial, first=self._trial_log.next_image)

@@ -28,6 +28,9 @@ _MAX_QUEUED_TRIALS = 16
 _LATE_ABORT_WAIT_S = 0.3
 # A steered block waits this long for the engine to catch up, and then starts on what is known.
 _MAX_ADVICE_WAIT_S = 10.0
+# In a resumed run, whose engine begins with the whole session to analyse, it waits this long.
+_MAX_RESUMED_WAIT_S = 60.0
+_BAR_RECORDED_EVERY_S = 0.5
 
 
 class _Decision(NamedTuple):
@@ -77,12 +80,16 @@ class Sequencer:
         self._running: RunningBlock | None = None
         self._next_block_index = 0
         self._abort_line_high = False
+        self._link_is_down = False
+        self._first_waiting_trial: int | None = None
         self._now_s = 0.0
         self._last_trial_flip_s = 0.0
         self._trial_spans_s: dict[int, tuple[float, float]] = {}  # (start, end) by trial number.
 
         self._advice = SteeringAdvice()
-        self._hand_measures: dict[str, float] = {}
+        self._stored_measures = self._trial_log.measures
+        self._recorded_bar: list[float] | None = None
+        self._bar_recorded_s = 0.0
         self._decisions: list[_Decision] = []  # The latest is last, and is vetoed first.
         self._last_switch: _Decision | None = None
 
@@ -101,19 +108,30 @@ class Sequencer:
         text = f"{position}: {self._running.describe()}"
         if self._abort_line_high:
             text += ", held by the abort signal"
+        elif self._link_is_down and not self.queued_trials:
+            text += ", waiting for the link"
         return text
 
     def start(self) -> None:
         """Begin to queue trials. A resumed run goes on with the block that it had reached."""
-        if not self._started and self._trial_log.blocks:
-            self._open_block(self._trial_log.blocks[-1])
+        if not self._started:
+            self._last_trial_flip_s = self._now_s
+            if self._trial_log.blocks:
+                self._open_block(self._trial_log.blocks[-1])
         self._started = True
         self._advance()
 
-    def push_flip(self, flip: Flip) -> None:
-        """Take in a flip: move the time on, and replace any queued trial that has ended."""
+    def push_flip(self, flip: Flip, first_waiting_trial: int | None = None) -> None:
+        """Take in a flip: move the time on, and replace any queued trial that has ended.
+
+        Args:
+            first_waiting_trial: the earliest with frames that may yet be lost, if there is one.
+        """
         self._trial_log.push(flip)
         self._now_s = flip.time_s
+        self._first_waiting_trial = first_waiting_trial
+        if self._now_s - self._bar_recorded_s >= _BAR_RECORDED_EVERY_S:
+            self._record_bar()
         queued_before = len(self.queued_trials)
         if flip.trial:
             self._last_trial_flip_s = flip.time_s
@@ -129,6 +147,8 @@ class Sequencer:
 
     def apply_advice(self, advice: SteeringAdvice) -> None:
         """Take in the engine's latest results, which may end the block or change its stimulus."""
+        if advice.time_s < self._advice.time_s:  # A restarted engine is still catching up.
+            return
         if advice.problem and not self._advice.problem:
             self._record_action("decision", advice.problem)
         self._advice = advice
@@ -167,6 +187,16 @@ class Sequencer:
             self._filter_queue(lambda trial: not trial.whole)
         self._advance()
 
+    def set_link_down(self, is_down: bool) -> None:
+        """Take in the link's state. While it is down, no trial is queued and no block runs out."""
+        if self._link_is_down and not is_down:
+            self._last_trial_flip_s = self._now_s  # The engine gets its full time to catch up.
+        self._link_is_down = is_down
+
+    def note_lost(self, trial: int, frames: int) -> None:
+        """Record that some of a trial's frames cannot be used, so that its block makes them up."""
+        self._record_action("lost", "", trial=trial, frames=frames)
+
     def skip(self) -> None:
         """End the block now. After hand mapping, the bar's pose is taken for the field's."""
         if running := self._running:
@@ -195,7 +225,7 @@ class Sequencer:
 
     def _advance(self) -> None:
         """Queue trials, ending and starting blocks as needed, until there is a reason to wait."""
-        while self._started and not self.finished:
+        while self._started and not self.finished and not self._link_is_down:
             if not self._running and not self._start_next_block():
                 return
             assert self._running
@@ -205,8 +235,7 @@ class Sequencer:
                 return
             trial = self._running.next_trial(queued)
             if trial is None:
-                wait_s = _LATE_ABORT_WAIT_S if self._running.block.trial_s else 0.0
-                if queued or self._idle_s < wait_s:
+                if queued or (self._running.block.trial_s and self._may_need_repeats()):
                     return
                 self._end_block()
             elif self._abort_line_high and trial.whole:
@@ -215,6 +244,10 @@ class Sequencer:
                 trial = replace(trial, number=len(self._trial_log.trials) + 1)
                 self._record(trial)
                 self.queued_trials.append((trial, self._trial_log.scenes[trial.scene]))
+
+    def _may_need_repeats(self) -> bool:
+        """Return whether a trial that has been shown may yet turn out to be aborted or lost."""
+        return self._idle_s < _LATE_ABORT_WAIT_S or self._first_waiting_trial is not None
 
     def _start_next_block(self) -> bool:
         """Start the next block. Return False if there is none, or if it must wait for advice."""
@@ -237,12 +270,14 @@ class Sequencer:
     def _is_waiting_for_advice(self) -> bool:
         """Return whether the engine has yet to take in a finished trial, and still has time to."""
         engine_is_behind = self._advice.trial < self._trial_log.last_done()
-        return engine_is_behind and self._idle_s < _MAX_ADVICE_WAIT_S
+        wait_s = _MAX_ADVICE_WAIT_S if self._trial_spans_s else _MAX_RESUMED_WAIT_S
+        return engine_is_behind and self._idle_s < wait_s
 
     def _steer_and_start_block(self, index: int) -> None:
         """Start a block with its stimuli set by the measures so far, and record what changed."""
         block = self._protocol.blocks[index]
-        measures = self._hand_measures | self._advice.measures
+        by_hand = _measures_of_bar(self._trial_log.bar) if self._trial_log.bar else {}
+        measures = self._stored_measures | by_hand | self._advice.measures
         results = [self._placer.steered(block, choice, measures) for choice in block.choices]
         self._start_block(index, [result.stimulus for result in results])
         results[1:] = [
@@ -303,22 +338,23 @@ class Sequencer:
         )
         trial_log.next_image = max(trial_log.next_image, self._running.end_image)
         self._next_block_index = start.index + 1
-        self.bar = None
+        self.bar = self._recorded_bar = None
         if scenes[0].use == HAND:
             self.bar = list(HandBarSettings.model_validate(scenes[0].stimulus).first_pose)
+            if trial_log.begun_in(block.name, start.since):  # The bar goes on from where it was.
+                self.bar = self._recorded_bar = trial_log.bar or self.bar
+            self._record_bar()
+
+    def _record_bar(self) -> None:
+        """Record the hand-held bar's pose if it has moved, so that a resumed run knows it."""
+        if self.bar and self.bar != self._recorded_bar:
+            self._recorded_bar, self._bar_recorded_s = self.bar, self._now_s
+            self._record_action("bar", "", pose=self.bar)
 
     def _end_block(self) -> None:
         assert self._running
         logger.debug("Block ends: %s.", self._running.describe())
-        if self.bar:
-            x_deg, y_deg, orientation_deg, length_deg, *_ = self.bar
-            self._hand_measures = {
-                "x": x_deg,
-                "y": y_deg,
-                "size": length_deg,
-                "orientation": orientation_deg % 180,
-                "direction": (orientation_deg - 90) % 360,
-            }
+        self._record_bar()
         self.queued_trials = []
         self.bar = None
         self._running = None
@@ -379,3 +415,15 @@ class Sequencer:
     def _record(self, event: Event) -> None:
         self._trial_log.push(event)
         self._on_event(event)
+
+
+def _measures_of_bar(pose: list[float]) -> dict[str, float]:
+    """Return the measures of a field that a hand-held bar has been left on."""
+    x_deg, y_deg, orientation_deg, length_deg, *_ = pose
+    return {
+        "x": x_deg,
+        "y": y_deg,
+        "size": length_deg,
+        "orientation": orientation_deg % 180,
+        "direction": (orientation_deg - 90) % 360,
+    }

@@ -1,5 +1,6 @@
 """What has been shown so far. It is built from a session's events, so a resumed run has it too."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 from rigtool.core.events import Action, BlockStart, Event, Flip, Scene, Trial
@@ -13,8 +14,11 @@ class TrialLog:
         scenes, trials: every one that has been recorded, indexed by its number.
         frames_shown: for each trial that has begun, by number and in order, how many of its frames
             have been on the screen.
+        frames_lost: how many of those cannot be used, as when their spikes never arrived.
         aborted: the numbers of the trials that were aborted.
         next_image: the first index from which no image has been shown, or reserved for a trial.
+        bar: the hand-held bar's last pose; None if none is recorded.
+        measures: those by which a block was last steered.
     """
 
     def __init__(self, events: Iterable[Event] = ()) -> None:
@@ -22,7 +26,10 @@ class TrialLog:
         self.scenes: list[Scene] = []
         self.trials: dict[int, Trial] = {}
         self.frames_shown: dict[int, int] = {}
+        self.frames_lost: Counter[int] = Counter()
         self.aborted: set[int] = set()
+        self.bar: list[float] | None = None
+        self.measures: dict[str, float] = {}
         self.next_image = 0
         for event in events:
             self.push(event)
@@ -38,8 +45,8 @@ class TrialLog:
             self.scenes.append(event)
         elif isinstance(event, BlockStart):
             self.blocks.append(event)
-        elif isinstance(event, Action) and event.name == "abort":
-            self.aborted.add(event.values["trial"])
+        elif isinstance(event, Action):
+            self._note_action(event)
 
     def is_done(self, trial: Trial) -> bool:
         """Return whether a trial was shown to its end, and not aborted."""
@@ -55,3 +62,13 @@ class TrialLog:
         """Return a block's trials that have begun, from number `since` on, in order."""
         begun = (self.trials[number] for number in self.frames_shown if number >= since)
         return [trial for trial in begun if self.scenes[trial.scene].block == block]
+
+    def _note_action(self, action: Action) -> None:
+        if action.name == "abort":
+            self.aborted.add(action.values["trial"])
+        elif action.name == "lost":
+            self.frames_lost[action.values["trial"]] += action.values["frames"]
+        elif action.name == "bar":
+            self.bar = list(action.values["pose"])
+        elif action.name == "decision":
+            self.measures = action.values.get("measures", self.measures)

@@ -183,6 +183,34 @@ def test_each_alternative_is_tried_and_the_one_that_gains_is_kept():
     assert display.scene.number == 0
 
 
+@pytest.mark.parametrize("crash", ["while hand mapping", "after it", "a block later"])
+def test_a_resumed_run_steers_to_where_the_bar_was_left(crash):
+    hand = {"name": "hand", "stimulus": {"kind": "hand-bar"}, "duration_s": 2}
+    blocks = hand, {"name": "noise", "stimulus": NOISE, "duration_s": 1}, MAP
+    display = FakeDisplay(*blocks).show(5)
+    display.sequencer.bar = pose = [3.0, 1.0, 45.0, 2.5, 0.5, 1.0]
+    display.show({"while hand mapping": 40, "after it": 95, "a block later": 120}[crash])
+    resumed = FakeDisplay(*blocks, events=display.events)
+    assert resumed.sequencer.bar == (pose if crash == "while hand mapping" else None)
+    stimulus = resumed.show().events_of(Scene)[-1].stimulus
+    assert (stimulus["centre_deg"], stimulus["size_deg"]) == ([3, 1], 5)
+
+
+def test_a_session_with_no_stored_pose_is_not_steered_to_the_bars_first_one():
+    blocks = {"name": "hand", "stimulus": {"kind": "hand-bar"}, "duration_s": 2}, MAP
+    events = FakeDisplay(*blocks).show(40).events
+    resumed = FakeDisplay(*blocks, events=[one for one in events if not isinstance(one, Action)])
+    (decision,) = resumed.show().events_of(Action)
+    assert decision.text == "map keeps its own values where there is no centre or size"
+
+
+def test_a_restarted_engines_old_results_steer_nothing():
+    display = FakeDisplay({**FIND, "duration_s": 1, "until": "time"}, MAP).show(30)
+    for time_s, measures in ((0.6, FOUND), (0.1, {})):
+        display.sequencer.apply_advice(SteeringAdvice(trial=1, time_s=time_s, measures=measures))
+    assert display.show(25).scene.stimulus["centre_deg"] == [2, -1]
+
+
 def test_the_hand_held_bar_gives_its_pose_to_the_next_block():
     display = FakeDisplay(
         {"name": "hand", "stimulus": {"kind": "hand-bar"}, "duration_s": 99}, MAP
