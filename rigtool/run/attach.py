@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from rigtool.core.console import Interrupts, ProgressLine
-from rigtool.core.errors import RigtoolError, RunError
+from rigtool.core.errors import RigtoolError
 from rigtool.rig.bus.keys import Keys
 from rigtool.rig.bus.messages import STOPPED, Command, Report, Status
 from rigtool.rig.bus.remote import RemoteClient, RemoteReply
@@ -57,7 +57,7 @@ def attach_to_run(
         while not (status.complete or interrupts.count or copier.detached):
             copier.step()
             progress.show(
-                status.alarm or status.notice or f"{status.state} {status.stimulus_s:.0f} s"
+                status.alarm or status.notice or f"{status.state} {status.usable_s:.0f} s"
             )
             if copier.silent_s > patience_s and time.monotonic() - began_s > patience_s:
                 break
@@ -75,6 +75,8 @@ def attach_to_run(
         copier.analysis.print_result(interrupts)
         print(f"Session: {out}", flush=True)
         copier.analysis.keep_viewer_open(interrupts, attended)
+        if failure := copier.analysis.failure():
+            raise failure
 
 
 class _SessionCopier(Supervisor):
@@ -127,6 +129,8 @@ class _SessionCopier(Supervisor):
             self._commands = []
         if self.writer and self.silent_s > _SILENT_S:
             status.alarm = "no answer from the rig, which may still be recording"
+        status.alarm = status.alarm or self.analysis.alarm
+        self.analysis.end_if_hung()
 
     def on_command(self, command: Command) -> None:
         """Follow a choice of what to look at, and queue the command for the rig."""
@@ -142,10 +146,10 @@ class _SessionCopier(Supervisor):
         self.detached = True
 
     def on_failure(self, role: str, error: RigtoolError, traceback: str) -> None:
-        """Restart a process that crashed after start-up; otherwise raise its error."""
-        if not (self.analysis.ready and isinstance(error, RunError)):
+        """Restart a process that failed after start-up; otherwise raise its error."""
+        if not self.analysis.ready:
             raise error
-        self.analysis.restart(role, str(error))
+        self.analysis.restart(role, error)
 
     def _on_reply(self, reply: RemoteReply) -> None:
         if reply.after != self._last_row:  # The same request was sent twice.

@@ -8,8 +8,6 @@ from pathlib import Path
 from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.errors import RigtoolError, RunError
 from rigtool.core.events import ABORT, Edges, Flip
-from rigtool.experiment.sequencer import Sequencer
-from rigtool.rig.acquisition.registry import AnyRecordControl, record_control
 from rigtool.rig.bus.keys import read_keys
 from rigtool.rig.bus.messages import (
     PAUSED,
@@ -24,22 +22,26 @@ from rigtool.rig.bus.messages import (
 from rigtool.rig.bus.remote import RemoteServer
 from rigtool.rig.display.timing import RefreshRate
 from rigtool.run import sequencer_commands
+from rigtool.run.alarms import Alarms
 from rigtool.run.analysis_processes import AnalysisProcesses
 from rigtool.run.child import ANALYSIS_ROLES
 from rigtool.run.link import AcquisitionLink
+from rigtool.run.live_recording import LiveRecording
+from rigtool.run.own_recording import OwnRecording
 from rigtool.run.plan import RunPlan
 from rigtool.run.process_group import ProcessGroup
-from rigtool.run.recorder import Recorder
 from rigtool.run.run_log import RunLog
 from rigtool.run.supervisor import Supervisor
 from rigtool.session.reader import SessionReader
+from rigtool.session.sync.account import account_lines
 from rigtool.settings.rig import Rig
 
 logger = logging.getLogger(__name__)
 
-_LAST_SPIKES_TIMEOUT_S = 3.0
-# A frame is timed by the photodiode only once the edges of some later refreshes are in.
-_PHOTODIODE_DELAY_S = 0.8
+# The last spikes are awaited for this long, and for the source's usual lag up to the second time.
+_LAST_SPIKES_TIMEOUT_S, _MAX_LAG_S = 3.0, 30.0
+_LAST_FLIPS_TIMEOUT_S = 0.5
+_DISPLAY_START_UP_S = 300.0
 _REMOTE_SILENT_S = 3.0
 
 
@@ -82,15 +84,16 @@ class RunController(Supervisor):
         self._log = log
         self._progress = ProgressLine()
         self._analysis = AnalysisProcesses(self, plan.out, plan.export, plan.viewer)
-        self._recorder: Recorder | None = None
-        self._sequencer: Sequencer | None = None
+        self._alarms = Alarms(self.status)
+        self._recording: LiveRecording | None = None
         self._link: AcquisitionLink | None = None
-        self._record_control: AnyRecordControl | None = None
+        self._own_recording: OwnRecording | None = None
         self._server: RemoteServer | None = None
         self._served_session: SessionReader | None = None
         self._refresh_hz = 0.0
         self._started = False
-        self._restarts_before_start = 0
+        # When the run began, when the engine was last seen starting, and when this step began.
+        self._began_s = self._compiled_s = self._read_s = self.clock()
 
     def run(self) -> None:
         """Start the processes, record until the run stops, and print the result."""
@@ -107,33 +110,40 @@ class RunController(Supervisor):
             self.step()
             self._update_state()
         self._progress.clear()
-        if not self._started:
+        if not (self._started and self._recording and self._link):
             return
-        self._collect_last_spikes()
+        self._collect_last_spikes(self._recording, self._link)
         if self._server:
             self._serve_the_rest(self._server)
         else:
             self._analysis.print_result(self._interrupts)
+        if not self._analysis.result:
+            print(*account_lines(self._recording.lost_time.account), sep="\n")
+        self.failure = self.failure or self._recording.failure(is_over=True)
+        self.failure = self.failure or self._analysis.failure()
         print(f"Session: {plan.out}", flush=True)
         self._analysis.keep_viewer_open(self._interrupts, plan.attended)
 
     def before_messages(self) -> None:
         """Record what the acquisition system has sent, and follow its abort line."""
-        if not (link := self._link):
+        self._read_s = self.clock()
+        self._alarms.note_step(self._read_s)
+        if not (self._link and self._recording):
             return
-        for event in link.read():
-            if self._recorder:
-                self._recorder.append(event)
-            if self._sequencer and isinstance(event, Edges) and event.line == ABORT:
+        for event in self._link.read():
+            self._recording.record(event)
+            if isinstance(event, Edges) and event.line == ABORT:
                 for time_s, rising in zip(event.times_s, event.rising.tolist(), strict=True):
-                    self._sequencer.set_abort_line(rising, link.flip_time(time_s))
+                    self._recording.sequencer.set_abort_line(rising, self._link.flip_time(time_s))
 
     def after_messages(self) -> None:
         """Commit the session, answer the second computer, and update the display's queue."""
-        if self._recorder:
-            self._recorder.commit()
-            if self._recorder.failure:
-                self._fail(self._recorder.failure)
+        if recording := self._recording:
+            if self.status.state != STOPPED:
+                recording.update(self._read_s, bool(self._link and self._link.is_down))
+            recording.recorder.commit()
+            if recording.recorder.failure:
+                self._fail(recording.recorder.failure)
         if self._server and self._served_session:
             for command in self._server.serve(self.status, self._served_session):
                 self.on_command(command)
@@ -141,13 +151,11 @@ class RunController(Supervisor):
 
     def on_flip(self, flip: Flip) -> None:
         """Record a flip, and pass it to everything that follows the display."""
-        if not self._recorder:
+        if not self._recording:
             return
-        self._recorder.append(flip)
+        self._recording.add_flip(flip)
         if self._link:
             self._link.add_flip(flip)
-        if self._sequencer and self.status.state != STOPPED:
-            self._sequencer.push_flip(flip)
         if self._plan.mode != "run":  # The model neurons see the screen through these.
             self.processes.hub.send(flip)
 
@@ -162,10 +170,10 @@ class RunController(Supervisor):
             self._record_action("pause")
         elif command.name == "stop":
             self._stop(command.text or "Stop was pressed")
-        elif command.name == "note" and self._recorder:
-            status.notes.append(self._recorder.add_action("note", command.text).line)
-        if self._sequencer and status.state in (RUNNING, PAUSED):
-            sequencer_commands.apply_command(self._sequencer, command)
+        elif command.name == "note" and self._recording:
+            status.notes.append(self._recording.record_action("note", command.text).line)
+        if self._recording and status.state in (RUNNING, PAUSED):
+            sequencer_commands.apply_command(self._recording.sequencer, command)
         status.apply_selection(command)
         self._publish(now=True)
 
@@ -174,11 +182,9 @@ class RunController(Supervisor):
         plan = self._plan
         plan.check_measured(refresh)
         header = plan.header(refresh)
-        writer = plan.create_session(header)
         self._refresh_hz = refresh.hz
-        self._recorder = Recorder(writer, self.status, refresh.hz, plan.rig.disk.reserve_gb)
-        self._sequencer = plan.sequencer(header, self._recorder.append)
-        self._clean_up.callback(self._recorder.close)
+        self._recording = LiveRecording(plan, header, self.status, self.clock)
+        self._clean_up.callback(self._recording.recorder.close)
         # Callbacks run last first, so no child is still reading when the session is closed.
         self._clean_up.callback(self.processes.children.end)
         if plan.resumed:
@@ -203,15 +209,13 @@ class RunController(Supervisor):
     def on_source_ready(self, rig: Rig) -> None:
         """Open the acquisition link."""
         resumed = self._plan.resumed
-        self._link = AcquisitionLink(
-            rig, self._refresh_hz, resumed.header.positions if resumed else None
-        )
+        positions = resumed.header.positions if resumed else None
+        self._link = AcquisitionLink(rig, self._refresh_hz, positions, self.clock)
         self._clean_up.callback(self._link.close)
         for socket in self._link.source.sockets:
             self.processes.wake_on(socket)
-        if rig.acquisition.record:
-            self._record_control = record_control(rig.acquisition)
-            self._clean_up.callback(self._stop_own_recording)
+        self._own_recording = OwnRecording(rig, self._link.source.stats)
+        self._clean_up.callback(self._own_recording.stop)
 
     def on_analysis_report(self, report: Report) -> None:
         """Pass the report to the owner of the engine and the viewer."""
@@ -222,83 +226,82 @@ class RunController(Supervisor):
         self._stop("the viewer was closed")
 
     def on_failure(self, role: str, error: RigtoolError, traceback: str) -> None:
-        """Restart an engine or a viewer that crashed during the recording; otherwise stop."""
+        """Restart an engine or a viewer that failed during the recording; otherwise stop."""
         if self._started:
             self._record_action("fault", f"{error}\n{traceback}".strip())
-        if self._started and role in ANALYSIS_ROLES and isinstance(error, RunError):
-            self._analysis.restart(role, str(error))
+        if self._started and role in ANALYSIS_ROLES:
+            self._analysis.restart(role, error)
         elif self._started and self.status.state != STOPPED:
             self._fail(type(error)(f"{error} To go on, use: rigtool resume {self._plan.out}"))
         else:
             self._fail(error)
 
     def _publish(self, now: bool = False) -> None:
-        if self._sequencer:
-            now |= sequencer_commands.update_status(self._sequencer, self.status)
+        if self._recording:
+            now |= sequencer_commands.update_status(self._recording.sequencer, self.status)
         self.processes.publish(now)
 
     def _update_state(self) -> None:
         """Start when everything is ready, raise the alarm, and stop when the time is up."""
-        status, link = self.status, self._link
+        status, link, recording = self.status, self._link, self._recording
         status.link = link.describe() if link else ""
-        self._update_warnings()
+        self._analysis.end_if_hung()
+        self._alarms.set_warnings(self._warnings())
         if self._interrupts.count:
             self._stop("interrupted")
         elif status.state == STARTING:
             self._start_when_ready()
-        elif status.stimulus_s >= self._plan.protocol.limit_s:
+        elif not (link and recording) or status.state == STOPPED:
+            return
+        elif status.usable_s >= self._plan.protocol.limit_s and not link.is_down:
             self._stop("the time was up")
-        elif self._sequencer and self._sequencer.finished:
-            self._stop(self._sequencer.finished)
-        elif status.state != STOPPED and link:
-            self._update_alarm(link)
+        elif recording.sequencer.finished:
+            self._stop(recording.sequencer.finished)
+        elif failure := recording.failure():
+            self._fail(failure)
+        else:
+            self._alarms.update(self._read_s, recording, link, self._analysis.alarm)
             self._show_progress()
 
-    def _update_alarm(self, link: AcquisitionLink) -> None:
-        alarm = ""
-        if problem := link.problem():
-            alarm = f"{problem}. This time is left out"
-        elif problem := link.photodiode_problem():
-            alarm = f"{problem}. Software clocks are timing the frames"
-        if alarm and alarm != self.status.alarm:
-            logger.error("\aALARM: %s.", alarm)
-        elif self.status.alarm and not alarm:
-            logger.info("All is well again.")
-        self.status.alarm = alarm
-
-    def _update_warnings(self) -> None:
-        warnings = self._link.warnings() if self._link else []
-        if self._link and (control := self._record_control):
-            if not self._started:
-                self._restarts_before_start = self._link.source.stats.restarts
-            elif self._link.source.stats.restarts > self._restarts_before_start:
-                warnings.append(f"{control.system} restarted: check that it is still recording")
-        if self._recorder and self._recorder.disk_warning:
-            warnings.append(self._recorder.disk_warning)
+    def _warnings(self) -> list[str]:
+        warnings = self._analysis.warnings()
+        if self._link and self._own_recording:
+            warnings += self._link.warnings() + self._own_recording.warnings()
+        if self._recording and self._recording.recorder.disk_warning:
+            warnings.append(self._recording.recorder.disk_warning)
         if self._server and self._started and _is_silent(self._server):
             warnings.append("the other computer is not attached")
-        for warning in warnings:
-            if warning not in self.status.warnings:
-                logger.warning("Warning: %s", warning)
-        self.status.warnings = warnings
+        return warnings
 
     def _show_progress(self) -> None:
         status = self.status
+        lost = f"{status.lost_s:.0f} s lost, " if status.lost_s >= 1 else ""
         text = (
-            f"{status.state} {status.stimulus_s:.0f} of {status.duration_s:.0f} s, "
+            f"{status.state} {status.usable_s:.0f} of {status.duration_s:.0f} s, {lost}"
             f"{status.dropped} dropped, {status.link}"
         )
         self._progress.show(f"{text}; {status.block}" if status.block else text)
 
     def _start_when_ready(self) -> None:
-        status, link = self.status, self._link
-        if link is None or not (self._server or self._analysis.ready):
+        status, link, recording = self.status, self._link, self._recording
+        if link is None and self._read_s - self._began_s > _DISPLAY_START_UP_S:
+            part = "simulated source" if recording else "display"
+            self._fail(
+                RunError(f"The {part} did not start in {_DISPLAY_START_UP_S:g} s. Try again.")
+            )
+        elif recording and (failure := recording.failure()):
+            self._fail(failure)
+        elif recording and recording.display.problem:
+            status.notice = recording.display.problem
+        elif link is None or not (self._server or self._analysis.ready):
             status.notice = "starting the display and compiling the estimator"
+            self._compiled_s = self._read_s
         elif problem := link.problem() or link.photodiode_problem():
             status.notice = problem
             remedy = link.remedy() if link.problem() else ""
             self._progress.show(f"Waiting: {problem}. {remedy}")
-            if time.perf_counter() - link.opened_s > self._plan.rig.acquisition.wait_s:
+            waited_s = self._read_s - max(link.opened_s, self._compiled_s)
+            if waited_s > self._plan.rig.acquisition.wait_s:
                 self._fail(RigtoolError(f"Nothing was shown: {problem}. {remedy}"))
         elif self._server and not self._server.ready:
             status.notice = "waiting for `rigtool attach` on the other computer"
@@ -312,10 +315,10 @@ class RunController(Supervisor):
 
     def _start(self) -> None:
         """Start the stimulus, for the first time or after a pause."""
-        if self.failure:
+        if self.failure or not (self._recording and self._own_recording):
             return
         try:
-            files = self._start_own_recording()
+            files = self._own_recording.start(self._plan.out)
         except RigtoolError as error:
             self._fail(error)
             return
@@ -329,26 +332,30 @@ class RunController(Supervisor):
         if files:
             logger.info("%s.", files)
         self._record_action("start", files)
-        if self._sequencer:
-            self._sequencer.start()
+        self._recording.sequencer.start()
 
-    def _collect_last_spikes(self) -> None:
+    def _collect_last_spikes(self, recording: LiveRecording, link: AcquisitionLink) -> None:
         """Record until the last frame's spikes are in, then complete the session."""
         rig = self._plan.rig
-        deadline_s = time.perf_counter() + _LAST_SPIKES_TIMEOUT_S
+        timeout_s = _LAST_SPIKES_TIMEOUT_S + min(link.lag_s, _MAX_LAG_S)
+        deadline_s = self.clock() + (_LAST_FLIPS_TIMEOUT_S if link.is_down else timeout_s)
         delay_s = rig.screen.latency_s + rig.acquisition.settle_s
-        if rig.photodiode:
-            delay_s += _PHOTODIODE_DELAY_S
-        while self._link and self._recorder and time.perf_counter() < deadline_s:
-            grey_since_s = self._recorder.grey_since_s
-            if grey_since_s is not None and self._link.has_spikes_until(grey_since_s + delay_s):
+        while self.clock() < deadline_s and self._interrupts.count < 2:
+            grey_since_s = recording.recorder.grey_since_s
+            is_timed = not recording.lost_time.account.waiting_frames
+            if (
+                is_timed
+                and grey_since_s is not None
+                and link.has_spikes_until(grey_since_s + delay_s)
+            ):
                 break
             self.step()
-        self._record_action("stop", self.status.notice)
+        recording.finish(self.status.notice)
         self.step()
         self.status.complete = True
         logger.debug("%.1f s shown, %d flips dropped.", self.status.stimulus_s, self.status.dropped)
-        self._stop_own_recording()
+        if self._own_recording:
+            self._own_recording.stop()
         self.processes.children.end("display", "neurons", "emulator")
 
     def _serve_the_rest(self, server: RemoteServer) -> None:
@@ -357,20 +364,6 @@ class RunController(Supervisor):
             self.step()
             if server.done:
                 break
-
-    def _start_own_recording(self) -> str:
-        """Start the acquisition system's own recording, if wanted, and say where it begins."""
-        if self._record_control and not self._started:
-            return self._record_control.start(str(self._plan.out.resolve()))
-        return ""
-
-    def _stop_own_recording(self) -> None:
-        control, self._record_control = self._record_control, None
-        if control:
-            try:
-                control.stop()
-            except RigtoolError as error:
-                logger.warning("%s may still be recording. %s", control.system, error)
 
     def _fail(self, error: RigtoolError) -> None:
         self.failure = self.failure or error
@@ -386,8 +379,8 @@ class RunController(Supervisor):
             logger.info("Stopping: %s.", reason)
 
     def _record_action(self, name: str, text: str = "") -> None:
-        if self._recorder:
-            self._recorder.add_action(name, text)
+        if self._recording:
+            self._recording.record_action(name, text)
 
 
 def _is_silent(server: RemoteServer) -> bool:

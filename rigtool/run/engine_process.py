@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 _IDLE_S = 0.004
 _EVENTS_AT_ONCE = 64
 _SLOW_STEP_S = 0.1
+_ALIVE_EVERY_S = 1.0
 
 
 def main(addresses: Addresses, session: str, export: str | None) -> None:
@@ -31,7 +32,7 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
     folder = Path(session)
     status = Status("run", session, 0.0)
     announcer = Announcer()
-    asked_to_stop = False
+    asked_to_stop, alive_s = False, 0.0
     with SessionReader(folder) as reader:
         compile_kernels(reader.header.analysis)
         engine = Engine(reader.header)
@@ -51,7 +52,7 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
                 for event in reader.read(_EVENTS_AT_ONCE):
                     engine.push(event)
             if advice := adviser.new_advice():
-                hub.send(Command("advice", values=advice.model_dump()))
+                hub.send(Command("advice", values=advice.model_dump() | {"time_s": engine.time_s}))
             announcements = announcer.new_lines(engine)
             snapshots.offer(engine, status, urgent=bool(announcements))
             for line in announcements:
@@ -59,8 +60,12 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
             if not asked_to_stop and (reason := engine.reason_to_stop()):
                 asked_to_stop = True
                 hub.send(Command("stop", reason))
+            if time.monotonic() - alive_s > _ALIVE_EVERY_S:
+                alive_s = time.monotonic()
+                hub.send(Report("engine", "alive"))
             if len(events) < _EVENTS_AT_ONCE:
                 time.sleep(_IDLE_S)
+    hub.send(Report("engine", "finishing"))
     logger.debug("Analysed %.1f s of %d unit(s).", engine.time_s, len(engine.units))
     snapshots.offer(engine, status, urgent=True)  # The last refits and the picture take a while.
     summary = write_results(engine, truth, folder / PICTURE, Path(export) if export else None)

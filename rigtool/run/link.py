@@ -3,12 +3,14 @@
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Mapping
 
 from rigtool.core.events import Edges, Flip, Positions, Spikes
 from rigtool.rig.acquisition.registry import open_source
 from rigtool.rig.acquisition.source import BAND_PASSED
 from rigtool.run.live_positions import LivePositions
+from rigtool.run.process_group import Clock
 from rigtool.session.positions import UnitPosition
 from rigtool.session.sync.clock import SoftwareClock
 from rigtool.session.sync.photodiode import PhotodiodeDecoder
@@ -22,6 +24,10 @@ _STEADY_AFTER_S = 0.5
 # The alarm for a restarted clock stays up for this long, so that it is seen.
 _RESTART_SHOWN_S = 3.0
 _UNLOCKED_AFTER_S = 2.5
+# A sorter that works in long batches has stalled only after this many batches, or this long.
+_STALLED_AFTER_BATCHES, _MAX_STALLED_AFTER_S = 1.5, 10.0
+# There is a warning when spikes come this late, and when none has come for this long.
+_LONG_LAG_S, _NO_SPIKES_AFTER_S = 10.0, 10.0
 
 
 class AcquisitionLink:
@@ -29,9 +35,12 @@ class AcquisitionLink:
 
     Args:
         stored_positions: those of a session that is being resumed.
+        clock: the one by which the source stamps each message's arrival.
 
     Attributes:
         photodiode: decodes the patch as the engine's does, but never falls behind.
+        read_s: when it was last read. The link is judged as of then, so that a stall of this
+            process is not taken for the link's.
         opened_s: when the source was first able to connect, on this computer's clock.
     """
 
@@ -40,19 +49,25 @@ class AcquisitionLink:
         rig: Rig,
         refresh_hz: float,
         stored_positions: Mapping[str, UnitPosition] | None = None,
+        clock: Clock = time.perf_counter,
     ) -> None:
         self._positions = LivePositions(rig, stored_positions)
         self.source = open_source(rig.acquisition, rig.photodiode, rig.detection)
         self.photodiode: PhotodiodeDecoder | None = None
         if rig.photodiode:
             self.photodiode = PhotodiodeDecoder(refresh_hz, 0.0, rig.photodiode.own_clock)
-        self.opened_s = time.perf_counter()
+        self.opened_s = self.read_s = clock()
+        self._now = clock
         self._rig = rig
         self._clock = SoftwareClock()
         self._steady_since_s = self.opened_s
         self._restarted_s = -math.inf
         self._locked_s = -math.inf
         self._edges_at_lock = 0
+        # When the spikes' time last moved on, when it last did so on a steady clock, and when a
+        # spike last came.
+        self._advanced_s = self._usable_s = self._spike_s = self.opened_s
+        self._batches_s = deque([0.0, 0.0], 2)  # The last times between advances.
         logger.debug("Opened the source %s at %s.", rig.acquisition.source, rig.acquisition.address)
 
     def add_flip(self, flip: Flip) -> None:
@@ -62,8 +77,9 @@ class AcquisitionLink:
 
     def read(self) -> list[Spikes | Edges | Positions]:
         """Return whatever has arrived, without waiting, with any positions before their spikes."""
+        self.read_s = self._now()
         if self.source.is_starting:
-            self.opened_s = time.perf_counter()
+            self.opened_s = self.read_s
         events: list[Spikes | Edges | Positions] = []
         for event in self.source.read():
             if isinstance(event, Spikes):
@@ -72,6 +88,8 @@ class AcquisitionLink:
                     continue
                 events += positions
                 self._follow_clock(event)
+                if len(event.times_s):
+                    self._spike_s = event.received_s
             elif self.photodiode:
                 self.photodiode.add_edges(event)
             events.append(event)
@@ -97,10 +115,21 @@ class AcquisitionLink:
     def flip_time(self, time_s: float) -> float:
         """Return when the flip came whose light was on the screen at an acquisition time."""
         if not self._clock.trusted:
-            return time.perf_counter()
+            return self._now()
         measured_s = self.photodiode.latency_s if self.photodiode else math.nan
         latency_s = self._rig.screen.latency_s if math.isnan(measured_s) else measured_s
-        return time_s - self._clock.acquisition_time(0.0) - latency_s
+        return self._clock.local_time(time_s) - latency_s
+
+    @property
+    def is_down(self) -> bool:
+        """Whether no usable spikes have come for a while, so that what is shown may be lost."""
+        return self.read_s - self._usable_s > self._stalled_after_s
+
+    @property
+    def lag_s(self) -> float:
+        """How long the source takes to send a spike, as an online sorter may take seconds."""
+        last = self._clock.last_message
+        return max(0.0, last.now_s - last.complete_s) + min(self._batches_s) if last else 0.0
 
     def problem(self) -> str:
         """Return why spikes cannot be used just now, or "" if they can."""
@@ -108,11 +137,13 @@ class AcquisitionLink:
         address = self._rig.acquisition.address
         if self._positions.have_moved:
             return "the probe now records other sites than those of this session"
-        if last is None or time.perf_counter() - last.received_s > _SILENT_AFTER_S:
+        if last is None or self._is_silent:
             if stats.malformed > stats.messages / 2:
                 return f"only malformed messages from {address} ({stats.last_problem})"
             return f"no spike messages from {address}"
-        if time.perf_counter() - self._restarted_s < _RESTART_SHOWN_S:
+        if self._has_stalled:
+            return f"the sorter or bridge at {address} has stalled: its spikes' time stands still"
+        if self.read_s - self._restarted_s < _RESTART_SHOWN_S:
             return "the acquisition restarted, or its clock jumped"
         if not self._clock.trusted or last.received_s - self._steady_since_s < _STEADY_AFTER_S:
             return "the acquisition clock is not steady"
@@ -122,19 +153,20 @@ class AcquisitionLink:
         """Return what the user can do about the present `problem`."""
         if self._positions.have_moved:
             return "Select the same sites again, or start a new session."
-        if (
-            self._clock.last_message
-            and time.perf_counter() - self._clock.last_message.received_s < _SILENT_AFTER_S
-        ):
-            if self._rig.acquisition.source == SPIKEGLX:
-                return "If that lasts, close other programs, and look at SpikeGLX's own warnings."
-            return "Check the sample rate. A bridge's seq must count up, and its times be seconds."
-        return self.source.explain_silence()
+        if self._is_silent:
+            return self.source.explain_silence()
+        if warning := self.rate_warning():
+            return f"{warning[0].upper()}{warning[1:]}."
+        if self._rig.acquisition.source == SPIKEGLX:
+            return "If that lasts, close other programs, and look at SpikeGLX's own warnings."
+        if self._has_stalled:
+            return "Restart it. A bridge's time_s must go on even while there are no spikes."
+        return "Check the sample rate. A bridge's seq must count up, and its times be seconds."
 
     def photodiode_problem(self) -> str:
         """Return why frames cannot be timed by their light, with the remedy, or "" if they can."""
         decoder, settings = self.photodiode, self._rig.photodiode
-        if not decoder or not settings or time.perf_counter() - self._locked_s < _UNLOCKED_AFTER_S:
+        if not decoder or not settings or self.read_s - self._locked_s < _UNLOCKED_AFTER_S:
             return ""
         if settings.own_clock and not decoder.pulses.ready:
             return (
@@ -167,7 +199,31 @@ class AcquisitionLink:
         warnings = ["some messages were malformed"] if stats.malformed else []
         if stats.band_passed:
             warnings.append(BAND_PASSED)
-        return warnings + [text for text in (stats.advice, self._positions.warning) if text]
+        if not self.is_down and self.lag_s > _LONG_LAG_S:
+            warnings.append(f"spikes come over {_LONG_LAG_S:g} s late. From 30 s they are lost")
+        if self._usable_s - self._spike_s > _NO_SPIKES_AFTER_S:
+            warnings.append("messages come, but with no spikes. Check the thresholds")
+        remarks = self.rate_warning(), stats.advice, self._positions.warning
+        return warnings + [text for text in remarks if text]
+
+    def rate_warning(self) -> str:
+        """Return how wrong the acquisition clock's rate is, with the remedy, or ""."""
+        return self._clock.rate_warning()
+
+    @property
+    def _is_silent(self) -> bool:
+        last = self._clock.last_message
+        return last is None or self.read_s - last.received_s > _SILENT_AFTER_S
+
+    @property
+    def _stalled_after_s(self) -> float:
+        batches_s = _STALLED_AFTER_BATCHES * min(self._batches_s)
+        return min(_MAX_STALLED_AFTER_S, max(_SILENT_AFTER_S, batches_s))
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether messages come, but say of no more time that its spikes are in."""
+        return self.read_s - self._advanced_s > self._stalled_after_s
 
     def _follow_clock(self, message: Spikes) -> None:
         last, decoder = self._clock.last_message, self.photodiode
@@ -177,6 +233,13 @@ class AcquisitionLink:
             self._restarted_s = message.received_s if last else -math.inf
             if decoder:
                 decoder.forget_clock()
+        if last is None or message.received_s - last.received_s > _SILENT_AFTER_S:
+            self._advanced_s = self._spike_s = message.received_s
+        if last and message.complete_s != last.complete_s:
+            self._batches_s.append(message.received_s - self._advanced_s)
+            self._advanced_s = message.received_s
+            if self._clock.trusted and message.received_s - self._steady_since_s >= _STEADY_AFTER_S:
+                self._usable_s = message.received_s
         if decoder and self._clock.trusted:
             decoder.advance(message.complete_s, self._clock)
             if decoder.match:

@@ -194,6 +194,8 @@ def _check_link(link: AcquisitionLink, seconds: float) -> Finding:
     if problem := link.problem():
         return Finding(FAIL, "link", f"{problem}. {link.remedy()}")
     text = f"{text} {stats.remark}".rstrip()
+    if warning := link.rate_warning():
+        return Finding(WARN, "link", f"{text} But {warning}.")
     if stats.missing_s:
         remedy = "Close other programs, and look at SpikeGLX's own warnings."
         return Finding(WARN, "link", f"{text} {stats.missing_s:.2f} s are missing. {remedy}")

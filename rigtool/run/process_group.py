@@ -1,6 +1,7 @@
 """A command's child processes, the sockets that reach them, and the status that they are sent."""
 
 import time
+from collections.abc import Callable
 
 import zmq
 
@@ -9,16 +10,24 @@ from rigtool.rig.bus.hub import Hub
 from rigtool.rig.bus.messages import Command, Report, Status
 from rigtool.run.children import Children
 
+Clock = Callable[[], float]
+"""Returns the time in seconds, on the clock that stamps flips and the arrival of messages."""
+
 _STATUS_PERIOD_S = 0.1
 CLOSING_PAUSE_S = 2.0
 """How long the result stays on view when nobody is there to close the window."""
 
 
 class ProcessGroup:
-    """Owns the children and their hub, and ends them all when its `with` block is left."""
+    """Owns the children and their hub, and ends them all when its `with` block is left.
 
-    def __init__(self, status: Status) -> None:
+    Attributes:
+        clock: the only one that a run's supervision reads, so that it can run on simulated time.
+    """
+
+    def __init__(self, status: Status, clock: Clock = time.perf_counter) -> None:
         self.status = status
+        self.clock = clock
         self.hub = Hub(Flip, Command, Report)
         self.children = Children(self.hub.addresses)
         self._poller = zmq.Poller()
@@ -53,6 +62,6 @@ class ProcessGroup:
 
     def publish(self, now: bool = False) -> None:
         """Send the status to every child: ten times a second, or at once if `now` is set."""
-        if now or time.monotonic() - self._published_s > _STATUS_PERIOD_S:
-            self._published_s = time.monotonic()
+        if now or self.clock() - self._published_s > _STATUS_PERIOD_S:
+            self._published_s = self.clock()
             self.hub.send(self.status)

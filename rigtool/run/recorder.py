@@ -1,15 +1,17 @@
 """Writing a run's events to its session, and watching the disk's free space."""
 
 import shutil
-import time
 from contextlib import suppress
 from pathlib import Path
 
 from rigtool.core.errors import RunError
 from rigtool.core.events import Action, Event, Flip
 from rigtool.rig.bus.messages import Status
+from rigtool.run.process_group import Clock
 from rigtool.run.run_log import log_action
+from rigtool.session.header import Header
 from rigtool.session.store import DATABASE, nearest_existing_folder
+from rigtool.session.sync.frames import is_freeze
 from rigtool.session.writer import SessionWriter
 
 _DISK_CHECK_PERIOD_S = 0.5
@@ -21,11 +23,13 @@ def free_gb(folder: Path) -> float:
     return shutil.disk_usage(nearest_existing_folder(folder)).free / 1e9
 
 
-def stimulus_refreshes(last: Flip | None, flip: Flip) -> int:
-    """Return the refreshes of stimulus between two flips: 0 for grey, or across a restart."""
+def stimulus_between_s(last: Flip | None, flip: Flip, header: Header) -> float:
+    """Return the time of stimulus between two flips: 0 for grey, a freeze or a restart."""
     if last is None or last.frame is None or flip.seq <= last.seq:
-        return 0
-    return flip.refresh - last.refresh
+        return 0.0
+    if is_freeze(flip.time_s - last.time_s, 1 / header.frame_rate_hz):
+        return 0.0
+    return (flip.refresh - last.refresh) / header.hold_refreshes / header.frame_rate_hz
 
 
 class Recorder:
@@ -40,7 +44,7 @@ class Recorder:
     """
 
     def __init__(
-        self, writer: SessionWriter, status: Status, refresh_hz: float, reserve_gb: float
+        self, writer: SessionWriter, header: Header, status: Status, reserve_gb: float, clock: Clock
     ) -> None:
         self.failure: RunError | None = None
         self._share_warning = "the session is on a network share" if writer.on_share else ""
@@ -48,12 +52,13 @@ class Recorder:
         self.grey_since_s: float | None = None
         self._writer = writer
         self._status = status
-        self._refresh_hz = refresh_hz
+        self._header = header
+        self._clock = clock
         self._reserve_gb = reserve_gb
         self._cannot_write = False
         self._last_flip: Flip | None = None
         self._disk_checked_s = 0.0
-        self._opened_s = time.monotonic()
+        self._opened_s = self._clock()
         self._opening_size_gb = self._size_gb()
 
     def append(self, event: Event) -> None:
@@ -71,12 +76,6 @@ class Recorder:
         if isinstance(event, Flip):
             self._count_flip(event)
 
-    def add_action(self, name: str, text: str = "") -> Action:
-        """Write an action that happens now, and return it."""
-        action = Action(name, time.perf_counter(), self._status.stimulus_s, text)
-        self.append(action)
-        return action
-
     def commit(self) -> None:
         """Make the events so far safe from a crash, and check the disk if that is due."""
         try:
@@ -84,8 +83,8 @@ class Recorder:
                 self._writer.commit()
         except RunError as error:
             self.failure, self._cannot_write = error, True
-        if time.monotonic() - self._disk_checked_s > _DISK_CHECK_PERIOD_S:
-            self._disk_checked_s = time.monotonic()
+        if self._clock() - self._disk_checked_s > _DISK_CHECK_PERIOD_S:
+            self._disk_checked_s = self._clock()
             with suppress(OSError):
                 self._check_disk()
 
@@ -98,7 +97,7 @@ class Recorder:
         self._writer.discard_if_empty()
 
     def _count_flip(self, flip: Flip) -> None:
-        self._status.stimulus_s += stimulus_refreshes(self._last_flip, flip) / self._refresh_hz
+        self._status.stimulus_s += stimulus_between_s(self._last_flip, flip, self._header)
         self._status.dropped = flip.dropped
         self._last_flip = flip
         if flip.frame is not None:
@@ -112,9 +111,9 @@ class Recorder:
     def _check_disk(self) -> None:
         """Warn if the rest of the recording may not fit, and fail once the reserve is reached."""
         free = free_gb(self._writer.folder)
-        elapsed_s = max(5.0, time.monotonic() - self._opened_s)
+        elapsed_s = max(5.0, self._clock() - self._opened_s)
         gb_per_s = (self._size_gb() - self._opening_size_gb) / elapsed_s
-        needed_gb = gb_per_s * max(0.0, self._status.duration_s - self._status.stimulus_s)
+        needed_gb = gb_per_s * max(0.0, self._status.duration_s - self._status.usable_s)
         is_short = free - self._reserve_gb < max(_LOW_SPACE_GB, 1.5 * needed_gb)
         self.disk_warning = "the disk is nearly full" if is_short else self._share_warning
         if free < self._reserve_gb and not self.failure:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from rigtool.core.events import Action, BlockStart, Flip, Scene, Trial
+from rigtool.experiment.running_block import MIN_MADE_UP_S
 from rigtool.experiment.sequencer import FINISHED
 from rigtool.experiment.trial_log import TrialLog
-from rigtool.run.recorder import stimulus_refreshes
+from rigtool.run.recorder import stimulus_between_s
 from rigtool.session.header import Header
 from rigtool.session.reader import SessionReader
 from rigtool.settings.protocol import Protocol
@@ -33,21 +34,26 @@ class InterruptedSession:
         """Read a session's progress from its events."""
         header = session.header
         trial_log = TrialLog()
-        refreshes = 0
+        shown_s = 0.0
         last_flip = None
         for event in session.events_of(Flip, Trial, Scene, BlockStart, Action):
             trial_log.push(event)
             if isinstance(event, Flip):
-                refreshes += stimulus_refreshes(last_flip, event)
+                shown_s += stimulus_between_s(last_flip, event, header)
                 last_flip = event
         actions = session.actions()
         return cls(
             header,
-            shown_s=refreshes / header.hold_refreshes / header.frame_rate_hz,
+            shown_s=shown_s,
             trial_log=trial_log,
             notes=[action.line for action in actions if action.name == "note"],
             finished=any(action.name == "stop" and action.text == FINISHED for action in actions),
         )
+
+    @property
+    def lost_s(self) -> float:
+        """How much of `shown_s` is known to be of no use."""
+        return self.trial_log.frames_lost.total() / self.header.frame_rate_hz
 
     def ran_to_its_end(self, protocol: Protocol) -> bool:
         """Return whether the protocol has nothing left to show.
@@ -58,4 +64,6 @@ class InterruptedSession:
         """
         frame_s = 1 / self.header.frame_rate_hz
         frames_s = sum(self.trial_log.frames_shown.values()) * frame_s
-        return self.finished or max(self.shown_s, frames_s) > protocol.limit_s - frame_s / 2
+        lost_s = self.lost_s if self.lost_s >= MIN_MADE_UP_S else 0.0
+        usable_s = max(self.shown_s, frames_s) - lost_s
+        return self.finished or usable_s > protocol.limit_s - frame_s / 2

@@ -95,7 +95,8 @@ class RunLog(logging.Handler):
 def log_action(action: Action) -> None:
     """Log something done to the run. A note's text is left out, since the log may be shared."""
     text = "" if action.name == "note" else action.text
-    logger.debug(f"{action.name} at {action.stimulus_s:.1f} s of stimulus. {text}".rstrip())
+    details = text or action.values or ""
+    logger.debug(f"{action.name} at {action.stimulus_s:.1f} s of stimulus. {details}".rstrip())
 
 
 def _format(record: logging.LogRecord) -> bytes:

@@ -29,6 +29,7 @@ class Supervisor:
     def __init__(self, processes: ProcessGroup) -> None:
         self.processes = processes
         self.status = processes.status
+        self.clock = processes.clock
 
     def run_until(self, is_done: Callable[[], object]) -> None:
         """Take steps until `is_done` returns a true value."""
@@ -80,7 +81,8 @@ class Supervisor:
     def _dispatch_report(self, report: Report) -> None:
         traceback = report.values.get("traceback", "")
         entry = f"The {report.sender} process reports {report.name}: {report.text}\n{traceback}"
-        logger.debug(entry.rstrip())
+        if report.name != "alive":
+            logger.debug(entry.rstrip())
         if report.is_failure:
             self.on_failure(report.sender, _error_for(report), traceback)
         elif report.name == "closed":

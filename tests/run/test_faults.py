@@ -90,7 +90,7 @@ def test_an_overloaded_engine_falls_behind_and_catches_up_with_nothing_lost(laun
 
 
 @pytest.mark.slow
-def test_a_silent_and_restarted_acquisition_raises_the_alarm_and_is_left_out(
+def test_a_silent_and_restarted_acquisition_raises_the_alarm_and_is_made_up_for(
     screen, launch, cli, tmp_path
 ):
     write_protocol(tmp_path)
@@ -102,9 +102,24 @@ def test_a_silent_and_restarted_acquisition_raises_the_alarm_and_is_left_out(
     for words in ("ALARM: no spike messages", "ALARM: the acquisition restarted", "All is well"):
         assert words in run.stderr
     live, recording = np.load("live.npz"), open_session("s")
-    assert 22 - 10 < len(recording.counts) / 75 < 22 - 3 and "clock restarts" in run.stdout
+    assert 22 - 2.5 < len(recording.counts) / 75 < 22.5
+    assert "were lost because the acquisition restarted" in run.stdout
     assert np.convolve(recording.counts[:, 0], np.ones(40), "valid").min() > 0
     assert cosine(live["rf"], live["true_rf"]) > 0.95
+
+
+def test_a_frozen_display_is_named_and_its_time_is_made_up(launch, tmp_path):
+    write_protocol(tmp_path)
+    run = launch("simulate", "p.toml", "--out", "s", "--headless", "--duration", 5)
+    run.wait_status(lambda status: status.stimulus_s > 0.5)
+    display = run.children()["display"]
+    display.suspend()
+    run.wait_status(lambda status: "frozen" in status.alarm and status.link == "link DOWN")
+    display.resume()
+    run.finish()
+    assert "no spike messages" not in run.stderr
+    assert "were lost because the display stood still" in run.stdout
+    assert len(open_session(tmp_path / "s").counts) / 75 == pytest.approx(5, abs=0.3)
 
 
 def test_a_filling_disk_warns_and_then_stops_cleanly(screen, launch, disk, tmp_path):

@@ -33,7 +33,8 @@ class Status:
     Attributes:
         mode: "run", "simulate", "fast" or "replay".
         session: the session's folder.
-        stimulus_s: how much stimulus has been shown, out of `duration_s`.
+        stimulus_s: how much stimulus has been shown.
+        lost_s: how much of that cannot be used, and so does not count towards `duration_s`.
         speed: a replay's, as a multiple of real time.
         notice: what is being waited for, or why the run stopped.
         alarm: what needs the experimenter now.
@@ -57,6 +58,7 @@ class Status:
     duration_s: float
     state: str = STARTING
     stimulus_s: float = 0.0
+    lost_s: float = 0.0
     speed: float = 1.0
     notice: str = ""
     alarm: str = ""
@@ -74,6 +76,11 @@ class Status:
     queued_trials: list = field(default_factory=list)
     vetoable: str = ""
     bar: list[float] | None = None
+
+    @property
+    def usable_s(self) -> float:
+        """How much of `duration_s` has been recorded."""
+        return max(0.0, self.stimulus_s - self.lost_s)
 
     def parse_queue(self) -> list[tuple[Trial, Scene]]:
         """Return `queued_trials` as objects, since they arrive from the bus as dicts."""
@@ -118,8 +125,8 @@ class Report:
 
     Attributes:
         sender: the process's role, such as "display".
-        name: "ready", "verdict", "finished", "closed", "refused" (its input was bad) or "failed"
-            (it crashed).
+        name: "ready", "alive", "verdict", "finishing", "finished", "closed", "refused" (its input
+            was bad) or "failed" (it crashed).
     """
 
     sender: str

@@ -110,7 +110,9 @@ def status_items(
     status: Status, snapshot: Snapshot | None, all_units: bool
 ) -> list[tuple[str, bool]]:
     """Return the status line's items, as (text, is a warning) pairs."""
-    items = [(f"{_format_time(status.stimulus_s)} of {_format_time(status.duration_s)}", False)]
+    items = [(f"{_format_time(status.usable_s)} of {_format_time(status.duration_s)}", False)]
+    if status.lost_s >= 1:
+        items.append((f"{status.lost_s:.0f} s lost", True))
     if snapshot and all_units:
         items += [(text, False) for text in count_states(snapshot.states)]
     elif snapshot and not snapshot.on_trials:

@@ -1,0 +1,116 @@
+"""A session while it is recorded: its events go to the disk, and its lost time is shown again."""
+
+from rigtool.core.errors import RunError
+from rigtool.core.events import Action, Event, Flip
+from rigtool.rig.bus.messages import RUNNING, STOPPED, Status
+from rigtool.run.display_watch import NOT_BEGUN, DisplayWatch
+from rigtool.run.lost_time import LostTime
+from rigtool.run.plan import RunPlan
+from rigtool.run.process_group import Clock
+from rigtool.run.recorder import Recorder
+from rigtool.session.header import Header
+from rigtool.session.sync.account import DISPLAY
+
+MIN_PATIENCE_S = 15.0
+"""A run gives up once it has lost as much time as its protocol lasts, but at least this much. It
+also gives up on a display that is frozen for this long, which the experimenter cannot put right."""
+
+
+class LiveRecording:
+    """Creates a run's session, and keeps its sequencer told of what is shown and what is lost.
+
+    Attributes:
+        display: judges the display.
+        lost_time: knows which time cannot be used.
+    """
+
+    def __init__(self, plan: RunPlan, header: Header, status: Status, clock: Clock) -> None:
+        self._plan = plan
+        self._status = status
+        self._clock = clock
+        self._frame_rate_hz = header.frame_rate_hz
+        self._waiting_for = ""
+        self._link_is_down = False
+        self._lost_s = plan.resumed.lost_s if plan.resumed else 0.0  # Of `Status.stimulus_s`.
+        self.display = DisplayWatch(1 / header.frame_rate_hz, clock())
+        self.lost_time = LostTime(header)
+        writer = plan.create_session(header)
+        self.recorder = Recorder(writer, header, status, plan.rig.disk.reserve_gb, clock)
+        self.sequencer = plan.sequencer(header, self.record)
+
+    def record(self, event: Event) -> None:
+        """Write an event to the session."""
+        self.recorder.append(event)
+        self.lost_time.push(event)
+
+    def record_action(self, name: str, text: str = "", values: dict | None = None) -> Action:
+        """Write an action that happens now, and return it."""
+        action = Action(name, self._clock(), self._status.stimulus_s, text, values or {})
+        self.record(action)
+        return action
+
+    def add_flip(self, flip: Flip) -> None:
+        """Record a flip, and move the protocol on."""
+        is_on = self._status.state != STOPPED
+        if self.display.add_flip(flip, self._clock()) and is_on:
+            self.sequencer.abort(DISPLAY)
+        self.record(flip)
+        if is_on:
+            self.sequencer.push_flip(flip, min(self.lost_time.account.waiting_frames, default=None))
+
+    def update(self, read_s: float, link_is_down: bool) -> None:
+        """Have lost frames shown again, and keep new trials back while the link is down.
+
+        Args:
+            read_s: the time up to which the flips have been read.
+        """
+        status, sequencer = self._status, self.sequencer
+        self._link_is_down = link_is_down
+        self.display.update(read_s, status.state == RUNNING and bool(sequencer.queued_trials))
+        if self.lost_time.account.has_begun:
+            self._report_lost_frames()
+            waiting_for = "display" if self.display.problem == NOT_BEGUN else ""
+            if link_is_down and not self.display.frozen_s:
+                waiting_for = "link"
+            if waiting_for != self._waiting_for:
+                self._waiting_for = waiting_for
+                self.record_action("wait", values={"for": waiting_for})
+        sequencer.set_link_down(link_is_down)
+        status.lost_s = self._lost_s + link_is_down * self.lost_time.account.waiting_s
+
+    def finish(self, reason: str) -> None:
+        """Record the frames whose spikes never came, for a resumed run to show, and the stop."""
+        self._report_lost_frames(is_last=True)
+        self._status.lost_s = self._lost_s
+        self.record_action("stop", reason)
+
+    def failure(self, is_over: bool = False) -> RunError | None:
+        """Return why the run should give up; or, if it `is_over`, why it has failed."""
+        losses_s = self.lost_time.losses_s(with_waiting=is_over or self._link_is_down)
+        losses_s[DISPLAY] += 0.0 if is_over else self.display.frozen_s
+        lost_s = sum(losses_s.values())
+        to_go_on = f" To go on, use: rigtool resume {self._plan.out}"
+        if not self.lost_time.account.has_begun:
+            to_go_on = ""
+        if is_over and self.lost_time.is_nearly_all:
+            verdict = "Next to nothing was recorded"
+        elif self.display.frozen_s > MIN_PATIENCE_S:
+            return RunError(
+                f"The display has been frozen for {self.display.frozen_s:.0f} s. Close any other "
+                f"program on its screen, and check the disk that its images are on.{to_go_on}"
+            )
+        elif not is_over and lost_s > max(MIN_PATIENCE_S, self._status.duration_s):
+            verdict = "The run gave up"
+        else:
+            return None
+        cause = max(losses_s, key=lambda cause: losses_s[cause])
+        return RunError(
+            f"{verdict}: {self.lost_time.kept_s:.1f} s can be used, and {lost_s:.0f} s were lost, "
+            f"mostly because {cause}.{to_go_on}"
+        )
+
+    def _report_lost_frames(self, is_last: bool = False) -> None:
+        on_screen = self.display.last_flip.trial if self.display.last_flip else 0
+        for trial, frames in self.lost_time.take_lost_frames(on_screen, is_last).items():
+            self._lost_s += frames / self._frame_rate_hz
+            self.sequencer.note_lost(trial, frames)
