@@ -84,7 +84,6 @@ class SteeringAdvice(Settings):
         maps: the progress of each of its maps.
         population: how many located units the measures and maps stand for; None for one unit.
         survey: None unless a block of the protocol needs it.
-        problem: what keeps the results from steering, for the experimenter to put right.
     """
 
     trial: int = 0
@@ -94,7 +93,6 @@ class SteeringAdvice(Settings):
     maps: tuple[MapStatus, ...] = ()
     population: int | None = None
     survey: SurveyStatus | None = None
-    problem: str = ""
 
     def map_status(self, group: int) -> MapStatus | None:
         """Return the progress of the map with this number, or None if there is none yet."""

@@ -149,8 +149,6 @@ class Sequencer:
         """Take in the engine's latest results, which may end the block or change its stimulus."""
         if advice.time_s < self._advice.time_s:  # A restarted engine is still catching up.
             return
-        if advice.problem and not self._advice.problem:
-            self._record_action("decision", advice.problem)
         self._advice = advice
         if running := self._running:
             if reason := running.reason_to_end(advice):

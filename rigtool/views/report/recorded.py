@@ -85,7 +85,7 @@ class RecordingSummary:
         remarks: which spikes were used, and any reasons to doubt the timing.
         population_remarks: what to bear in mind when comparing units.
         actions: the notes and decisions.
-        warnings: what to act on: a response outside the span, or fields at the screen's edge.
+        warnings: what to act on, such as a refused map or a response outside the span.
         probe: None unless some units have positions.
         clearest: the names of the located units, the best known first.
     """
@@ -125,7 +125,8 @@ def replay_for_report(folder: Path, block: str | None, spikes: str | None) -> Re
     }
     intervals_s = np.array(intervals.intervals_s or [np.nan])
     places = unit_places(engine)
-    warnings = [*span_remarks(engine.mapper).values(), monitor_advice(engine, places)]
+    warnings = [*engine.warnings().values(), *span_remarks(engine.mapper).values()]
+    warnings.append(monitor_advice(engine, places))
     return RecordingSummary(
         header=engine.header,
         scene=engine.map.scene,

@@ -75,6 +75,7 @@ def test_a_steered_grid_that_rls_refuses_is_mapped_and_the_session_opens(cli):
     assert code == 0 and refusal in told
     assert scipy.io.loadmat("s.mat")["rf"].shape == (1, 40, 24, 24)
     assert cli("report", "s")[0] == 0
+    assert "too large for the [analysis]" in Path("s/report.html").read_text("utf-8")
     code, out, told = cli("replay", "s", "--headless", "--estimator", "rls")
     assert (code, out) == (2, "") and "23,040 weights" in told
     code, out, _ = cli("replay", "s", "--headless", "--lags", 2)
