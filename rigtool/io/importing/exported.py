@@ -17,9 +17,8 @@ from rigtool.io.readers.movies import StimulusFile
 from rigtool.io.readers.nwb import (
     POSITION_COLUMNS,
     ExportedStimulusInfo,
-    read_nwb_known_from,
-    read_nwb_positions,
 )
+from rigtool.io.readers.nwb_units import read_nwb_known_from, read_nwb_positions
 from rigtool.io.readers.positions import PositionRow, PositionTable
 from rigtool.session.positions import UnitPosition
 from stimuli.levels import Levels

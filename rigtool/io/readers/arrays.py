@@ -14,6 +14,7 @@ from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.files import explain_read_errors
 from rigtool.core.limits import check_array
 from rigtool.io.readers.location import Location
+from rigtool.io.readers.parts import note_parts
 from stimuli.pictures import natural_sort_key
 
 # For each of a file's arrays, by its name, a function that loads it.
@@ -54,6 +55,7 @@ class ArrayFile:
             )
         with explain_read_errors(self.path, _REMEDY):
             self._loaders = _find_arrays(self.path)
+        note_parts(self.path, self._loaders)
 
     @property
     def names(self) -> list[str]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import check_units
-from rigtool.io.readers import kilosort, nwb, open_ephys, text_files, vendors
+from rigtool.io.readers import kilosort, nwb_units, open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ARRAY_SUFFIXES, USUAL_NAMES, ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.time_units import spikes_in_seconds
@@ -45,7 +45,7 @@ def read_counts(location: Location) -> tuple[NDArray, list[str]]:
     if location.suffix in TEXT_SUFFIXES:
         return text_files.read_count_table(location)
     if location.suffix == ".nwb":
-        return nwb.read_nwb_counts(location)
+        return nwb_units.read_nwb_counts(location)
     file = ArrayFile(location)
     return file.read("counts"), _read_unit_names(file)
 
@@ -53,7 +53,7 @@ def read_counts(location: Location) -> tuple[NDArray, list[str]]:
 def holds_counts(location: Location) -> bool:
     """Return whether a stimulus' file holds the responses as counts, rather than as spike times."""
     if location.suffix == ".nwb":
-        return nwb.has_nwb_counts(location)
+        return nwb_units.has_nwb_counts(location)
     file = ArrayFile(location)
     return bool(file.names_for("counts")) and not file.names_for("spikes")
 
@@ -68,7 +68,7 @@ def _read_any_format(
     if location.suffix in ARRAY_SUFFIXES and not path.is_dir():
         return _read_array_file(location, options)
     if location.suffix == ".nwb":
-        return nwb.read_nwb_units(location)
+        return nwb_units.read_nwb_units(location)
     if location.suffix in TEXT_SUFFIXES:
         return text_files.read_spike_table(location, options)
     if kilosort.is_kilosort(path):
