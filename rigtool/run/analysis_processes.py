@@ -42,6 +42,7 @@ class AnalysisProcesses:
         self._failures_s: defaultdict[str, list[float]] = defaultdict(list)
         self._restarted_at_the_end: set[str] = set()
         self._announced: set[str] = set()
+        self._not_written: list[str] = []
         self._engine_heard_s = 0.0
         self._engine_has_long_task = False
 
@@ -83,6 +84,7 @@ class AnalysisProcesses:
             logger.info(report.text)
         elif report.name == "finished":
             self.result = report.text
+            self._not_written = report.values.get("not_written", [])
 
     def end_if_hung(self) -> None:
         """End an engine that has long been silent, and tell the supervisor that it has failed."""
@@ -124,7 +126,10 @@ class AnalysisProcesses:
         print(self.result or f"Not analysed. Use: rigtool replay {self._session}")
 
     def failure(self) -> RunError | None:
-        """Return the error to end with, if the engine was given up on."""
+        """Return the error to end with, if the engine was given up on or a file is missing."""
+        if self._not_written:
+            files = " or ".join(self._not_written)
+            return RunError(f"The recording is saved, but not {files}. The summary says why.")
         if not self.engine_failure:
             return None
         return RunError(f"The recording is saved, but its analysis failed. {self.engine_failure}")

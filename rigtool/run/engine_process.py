@@ -68,9 +68,11 @@ def main(addresses: Addresses, session: str, export: str | None) -> None:
     hub.send(Report("engine", "finishing"))
     logger.debug("Analysed %.1f s of %d unit(s).", engine.time_s, len(engine.units))
     snapshots.offer(engine, status, urgent=True)  # The last refits and the picture take a while.
-    summary = write_results(engine, truth, folder / PICTURE, Path(export) if export else None)
+    failed: list[Path] = []
+    export_path = Path(export) if export else None
+    summary = write_results(engine, truth, folder / PICTURE, export_path, failed.append)
     save_verdicts(folder, engine)
-    hub.send(Report("engine", "finished", summary))
+    hub.send(Report("engine", "finished", summary, {"not_written": list(map(str, failed))}))
     while True:  # The viewer may still ask for other units.
         status = _newest(status, hub.receive(timeout_s=0.05))
         snapshots.offer(engine, status)

@@ -122,6 +122,19 @@ def test_a_frozen_display_is_named_and_its_time_is_made_up(launch, tmp_path):
     assert len(open_session(tmp_path / "s").counts) / 75 == pytest.approx(5, abs=0.3)
 
 
+def test_a_file_that_takes_the_exports_name_in_mid_run_is_kept_and_the_run_says_so(
+    launch, tmp_path
+):
+    write_protocol(tmp_path)
+    run = launch("simulate", "p.toml", "--out", "s", "--headless", "--export", "live.npz")
+    run.wait_status(lambda status: status.stimulus_s > 0.5)
+    np.savez(tmp_path / "live.npz", mine=[1])
+    run.port.send(Command("stop"))
+    run.finish(code=1)
+    assert "NOT WRITTEN" in run.stdout and "but not live.npz" in run.stderr
+    assert list(np.load(tmp_path / "live.npz")) == ["mine"]
+
+
 def test_a_filling_disk_warns_and_then_stops_cleanly(screen, launch, disk, tmp_path):
     write_protocol(tmp_path)
     write_rehearsal_rig(tmp_path, "[disk]\nreserve_gb = 2\n")
