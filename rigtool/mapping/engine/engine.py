@@ -184,8 +184,6 @@ class Engine:
                     self.trials_ended += 1
             elif isinstance(update, FramesCounted):
                 self._counted_units = update.binned.units
-        # A steered block waits for the last trial, and one that is held back waits for that block.
-        self.last_trial = self.stream.splitter.awaiting_abort or self.last_trial
         self.time_s = self.stream.frames_counted / self.header.frame_rate_hz
         # New units are added last, or the mapper would pad the frames above with zeros for them.
         self.units = self.stream.units

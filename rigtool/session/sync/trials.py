@@ -39,8 +39,7 @@ class TrialSplitter:
     """Turns a stream of `BinnedFrames` into each trial's segments.
 
     A `whole` trial can be aborted, so it is held back until it ends, and dropped if it was
-    aborted. One that lost frames may be aborted for that some time after its end, so it is held
-    back until a later trial's first frame. Any other trial's frames are passed on as they come.
+    aborted. The frames of any other trial are passed on as they come.
 
     Attributes:
         default_scene: that of frames with no trial, such as imported ones. It is a map on the
@@ -56,7 +55,6 @@ class TrialSplitter:
         self._aborted: set[int] = set()
         self._held_back: list[BinnedFrames] = []
         self._last_ended_trial = 0
-        self._stayed_up = False  # The last image of the trial that has ended stayed up too long.
         self._image_parts: list[BinnedFrames] = []
         # The group of the last frame; None if that frame was dropped.
         self._last_group: int | None = None
@@ -88,12 +86,6 @@ class TrialSplitter:
         """Return the earliest frames that are being held back, if any are."""
         return self._held_back[0] if self._held_back else None
 
-    @property
-    def awaiting_abort(self) -> int:
-        """The number of a trial that has ended but is still held back; 0 if there is none."""
-        is_held = self._held_back and self._held_back[0].trial == self._last_ended_trial
-        return self._last_ended_trial if is_held else 0
-
     def push(self, binned: BinnedFrames) -> list[list[TrialSegment]]:
         """Take the next frames, and return the segments that are now ready.
 
@@ -106,17 +98,11 @@ class TrialSplitter:
         if self._held_back and self._held_back[0].trial != trial.number:
             ready = self.flush()
         if trial.whole and trial.number == self._last_ended_trial:
-            self._stayed_up = True
+            self._last_group = None  # Its last image stayed up too long.
             return ready
-        if self._stayed_up:
-            self._stayed_up, self._last_group = False, None
         self._held_back.append(binned)
-        if not trial.whole:
+        if not trial.whole or binned.step == trial.steps - 1:
             ready += self.flush()
-        elif binned.step == trial.steps - 1:
-            self._last_ended_trial = trial.number
-            if len({held.step for held in self._held_back}) == trial.steps:
-                ready += self.flush()
         return ready
 
     def flush(self) -> list[list[TrialSegment]]:

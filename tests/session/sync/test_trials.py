@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from rigtool.core.events import MAP, Action, BinnedFrames, Scene, Trial
 from rigtool.session.header import Header
@@ -43,28 +42,6 @@ def test_a_trial_is_given_once_though_its_last_image_stayed_up():
 def test_history_does_not_cross_an_aborted_trial():
     assert split(TWO_TRIALS)[1] == [([4, 5, 6, 7], True)]
     assert split(TWO_TRIALS, aborted=[1]) == [[([4, 5, 6, 7], False)]]
-
-
-@pytest.mark.parametrize("is_aborted", [False, True])
-def test_a_trial_that_lost_frames_can_be_aborted_until_the_next_one_begins(is_aborted):
-    header = Header(mode="run", geometry=Geometry(rows=1, cols=1), frame_rate_hz=50)
-    splitter = TrialSplitter(header)
-    splitter.note(Scene(0, "b", MAP, 0, {}, {}))
-    for number in (1, 2):
-        splitter.note(Trial(number, 0, 0, 4, whole=True))
-
-    def push(trial, step, follows=True):
-        frame = np.zeros(1), np.ones((1, 1, 1)), np.ones((1, 1)), ["a"]
-        ready = splitter.push(BinnedFrames(*frame, follows, trial, step))
-        return [[segment.frame_index.tolist() for segment in segments] for segments in ready]
-
-    assert push(1, 0) == push(1, 3, follows=False) == push(1, 3) == []
-    assert splitter.awaiting_abort == 1
-    if is_aborted:
-        splitter.note(Action("abort", 0, 0, values={"trial": 1}))
-    assert push(2, 0) == ([] if is_aborted else [[[0], [3]]])
-    assert not splitter.awaiting_abort
-    assert [push(2, step) for step in (1, 2, 3)] == [[], [], [[[0, 1, 2, 3]]]]
 
 
 def test_held_images_are_counted_as_one_frame():
