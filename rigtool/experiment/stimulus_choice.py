@@ -26,6 +26,8 @@ _INITIAL_CANDIDATES = 3
 _NEW_CANDIDATE_EVERY_S = 8.0
 # No other stimulus is tried while a located map has gained more odds per second than this.
 _SUFFICIENT_GAIN_RATE = 0.5
+# A map is about to be located if it has this accuracy, and has gained at least these odds a second.
+_PROMISING_ACCURACY, _PROMISING_GAIN_RATE = 0.6, 0.05
 
 
 def accuracy_odds(status: MapStatus) -> float:
@@ -66,6 +68,14 @@ def time_shown_s(scene: Scene, advice: SteeringAdvice) -> float:
     return time_s
 
 
+def _is_promising(scene: Scene, advice: SteeringAdvice) -> bool:
+    """Return whether a scene adds to a map that is not yet located, but soon will be."""
+    status = advice.map_status(scene.group)
+    if status is None or status.located or status.accuracy < _PROMISING_ACCURACY:
+        return False
+    return accuracy_odds(status) > _PROMISING_GAIN_RATE * status.time_s
+
+
 def better_stimulus(
     candidates: list[Scene], current: Scene, shown_before_s: float, advice: SteeringAdvice
 ) -> Scene | None:
@@ -82,7 +92,11 @@ def better_stimulus(
         return None
     total_s = sum(time_shown_s(scene, advice) for scene in candidates)
     considered = candidates[: _INITIAL_CANDIDATES + int(total_s / _NEW_CANDIDATE_EVERY_S)]
+    # Another map would begin from nothing, however fast it might gain.
+    considered = [scene for scene in considered if _is_promising(scene, advice)] or considered
     best = max(considered, key=lambda scene: optimistic_gain_rate(scene, advice))
+    if _is_promising(best, advice) and not _is_promising(current, advice):
+        return best
     if optimistic_gain_rate(best, advice) > _SWITCH_RATIO * optimistic_gain_rate(current, advice):
         return best
     return None

@@ -183,6 +183,15 @@ def test_each_alternative_is_tried_and_the_one_that_gains_is_kept():
     assert display.scene.number == 0
 
 
+def test_a_map_that_is_nearly_located_is_not_left_for_an_untried_stimulus():
+    other = {"stimulus": {**NOISE, "kind": "sparse-noise"}}
+    display = FakeDisplay({**FIND, "alternatives": [other]})
+    for time_s, scene in ((8, 0), (40, 1)):  # At the second time, it has stopped gaining.
+        totals = {"time_s": time_s, "spikes": 90, "scenes": [(0, time_s, 90)]}
+        display.show(50).advise(maps=[MapStatus(group=0, accuracy=0.73, located=False, **totals)])
+        assert display.scene.number == scene
+
+
 @pytest.mark.parametrize("crash", ["while hand mapping", "after it", "a block later"])
 def test_a_resumed_run_steers_to_where_the_bar_was_left(crash):
     hand = {"name": "hand", "stimulus": {"kind": "hand-bar"}, "duration_s": 2}
