@@ -117,6 +117,10 @@ def _add_spike_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--stream", metavar="NAME", help="of a recording with several, as in imec1")
     group.add_argument(
+        "--segment", type=shared.positive_integer, metavar="N", help="if the clock starts again"
+    )
+    group.add_argument("--sort", metavar="NAME", help="an offline sort of a TDT block")
+    group.add_argument(
         "--positions",
         type=Path,
         metavar="FILE",

@@ -91,7 +91,9 @@ def import_files(
         counts, names = read_counts(files["counts"])
         responses = Responses(counts, names=names)
         lengths = counts.shape
-    elif raw := open_raw(response_file.path, with_probe_file(options, positions)):
+    elif raw := open_raw(
+        response_file.path, with_probe_file(options, positions), response_file.name
+    ):
         _check_start(files, raw.found_start_sample)
         options = replace(options, stream=raw.stream)
     else:

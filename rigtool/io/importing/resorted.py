@@ -29,6 +29,7 @@ from rigtool.io.readers.spikeglx import is_spikeglx
 from rigtool.io.readers.spikes import read_spikes
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, check_start
+from rigtool.io.readers.vendors import vendor_of
 from rigtool.session.reader import SessionReader
 from rigtool.session.resorted_files import resorted_path, save_resorted, unused_name
 from rigtool.session.sync.code import Times
@@ -109,13 +110,14 @@ def _read_trains(
     options: ReadOptions,
 ) -> SpikeTrains:
     """Read or detect the spikes, with any edges and positions given in place of their own."""
-    raw = open_raw(source.path, with_probe_file(options, positions))
+    raw = open_raw(source.path, with_probe_file(options, positions), source.name)
     opened = raw or read_spikes(source, options, edges.path if edges else None)
     lines = None
     if edges:
         if not may_be_recording(edges.path):
             check_start(opened.found_start_sample, "edges")
-        stream = opened.stream or (options.stream if is_spikeglx(edges.path) else None)
+        needs_stream = is_spikeglx(edges.path) or vendor_of(edges.path)
+        stream = opened.stream or (options.stream if needs_stream else None)
         lines = read_edges(edges, replace(options, stream=stream))
     trains = opened if isinstance(opened, SpikeTrains) else opened.detect()
     if lines is not None:

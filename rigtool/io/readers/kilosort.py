@@ -6,6 +6,7 @@ params.py is read as text and never run. Neo's reader for it fails on a path wit
 import csv
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,15 @@ import numpy as np
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import explain_read_errors
 from rigtool.core.text.decoding import read_text
+from rigtool.io.readers import vendors
 from rigtool.io.readers.arrays import read_npy
+from rigtool.io.readers.kilosort_clock import place_sorted_spikes
 from rigtool.io.readers.kilosort_positions import read_cluster_positions
-from rigtool.io.readers.open_ephys import DataFolder, Integers, OpenEphysRecording
+from rigtool.io.readers.location import Location
+from rigtool.io.readers.open_ephys import DataFolder, Integers, OpenEphysRecording, find_recordings
+from rigtool.io.readers.parts import note_parts, note_read
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, is_vector, split_by_unit
+from rigtool.io.readers.unit_choice import choose_units
 
 TIMES_FILE = "spike_times.npy"
 PARAMS_FILE = "params.py"
@@ -30,6 +36,9 @@ _LABEL_FILES = (
     "cluster_group.tsv",
 )
 _NO_LABEL = "unsorted"
+_BLANKS = " \t\r,;"
+_ID_HEADING = re.compile(r"\b(cluster_)?id\b")
+_PART_SUFFIXES = (".npy", ".tsv", ".csv", ".py")
 
 
 def is_kilosort(folder: Path) -> bool:
@@ -38,16 +47,17 @@ def is_kilosort(folder: Path) -> bool:
     return has_times and bool(_existing_files(folder, *_CLUSTER_FILES, PARAMS_FILE))
 
 
-def read_kilosort(
-    folder: Path, options: ReadOptions, recording: OpenEphysRecording | None
-) -> SpikeTrains:
+def read_kilosort(location: Location, options: ReadOptions, timing: Path | None) -> SpikeTrains:
     """Read each cluster's spike times, label and position.
 
+    If the recording that was sorted is known, times are on its clock. Otherwise they count from
+    the start of the sorted data, plus any `options.start_sample`.
+
     Args:
-        recording: the one that was sorted, if known. Times are then on its clock, and come with its
-            digital lines. Otherwise they count from the start of the sorted data, plus any
-            `options.start_sample`.
+        timing: the file that the frames' times or the edges come from, which may be that recording.
     """
+    folder = location.path
+    note_parts(folder, sorted(f.name for f in folder.iterdir() if f.suffix in _PART_SUFFIXES))
     params = read_text(folder / PARAMS_FILE) if (folder / PARAMS_FILE).is_file() else ""
     samples = _read_integers(folder / TIMES_FILE)
     cluster_files = _existing_files(folder, *_CLUSTER_FILES) or [folder / _CLUSTER_FILES[0]]
@@ -57,15 +67,22 @@ def read_kilosort(
             f"{folder} has {len(samples)} spike times but {len(clusters)} clusters for them. "
             "Save it in Phy again, or copy the whole folder again."
         )
+    note_read(folder, TIMES_FILE, "spike times, in samples")
+    note_read(folder, cluster_files[0].name, "each spike's unit")
+    if params and not options.sample_rate:
+        note_read(folder, PARAMS_FILE, "the sample rate")
 
     trains = SpikeTrains("kilosort", {})
     rate_hz = options.sample_rate or _parse_sample_rate(params)
+    vendor_path = timing if timing and vendors.vendor_of(timing) else None
+    recording = None if vendor_path else _first_recording(timing, folder)
     if recording and recording.continuous:
         data = _find_sorted_data(recording, f"{folder.resolve()} {params}", options.stream)
         rate_hz = data.rate_hz  # The rate by which the live spikes were timed.
         trains.stream = data.stream
         trains.lines = recording.lines(data.stream)
         if options.start_sample is None:
+            recording.note_read(data, "the sample numbers of the sorted data")
             first_sample = int(recording.sample_numbers(data, np.zeros(1, np.int64))[0])
             samples = recording.sample_numbers(data, samples)
             trains.found_start_sample = first_sample
@@ -76,12 +93,24 @@ def read_kilosort(
         raise RigtoolError(
             f"{folder} has no params.py with a plain sample_rate. Give --sample-rate HZ."
         )
-    trains.times_s = split_by_unit(clusters, (samples + (options.start_sample or 0)) / rate_hz)
-    labels = _read_labels(folder)
+    if vendor_path:
+        times_s = place_sorted_spikes(trains, samples, rate_hz, vendor_path, options)
+    else:
+        times_s = (samples + (options.start_sample or 0)) / rate_hz
+    trains.times_s = split_by_unit(clusters, times_s)
+    labels = _read_labels(folder, trains.remarks)
     trains.labels = {unit: labels.get(unit, _NO_LABEL) for unit in trains.times_s}
     trains.positions, remarks = read_cluster_positions(folder, clusters)
     trains.remarks += remarks
-    return trains
+    return choose_units(trains, location)
+
+
+def _first_recording(*paths: Path | None) -> OpenEphysRecording | None:
+    """Open the Open Ephys recording of the first path that is in one, or holds one."""
+    for path in paths:
+        if path and find_recordings(path):
+            return OpenEphysRecording(path)
+    return None
 
 
 def _existing_files(folder: Path, *names: str) -> list[Path]:
@@ -119,17 +148,42 @@ def _find_sorted_data(recording: OpenEphysRecording, paths: str, stream: str | N
     return recording.first_on_stream(recording.continuous, stream)
 
 
-def _read_labels(folder: Path) -> dict[str, str]:
-    """Return the label, such as "good", of each cluster that has one."""
-    labels = {}
+def _read_labels(folder: Path, remarks: list[str]) -> dict[str, str]:
+    """Return the label, such as "good", of each cluster that has one. Phy's overrule Kilosort's."""
+    by_column: dict[str, dict[str, str]] = {"kslabel": {}, "group": {}}
     for path in _existing_files(folder, *_LABEL_FILES):
-        lines = [line for line in read_text(path).lower().split("\n") if line.strip()]
+        note_read(folder, path.name, "the units' labels")
+        in_file: dict[tuple[str, str], str] = {}
         with explain_read_errors(path, "Save it in Phy again, or remove it."):
-            separator = max("\t;,", key=lines[0].count) if lines else "\t"
-            for row in csv.DictReader(lines, delimiter=separator, restval=""):
-                label = (row.get("group") or row.get("kslabel") or "").strip()
-                cluster_id = row["id"] if "id" in row else row["cluster_id"]
-                cluster = str(int(float(cluster_id)))
-                if label and label != _NO_LABEL:
-                    labels[cluster] = label
-    return labels
+            for cluster, row in _label_rows(path):
+                for column, labels in by_column.items():
+                    label = row.get(column, "").strip()
+                    if not label or label == _NO_LABEL:
+                        continue
+                    if not cluster:
+                        remarks.append(f"{path.name} has a label with no id, not used: {label}")
+                    elif (earlier := in_file.setdefault((cluster, column), label)) != label:
+                        raise ValueError(f"it labels cluster {cluster} both {earlier} and {label}")
+                    else:
+                        labels[cluster] = label
+    remarks[:] = dict.fromkeys(remarks)
+    return by_column["kslabel"] | by_column["group"]
+
+
+def _label_rows(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield each row's cluster, or "" if that is blank, and its cells by heading, in lower case."""
+    lines = [line for line in read_text(path).lower().split("\n") if line.strip(_BLANKS)]
+    # A title may stand above the headings.
+    start = next((n for n, line in enumerate(lines) if _ID_HEADING.search(line)), 0)
+    separator = max("\t;, ", key=lambda mark: mark in lines[start].strip()) if lines else "\t"
+    rows = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True)
+    headings = [heading.strip() for heading in next(rows, [])]
+    for cells in rows:
+        row = dict.fromkeys(headings, "") | dict(zip(headings, cells, strict=False))
+        cluster = row["cluster_id" if "cluster_id" in row or "id" not in row else "id"].strip()
+        if cluster in ("", "nan"):
+            yield "", row
+        elif re.fullmatch(r"-?\d+([.,]0*)?|\d\.\d+e\+\d+", cluster):
+            yield str(round(float(cluster.replace(",", ".")))), row
+        else:
+            raise ValueError(f"{cluster!r} is not a cluster's number")

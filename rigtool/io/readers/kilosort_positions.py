@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import explain_read_errors
 from rigtool.io.readers.arrays import read_npy
+from rigtool.io.readers.parts import note_read
 from rigtool.session.positions import UnitPosition
 
 _CHANNELS_FILE = "channel_positions.npy"
@@ -30,9 +31,15 @@ def read_cluster_positions(
         return {}, []
     try:
         with explain_read_errors(folder, "Give them with --positions."):
-            return _positions(folder, clusters), []
+            positions = _positions(folder, clusters)
     except RigtoolError as error:  # The spikes are of use without them.
         return {}, [f"the clusters' positions are not used. {error}"]
+    from_spikes = (folder / "spike_positions.npy").is_file()
+    used = ["spike_positions.npy"] if from_spikes else ["templates.npy", "spike_templates.npy"]
+    for name in (_CHANNELS_FILE, "channel_shanks.npy", *used) if positions else ():
+        if (folder / name).is_file():
+            note_read(folder, name, "the units' positions")
+    return positions, []
 
 
 def _positions(folder: Path, clusters: NDArray[np.int64]) -> dict[str, UnitPosition]:

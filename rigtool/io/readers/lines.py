@@ -50,6 +50,7 @@ def read_frame_times(
     for name, line in lines.items():
         if (times_s := _one_time_per_frame(line, frames)) is not None:
             candidates[name] = times_s
+    candidates = vendors.distinct_candidates(candidates, lines)
     if len(candidates) != 1:
         listing = "".join(f"\n  {name}: {len(line.times_s)} edges" for name, line in lines.items())
         raise RigtoolError(
@@ -79,8 +80,8 @@ def _read_recorded_lines(location: Location, options: ReadOptions) -> dict[str, 
 
     If the location has a name, such as "3" or "TTL/3", only lines whose names end so are returned.
     """
-    if vendor := vendors.vendor_of(location.path):
-        lines = vendors.read_vendor(location.path, vendor).lines
+    if vendors.vendor_of(location.path):
+        lines = vendors.read_vendor_lines(location.path, options)
     elif is_spikeglx(location.path) and not open_ephys.find_recordings(location.path):
         lines = read_spikeglx_lines(location.path, location.name, options)
     elif open_ephys.may_be_recording(location.path):

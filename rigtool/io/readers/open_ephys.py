@@ -17,7 +17,10 @@ from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.files import explain_read_errors
 from rigtool.core.text.decoding import read_text
 from rigtool.io.readers.arrays import read_npy
+from rigtool.io.readers.location import Location
+from rigtool.io.readers.parts import note_parts, note_read
 from rigtool.io.readers.trains import DigitalLine, ReadOptions, SpikeTrains, Times, split_by_unit
+from rigtool.io.readers.unit_choice import choose_units
 from rigtool.rig.acquisition.open_ephys_wire import unit_name
 
 STRUCTURE_FILE = "structure.oebin"
@@ -100,6 +103,11 @@ class OpenEphysRecording:
             self.electrodes = self._list_folders(structure, "spikes")
             events = self._list_folders(structure, "events")
         self._ttl_folders = [data for data in events if data.entry.get("type") == "int16"]
+        note_parts(self.folder, map(self._part_name, (*self.continuous, *self.electrodes, *events)))
+
+    def note_read(self, data: DataFolder, how: str) -> None:
+        """Note, for a dry run, how one of the recording's folders is read."""
+        note_read(self.folder, self._part_name(data), how)
 
     def first_on_stream(self, folders: list[DataFolder], stream: str | None) -> DataFolder:
         """Return the first of `folders` on a stream, which may be None if they are all on one."""
@@ -141,6 +149,7 @@ class OpenEphysRecording:
             states = data.read_integers("states", "channel_states")
             samples = data.read_integers("sample_numbers", "timestamps")
             _check_same_length(data, samples, states)
+            self.note_read(data, "digital lines")
             for number in np.unique(np.abs(states)).tolist():
                 rows = np.flatnonzero(np.abs(states) == number)
                 rows = rows[np.argsort(samples[rows], kind="stable")]
@@ -171,6 +180,10 @@ class OpenEphysRecording:
         nearest = rows.clip(min(_UNTRUSTED_SAMPLES, last_row), last_row)
         return numbers[nearest] + (rows - nearest)
 
+    def _part_name(self, data: DataFolder) -> str:
+        name = data.path.relative_to(self.folder).as_posix()
+        return f"spikes of {data.stream}" if name.startswith("spikes/") else name
+
     def _start_from_sync_messages(self, data: DataFolder) -> int:
         """Return the number of a stream's first recorded sample."""
         path = self.folder / "sync_messages.txt"
@@ -195,22 +208,34 @@ class OpenEphysRecording:
         return folders
 
 
-def read_open_ephys(path: Path, options: ReadOptions) -> SpikeTrains:
+def read_open_ephys(location: Location, options: ReadOptions) -> SpikeTrains:
     """Read the spikes that a recording's Spike Detector saved, naming units as a live run does."""
-    recording = OpenEphysRecording(path)
+    recording = OpenEphysRecording(location.path)
     if not recording.electrodes:
         raise RigtoolError(
             f"{recording.folder} holds no spikes, and no {CONTINUOUS_FILE} to detect them in. Copy "
             "that too, or give the folder that Kilosort makes."
         )
-    stream = recording.first_on_stream(recording.electrodes, options.stream).stream
+    first = recording.first_on_stream(recording.electrodes, options.stream)
+    recording.note_read(first, "spike times")
+    stream = first.stream
     trains_s: dict[str, Times] = {}
+    groups, remarks = {}, []
     for electrode, unit_ids, times_s in recording.spikes(stream):
         # An electrode with no spikes is kept, as one silent unit.
         by_id = split_by_unit(unit_ids, times_s) or {"0": times_s}
         for unit_id, train_s in by_id.items():
-            trains_s[unit_name(electrode, int(unit_id))] = train_s
-    return SpikeTrains("open-ephys", trains_s, lines=recording.lines(stream), stream=stream)
+            unit = name = unit_name(electrode, int(unit_id))
+            copy = 1
+            while unit in trains_s:  # Two Spike Detectors may each have an "Electrode 1".
+                copy += 1
+                unit = f"{name} ({copy})"
+            if copy > 1:
+                remarks.append(f"another unit is also called {name}, and is read as {unit}")
+            trains_s[unit], groups[unit] = train_s, [electrode]
+    lines = recording.lines(stream)
+    trains = SpikeTrains("open-ephys", trains_s, lines=lines, stream=stream, remarks=remarks)
+    return choose_units(trains, location, groups)
 
 
 def _check_same_length(data: DataFolder, first: Integers, second: Integers) -> None:

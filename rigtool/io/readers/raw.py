@@ -13,6 +13,7 @@ from rigtool.core.limits import check_units
 from rigtool.io.readers import open_ephys
 from rigtool.io.readers.kilosort import is_kilosort
 from rigtool.io.readers.open_ephys import CONTINUOUS_FILE
+from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.spikeglx import SpikeGlxFile, is_spikeglx, open_spikeglx
 from rigtool.io.readers.spikeglx_lines import run_lines
 from rigtool.io.readers.trains import DigitalLine, ReadOptions, SpikeTrains, list_names
@@ -43,7 +44,9 @@ class RawRecording(ABC):
         self._probe = probe
         if self._settings.probe_file:
             self._probe = self._with_positions(Path(self._settings.probe_file))
-        check_units(len(self._probe.sites(self._settings).names))
+        sites = len(self._probe.sites(self._settings).names)
+        check_units(sites)
+        note_read(file.path, "", f"raw voltage, in which spikes are detected at {sites} site(s)")
 
     @abstractmethod
     def _numbered_blocks(self) -> Iterator[tuple[int, Block]]:
@@ -119,6 +122,11 @@ class _SpikeGlx(RawRecording):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._spikeglx = file = open_spikeglx(path, options.stream)
         super().__init__(file.voltage, file.probe(), file.stream, options)
+        if options.stream not in (None, file.stream) and file.stream != file.kind:
+            raise RigtoolError(
+                f"{path} is of {file.stream}, not {options.stream}. Give that probe's file, or "
+                "leave out --stream."
+            )
         self._start_sample = options.start_sample or 0
         self._sync_word = WordEdges()
         if options.start_sample is None:
@@ -156,6 +164,7 @@ class _OpenEphys(RawRecording):
             probe.used[: len(names)] = [not _NOT_NEURAL.search(name) for name in names]
         if not probe.used.any():
             raise RigtoolError(f"{data.stream} has no neural channels. Choose another --stream.")
+        recording.note_read(data, "raw voltage")
         file = VoltageFile(data.path / CONTINUOUS_FILE, channels, data.rate_hz)
         super().__init__(file, probe, data.stream, options)
         self._start_sample = options.start_sample
@@ -184,11 +193,24 @@ class _OpenEphys(RawRecording):
         return self._recording.lines(self.stream)
 
 
-def open_raw(path: Path, options: ReadOptions) -> RawRecording | None:
+def open_raw(path: Path, options: ReadOptions, name: str = "") -> RawRecording | None:
     """Open a path as raw voltage, or return None if it is something else.
 
     A folder that also holds spikes, whether Kilosort's or Open Ephys' own, is not raw voltage.
+
+    Args:
+        name: that in FILE:NAME, which raw voltage refuses.
     """
+    raw = _open_raw(path, options)
+    if raw and name:
+        raise RigtoolError(
+            f"{path} is raw voltage, and has no part {name!r}. Leave out :{name}. A probe is "
+            "chosen with --stream NAME."
+        )
+    return raw
+
+
+def _open_raw(path: Path, options: ReadOptions) -> RawRecording | None:
     if path.is_dir() and is_kilosort(path):
         return None
     if path.name == CONTINUOUS_FILE:

@@ -10,6 +10,7 @@ import numpy as np
 from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.files import explain_read_errors
 from rigtool.core.text.decoding import read_text
+from rigtool.io.readers.parts import note_parts
 from rigtool.io.readers.voltage import VoltageFile
 from rigtool.rig.detection.probe import Probe
 
@@ -148,6 +149,8 @@ def choose_probe_file(paths: list[Path], stream: str | None) -> SpikeGlxFile:
     if len(files) > 1:
         listing = "".join(f"\n  {file.voltage.path}" for file in files[:20])
         raise RigtoolError(f"There are {len(files)} recordings. Give the file of one:{listing}")
+    for path in paths:
+        note_parts(path, [""])
     return files[0]
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rigtool.core.files import explain_read_errors
+from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.spikeglx import SpikeGlxFile, choose_probe_file, open_spikeglx
 from rigtool.io.readers.trains import DigitalLine, ReadOptions, Times
 from rigtool.io.readers.voltage import WordEdges
@@ -81,6 +82,7 @@ def _read_lines(file: SpikeGlxFile, name: str) -> tuple[dict[str, DigitalLine], 
         if wanted in analog and wanted != sync_name:
             wanted_edges += comparator.find_edges(block[:, analog[wanted]], row, rate_hz)
 
+    note_read(file.voltage.path, "", "digital lines")
     lines: dict[str, DigitalLine] = {}
     if file.kind == "obx" and file.counts[-1]:
         lines |= _only(words.pop().lines(rate_hz), _SYNC_BIT, sync_name)

@@ -25,7 +25,7 @@ def read_spikes(
     """Read the spike times, in seconds, of each unit whose label is wanted.
 
     Args:
-        recording_path: may be the Open Ephys recording that a Kilosort folder was sorted from.
+        recording_path: may be the recording that the spikes are from, or were sorted from.
     """
     if options.detection:
         raise RigtoolError(
@@ -72,25 +72,17 @@ def _read_any_format(
     if location.suffix in TEXT_SUFFIXES:
         return text_files.read_spike_table(location, options)
     if kilosort.is_kilosort(path):
-        return kilosort.read_kilosort(path, options, _first_recording(recording_path, path))
-    if vendor := vendors.vendor_of(path):
-        return vendors.read_vendor(path, vendor)
+        return kilosort.read_kilosort(Location(path, location.name), options, recording_path)
+    if vendors.vendor_of(path):
+        return vendors.read_vendor(location, options, recording_path)
     if open_ephys.may_be_recording(path) and open_ephys.find_recordings(path):
-        return open_ephys.read_open_ephys(path, options)
+        return open_ephys.read_open_ephys(location, options)
     suffixes = (*TEXT_SUFFIXES[:3], *ARRAY_SUFFIXES[:4], ".nwb", *vendors.VENDOR_SUFFIXES)
     raise RigtoolError(
         f"Cannot read spikes from {path}. Give a Kilosort folder (with {kilosort.TIMES_FILE}), an "
         f"Open Ephys recording (with {open_ephys.STRUCTURE_FILE}), a SpikeGLX .ap.bin file (with "
         f"its .meta), or a file ending in {', '.join(suffixes)}."
     )
-
-
-def _first_recording(*paths: Path | None) -> open_ephys.OpenEphysRecording | None:
-    """Open the Open Ephys recording of the first path that is in one, or holds one."""
-    for path in paths:
-        if path and open_ephys.find_recordings(path):
-            return open_ephys.OpenEphysRecording(path)
-    return None
 
 
 def _select_by_label(

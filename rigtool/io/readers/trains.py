@@ -28,6 +28,8 @@ class ReadOptions:
         labels: only units with these labels are kept. By default, all but "noise" are.
         stream: the one to read, of an Open Ephys or SpikeGLX recording with several.
         start_sample: the acquisition's sample at the file's time 0.
+        segment: the one to read, from 1, of a recording in which the clock starts again.
+        sort: the name of an offline sort of a TDT block.
         detection: how to detect spikes in raw voltage, if any flag says.
     """
 
@@ -38,6 +40,8 @@ class ReadOptions:
     stream: str | None = None
     start_sample: int | None = None
     detection: DetectionSettings | None = None
+    segment: int | None = None
+    sort: str | None = None
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,13 @@ class DigitalLine:
         times_s: (edges,), in order.
         rising: (edges,); None if the file does not say.
         other_clock: it is on another stream than the spikes.
+        secondary: it gives frame times only if it is named, or if no other line can.
     """
 
     times_s: Times
     rising: NDArray[np.bool_] | None = None
     other_clock: bool = False
+    secondary: bool = False
 
     def shifted(self, by_s: float) -> "DigitalLine":
         """Return the line with this added to its times."""

@@ -111,3 +111,16 @@ def test_a_damaged_file_or_a_pickle_is_named(cli, name):
     Path(name).write_bytes(b"cbuiltins\nopen\n(Vexecuted\nVw\ntR.")
     assert name in refusal(cli, *FLAGS, name)
     assert not Path("executed").exists()
+
+
+def test_phys_labels_overrule_kilosorts_and_a_blank_id_is_named(cli):
+    folder = lab_files.kilosort("k", {**SORTED, "5": ONSETS_S}, labels={5: "good"})
+    info = folder / "cluster_info.tsv"
+    info.write_text("cluster_id\tKSLabel\tgroup\n3\tgood\t\n5.0\tgood\tnoise\n\t\tgood\n\t\t\n")
+    assert check(cli, *FLAGS, "k").unit.tolist() == ["3", "17"]
+    remarks = read_spikes(Location.of("k"), ReadOptions()).remarks
+    assert "cluster_info.tsv has a label with no id, not used: good" in remarks
+    info.write_text("cluster_id\tgroup\n5\tnoise\n5\tgood\n")
+    assert "both noise and good" in refusal(cli, *FLAGS, "k")
+    info.write_text("cluster_id\tgroup\n5.5\tnoise\n")
+    assert "'5.5' is not a cluster's number" in refusal(cli, *FLAGS, "k")
