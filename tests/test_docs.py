@@ -51,6 +51,20 @@ def test_every_command_parses_and_every_link_leads_somewhere(page):
         assert target.exists() and (not anchor or anchor in headings(target)), (file, anchor)
 
 
+@pytest.mark.parametrize("page", PAGES)
+def test_github_can_draw_every_equation_and_table(page):
+    prose = re.sub(r"(?s)```.*?```", "", (ROOT / page).read_text("utf-8"))
+    inline = r"(?<![^\s(])\$`([^`\n]+)`\$(?!\w)"
+    assert not re.search(r"\$`|`\$", re.sub(inline, "", prose))
+    for equation in re.findall(inline, prose) + code_blocks(page, "math"):
+        assert equation.count("{") == equation.count("}"), equation
+        sides = re.findall(r"\\(left|right)\b", equation)
+        assert sides.count("left") == sides.count("right"), equation
+        assert r"\operatorname" not in equation  # GitHub refuses this macro.
+    for table in re.findall(r"(?m)(?:^\|.*\n)+", prose):
+        assert len({len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}) == 1, table
+
+
 @pytest.mark.parametrize("name", rigtool.__all__)
 def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
