@@ -38,8 +38,8 @@ def natural_sort_key(name: str) -> str:
     return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
 
 
-def picture_files(folder: Path) -> list[Path]:
-    """Return a folder's picture files in counting order, having checked that each one opens."""
+def picture_files(folder: Path, check: bool = True) -> list[Path]:
+    """Return a folder's picture files in counting order, and if asked `check` that each opens."""
     if not folder.is_dir():
         raise StimulusError(f"{folder} is not a folder. Give a folder of pictures.")
     files = [
@@ -49,7 +49,8 @@ def picture_files(folder: Path) -> list[Path]:
     ]
     if not files:
         raise StimulusError(f"{folder} holds no pictures. They must end in {', '.join(SUFFIXES)}.")
-    for path in files:  # Headers only: a bad file should be named now, not in mid-recording.
+    # Headers only: a bad file should be named now, not in mid-recording.
+    for path in files if check else ():
         try:
             Image.open(path).close()
         except (OSError, Image.DecompressionBombError) as error:

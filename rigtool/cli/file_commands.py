@@ -8,7 +8,8 @@ from typing import Any
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import check_writable
 from rigtool.core.text.toml import read_toml_table
-from rigtool.io.importing.from_files import ImportRequest, import_files
+from rigtool.io.importing.from_files import import_files
+from rigtool.io.importing.request import ImportRequest
 from rigtool.io.readers.trains import ReadOptions
 from rigtool.session.reader import SessionReader
 from rigtool.settings.base import validate, with_changes
@@ -20,13 +21,16 @@ def import_(options: Namespace) -> None:
     """Make a new session from a lab's own stimulus and spike files."""
     keys = ("lags", "span_s", "estimator", "feature", "share")
     analysis = {key: getattr(options, key, None) for key in keys}
+    if not (options.out or options.dry_run):
+        raise RigtoolError("Give --out DIR for the new session, or --dry-run to write nothing.")
     remarks = import_files(
         options.out,
         _from_flags(ImportRequest, options),
         _read_options(options),
         analysis,
     )
-    print("\n".join([*remarks, f"Session: {options.out}"]))
+    ending = "Dry run: nothing was written." if options.dry_run else f"Session: {options.out}"
+    print("\n".join([*remarks, ending]))
 
 
 def add_spikes(options: Namespace) -> None:

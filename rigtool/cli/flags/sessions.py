@@ -158,9 +158,15 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
         help="the first frame starts at time 0",
     )
     timing.add_argument("--frame-times", metavar="F", help="each frame's onset")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the new session")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the new session")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="say how each file would be read, and write nothing"
+    )
     group = parser.add_argument_group("how to read the stimulus")
-    group.add_argument("--time-axis", choices=["first", "last"], help="if it cannot be told")
+    group.add_argument(
+        "--time-axis", choices=["first", "middle", "last"], help="if it cannot be told"
+    )
+    group.add_argument("--counts-time-axis", choices=["first", "last"], help="for square counts")
     group.add_argument("--packed", action="store_true", help="as numpy.packbits leaves it")
     group.add_argument("--transpose", action="store_true", help="frames are (x, y), not (row, col)")
     group.add_argument(
@@ -168,7 +174,12 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
         type=shared.positive_integer,
         nargs=2,
         metavar=("ROWS", "COLS"),
-        help="average pixels to so many checks",
+        help="average pixels to so many checks, or give flat frames this shape",
+    )
+    group.add_argument(
+        "--pixel-order",
+        choices=["rows", "columns"],
+        help="what a flat frame lists in turn (default: columns in a .mat file, and else rows)",
     )
     group.add_argument(
         "--levels",
@@ -179,6 +190,19 @@ def add_import_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--size-deg", type=shared.positive_number, metavar="DEG", help="its width")
     group.add_argument("--frame-time-unit", choices=_TIME_UNITS, help="if it is not the spikes'")
+    group = parser.add_argument_group("how to read a table of presentations")
+    group.add_argument(
+        "--image-order", metavar="F", help="which image each presentation showed; or none"
+    )
+    group.add_argument(
+        "--first-image", type=int, choices=[0, 1], help="the number of the first image"
+    )
+    group.add_argument(
+        "--gaps",
+        choices=["skip", "grey", "hold"],
+        help="from a stop time to the next onset: leave the time out (default), take the screen "
+        "for grey, or take the image to have stayed up",
+    )
     _add_spike_reading_flags(parser)
     shared.add_analysis_flags(parser)
 

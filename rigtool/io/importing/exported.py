@@ -13,13 +13,14 @@ from rigtool.io.importing.from_arrays import Responses
 from rigtool.io.importing.timeline import Timeline
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import Location
-from rigtool.io.readers.movies import StimulusFile
 from rigtool.io.readers.nwb import (
     POSITION_COLUMNS,
     ExportedStimulusInfo,
 )
 from rigtool.io.readers.nwb_units import read_nwb_known_from, read_nwb_positions
+from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.positions import PositionRow, PositionTable
+from rigtool.io.readers.stimulus_file import StimulusFile
 from rigtool.session.positions import UnitPosition
 from stimuli.levels import Levels
 
@@ -59,7 +60,9 @@ def with_mat_export_info(movie: StimulusFile, location: Location) -> StimulusFil
         "follows": follows,
         "role": np.array([_as_text(cell) for cell in role]),
     }
-    exported = ExportedStimulusInfo(settings, onset_s, stretches)
+    for name in ("map_settings", *_MAT_FRAME_VARIABLES):
+        note_read(location.path, name, "the exported map's settings, times, gaps and roles")
+    exported = ExportedStimulusInfo(settings, onset_s, stretches, _mat_blank_trials(file))
     return replace(movie, time_first=True, levels=Levels(-1.0, 1.0), exported=exported)
 
 
@@ -102,6 +105,8 @@ def exported_positions(location: Location) -> PositionTable | None:
         if {"unit", *POSITION_COLUMNS} <= set(file.names):
             units = [_as_text(cell) for cell in file.load("unit").ravel()]
             columns = [file.load(name).ravel() for name in POSITION_COLUMNS]
+            for name in POSITION_COLUMNS:
+                note_read(location.path, name, "the units' positions")
     if not units:
         return None
     x_um, y_um, *_ = columns
@@ -119,6 +124,18 @@ def exported_positions(location: Location) -> PositionTable | None:
     return PositionTable(location.path, rows, []) if rows else None
 
 
+def _mat_blank_trials(file: ArrayFile) -> NDArray:
+    """Return when each of an export's blank trials started and stopped, as (trials, 2)."""
+    names = [f"trials/{name}" for name in ("start_time", "stop_time", "role")]
+    if not set(names) <= set(file.names):
+        return np.empty((0, 2))
+    for name in names:
+        note_read(file.path, name, "which trials were blank")
+    trials = zip(*(file.load(name).ravel() for name in names), strict=False)
+    blanks_s = [(start, stop) for start, stop, role in trials if _as_text(role) == "blank"]
+    return np.reshape(blanks_s, (-1, 2))
+
+
 def _read_known_from(location: Location) -> dict[str, float]:
     """Return, for each unit of an export that appeared late, the time from which it is known."""
     known_from_s: dict[str, float] = {}
@@ -129,6 +146,7 @@ def _read_known_from(location: Location) -> dict[str, float]:
         if {"unit", "known_from_s"} <= set(file.names):
             units = [_as_text(cell) for cell in file.load("unit").ravel()]
             times_s = file.load("known_from_s").ravel()
+            note_read(location.path, "known_from_s", "when each unit appeared")
             if len(units) != len(times_s) or times_s.dtype.kind not in "iuf":
                 raise RigtoolError(
                     f"{location.path} has {len(units)} unit(s), but known_from_s does not hold a "

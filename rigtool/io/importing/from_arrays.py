@@ -73,33 +73,78 @@ class _CountTable:
         return int(np.searchsorted(self.first_known_frame, frame, "right"))
 
 
+@dataclass(frozen=True)
+class PlannedSession:
+    """A session whose parts have all been checked, and which has yet to be written.
+
+    Attributes:
+        stimulus_remark, remarks: for the user, on the stimulus and on all the rest.
+        spikes: by unit, how many fell during the stimulus.
+    """
+
+    header: Header
+    events: Iterator[Event]
+    labels: dict[str, str]
+    stimulus_remark: str
+    remarks: list[str]
+    spikes: dict[str, int]
+
+    def write(self, out: Path) -> None:
+        """Write the session, or else remove it: half an import would pass for a short recording."""
+        writer = None
+        folder_existed = out.exists()
+        try:
+            with SessionWriter(out, self.header) as writer:
+                writer.attach(LABELS, self.labels)
+                for event in self.events:
+                    writer.append(event)
+        except BaseException:
+            if writer:
+                writer.discard(keep_folder=folder_existed)
+            raise
+
+
 def import_session(
-    out: Path,
+    out: Path, stimulus: NDArray, timeline: Timeline, responses: Responses, size_deg: float | None
+) -> list[str]:
+    """Write a session in `out`, as `plan_session` makes it, and return remarks on the data."""
+    check_folder_is_empty(out)
+    session = plan_session(stimulus, timeline, responses, size_deg=size_deg)
+    session.write(out)
+    return [session.stimulus_remark, *session.remarks]
+
+
+def plan_session(
     stimulus: NDArray,
     timeline: Timeline,
     responses: Responses,
     *,
+    order: NDArray[np.intp] | None = None,
     levels: Levels | None = None,
     size_deg: float | None = None,
     settings: dict[str, Any] | None = None,
-) -> list[str]:
-    """Write a session in `out`, and return remarks on how the data was read.
+) -> PlannedSession:
+    """Check the data and fit it together, without writing anything.
 
     Args:
         stimulus: (images, rows, cols).
+        order: (presentations,), the image that each showed, or a negative number for a grey
+            screen. The timeline and the counts then go by presentation. By default each image is
+            shown once, in turn.
         levels: the stimulus' black and white; by default they are found from its range.
         size_deg: the stimulus' width.
         settings: keys of the session's header, where they are known.
     """
-    check_folder_is_empty(out)
-    images, rows, cols = stimulus.shape
+    _, rows, cols = stimulus.shape
+    order = np.arange(len(stimulus)) if order is None else order
+    images = len(order)
     settings = settings or {}
     if size_deg is not None and not 0 < size_deg < math.inf:
         raise RigtoolError(f"The stimulus cannot be {size_deg} degrees wide. Give a positive size.")
     analysis = validate(AnalysisSettings, settings.get("analysis", {}), "The analysis' settings")
     analysis = analysis.at_rate(timeline.rate_hz)
     check_analysis((rows, cols), analysis.lags)
-    check_array("The stimulus", stimulus.shape, 4)
+    check_array("The stimulus", (images, rows, cols), 4)
     trains = {
         str(unit): as_train(unit, times_s) for unit, times_s in (responses.times_s or {}).items()
     }
@@ -107,7 +152,9 @@ def import_session(
     check_analysis((rows, cols), analysis.lags, len(units), analysis.features)
     table = _in_order_of_appearance(units, counts, responses.first_known_frame)
     try:
-        found_levels = find_levels(stimulus)  # It also refuses any NaN.
+        shown = np.unique(order[order >= 0])
+        # It also refuses any NaN.
+        found_levels = find_levels(stimulus if len(shown) == len(stimulus) else stimulus[shown])
     except StimulusError as error:
         raise RigtoolError(str(error)) from None
     levels = levels or found_levels
@@ -135,16 +182,19 @@ def import_session(
     header = validate(Header, header_keys, "The imported settings")
     events = itertools.chain(
         (SpikeTimes(unit, times_s) for unit, times_s in trains.items()),
-        _frame_events(stimulus, levels, table, timeline),
+        _frame_events(stimulus, order[timeline.image], levels, table, timeline),
         [Action("stop", 0.0, duration_s, "imported")],
     )
-    _write_session(out, header, events, responses.labels)
-    return [
+    spikes = np.rint(table.counts.sum(axis=0)).astype(int).tolist()
+    return PlannedSession(
+        header,
+        events,
+        responses.labels,
         f"{images} frames of {rows} x {cols} at {timeline.rate_hz:.4g} Hz; "
         f"{levels.black:g} read as black and {levels.white:g} as white",
-        *_remarks(timeline, table, sum(map(len, trains.values()))),
-        *position_remarks,
-    ]
+        _remarks(timeline, table, sum(map(len, trains.values()))) + position_remarks,
+        dict(zip(table.units, spikes, strict=True)),
+    )
 
 
 def silent_remark(units: Sequence[str], spikes: NDArray) -> list[str]:
@@ -221,9 +271,17 @@ def _remarks(timeline: Timeline, table: _CountTable, given_spikes: int) -> list[
 
 
 def _frame_events(
-    stimulus: NDArray, levels: Levels, table: _CountTable, timeline: Timeline
+    stimulus: NDArray,
+    image: NDArray[np.intp],
+    levels: Levels,
+    table: _CountTable,
+    timeline: Timeline,
 ) -> Iterator[Event]:
-    """Yield trials and frames. A new event begins at each gap, each trial and each late unit."""
+    """Yield trials and frames. A new event begins at each gap, each trial and each late unit.
+
+    Args:
+        image: (frames,), each one's index into the stimulus, or a negative number for grey.
+    """
     total = len(table.counts)
     values_per_frame = max(stimulus[0].size, len(table.units))
     event_frames = max(1, min(_MAX_EVENT_FRAMES, _MAX_EVENT_VALUES // values_per_frame))
@@ -244,9 +302,11 @@ def _frame_events(
             trial_start = start
             yield trial
         known_units = table.known_units(start)
+        frames = levels.contrast(stimulus[image[start:stop].clip(0)])
+        frames[image[start:stop] < 0] = 0
         yield BinnedFrames(
             onset_s=timeline.start_s[start:stop],
-            frames=levels.contrast(stimulus[timeline.image[start:stop]]),
+            frames=frames,
             counts=table.counts[start:stop, :known_units].astype(np.float32),
             units=table.units[:known_units],
             follows=bool(timeline.follows[start]),
@@ -268,7 +328,10 @@ def _trials_from_roles(timeline: Timeline) -> dict[int, Trial]:
     if roles is None:
         return {}
     run_ended = (roles[1:] != roles[:-1]) & (roles[:-1] != "")
-    starts = np.flatnonzero(np.append(True, run_ended) | ~timeline.follows).tolist()
+    opens_trial = np.append(True, run_ended) | ~timeline.follows
+    if timeline.borders_blank is not None:
+        opens_trial |= timeline.borders_blank
+    starts = np.flatnonzero(opens_trial).tolist()
     trials = {}
     for number, (start, stop) in enumerate(itertools.pairwise([*starts, len(roles)]), 1):
         role = str(roles[stop - 1])
@@ -277,24 +340,8 @@ def _trials_from_roles(timeline: Timeline) -> dict[int, Trial]:
             scene=-1,
             first=start,
             frames=stop - start if role else 0,
-            discard_frames=int((roles[start:stop] == "").sum()),
+            blank_frames=0 if role else stop - start,
+            discard_frames=int((roles[start:stop] == "").sum()) if role else 0,
             role=role or "training",
         )
     return trials
-
-
-def _write_session(
-    out: Path, header: Header, events: Iterator[Event], labels: dict[str, str]
-) -> None:
-    """Write the session, or else remove it: half an import would pass for a short recording."""
-    writer = None
-    folder_existed = out.exists()
-    try:
-        with SessionWriter(out, header) as writer:
-            writer.attach(LABELS, labels)
-            for event in events:
-                writer.append(event)
-    except BaseException:
-        if writer:
-            writer.discard(keep_folder=folder_existed)
-        raise

@@ -1,74 +1,76 @@
 """`rigtool import`: reads each of the files, and fits them together into a session."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rigtool.core.arrays import as_frames
 from rigtool.core.errors import RigtoolError
-from rigtool.io.importing.exported import exported_positions, with_late_units, with_mat_export_info
-from rigtool.io.importing.from_arrays import Responses, import_session
+from rigtool.io.importing.axes import without_single_count_axes
+from rigtool.io.importing.exported import exported_positions, with_late_units
+from rigtool.io.importing.from_arrays import PlannedSession, Responses, plan_session
 from rigtool.io.importing.positions import (
     check_may_be_channels,
     given_positions,
     position_table,
     with_probe_file,
 )
-from rigtool.io.importing.timeline import exported_timeline, known_frames, make_timeline
-from rigtool.io.readers.lines import holds_frame_times, read_frame_times
-from rigtool.io.readers.location import Location
-from rigtool.io.readers.movies import arrange_axes, read_movie, unpack_bits
+from rigtool.io.importing.request import ImportRequest
+from rigtool.io.importing.shown import read_shown_stimulus
+from rigtool.io.importing.timeline import known_frames
+from rigtool.io.readers.lines import holds_frame_times
+from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.io.readers.open_ephys import may_be_recording
+from rigtool.io.readers.parts import note_read, parts_lines, recording_parts, unread_remarks
 from rigtool.io.readers.raw import open_raw
 from rigtool.io.readers.spikes import holds_counts, read_counts, read_spikes
 from rigtool.io.readers.time_units import check_span
-from rigtool.io.readers.trains import ReadOptions, check_start
+from rigtool.io.readers.trains import ReadOptions, check_start, list_names
 from rigtool.session.store import check_folder_is_empty
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.base import validate, with_changes
-from stimuli.levels import Levels
 
 # The keys of the header that are taken over from a file that rigtool exported.
 _EXPORTED_SETTINGS = ("geometry", "limit_s", "analysis", "stop")
 _MAX_LEVEL = 1e300
 
 
-@dataclass(frozen=True)
-class ImportRequest:
-    """The command's flags, by their names. `file` stands in for any file that is not given."""
-
-    file: str | None
-    stimulus: str | None
-    counts: str | None
-    spikes: str | None
-    frame_times: str | None
-    frame_rate: float | None
-    frame_time_unit: str | None
-    time_axis: str | None
-    transpose: bool
-    packed: bool
-    grid: list[int] | None
-    levels: list[float] | None
-    size_deg: float | None
-    positions: Path | None = None
-
-
 def import_files(
-    out: Path, request: ImportRequest, options: ReadOptions, analysis: dict[str, Any]
+    out: Path | None, request: ImportRequest, options: ReadOptions, analysis: dict[str, Any]
 ) -> list[str]:
     """Make a session in `out`, and return remarks on how the files were read.
+
+    A dry run writes nothing, and begins its remarks with how each part of each file is read.
 
     Args:
         analysis: changes to the analysis' settings.
     """
     # Refuse bad flags before reading what may be large files.
-    check_folder_is_empty(out)
+    if out:
+        check_folder_is_empty(out)
     with_changes(AnalysisSettings(), **analysis)
     if request.levels and not -_MAX_LEVEL < request.levels[0] != request.levels[1] < _MAX_LEVEL:
         raise RigtoolError("--levels takes two different numbers: black's, then white's.")
 
-    files = _locate_files(request)
+    with recording_parts() as parts:
+        files = _locate_files(request)
+        session, remarks = _plan(files, request, options, analysis)
+        for role, file in files.items():  # A file with no parts of its own is read whole.
+            if not any(parts.get(file.path, {}).values()):
+                note_read(file.path, "", f"the {role.replace('_', ' ')}")
+    if request.dry_run or not out:
+        return [*parts_lines(parts), *remarks]
+    session.write(out)
+    return [*remarks, *unread_remarks(parts)]
+
+
+def _plan(
+    files: dict[str, Location],
+    request: ImportRequest,
+    options: ReadOptions,
+    analysis: dict[str, Any],
+) -> tuple[PlannedSession, list[str]]:
+    """Read the files and fit them together. Return the session, and remarks for the user."""
     response_file = files.get("counts") or files["spikes"]
     positions = given_positions(files["positions"].path) if "positions" in files else None
     stimulus_file = files["stimulus"]
@@ -80,8 +82,7 @@ def import_files(
         files["frame_times"] = stimulus_file
         rate_hz = None
 
-    # The lengths that the stimulus' time axis may have, which tell it from the other axes.
-    lengths: tuple[int, ...] = ()
+    responses = Responses()
     trains = raw = None
     if "counts" in files:
         if options.detection:
@@ -89,8 +90,7 @@ def import_files(
                 "The flags for detection need raw voltage as --spikes, not --counts."
             )
         counts, names = read_counts(files["counts"])
-        responses = Responses(counts, names=names)
-        lengths = counts.shape
+        responses = Responses(without_single_count_axes(counts), names=names)
     elif raw := open_raw(
         response_file.path, with_probe_file(options, positions), response_file.name
     ):
@@ -103,28 +103,19 @@ def import_files(
         _check_start(files, trains.found_start_sample)
         options = replace(options, stream=trains.stream or options.stream)
 
-    grid = (request.grid[0], request.grid[1]) if request.grid else None
-    movie = with_mat_export_info(read_movie(stimulus_file, grid), stimulus_file)
-    exported_timing = movie.exported if files.get("frame_times") == stimulus_file else None
-    onsets_s = None
-    if "frame_times" in files and not exported_timing:
-        onsets_s = read_frame_times(
-            files["frame_times"], movie.likely_length, request.frame_time_unit, options
-        )
-        lengths = lengths or (len(onsets_s), len(onsets_s) - 1)
-    if request.levels:
-        movie = replace(movie, levels=Levels(*request.levels))
-    movie = arrange_axes(unpack_bits(movie, request.packed), lengths, request.time_axis, grid)
-    frames = as_frames(movie.frames)
-    if request.transpose:
-        frames = frames.swapaxes(1, 2)
-
-    if exported_timing:
-        timeline = exported_timeline(exported_timing)
-    else:
-        timeline = make_timeline(len(frames), rate_hz, onsets_s)
+    spikes_s = trains.pooled() if trains and rate_hz else None
+    shown = read_shown_stimulus(files, request, options, rate_hz, responses.counts, spikes_s)
+    movie, timeline = shown.movie, shown.timeline
+    if responses.counts is not None:
+        counts = responses.counts
+        is_exported = bool(movie.exported) and response_file.path == stimulus_file.path
+        has_headings = response_file.suffix in TEXT_SUFFIXES and bool(responses.names)
+        time_axis = request.counts_time_axis
+        if is_exported or has_headings or response_file.suffix == ".nwb":  # Time is first in these.
+            time_axis = time_axis or ("first" if len(set(counts.shape)) == 1 else None)
+        responses = replace(responses, counts=shown.counts_of_kept(counts, time_axis))
     if raw:  # This is slow, so it waits until all the other files have been accepted.
-        trains = raw.detect()
+        trains = raw.outline(options.start_sample) if request.dry_run else raw.detect()
         positions = None if isinstance(positions, Path) else positions
     if trains:
         responses = Responses(times_s=trains.times_s, labels=trains.labels)
@@ -132,7 +123,7 @@ def import_files(
             all_frames, timeline = len(timeline.image), known_frames(timeline, trains.known_s)
             if unknown := all_frames - len(timeline.image):
                 trains.remarks.append(f"{unknown} frame(s) without voltage are left out")
-        if exported_timing and response_file.path == stimulus_file.path:
+        if shown.has_exported_timing and response_file.path == stimulus_file.path:
             trains.time_unit_known = (
                 True  # An export's times are seconds, however short its map is.
             )
@@ -142,19 +133,24 @@ def import_files(
         positions = position_table(response_file.path, trains.positions)
     responses = replace(responses, positions=positions)
 
-    remarks = import_session(
-        out,
-        frames,
+    session = plan_session(
+        shown.frames,
         timeline,
         with_late_units(responses, response_file, timeline),
+        order=shown.order,
         levels=movie.levels,
         size_deg=request.size_deg,
         settings=_header_settings(files, None if request.transpose else movie.exported, analysis),
     )
+    remarks = [*shown.remarks, *(trains.remarks if trains else []), session.stimulus_remark]
+    if not (raw and request.dry_run):  # Otherwise no spikes have been detected.
+        remarks += session.remarks
+        if request.dry_run:
+            by_unit = [f"{unit} ({spikes})" for unit, spikes in session.spikes.items()]
+            remarks.append(f"units, with their spikes: {list_names(by_unit)}")
     if rate_hz != request.frame_rate:
         remarks.append("the file's own frame times are used")
-    spike_remarks = trains.remarks if trains else []
-    return [*movie.remarks, *spike_remarks, *remarks]
+    return session, remarks
 
 
 def _locate_files(request: ImportRequest) -> dict[str, Location]:
@@ -163,6 +159,8 @@ def _locate_files(request: ImportRequest) -> dict[str, Location]:
     for role in ("stimulus", "counts", "spikes", "frame_times", "positions"):
         if argument := getattr(request, role):
             files[role] = Location.of(argument)
+    if "positions" in files and files["positions"].name:
+        raise RigtoolError(f"--positions reads a whole file. Give {files['positions'].path} alone.")
     lacks_responses = not (request.counts or request.spikes)
     lacks_timing = not (request.frame_rate or request.frame_times)
     if request.file is None:

@@ -25,6 +25,8 @@ class Timeline:
         follows: False for the first frame and after each break.
         role: as a protocol gave it, and "" where the response is not analysed. It is None if
             every frame is for training.
+        borders_blank: True for the first frame of each blank trial, and for the first after it.
+            It is None unless rigtool exported the stimulus.
     """
 
     start_s: Floats
@@ -33,15 +35,19 @@ class Timeline:
     follows: NDArray[np.bool_]
     rate_hz: float
     role: NDArray[np.str_] | None = None
+    borders_blank: NDArray[np.bool_] | None = None
 
 
-def make_timeline(images: int, rate_hz: float | None, times_s: NDArray | None) -> Timeline:
+def make_timeline(
+    images: int, rate_hz: float | None, times_s: NDArray | None, gap_s: Floats | None = None
+) -> Timeline:
     """Return the timeline of a stimulus, from either its frame rate or its images' times.
 
     Args:
         images: how many the stimulus has.
         rate_hz: with this, the first image starts at time 0.
         times_s: each image's onset, and perhaps the end of the last.
+        gap_s: (images,), the time at which a gap begins after each image; NaN where none does.
     """
     if times_s is None:
         if rate_hz is None or not 0 < rate_hz <= _MAX_RATE_HZ:
@@ -53,7 +59,7 @@ def make_timeline(images: int, rate_hz: float | None, times_s: NDArray | None) -
         return Timeline(edges_s[:-1], edges_s[1:], image, image > 0, rate_hz)
     if rate_hz is not None:
         raise RigtoolError("Give either a frame rate or the frames' times, and not both.")
-    return _measured_timeline(images, finite_numbers(times_s, "The frame times").ravel())
+    return _measured_timeline(images, finite_numbers(times_s, "The frame times").ravel(), gap_s)
 
 
 def exported_timeline(exported: ExportedStimulusInfo) -> Timeline:
@@ -64,13 +70,17 @@ def exported_timeline(exported: ExportedStimulusInfo) -> Timeline:
     opens_stretch = np.diff(stretch, prepend=-1) > 0
     closes_stretch = np.roll(opens_stretch, -1)
     role = table["role"].astype(str)[stretch]
+    end_s = np.where(closes_stretch, table["stop_time"][stretch], np.roll(start_s, -1))
+    # Between two frames' middles, the count of blank trials' ends rises wherever one lies.
+    ends_passed = np.searchsorted(np.sort(exported.blank_trials_s, None), (start_s + end_s) / 2)
     return Timeline(
         start_s=start_s,
-        end_s=np.where(closes_stretch, table["stop_time"][stretch], np.roll(start_s, -1)),
+        end_s=end_s,
         image=np.arange(len(start_s)),
         follows=~opens_stretch | table["follows"][stretch].astype(bool),
         rate_hz=exported.settings["frame_rate_hz"],
         role=None if (role == ROLES[0]).all() else np.where(np.isin(role, ROLES), role, ""),
+        borders_blank=np.diff(ends_passed, prepend=0) > 0,
     )
 
 
@@ -91,10 +101,11 @@ def known_frames(timeline: Timeline, known_s: Floats) -> Timeline:
         (timeline.follows & np.append(False, kept[:-1]))[kept],
         timeline.rate_hz,
         None if timeline.role is None else timeline.role[kept],
+        None if timeline.borders_blank is None else timeline.borders_blank[kept],
     )
 
 
-def _measured_timeline(images: int, edges_s: Floats) -> Timeline:
+def _measured_timeline(images: int, edges_s: Floats, gap_s: Floats | None) -> Timeline:
     """Take the median interval for a frame, and let each image fill as many as it stayed up for."""
     if len(edges_s) not in (images, images + 1) or len(edges_s) < 2:
         raise RigtoolError(
@@ -107,10 +118,13 @@ def _measured_timeline(images: int, edges_s: Floats) -> Timeline:
             f"Frame time {int(np.argmax(intervals_s <= 0)) + 2} is not later than the one before "
             "it. Give the onsets in the order that the frames were shown."
         )
-    period_s = float(np.median(intervals_s))
 
     # These are (images,).
-    duration_s = np.append(intervals_s, period_s)[:images]
+    until_gap_s = np.full(images, np.nan) if gap_s is None else gap_s - edges_s[:images]
+    intervals_s = np.fmin(intervals_s, until_gap_s[: len(intervals_s)])
+    period_s = float(np.median(intervals_s))
+    precedes_gap = ~np.isnan(until_gap_s)
+    duration_s = np.where(precedes_gap, until_gap_s, np.append(intervals_s, period_s)[:images])
     frames_filled = np.rint(duration_s / period_s).clip(1, _MAX_FRAMES_PER_IMAGE + 1).astype(int)
     precedes_break = frames_filled > _MAX_FRAMES_PER_IMAGE
     frames_filled[precedes_break] = 1
@@ -122,6 +136,6 @@ def _measured_timeline(images: int, edges_s: Floats) -> Timeline:
     index_in_image = np.arange(len(image)) - first_frame[image]
     frame_s = (duration_s / frames_filled)[image]
     start_s = edges_s[image] + index_in_image * frame_s
-    follows = np.append(False, ~precedes_break[image[:-1]])
+    follows = np.append(False, ~(precedes_break | precedes_gap)[image[:-1]] | (np.diff(image) == 0))
     end_s = np.where(np.roll(follows, -1), np.roll(start_s, -1), start_s + frame_s)
     return Timeline(start_s, end_s, image, follows, 1 / float(frame_s.mean()))

@@ -1,12 +1,17 @@
 """Reading frame times and photodiode edges, from a list of times or a recording's digital lines."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
-from rigtool.io.readers import nwb, open_ephys, text_files, vendors
+from rigtool.io.readers import open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
+from rigtool.io.readers.nwb_stimuli import read_nwb_times
+from rigtool.io.readers.parts import note_parts, note_read
+from rigtool.io.readers.presentations import Presentations, read_presentations
 from rigtool.io.readers.spikeglx import is_spikeglx
 from rigtool.io.readers.spikeglx_lines import read_spikeglx_lines
 from rigtool.io.readers.time_units import edges_in_seconds, frames_in_seconds
@@ -18,7 +23,7 @@ def read_edges(location: Location, options: ReadOptions) -> dict[str, DigitalLin
     if (lines := _read_recorded_lines(location, options)) is not None:
         return lines
     if location.suffix == ".nwb":
-        times_s = np.sort(nwb.read_nwb_times(location, "edges"))
+        times_s = np.sort(read_nwb_times(location, "edges"))
     else:
         times, heading = _read_time_list(location, "edges")
         times_s = edges_in_seconds(times, heading, options)
@@ -31,31 +36,35 @@ def holds_frame_times(location: Location) -> bool:
 
 
 def read_frame_times(
-    location: Location, frames: int, time_unit: str | None, options: ReadOptions
-) -> Times:
-    """Return the frames' onsets in seconds, perhaps followed by the last frame's end.
+    location: Location, lengths: Sequence[int], time_unit: str | None, options: ReadOptions
+) -> Presentations:
+    """Return the frames' onsets in seconds, and whatever the file says beside them.
 
     Args:
-        frames: how many the stimulus has. Of a recording's digital lines, the one is used that has
-            as many edges or pulses, or one more.
+        lengths: the numbers of frames that the stimulus may have, the likeliest first. Of a
+            recording's digital lines, the one is used that has as many edges or pulses, or one
+            more.
         time_unit: that of a list of times, if the user gave it.
     """
-    if location.suffix == ".nwb":
-        return nwb.read_nwb_times(location, "frame-times")
     if (lines := _read_recorded_lines(location, options)) is None:
-        times, heading = _read_time_list(location, "frame-times")
-        return frames_in_seconds(times, heading, time_unit, options)
+        return read_presentations(
+            location, lambda times, heading: frames_in_seconds(times, heading, time_unit, options)
+        )
 
-    candidates = {}
-    for name, line in lines.items():
-        if (times_s := _one_time_per_frame(line, frames)) is not None:
-            candidates[name] = times_s
+    note_parts(location.path, lines)
+    candidates: dict[str, Times] = {}
+    for frames in lengths:
+        for name, line in lines.items():
+            if (times_s := _one_time_per_frame(line, frames)) is not None:
+                candidates[name] = times_s
+        if candidates:
+            break
     candidates = vendors.distinct_candidates(candidates, lines)
     if len(candidates) != 1:
         listing = "".join(f"\n  {name}: {len(line.times_s)} edges" for name, line in lines.items())
         raise RigtoolError(
             f"There is not just one line in {location} with an edge, or a pulse, for each of "
-            f"the {frames} frames. Name one, as in --frame-times {location.path}:NAME, "
+            f"the {lengths[0]} frames. Name one, as in --frame-times {location.path}:NAME, "
             f"or give the frames' times as a table.{listing[:2000]}"
         )
     name, times_s = candidates.popitem()
@@ -64,7 +73,9 @@ def read_frame_times(
             f"{name} is on another stream than the spikes, and their clocks differ. "
             "Give the frames' times on the spikes' clock, as a table."
         )
-    return times_s
+    kind = "edges" if len(times_s) == len(lines[name].times_s) else "rising edges"
+    note_read(location.path, name, f"frame times, from its {kind}")
+    return Presentations(times_s)
 
 
 def _one_time_per_frame(line: DigitalLine, frames: int) -> Times | None:

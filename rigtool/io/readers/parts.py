@@ -8,6 +8,9 @@ from pathlib import Path
 FileParts = dict[Path, dict[str, list[str]]]
 """By file and by the name of a part, such as an array or a column: how it was read, if it was."""
 
+_MAX_READ_LISTED = 12
+_MAX_UNREAD_LISTED = 8
+
 _record: ContextVar[FileParts | None] = ContextVar("file_parts", default=None)
 
 
@@ -35,3 +38,45 @@ def note_read(path: Path, name: str, how: str) -> None:
         uses = record.setdefault(path, {}).setdefault(name, [])
         if how not in uses:
             uses.append(how)
+
+
+def parts_lines(parts: FileParts) -> list[str]:
+    """Return, under each file's name, how each part is read and which are left unread."""
+    lines = []
+    for path, uses in _by_file(parts).items():
+        read = [f"  {name or 'the whole'}: {'; '.join(how)}" for name, how in uses.items() if how]
+        if len(read) > _MAX_READ_LISTED:
+            read[_MAX_READ_LISTED - 1 :] = [f"  and {len(read) - _MAX_READ_LISTED + 1} more"]
+        lines += [str(path), *read]
+        if unread := _unread(uses):
+            lines.append(f"  left unread: {unread}")
+    return [_printable(line) for line in lines]
+
+
+def unread_remarks(parts: FileParts) -> list[str]:
+    """Return one remark that names the parts left unread, or no remark if there are none."""
+    by_file = {path: _unread(uses) for path, uses in _by_file(parts).items()}
+    phrases = [f"{unread} (in {path.name or path})" for path, unread in by_file.items() if unread]
+    return [_printable(f"left unread: {'; '.join(phrases)}")] if phrases else []
+
+
+def _by_file(parts: FileParts) -> FileParts:
+    """Join the records of paths that lead to the same file."""
+    first_paths: dict[Path, Path] = {}
+    joined: FileParts = {}
+    for path, uses in parts.items():
+        file = joined.setdefault(first_paths.setdefault(path.resolve(), path), {})
+        for name, how in uses.items():
+            file.setdefault(name, []).extend(how)
+    return joined
+
+
+def _unread(uses: dict[str, list[str]]) -> str:
+    names = [name for name, how in uses.items() if name and not how]
+    more = len(names) - _MAX_UNREAD_LISTED
+    return ", ".join(names[:_MAX_UNREAD_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _printable(text: str) -> str:
+    """Spell out any control character, which a terminal might obey."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -60,6 +60,19 @@ class RawRecording(ABC):
         """Return the number that a probe's file gives to each of this probe's columns."""
         return list(range(len(self._probe)))
 
+    def outline(self, start_sample: int | None) -> SpikeTrains:
+        """Return each site with no spikes, and a remark on what `detect` would do."""
+        sites = self._probe.sites(self._settings).names
+        start_s = (start_sample or self.found_start_sample) / self._file.rate_hz
+        duration_s = self._file.samples / self._file.rate_hz
+        remark = (
+            f"spikes would be detected below -{self._settings.threshold_sd:g} SD, at {len(sites)} "
+            f"site(s), in {duration_s:.1f} s of voltage; a dry run skips that"
+        )
+        known_s = np.array([[start_s, start_s + duration_s]])
+        times_s = {site: np.empty(0) for site in sites}
+        return SpikeTrains("detected", times_s, remarks=[remark], known_s=known_s)
+
     def detect(self) -> SpikeTrains:
         """Return each site's spikes and position, and the time in which the spikes are known."""
         from rigtool.rig.detection.whole import detect_all  # It loads numba.
