@@ -100,11 +100,14 @@ def _legacy_header(**keys):
     return "".join(f"header.{k} = {v};\n" for k, v in keys.items()).encode().ljust(1024)
 
 
-def legacy_spikes(path, trains_s, electrode="SE 0", wires=1):
-    """Write a .spikes file, given each unit's times."""
+def legacy_spikes(path, trains_s, electrode="SE 0", wires=1, resumed_s=np.inf):
+    """Write a .spikes file, given each unit's times. A second recording begins at `resumed_s`."""
     layout = f"<Bq8xHHHH17x{86 * wires}xH"
     spikes = in_order({(0, unit): times_s for unit, times_s in trains_s.items()})
-    records = (struct.pack(layout, 4, ticks(t), 102, wires, 40, unit, 0) for t, _, unit in spikes)
+    records = (
+        struct.pack(layout, 4, ticks(t), 102, wires, 40, unit, t >= resumed_s)
+        for t, _, unit in spikes
+    )
     return _write(path, _legacy_header(electrode=f"'{electrode}'", num_channels=wires), *records)
 
 
@@ -146,7 +149,7 @@ def blackrock(path, *segments, version=(2, 3)):
         2 * len(electrodes),
     )
     for n in electrodes:
-        header += struct.pack("<8sHBBHHhhBBH8x", b"NEUEVWAV", n, 1, n, 250, 0, 0, -60, 1, 2, 48)
+        header += struct.pack("<8sHBBHHhhBBH8x", b"NEUEVWAV", n, 1, 1, 250, 0, 0, -60, 1, 2, 48)
         header += struct.pack("<8sH22s", b"NEUEVLBL", n, b"elec")
     packets = []
     for trains_s, words in segments:

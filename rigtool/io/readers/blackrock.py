@@ -25,12 +25,15 @@ from rigtool.io.readers.vendor_recording import (
     event_line,
     map_records,
     record_type,
+    spans_between,
     value_lines,
 )
 
 _LABELS = {0: UNSORTED, 255: "invalidated"}
 # A packet's id is 0 for the inputs, an electrode's number for a spike, or one of a few high codes.
 _INPUTS, _MAX_ELECTRODE, _FIRST_CODE, _COMMENT = 0, 2048, 0x8000, 0xFFFF
+# From version 3 on, a packet with this id marks each start, stop, pause and resumption.
+_RECORDING, _START_AND_RESUME = 0xFFF9, (0, 3)
 _CONTINUED = 0xFFFFFFFF
 # The bits of the reason for which the inputs were saved.
 _DIGITAL, _PERIODIC, _SERIAL = 1, 64, 128
@@ -68,6 +71,9 @@ def read_blackrock(path: Path, options: ReadOptions) -> VendorRecording:
             texts = np.char.decode(packets["text"][rows], "latin-1")
             recording.lines["comments"] = event_line(times_s[rows])
             recording.lines |= value_lines("comments", times_s[rows], texts)
+        elif number == _RECORDING:
+            begins = np.isin(packets["code"][rows], _START_AND_RESUME)
+            recording.spans_s = spans_between(times_s[rows][begins], times_s[rows][~begins])
         elif number < _FIRST_CODE:
             unknown.append(str(number))
     if unknown:
@@ -82,7 +88,7 @@ def read_blackrock(path: Path, options: ReadOptions) -> VendorRecording:
         if len(by_segment) == len(segments):
             recording.voltage = by_segment[chosen]
             recording.spans_s = recording.voltage.spans_s()
-        else:
+        elif recording.spans_s is None:
             recording.remarks.append(
                 f"{voltage_files[-1].name} does not show when recording was paused, if it was"
             )

@@ -59,7 +59,8 @@ def place_sorted_spikes(
 
     rows = samples + lengths[:first].sum()
     last = int(np.searchsorted(np.cumsum(lengths), rows.max(initial=0), "right"))
-    trains.known_s = voltage.spans_s()[first : max(first, last) + 1]
+    if len(starts) > 1:
+        trains.known_s = voltage.spans_s()[first : max(first, last) + 1]
     trains.remarks.append(f"the sorted data begin at sample {start} of {path}")
     if pauses := vendors.pause_remarks(trains.known_s):
         trains.remarks += [*pauses, "the sorted data are taken to have no samples for a pause"]

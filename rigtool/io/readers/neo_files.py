@@ -50,21 +50,17 @@ def read_spike2(path: Path, options: ReadOptions) -> VendorRecording:
 
     reader = Spike2RawIO(filename=str(path))
     recording = _read(reader, path, options, _ALL_TIME_S, {0: UNSORTED})
-    if len(reader.header["signal_channels"]):
+    if len(rates_hz := reader.header["signal_channels"]["sampling_rate"]):
+        sample_s = 1 / rates_hz.max()  # Neo ends a segment at the start of its last sample.
         recording.spans_s = np.array(
             [
-                (reader.segment_t_start(0, segment), reader.segment_t_stop(0, segment))
+                (reader.segment_t_start(0, segment), reader.segment_t_stop(0, segment) + sample_s)
                 for segment in range(reader.segment_count(0))
             ]
         )
     # A level channel holds both ends of each pulse, and Neo does not say which comes first.
     for name in _names(reader.header["event_channels"]):
-        times_s = recording.lines[name].times_s
-        lengths_s = np.diff(times_s)
-        if (
-            len(lengths_s) > 2
-            and not 0.9 < np.median(lengths_s[::2] / lengths_s[1::2].mean()) < 1.1
-        ):
+        if len(times_s := recording.lines[name].times_s) > 2:
             recording.lines[f"{name}/odd"] = event_line(times_s[::2])
             recording.lines[f"{name}/even"] = event_line(times_s[1::2])
     return recording

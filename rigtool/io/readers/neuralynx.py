@@ -124,13 +124,15 @@ def read_neuralynx(path: Path, options: ReadOptions) -> VendorRecording:
 
 
 def _open(path: Path, remarks: list[str]) -> _File:
+    dtype = _TYPES[path.suffix.lower()]
+    if not path.stat().st_size:
+        return _File(path, {}, np.zeros(0, dtype))
     if not has_neuralynx_header(path):
         raise ValueError(f"{path.name} does not have Neuralynx's header")
     with path.open("rb") as file:
         text = file.read(_HEADER_BYTES).replace(b"\0", b"").decode("latin-1")
     pairs = re.findall(r"(?m)^[ \t]*-(\w+)[ \t]+(.*)$", text)
     header = {key.lower(): value.strip() for key, value in pairs}
-    dtype = _TYPES[path.suffix.lower()]
     size = int(header.get("recordsize") or dtype.itemsize)
     if size != dtype.itemsize:
         raise ValueError(f"the records of {path.name} have {size} bytes, not {dtype.itemsize}")

@@ -6,6 +6,7 @@ Neo's reader loses the spikes, mixes the TTL lines, and fails on a file with onl
 import itertools
 import re
 import struct
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigtool.core.errors import RigtoolError, suggest_name
-from rigtool.io.readers.trains import DigitalLine, ReadOptions, list_names
+from rigtool.io.readers.trains import DigitalLine, ReadOptions, Times, list_names
 from rigtool.io.readers.vendor_recording import (
     SORTED,
     UNSORTED,
@@ -99,6 +100,9 @@ def read_legacy_open_ephys(path: Path, options: ReadOptions) -> VendorRecording:
             empty.append(file.path.name)
         elif file.suffix == _VOLTAGE and len(file.records) and not recording.voltage:
             _add_voltage(recording, file, _rate_hz(file, files))
+    if not recording.voltage:
+        own = [file for file in files if stream is None or file.stream in (stream, "")]
+        recording.spans_s = _spans_of_recordings(own)
     if empty:
         recording.remarks.append(f"there are no spikes in {list_names(empty)}")
     return recording
@@ -240,6 +244,21 @@ def _read_lines(file: _File, rate_hz: float, other_clock: bool) -> dict[str, Dig
             rising = events["rising"][rows] > 0
             lines[f"{file.name}/{source}/{line + 1}"] = DigitalLine(times_s[rows], rising)
     return {name: replace(line, other_clock=other_clock) for name, line in (lines | others).items()}
+
+
+def _spans_of_recordings(files: list[_File]) -> Times | None:
+    """Return (spans, 2), with a pause from each recording's last record to the next one's first."""
+    extents_s = defaultdict(list)
+    for file in files:
+        for number, samples in by_value(file.records["recording"], file.records["sample"]):
+            extents_s[number] += [
+                end / _rate_hz(file, files) for end in (samples.min(), samples.max())
+            ]
+    if len(extents_s) < 2:
+        return None
+    spans_s = np.array([(min(own_s), max(own_s)) for _, own_s in sorted(extents_s.items())])
+    spans_s[0, 0], spans_s[-1, 1] = -np.inf, np.inf
+    return spans_s
 
 
 def _add_voltage(recording: VendorRecording, file: _File, rate_hz: float) -> None:

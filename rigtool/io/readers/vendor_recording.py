@@ -19,6 +19,8 @@ _MAX_JITTER_S, _MAX_JITTER_SHARE = 0.002, 0.05
 _ROUNDING_S = 1e-5
 # Spikes may be saved for this long before the voltage begins, or after it ends.
 _MAX_OVERHANG_S = 1.0
+# Voltage that begins within this time of the clock's zero is taken to begin with it.
+_MAX_LATE_START_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,8 @@ class VendorRecording:
         spikes_s = np.sort(np.concatenate([np.empty(0), *(unit.times_s for unit in self.units)]))
         start_s, end_s = self.spans_s[0, 0], self.spans_s[-1, 1]
         first_s, last_s = spikes_s.min(initial=start_s), spikes_s.max(initial=end_s)
+        if 0 < first_s < _MAX_LATE_START_S:
+            first_s = start_s = 0.0
         bounds_s = [first_s if first_s > start_s - _MAX_OVERHANG_S else -np.inf]
         for stop_s, resume_s in zip(self.spans_s[:-1, 1], self.spans_s[1:, 0], strict=True):
             inside_s = spikes_s[slice(*np.searchsorted(spikes_s, [stop_s, resume_s]))]
@@ -115,7 +119,7 @@ class VendorRecording:
             if marks_s[longest + 1] - marks_s[longest] > (resume_s - stop_s) / 2 > 0:
                 bounds_s += [marks_s[longest], marks_s[longest + 1]]
         bounds_s.append(last_s if last_s < end_s + _MAX_OVERHANG_S else np.inf)
-        return np.reshape(bounds_s, (-1, 2))
+        return np.reshape(bounds_s, (-1, 2)) if np.isfinite(bounds_s).any() else None
 
 
 def map_records(path: Path, header_bytes: int, dtype: np.dtype, remarks: list[str]) -> NDArray:

@@ -177,8 +177,6 @@ def _find_recordings(path: Path) -> dict[Path, str]:
                 found.setdefault(file if vendor in _FILE_VENDORS.values() else file.parent, vendor)
         if path in found:  # Any other recording in it was exported from this one.
             return {path: found[path]}
-        if found:
-            break
     return found
 
 

@@ -1,6 +1,7 @@
 """One recording, saved in each acquisition system's own format, must give the same session."""
 
 import shutil
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -358,3 +359,30 @@ def test_each_bit_of_random_words_is_a_line_of_its_own(cli, seed):
         for bit in range(16)
     )
     assert np.array_equal(rebuilt, words)
+
+
+def test_pauses_are_found_in_files_of_spikes_alone(cli):
+    trains_s = spikes(0, PAUSE_S)
+    files.legacy_spikes("rec/SE0.spikes", cells(trains_s), resumed_s=2)
+    known_s = read_spikes(Location.of("rec"), ReadOptions()).known_s
+    pooled_s = np.concatenate(list(trains_s.values()))
+    expected_s = [-np.inf, pooled_s[pooled_s < 1].max(), pooled_s[pooled_s > 1].min(), np.inf]
+    np.testing.assert_allclose(known_s.ravel(), expected_s)
+
+    marks = {(0xFFF9, code): [time_s] for code, time_s in {0: 0, 2: 1, 3: 2, 1: 5}.items()}
+    files.blackrock("rec.nev", (trains_s | marks, []), version=(3, 0))
+    counts = said(cli, *BY_RATE, "rec.nev")[1].counts
+    assert np.array_equal(counts, np.delete(COUNTS, range(50, 100), axis=0))
+
+
+def test_voltage_that_begins_a_moment_late_costs_no_frame(cli):
+    check(cli, *BY_RATE, blackrock(spikes(), ONSETS_S, [(0.0034, 4.2)]))
+
+
+def test_blackrock_voltage_with_a_time_stamp_for_each_sample(cli):
+    files.blackrock("rec.nev", (spikes(0, PAUSE_S), []), version=(3, 0))
+    header = struct.pack("<8sBBI272xII16xI66x", b"BRSMPGRP", 3, 0, 380, 30, 10**9, 1)
+    samples = (struct.pack("<BQIh", 1, n * 10**6, 1, 0) for n in range(5000) if n // 1000 != 1)
+    Path("rec.ns2").write_bytes(header + b"".join(samples))
+    known_s = read_spikes(Location.of("rec.nev"), ReadOptions()).known_s
+    np.testing.assert_allclose(known_s, [[0, 1], [2, 5]], atol=1e-4)
