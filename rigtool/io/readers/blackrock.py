@@ -19,11 +19,11 @@ from rigtool.io.readers.vendor_recording import (
     Unit,
     VendorRecording,
     VoltageBlocks,
-    bit_lines,
     by_value,
     choose_segment,
     event_line,
     map_records,
+    port_lines,
     record_type,
     spans_between,
     value_lines,
@@ -121,7 +121,7 @@ def _add_inputs(
 ) -> None:
     kinds = reasons & (_DIGITAL | _SERIAL)
     digital = kinds == _DIGITAL
-    recording.lines |= bit_lines("digital_input_port", times_s[digital], words[digital])
+    recording.lines |= port_lines("digital_input_port", times_s[digital], words[digital])
     ports = {"digital_input_port": digital, "serial_input_port": kinds == _DIGITAL | _SERIAL}
     for name, rows in ports.items():
         if rows.any():

@@ -20,11 +20,11 @@ from rigtool.io.readers.vendor_recording import (
     Unit,
     VendorRecording,
     VoltageBlocks,
-    bit_lines,
     by_value,
     choose_segment,
     event_line,
     map_records,
+    port_lines,
     record_type,
     spans_between,
 )
@@ -207,8 +207,7 @@ def _add_events(recording: VendorRecording, files: list[_File]) -> None:
         ports = np.array([_port_name(name, text) for text in messages])[text_index]
         for port in np.unique(ports[is_ttl]).tolist():
             rows = is_ttl & (ports == port)
-            recording.lines |= bit_lines(port, times_s[rows], words[rows])
-            recording.lines[port] = event_line(times_s[rows])
+            recording.lines |= port_lines(port, times_s[rows], words[rows])
         for event_id, rows in by_value(ids, np.arange(len(ids))):
             for word, word_s in by_value(words[rows], times_s[rows]):
                 recording.lines[f"{name} event_id={event_id} ttl={word}"] = event_line(word_s)

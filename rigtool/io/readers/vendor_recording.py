@@ -189,8 +189,12 @@ def value_lines(
     return {f"{name}/{v}": event_line(times_s[values == v], secondary) for v in distinct}
 
 
-def bit_lines(name: str, times_s: Times, words: NDArray) -> dict[str, DigitalLine]:
-    """Return a line named like NAME/bit0 for each bit of a port that changes, from all bits low."""
+def port_lines(name: str, times_s: Times, words: NDArray) -> dict[str, DigitalLine]:
+    """Return a digital port's lines, given the word that it had after each change.
+
+    Each bit that changes is a line, such as NAME/bit0; all are low at first. NAME has every word,
+    and NAME/nonzero those that begin a pulse if each code is followed by 0.
+    """
     order = np.argsort(times_s, kind="stable")
     times_s, words = times_s[order], words[order].astype(np.int64)
     lines = {}
@@ -204,4 +208,6 @@ def bit_lines(name: str, times_s: Times, words: NDArray) -> dict[str, DigitalLin
         rests_high = level[-1] and np.median(lengths_s[::2]) > 1.5 * np.median(lengths_s[1::2])
         rising = None if rests_high else level[changes] > 0
         lines[f"{name}/bit{bit}"] = DigitalLine(times_s[changes], rising)
-    return lines
+    if words.any() and not words.all():
+        lines[f"{name}/nonzero"] = event_line(times_s[words != 0])
+    return lines | ({name: event_line(times_s)} if len(times_s) else {})

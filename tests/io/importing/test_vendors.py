@@ -241,6 +241,13 @@ def test_pulses_that_go_low_are_not_timed_by_their_ends(cli):
     assert check(cli, *flags("rec", "rec:Events event_id=11 ttl=0")).onset_s[0] == 0
 
 
+def test_codes_that_return_to_zero_are_not_timed_by_the_zeros(cli):
+    words = [event for n, t in enumerate(ONSETS_S) for event in files.pulses([t], 1 << n % 3)]
+    files.blackrock("rec.nev", (spikes(), words))
+    assert "nonzero: 200 edges" in refusal(cli, *flags("rec.nev"))
+    assert check(cli, *flags("rec.nev", "rec.nev:nonzero")).onset_s[0] == 0
+
+
 def test_a_tdt_block_by_its_tank_its_folder_or_any_file(cli):
     files.tdt_block("tank/B.1", 1.6e9, 6, {"eNe1": spikes(1)}, {"Frm/": ONSETS_S + 1})
     for n, path in enumerate(["tank", "tank/B.1/Mouse-B.1.tsq", "tank/B.1/Mouse-B.1.tev"]):
