@@ -248,7 +248,7 @@ def _read_lines(file: _File, rate_hz: float, other_clock: bool) -> dict[str, Dig
 
 def _spans_of_recordings(files: list[_File]) -> Times | None:
     """Return (spans, 2), with a pause from each recording's last record to the next one's first."""
-    extents_s = defaultdict(list)
+    extents_s: dict[int, list[float]] = defaultdict(list)
     for file in files:
         for number, samples in by_value(file.records["recording"], file.records["sample"]):
             extents_s[number] += [

@@ -13,7 +13,14 @@ from rigtool.io.readers import kilosort, nwb_units, open_ephys, text_files, vend
 from rigtool.io.readers.arrays import ARRAY_SUFFIXES, USUAL_NAMES, ArrayFile
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.time_units import spikes_in_seconds
-from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times, as_train, split_by_unit
+from rigtool.io.readers.trains import (
+    ReadOptions,
+    SpikeTrains,
+    Times,
+    as_train,
+    list_names,
+    split_by_unit,
+)
 
 # Units with this label are left out, unless the user asks for them.
 _NOISE_LABEL = "noise"
@@ -109,7 +116,8 @@ def _select_by_label(
     if dropped := [unit for unit in trains.times_s if unit not in kept]:
         dropped_labels = sorted({trains.labels.get(unit, "nothing") for unit in dropped})
         trains.remarks.append(
-            f"{len(dropped)} unit(s) labelled {' or '.join(dropped_labels)} are left out"
+            f"{len(dropped)} unit(s) labelled {' or '.join(dropped_labels)} are left out: "
+            f"{list_names(dropped)}"
         )
     positions = {unit: place for unit, place in trains.positions.items() if unit in kept}
     return replace(trains, times_s=kept, positions=positions)

@@ -120,6 +120,7 @@ def test_phys_labels_overrule_kilosorts_and_a_blank_id_is_named(cli):
     assert check(cli, *FLAGS, "k").unit.tolist() == ["3", "17"]
     remarks = read_spikes(Location.of("k"), ReadOptions()).remarks
     assert "cluster_info.tsv has a label with no id, not used: good" in remarks
+    assert "1 unit(s) labelled noise are left out: 5" in remarks
     info.write_text("cluster_id\tgroup\n5\tnoise\n5\tgood\n")
     assert "both noise and good" in refusal(cli, *FLAGS, "k")
     info.write_text("cluster_id\tgroup\n5.5\tnoise\n")
