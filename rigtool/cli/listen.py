@@ -8,6 +8,7 @@ import time
 
 from rigtool.core.console import Interrupts, ProgressLine
 from rigtool.core.events import Spikes
+from rigtool.core.text.printable import printable_name
 from rigtool.rig.acquisition.registry import open_source
 from rigtool.rig.acquisition.source import BAND_PASSED, Source
 from rigtool.session.sync.clock import SoftwareClock
@@ -119,7 +120,7 @@ def _print_table(source: Source, listened_s: float, diagnosis: str) -> None:
     units = stats.spikes.most_common(_BUSIEST_UNITS) if is_probe else sorted(stats.spikes.items())
     for kind, counts in (("spikes", units), ("edges", sorted(stats.edges.items()))):
         for name, count in counts:
-            print(f"{name:40} {count:8} {kind} {count / listened_s:9.1f}/s")
+            print(f"{printable_name(name):40} {count:8} {kind} {count / listened_s:9.1f}/s")
     if is_probe:
         median_hz = statistics.median(stats.spikes.values()) / listened_s
         print(f"Those are the busiest units; the median is {median_hz:.1f}/s. --json lists all.")

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from rigtool.cli.parser import make_parser
 from rigtool.core.console import log_to_terminal
 from rigtool.core.errors import RigtoolError, RunError
+from rigtool.core.text.printable import printable, printable_stdout
 from rigtool.core.threads import ONE_THREAD
 
 
@@ -23,12 +24,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         try:
             module, function = options.function.split(".")
-            with log_to_terminal():
+            with log_to_terminal(), printable_stdout(sys.stdout):
                 getattr(importlib.import_module(f"rigtool.cli.{module}"), function)(options)
         except StimulusError as error:
             raise RigtoolError(str(error)) from None
     except RigtoolError as error:
-        print(f"rigtool: {error}", file=sys.stderr)
+        print(f"rigtool: {printable(str(error))}", file=sys.stderr)
         return 1 if isinstance(error, RunError) else 2
     except MemoryError as error:
         print(f"rigtool: This computer has too little memory. {error}", file=sys.stderr)

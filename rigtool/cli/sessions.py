@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rigtool.core.errors import RigtoolError
+from rigtool.core.text.printable import printable_name
 from rigtool.mapping.engine.finding_names import finding_of
 from rigtool.mapping.engine.whole_session import analyse_session
 from rigtool.run.saved_verdicts import Units, load_verdicts, save_verdicts, unit_verdicts
@@ -132,4 +133,4 @@ def _unit_lines(units: Units, every_unit: bool) -> Iterator[str]:
         accuracy = f"accuracy {unit['accuracy']:.2f}"
         if unit["other_model"]:
             accuracy = f"{unit['other_model']} accuracy {unit['other_accuracy']:.2f}"
-        yield f"  unit {unit['unit']}: {words}; {unit['spikes']} spikes, {accuracy}"
+        yield f"  unit {printable_name(unit['unit'])}: {words}; {unit['spikes']} spikes, {accuracy}"

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from rigtool.core.text.printable import printable
 from rigtool.core.windows_console import enable_escape_codes, is_terminal, without_quick_edit
 
 
@@ -41,7 +42,10 @@ class _TerminalHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Print the message on whatever stderr now is."""
         with suppress(OSError):  # A terminal that has gone must not end the recording.
-            print(_erase_line() + record.getMessage(), file=sys.stderr, flush=True)
+            message = record.getMessage()
+            bell = "\a" if message.startswith("\a") else ""  # An alarm begins with one.
+            text = bell + printable(message.removeprefix(bell))
+            print(_erase_line() + text, file=sys.stderr, flush=True)
 
 
 class ProgressLine:
@@ -56,6 +60,7 @@ class ProgressLine:
         if time.monotonic() - self._shown_s < (0.5 if self._terminal else 15):
             return
         self._shown_s = time.monotonic()
+        text = printable(text)
         with suppress(OSError):
             line = _erase_line() + text if self._terminal else f"{text}\n"
             print(line, end="", file=sys.stderr, flush=True)

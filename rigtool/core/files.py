@@ -1,7 +1,9 @@
 """Reading and writing files so that a failure gives a message, and leaves nothing half-written."""
 
+import errno
 import logging
 import os
+import re
 import secrets
 import warnings
 from collections.abc import Iterator
@@ -76,6 +78,14 @@ def explain_read_errors(path: Path, remedy: str) -> Iterator[None]:
         logger.debug("Reading %s failed.", path, exc_info=True)
         first_line = str(error).strip().partition("\n")[0]
         cause = first_line[:200].rstrip(".") or type(error).__name__
+        is_too_large = getattr(error, "errno", None) == errno.ENOMEM
+        if is_too_large or re.search(
+            "(?i)array is too big|allocate memory|memory allocation|out of memory", cause
+        ):
+            raise RigtoolError(
+                f"{path} is too large for this computer's memory. Use a part of the recording, "
+                "or a computer with more memory."
+            ) from None
         if "pickle" in cause or "Python objects" in cause:
             cause = "it is not a plain numeric array, and rigtool never unpickles a file"
         elif isinstance(error, KeyError):

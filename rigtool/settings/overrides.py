@@ -1,7 +1,7 @@
 """`--set KEY=VALUE`: changing one value of a protocol from the command line."""
 
+import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from rigtool.core.errors import RigtoolError, suggest_name
@@ -44,7 +44,7 @@ def apply_override(table: dict[str, Any], assignment: str) -> None:
             raise RigtoolError(f"--set {assignment}: {key} is not a table. Set it as a whole.")
     if last_key == "path" and isinstance(value, str):
         # A path on the command line starts from the working folder, not from the protocol's.
-        value = str(Path(value).expanduser().resolve())
+        value = os.path.realpath(os.path.expanduser(value))  # noqa: PTH111 (Path's may raise)
     if last_key in OVERRIDDEN_BY:
         table.pop(OVERRIDDEN_BY[last_key], None)
     table[last_key] = value

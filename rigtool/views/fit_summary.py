@@ -7,6 +7,7 @@ from scipy import stats
 
 from rigtool.core.arrays import Floats
 from rigtool.core.grid import Grid
+from rigtool.core.text.printable import printable_name
 from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.unit import UnitFit
 from rigtool.settings.block import ROLES
@@ -42,7 +43,7 @@ def summarise_fit(fit: Fit) -> str:
     shared_remarks = _shared_remarks(fitted)
     lines = [f"{settings.lags} lags of {settings.feature}; {describe_sets(fit)}"]
     for name, unit_fit in zip(fit.unit, unit_fits, strict=True):
-        lines += _unit_lines(name, unit_fit, data.grid, shared_remarks)
+        lines += _unit_lines(printable_name(name), unit_fit, data.grid, shared_remarks)
     if len(fitted) > 1:
         median_r = np.nanmedian(fit.scores["r"])
         lines.append(f"Median held-out r of {len(fitted)} units: {median_r:.3f}")
@@ -56,7 +57,8 @@ def summarise_comparison(fit: Fit, other_model: str, comparison: dict[str, Float
     columns = (comparison["difference"], comparison["se"], comparison["p"])
     for unit, difference, error, p in zip(fit.unit, *columns, strict=True):
         if np.isfinite(p):
-            lines.append(f"unit {unit}: r differs by {difference:+.3f} ± {error:.3f}, p = {p:.2g}")
+            name = printable_name(unit)
+            lines.append(f"unit {name}: r differs by {difference:+.3f} ± {error:.3f}, p = {p:.2g}")
     differences = comparison["difference"][np.isfinite(comparison["p"])]
     if np.count_nonzero(differences) >= _MIN_UNITS_FOR_RANK_TEST:
         lines.append(
@@ -72,9 +74,9 @@ def summarise_test(fit: Fit, tested_on: str, scores: dict[str, Floats]) -> str:
     columns = (scores["r"], scores["r_se"], scores["vaf"])
     for unit, r, error, vaf in zip(fit.unit, *columns, strict=True):
         if np.isfinite(r):
-            lines.append(f"unit {unit}: r {r:.3f} ± {error:.3f}, VAF {vaf:.1f}%")
+            lines.append(f"unit {printable_name(unit)}: r {r:.3f} ± {error:.3f}, VAF {vaf:.1f}%")
         else:
-            lines.append(f"unit {unit}: no model, or not there")
+            lines.append(f"unit {printable_name(unit)}: no model, or not there")
     return "\n".join(lines)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rigtool.core.arrays import Floats, cosine, with_lags
+from rigtool.core.text.printable import printable_name
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.finding_names import LOCATED, MOSTLY_NONLINEAR
 from rigtool.mapping.engine.findings import leading_model, unit_findings
@@ -68,7 +69,7 @@ def _trials_lines(engine: Engine, group: ResponseGroup) -> list[str]:
         trials = take_trials(engine, group, unit)
         if trials and (trials.measures if has_many else trials.words):
             words = [words for words in trials.words if words not in partial_trial_words(group)]
-            lines.append(f"  unit {engine.units[unit]}: {'; '.join(words)}")
+            lines.append(f"  unit {printable_name(engine.units[unit])}: {'; '.join(words)}")
     return lines
 
 
@@ -132,7 +133,7 @@ def finding_line(engine: Engine, unit: int, finding: str) -> str:
     verdict = mapper.verdicts[unit]
     verdict_s = verdict.frame / engine.map.rate_hz if verdict else np.nan
     words = finding_words(finding, verdict_s, mapper.located_s[unit], mapper.mapped_s[unit])
-    line = f"unit {engine.units[unit]}: {words}"
+    line = f"unit {printable_name(engine.units[unit])}: {words}"
     best = progress.best_model[unit]
     if finding in (MOSTLY_NONLINEAR, COMPLEX) and best:
         line += (

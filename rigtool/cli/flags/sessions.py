@@ -19,6 +19,10 @@ def _comma_separated(text: str) -> tuple[str, ...]:
     return tuple(word.strip() for word in text.lower().split(","))
 
 
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
 def _channel_numbers(text: str) -> list[int]:
     words = _comma_separated(text)
     if not all(word.isdecimal() for word in words):
@@ -107,6 +111,13 @@ def _add_spike_reading_flags(parser: argparse.ArgumentParser) -> None:
         default=(),
         metavar="A,B",
         help="a table's, as in unit,-,time",
+    )
+    group.add_argument(
+        "--units-from",
+        type=_names,
+        default=(),
+        metavar="A,B",
+        help="the columns or arrays that identify the units, as in probe,cluster; or none",
     )
     group.add_argument(
         "--labels",

@@ -49,6 +49,11 @@ def _thousands_mark(cells: list[str]) -> str:
         twice_in_a_cell = any(cell.count(mark) > 1 for cell in marked)
         if twice_in_a_cell or any(decimal_mark in cell for cell in cells):
             return mark
+        # As in 983 and 1,020. Fractions with fixed decimals would all have a comma, and those
+        # without would never end in 0.
+        has_bare = any(re.fullmatch(r"-?[1-9]\d{0,2}", cell) for cell in cells)
+        if mark == "," and has_bare and any(cell.endswith("0") for cell in marked):
+            return mark
     return ""
 
 

@@ -5,8 +5,9 @@ import itertools
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,15 @@ _MAX_COLUMNS = 100_000
 # As a separator, this stands for any run of white space.
 _SPACES = " "
 
+# What programs write where a number is missing.
+_NO_VALUE = re.compile(r"(?i)#.*|<?n[/.]?a\.?>?|nat|null|none|nil|missing|err(or)?(:\d+)?|[-?.*]+")
+# A decimal number with a stray letter or mark, such as 0.5s, O.5 or 0..5.
+_MISTYPED = re.compile(r"[-+<>~]?[\dOl]*\.+[\dOl]+(\.\d{1,3}| ?[a-z?*]{1,2}\d*)?")
+# The cells of a second line of headings, which gives the columns' units of measure.
+_UNIT_OF_MEASURE = re.compile(
+    r"(?i)[(\[].*[)\]]|[muµ]?(s|secs?|v|m)|(milli|micro)?seconds|samples|ticks|hz|id|no\.?|-?"
+)
+
 # A line's index in the file, and its cells.
 _Row = tuple[int, list[str]]
 # Whether each cell of a line is a number.
@@ -33,15 +43,26 @@ class TextTable:
     """A table, with its cells still as text.
 
     Attributes:
-        header: a name for each column, in lower case; empty if there is none.
+        headings: a name for each column, as it is written; empty if there is none.
         columns: the cells of each column, with "" for one that is missing.
         lines: (rows,), each row's line in the file, counted from 1.
     """
 
     path: Path
-    header: list[str]
+    headings: list[str]
     columns: list[list[str]]
     lines: "array[int]"
+
+    @cached_property
+    def header(self) -> list[str]:
+        """The headings, in lower case."""
+        return _lower_case(self.headings)
+
+    def with_first_row_as_header(self) -> "TextTable":
+        """Return the table with its first row for headings, as when those are numbers."""
+        headings = [cells[0] for cells in self.columns]
+        columns = [cells[1:] for cells in self.columns]
+        return TextTable(self.path, headings, columns, self.lines[1:])
 
     def numbers(self, column: int, what: str) -> NDArray[np.float64]:
         """Return a column's values, (rows,), or refuse it if any is not a finite number.
@@ -68,13 +89,17 @@ class TextTable:
         )
 
 
-def read_table(path: Path, one_column: bool = False) -> TextTable:
+def read_table(
+    path: Path, one_column: bool = False, is_heading: Callable[[str], bool] | None = None
+) -> TextTable:
     """Read a table whose cells are separated by tabs, semicolons, commas, bars or spaces.
 
     Titles above the header, blank rows, and comments that start with # or % are skipped.
 
     Args:
         one_column: a line's only comma is known to be a decimal one.
+        is_heading: whether a cell is surely a heading. With it, a bad first row can be told from
+            a header under a title.
     """
     text = read_text(path)
     if "\0" in text:
@@ -88,14 +113,18 @@ def read_table(path: Path, one_column: bool = False) -> TextTable:
     separator = _find_separator(sample, top, one_column)
     try:
         layout = _usual_layout(_split_cells(sample, separator))
+        usual = (cells for cells in _split_cells(sample, separator) if _layout_of(cells) == layout)
+        usual_cells = {pair for cells in usual for pair in enumerate(cells) if pair[1]}
         rows = zip(kept, _split_cells((lines[index] for index in kept), separator), strict=False)
-        table = _build_table(path, rows, layout)
-        if not table.header and table.lines and table.lines[0] > 1:
+        table = _build_table(path, rows, _Expected(layout, usual_cells, is_heading))
+        if not table.headings and table.lines and table.lines[0] > 1:
             # The header may be a comment just above the first row, as numpy.savetxt writes it.
             above = lines[table.lines[0] - 2].lstrip("#% ")
             names = next(_split_cells([above], separator))
             if len(names) == len(table.columns):
-                table.header.extend(_lower_case(names))
+                return replace(table, headings=names)
+            if len(names) == len(table.columns) - 1 > 1 and above.startswith('"'):
+                return replace(table, headings=["", *names])  # R gives its row names no heading.
     except csv.Error as error:
         raise RigtoolError(f"Cannot read {path}: {error}. Save it as CSV.") from None
     return table
@@ -178,44 +207,97 @@ def _lower_case(cells: list[str]) -> list[str]:
     return [cell.lower() for cell in cells]
 
 
-def _find_header(rows: Iterator[_Row], layout: _Layout) -> tuple[list[str], list[_Row]]:
-    """Consume rows up to the first that has numbers in most of the places where `layout` has.
+@dataclass(frozen=True)
+class _Expected:
+    """What the rows of data are like, by a sample of them.
+
+    Attributes:
+        cells: each sampled cell, after the index of its column.
+    """
+
+    layout: _Layout
+    cells: set[tuple[int, str]]
+    is_heading: Callable[[str], bool] | None
+
+    def is_header(self, cells: list[str]) -> bool:
+        """Return whether a row is surely a header."""
+        return self.is_heading is not None and any(map(self.is_heading, cells))
+
+    def is_bad_row(self, cells: list[str], header: list[str]) -> bool:
+        """Return whether a row that lacks its numbers is a row of data, and not a header.
+
+        Args:
+            header: the likeliest above it.
+        """
+        if self.is_header(cells) or len(cells) > max(len(self.layout), len(header)):
+            return False
+        is_full = len(header) >= len(self.layout)
+        if is_full and self.is_header(header) and not any(map(is_number, header)):
+            return True
+        in_place = [cell for cell, wanted in zip(cells, self.layout, strict=False) if wanted]
+        bad = [cell for cell in in_place if cell and not is_number(cell)]
+        if len(cells) < len(self.layout) and not (header and is_full):
+            return False
+        if bad and all(map(_NO_VALUE.fullmatch, bad)):
+            return True
+        if len(bad) == 1 and _MISTYPED.fullmatch(bad[0]):
+            return True
+        return bool(self.is_heading) and any(pair in self.cells for pair in enumerate(cells))
+
+
+def _find_header(rows: Iterator[_Row], expected: _Expected) -> tuple[list[str], list[_Row]]:
+    """Consume rows up to the first that has numbers in most of the places where they are expected.
 
     Returns:
         The likeliest header above that row, and the rows of data that were consumed. There are
         none of those if no such row was found.
     """
+    layout = expected.layout
     header: list[str] = []
     data_rows: list[_Row] = []
     for index, cells in rows:
         cell_is_number = zip(_layout_of(cells), layout, strict=False)
-        as_expected = [found for found, expected in cell_is_number if expected]
+        as_expected = [found for found, wanted in cell_is_number if wanted]
         if len(cells) >= len(layout) and _is_majority(as_expected):
             return header, [*data_rows, (index, cells)]
-        is_underline = set("".join(cells)) <= set("-=")
-        if any(as_expected) and header and len(header) >= len(layout):
+        if set("".join(cells)) <= set("-=") and min(map(len, cells), default=2) > 1:
+            continue  # An underline.
+        gives_units = len(cells) <= len(header) and all(map(_UNIT_OF_MEASURE.fullmatch, cells))
+        if gives_units and expected.is_header(header) and set(cells) != {"-"}:
+            units = [cell.strip("()[]") for cell in cells] + [""] * len(header)
+            header = [
+                f"{name} ({unit})"
+                if re.fullmatch(r"(?i)[muµ]?s|\w*sec\w*|samples|ticks", unit)
+                else name
+                for name, unit in zip(header, units, strict=False)
+            ]
+        elif any(as_expected) and header and len(header) >= len(layout):
             data_rows.append((index, cells))  # An early row of data, with a bad cell.
-        elif len(cells) >= min(len(layout), len(header)) and not is_underline:
-            header = _lower_case(cells)
+        elif expected.is_bad_row(cells, header):
+            data_rows.append((index, cells))
+        elif len(cells) >= min(len(layout), len(header)):
+            header = cells
             data_rows = []
     return header, []
 
 
-def _build_table(path: Path, rows: Iterator[_Row], layout: _Layout) -> TextTable:
-    header, first_rows = _find_header(rows, layout)
+def _build_table(path: Path, rows: Iterator[_Row], expected: _Expected) -> TextTable:
+    layout = expected.layout
+    header, first_rows = _find_header(rows, expected)
     if not first_rows:
         return TextTable(path, header, [[] for _ in header], array("q"))
     if len(header) < len(layout):  # It is only a title.
         header = []
     width = min(_MAX_COLUMNS, max(len(header), len(layout)))
     table = TextTable(path, header, [[] for _ in range(width)], array("q"))
+    lower = table.header
     for index, cells in itertools.chain(first_rows, rows):
         if len(cells) > width:
             raise RigtoolError(
                 f"{path}, line {index + 1}: there are {len(cells)} cells, and {width} on most "
                 "lines. If commas are decimal ones, separate the cells with semicolons or tabs."
             )
-        if header and cells and cells[0].lower() == header[0] and _lower_case(cells) == header:
+        if header and cells and cells[0].lower() == lower[0] and _lower_case(cells) == lower:
             continue  # The header again, from files that were joined end to end.
         table.lines.append(index + 1)
         for column, cell in zip(table.columns, cells + [""] * width, strict=False):

@@ -17,13 +17,14 @@ from rigtool.io.importing.positions import (
 from rigtool.io.importing.request import ImportRequest
 from rigtool.io.importing.shown import read_shown_stimulus
 from rigtool.io.importing.timeline import known_frames
+from rigtool.io.readers.counts import blaming_first_row, read_counts
 from rigtool.io.readers.lines import holds_frame_times
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.io.readers.open_ephys import may_be_recording
 from rigtool.io.readers.parts import note_read, parts_lines, recording_parts, unread_remarks
 from rigtool.io.readers.raw import open_raw
-from rigtool.io.readers.spikes import holds_counts, read_counts, read_spikes
+from rigtool.io.readers.spikes import holds_counts, read_spikes, refuse_units_from
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, check_start, list_names
 from rigtool.session.store import check_folder_is_empty
@@ -72,7 +73,7 @@ def _plan(
 ) -> tuple[PlannedSession, list[str]]:
     """Read the files and fit them together. Return the session, and remarks for the user."""
     response_file = files.get("counts") or files["spikes"]
-    positions = given_positions(files["positions"].path) if "positions" in files else None
+    positions = given_positions(files["positions"]) if "positions" in files else None
     stimulus_file = files["stimulus"]
     rate_hz = request.frame_rate
     is_one_nwb_file = stimulus_file.suffix == ".nwb" and files.get("spikes") == Location(
@@ -83,17 +84,18 @@ def _plan(
         rate_hz = None
 
     responses = Responses()
-    trains = raw = None
+    trains = raw = counted = None
     if "counts" in files:
         if options.detection:
             raise RigtoolError(
                 "The flags for detection need raw voltage as --spikes, not --counts."
             )
-        counts, names = read_counts(files["counts"])
-        responses = Responses(without_single_count_axes(counts), names=names)
+        counted = read_counts(files["counts"], options)
+        responses = Responses(without_single_count_axes(counted.values), names=counted.names)
     elif raw := open_raw(
         response_file.path, with_probe_file(options, positions), response_file.name
     ):
+        refuse_units_from(response_file, options)
         _check_start(files, raw.found_start_sample)
         options = replace(options, stream=raw.stream)
     else:
@@ -104,8 +106,11 @@ def _plan(
         options = replace(options, stream=trains.stream or options.stream)
 
     spikes_s = trains.pooled() if trains and rate_hz else None
-    shown = read_shown_stimulus(files, request, options, rate_hz, responses.counts, spikes_s)
+    with blaming_first_row(counted):
+        shown = read_shown_stimulus(files, request, options, rate_hz, responses.counts, spikes_s)
     movie, timeline = shown.movie, shown.timeline
+    if counted:
+        counted.check_first_row(len(shown.kept))
     if responses.counts is not None:
         counts = responses.counts
         is_exported = bool(movie.exported) and response_file.path == stimulus_file.path
@@ -142,7 +147,8 @@ def _plan(
         size_deg=request.size_deg,
         settings=_header_settings(files, None if request.transpose else movie.exported, analysis),
     )
-    remarks = [*shown.remarks, *(trains.remarks if trains else []), session.stimulus_remark]
+    read = trains or counted
+    remarks = [*shown.remarks, *(read.remarks if read else []), session.stimulus_remark]
     if not (raw and request.dry_run):  # Otherwise no spikes have been detected.
         remarks += session.remarks
         if request.dry_run:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from rigtool.core.errors import RigtoolError
+from rigtool.io.readers.location import Location
+from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.positions import PositionRow, PositionTable, plain_name, read_positions
 from rigtool.io.readers.raw import is_probe_file, read_probe
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, list_names
@@ -14,11 +16,14 @@ from rigtool.settings.base import with_changes
 from rigtool.settings.detection import DetectionSettings
 
 
-def given_positions(path: Path) -> PositionTable | Path:
+def given_positions(location: Location) -> PositionTable | Path:
     """Check the file that --positions names, and return it as `match_positions` takes it."""
+    location.refuse_name("is read whole for its positions")
+    path = location.path
     if not is_probe_file(path):
         return read_positions(path)
     read_probe(path)
+    note_read(path, "", "the channels' positions")
     return path
 
 

@@ -26,7 +26,7 @@ from rigtool.io.readers.open_ephys import may_be_recording
 from rigtool.io.readers.positions import PositionTable
 from rigtool.io.readers.raw import open_raw
 from rigtool.io.readers.spikeglx import is_spikeglx
-from rigtool.io.readers.spikes import read_spikes
+from rigtool.io.readers.spikes import read_spikes, refuse_units_from
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, check_start
 from rigtool.io.readers.vendors import vendor_of
@@ -64,7 +64,7 @@ def add_spikes(
         folder, header = reader.folder, reader.header
         check_writable(resorted_path(folder, unused_name(folder, name, "sorted")), ".npz")
         source = Location.of(spikes)
-        given = given_positions(Location.of(positions).path) if positions else None
+        given = given_positions(Location.of(positions)) if positions else None
         trains = _read_trains(source, Location.of(edges) if edges else None, given, options)
         if offset_s is None:
             trains = trains.on_acquisition_clock()
@@ -111,6 +111,8 @@ def _read_trains(
 ) -> SpikeTrains:
     """Read or detect the spikes, with any edges and positions given in place of their own."""
     raw = open_raw(source.path, with_probe_file(options, positions), source.name)
+    if raw:
+        refuse_units_from(source, options)
     opened = raw or read_spikes(source, options, edges.path if edges else None)
     lines = None
     if edges:

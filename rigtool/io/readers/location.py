@@ -36,5 +36,14 @@ class Location:
         """The file's suffix, in lower case; empty for a folder."""
         return "" if self.path.is_dir() else self.path.suffix.lower()
 
+    def refuse_name(self, because: str) -> None:
+        """Refuse a name, for a file that is only ever read whole.
+
+        Args:
+            because: follows the path in the message, as in "is one row of times".
+        """
+        if self.name:
+            raise RigtoolError(f"{self.path} {because}. Leave out :{self.name}.")
+
     def __str__(self) -> str:
         return f"{self.path}:{self.name}" if self.name else str(self.path)

@@ -39,20 +39,46 @@ def pick_named(
     location: Location, candidates: list[Any], what: str, flag: str, usual_name: str
 ) -> Any:
     """Return the candidate that the location names; or else the only one, or the usual one."""
-    by_name = {candidate.name: candidate for candidate in candidates}
-    if not by_name:
+    if not candidates:
         raise RigtoolError(f"{location.path} has no {what}. Give --{flag} another file, or a name.")
-    name = location.name.rpartition("/")[2]
-    if not name:
-        name = usual_name if len(by_name) > 1 else candidates[0].name
-    if name in by_name:
-        return by_name[name]
-    if location.name:
-        raise RigtoolError(f"{location.path} has no {name!r}. {suggest_name(name, by_name)}")
+    by_path = {path_of(candidate): candidate for candidate in candidates}
+    if not location.name and len(candidates) == 1:
+        return candidates[0]
+    name = location.name.strip("/") or usual_name
+    found = [path for path in by_path if path == name]
+    for spelling in (name, name.removesuffix("/data").removesuffix("/timestamps")):
+        # NWB keeps stimuli in stimulus/presentation, which pynwb calls just stimulus.
+        found = found or [
+            path
+            for path in by_path
+            if any(
+                f"/{own}".endswith(f"/{spelling}")
+                for own in (path, path.replace("stimulus/presentation/", "stimulus/"))
+            )
+        ]
+    if len(found) == 1:
+        return by_path[found[0]]
+    names = short_names(candidates)
+    if location.name and not found:
+        raise RigtoolError(f"{location.path} has no {name!r}. {suggest_name(name, names)}")
     raise RigtoolError(
-        f"{location.path} holds {', '.join(by_name)}. "
+        f"{location.path} holds {', '.join(found or names)}. "
         f"Say which to use, as in --{flag} {location.path}:NAME."
     )
+
+
+def path_of(item: Any) -> str:
+    """Return where a table or a series is in its file, as in processing/ecephys/units."""
+    root = item
+    while root.parent is not None:
+        root = root.parent
+    return root.get_read_io().manager.get_builder(item).path.partition("/")[2]
+
+
+def short_names(items: list[Any]) -> list[str]:
+    """Return each item's name, or its whole path if another has the same name."""
+    names = [item.name for item in items]
+    return [item.name if names.count(item.name) == 1 else path_of(item) for item in items]
 
 
 def series_times(series: Any) -> Times:

@@ -10,6 +10,9 @@ from rigtool.core.arrays import Floats
 from rigtool.core.errors import RigtoolError
 from rigtool.core.text.numbers import as_numbers
 from rigtool.core.text.tables import TextTable, read_table
+from rigtool.io.readers.headings import is_heading
+from rigtool.io.readers.parts import note_parts, note_read
+from rigtool.io.readers.text_files import column_parts
 from rigtool.session.positions import UnitPosition
 
 # Patterns for the headings, which are in lower case. A bare x or y is in micrometres.
@@ -49,10 +52,14 @@ class PositionTable:
 
 def read_positions(path: Path) -> PositionTable:
     """Read a table with the columns unit, x_um, y_um and perhaps shank and probe, in any order."""
-    table = read_table(path)
+    table = read_table(path, is_heading=is_heading)
     if not table.lines:
         raise RigtoolError(f"{path} holds no positions. {_FORM} Then give a line for each unit.")
     columns = _find_columns(table)
+    parts = column_parts(table)
+    note_parts(path, parts)
+    for name, column in columns.items():
+        note_read(path, parts[column], f"each position's {name}")
     units = _names(table, columns["unit"], "unit")
     x_um, y_um = (_micrometres(table, columns[name], name) for name in ("x_um", "y_um"))
     shanks, probes = (_group_names(table, columns.get(name), name) for name in ("shank", "probe"))

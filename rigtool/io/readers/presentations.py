@@ -116,7 +116,7 @@ def read_presentations(
     """
     read = _read_text if location.suffix in TEXT_SUFFIXES else _read_arrays
     onsets, beside = read(location)
-    onset_s = in_seconds(onsets.values, onsets.name)
+    onset_s = in_seconds(onsets.values, onsets.name.lower() if read is _read_text else onsets.name)
     ticks_per_s = float(np.abs(onsets.values).max() / (np.abs(onset_s).max() or 1)) or 1.0
     unit = {1: "s", 1000: "ms", 1_000_000: "us"}.get(round(ticks_per_s), "samples")
     note_read(location.path, onsets.name, f"frame times, in {unit}")
@@ -225,13 +225,14 @@ def _find_stop(onset_s: Times, ticks_per_s: float, columns: list[Column]) -> Col
 
 def _text_columns(path: Path) -> list[Column]:
     table = read_table(path)
+    names = text_files.column_parts(table)
     columns = []
     for index, cells in enumerate(table.columns):
         text, numbers = np.array(cells, str), as_numbers(cells)
         words = np.char.lower(text)
         numbers[np.isin(words, _BLANK_WORDS)] = -1
         is_numeric = np.isin(words[np.isnan(numbers)], _EMPTY_WORDS).all()
-        name = (table.header[index] if table.header else "") or str(index + 1)
+        name = names[index]
         columns.append(Column(path, name, numbers if is_numeric else text))
     return columns
 
@@ -253,7 +254,7 @@ def _with_times(columns: list[Column], location: Location) -> tuple[Column, list
         if not column.is_text and np.array_equal(column.values, times):
             note_parts(location.path, [other.name for other in columns])
             others = [other for other in columns if other is not column]
-            return Column(location.path, heading or column.name, times), others
+            return Column(location.path, column.name, times), others
     return Column(location.path, heading, times), []  # One row, or one column of decimal commas.
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import check_units
+from rigtool.core.text.printable import printable_name
 from rigtool.session.positions import UnitPosition
 from rigtool.settings.detection import DetectionSettings
 from stimuli.pictures import natural_sort_key
@@ -25,6 +26,7 @@ class ReadOptions:
     Attributes:
         time_unit, sample_rate: the unit of the file's times, or their rate in Hz if it is samples.
         columns: the names of a table's columns, in place of its header.
+        units_from: the columns or arrays that identify the units, if their names do not say.
         labels: only units with these labels are kept. By default, all but "noise" are.
         stream: the one to read, of an Open Ephys or SpikeGLX recording with several.
         start_sample: the acquisition's sample at the file's time 0.
@@ -42,6 +44,7 @@ class ReadOptions:
     detection: DetectionSettings | None = None
     segment: int | None = None
     sort: str | None = None
+    units_from: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,7 @@ def check_start(found_start_sample: int, what: str) -> None:
 
 def list_names(names: Sequence[str]) -> str:
     """Join names with commas, and count the rest if there are many."""
-    text = ", ".join(names[:_MAX_NAMES_LISTED])
+    text = ", ".join(map(printable_name, names[:_MAX_NAMES_LISTED]))
     if len(names) > _MAX_NAMES_LISTED:
         text += f" and {len(names) - _MAX_NAMES_LISTED} more"
     return text

@@ -1,0 +1,204 @@
+"""Deciding which unit fired each spike, from the columns or arrays beside the spike times."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rigtool.core.errors import RigtoolError
+from rigtool.core.limits import MAX_UNITS, check_units
+from rigtool.io.readers.columns import (
+    Column,
+    chosen_columns,
+    count_groups,
+    joined_names,
+    units_from_flag,
+)
+from rigtool.io.readers.headings import Kind, stem_of, words_of
+from rigtool.io.readers.parts import note_read
+from rigtool.io.readers.time_units import spikes_in_seconds
+from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times, list_names, split_by_unit
+from stimuli.pictures import natural_sort_key
+
+_LABELS = {"good", "mua", "noise", "unsorted", "sua", "single", "multi", "bad", ""}
+# With fewer spikes than this, a column's values say too little about what it is.
+_MIN_SPIKES_TO_JUDGE = 20
+# So many columns that are named alike, as w1, w2 and so on, are a waveform or its features.
+# Four times as many are needed if the unit might be among them.
+_MIN_SERIES_COLUMNS = 4
+# A column follows the experiment's course if, in order of time, it changes at most this share as
+# often as it would by chance. Units that fire side by side change about as often as by chance.
+_MAX_CHANGE_SHARE = 0.2
+
+
+def trains_by_keys(
+    path: Path,
+    times: Times,
+    heading: str,
+    columns: Sequence[Column],
+    options: ReadOptions,
+    is_table: bool,
+) -> SpikeTrains:
+    """Split spikes between their units, or refuse them if it is not plain which fired.
+
+    Args:
+        times: (spikes,), in the file's unit, which `heading` may name.
+        columns: all else that has a value for each spike.
+        is_table: they are a text table's columns, and not arrays.
+    """
+    if options.units_from:
+        keys = chosen_columns(columns, options.units_from, path)
+    else:
+        keys = _plain_keys(path, columns, len(times), is_table or bool(options.columns))
+        _check_others(path, times, keys, columns, is_table)
+    check_units(count_groups(keys, len(times)))
+    names, unit_index = joined_names(keys, len(times), path)
+    by_name = {names[int(unit)]: own for unit, own in split_by_unit(unit_index, times).items()}
+    ordered = {name: by_name[name] for name in sorted(by_name, key=natural_sort_key)}
+    kind = "table" if is_table else "arrays"
+    trains = spikes_in_seconds(kind, ordered or {"1": times}, heading, options)
+
+    for key in keys:
+        note_read(path, key.part, "each spike's unit")
+    if len(keys) > 1:
+        trains.remarks.append(f"units are named by {'.'.join(key.name for key in keys)}")
+    unused = [column for column in columns if column not in keys]
+    if options.labels and (label := _label_column(unused, keys, len(times))):
+        rows = np.unique(unit_index, return_index=True)[1]
+        labels = np.char.lower(label.names)[label.codes[rows]].tolist()
+        trains.labels = dict(zip(names, labels, strict=True))
+        note_read(path, label.part, "each unit's label")
+        unused.remove(label)
+    if unused:
+        listed = list_names([column.name or column.part for column in unused])
+        trains.remarks.append(f"beside the spike times, and not used: {listed}")
+    return trains
+
+
+def _plain_keys(
+    path: Path, columns: Sequence[Column], spikes: int, always_channel: bool
+) -> list[Column]:
+    """Return the columns whose names say that they identify the unit, outermost first.
+
+    The unit's own column is always among them. The others are added if they tell more units apart.
+
+    Args:
+        always_channel: so is the channel's.
+    """
+    named = [column for column in columns if column.kind.is_key]
+    named = [key for key in named if key.name.lower() != "id" or not _is_serial(key, spikes)]
+    units = [key for key in named if key.kind == Kind.UNIT]
+    places = sorted((key for key in named if key.kind != Kind.UNIT), key=lambda key: key.kind)
+    for other in units[1:]:
+        if not len(other.names) == len(units[0].names) == count_groups([units[0], other], spikes):
+            outer = [key.part for key in places if key.kind < Kind.UNIT]
+            choices = ([units[0].part], [other.part], [units[0].part, other.part])
+            raise RigtoolError(
+                f"In {path}, {units[0].name} and {other.name} disagree about which unit fired. "
+                f"Give {', or '.join(units_from_flag([*outer, *own]) for own in choices)}."
+            )
+    channels = [key for key in places if key.kind == Kind.CHANNEL and always_channel]
+    keys = channels[:1] + units[:1]
+    if count_groups([*keys, *places], spikes) > count_groups(keys, spikes):
+        keys = [key for key in places if key in keys or len(key.names) > 1] + units[:1]
+    return sorted(keys, key=lambda key: key.kind)
+
+
+def _is_serial(column: Column, spikes: int) -> bool:
+    return column.is_too_varied or len(column.names) == spikes >= _MIN_SPIKES_TO_JUDGE
+
+
+def _check_others(
+    path: Path, times: Times, keys: list[Column], columns: Sequence[Column], is_table: bool
+) -> None:
+    """Refuse a column that is no key by its name, if to ignore it could mix cells or trials."""
+    stems = Counter(stem_of(column.name) for column in columns)
+    units = count_groups(keys, len(times))
+    has_unit = any(key.kind >= Kind.UNIT for key in keys)
+    min_series = _MIN_SERIES_COLUMNS * (1 if has_unit else 4)
+    suspects = []
+    trials = []
+    for column in columns:
+        stem = stem_of(column.name)
+        # A lone letter, such as x, is taken for a position only if the unit is known.
+        is_letter = len(column.name) == 1 and column.kind == Kind.MEASURE and not has_unit
+        kind = Kind.UNKNOWN if is_letter else column.kind
+        if kind not in (Kind.TRIAL, Kind.UNKNOWN):
+            continue
+        if stem != column.name and stems[stem] >= min_series:
+            continue
+        if kind == Kind.UNKNOWN and column.is_too_varied:
+            continue
+        if count_groups([*keys, column], len(times)) == units:
+            continue
+        if kind == Kind.UNKNOWN and _may_be_key(column, keys, times):
+            suspects.append(column)
+        elif kind == Kind.TRIAL and not _follows_time(column, times):
+            trials.append(column)
+    known = [key.part for key in keys]
+    ending = " Or name every column with --columns." if is_table else ""
+    if trials:
+        with_suspects = units_from_flag([*known, *(column.part for column in suspects)])
+        raise RigtoolError(
+            f"In {path}, the spike times start again with each {trials[0].name}. If each showed "
+            f"the whole stimulus, sum them with {with_suspects}. If not, add each one's start to "
+            f"its times.{ending}"
+        )
+    if suspects:
+        names = [column.name or f"column {column.part}" for column in suspects]
+        flag = units_from_flag(_with_suspects(keys, suspects))
+        raise RigtoolError(
+            f"In {path}, {' and '.join(names)} may say which unit fired, with values such as "
+            f"{list_names(suspects[0].names[:3].tolist())}. If so, give {flag}. If not, give "
+            f"{units_from_flag(known)}.{ending}"
+        )
+
+
+def _with_suspects(keys: list[Column], suspects: list[Column]) -> list[str]:
+    """Return the names of keys and suspects, with any that is known to be the unit's last."""
+    inner = [key for key in keys if key.kind >= Kind.UNIT]
+    return [key.part for key in (*(key for key in keys if key not in inner), *suspects, *inner)]
+
+
+def _may_be_key(column: Column, keys: list[Column], times: Times) -> bool:
+    """Return whether a column's values could be those of units, channels or probes."""
+    groups = count_groups([*keys, column], len(times))
+    if groups > MAX_UNITS or (2 * groups > len(times) >= _MIN_SPIKES_TO_JUDGE):
+        return False
+    numbers = column.numbers[np.isfinite(column.numbers)]
+    if _holds_labels(column) or np.count_nonzero(numbers < 0) > 1:
+        return False
+    if not any(key.kind >= Kind.UNIT for key in keys):
+        return bool(keys) or not _is_measured(numbers, len(times))
+    # A sorter's unit may span several of its templates, and be largest on several channels.
+    is_within_unit = {"template", "templates", "peak", "max", "best"} & set(words_of(column.name))
+    is_whole = np.array_equal(numbers, np.rint(numbers))
+    return is_whole and not is_within_unit and not _follows_time(column, times)
+
+
+def _is_measured(numbers: Times, spikes: int) -> bool:
+    """Return whether these different numbers are fractions, of which none recurs."""
+    return len(numbers) == spikes and not np.array_equal(numbers, np.rint(numbers))
+
+
+def _follows_time(column: Column, times: Times) -> bool:
+    """Return whether a column's values take turns, as trials do on one clock."""
+    changes = np.count_nonzero(np.diff(column.codes[np.argsort(times, kind="stable")]))
+    shares = np.bincount(column.codes) / len(times)
+    by_chance = len(times) * (1 - (shares**2).sum())
+    return bool(changes < len(column.names) or changes < _MAX_CHANGE_SHARE * by_chance)
+
+
+def _holds_labels(column: Column) -> bool:
+    return set(np.char.lower(column.names)) <= _LABELS
+
+
+def _label_column(columns: list[Column], keys: list[Column], spikes: int) -> Column | None:
+    """Return the first column that gives each unit one label, such as "good"."""
+    units = count_groups(keys, spikes)
+    for column in columns:
+        is_named_so = {"label", "kslabel", "quality", "group"} & set(words_of(column.name))
+        if is_named_so and count_groups([*keys, column], spikes) == units:
+            return column
+    return None
