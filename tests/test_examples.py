@@ -104,6 +104,7 @@ def test_the_old_file_gives_the_field_that_it_was_made_from(cli):
     code, _, error = cli(*in_seconds)
     assert code == 2 and "--time-unit ms" in error
 
+    assert cli(*commands(OLD)[0])[0] == 0 and not Path("sessions").exists()  # The dry run.
     assert f"{len(names['spikes_ms'])} spikes" in run(cli, OLD)
     true_rf = np.multiply.outer(names["course"], names["field"])
     live, fit = np.load("old.npz"), np.load("old_fit.npz")
