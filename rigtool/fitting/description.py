@@ -17,7 +17,7 @@ from rigtool.mapping.measures.energy_tuning import subfield_overlap
 from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
 from rigtool.mapping.measures.information import binned_rates
 from rigtool.mapping.measures.prediction_scores import jackknife_error
-from rigtool.mapping.measures.tuning import measure_position
+from rigtool.mapping.measures.tuning import measure_position, unmeasurable
 from rigtool.settings.features import FOURIER_POWER
 
 MEASURES = (
@@ -59,6 +59,14 @@ SUBFIELDS = ("on", "off")
 """The kinds of the energy model's last two maps, which are sums of its two filters."""
 
 _LINEAR_FEATURES = ("luminance", "contrast")  # Only their filters are images that a Gabor can fit.
+# A full field gives only these measures.
+_NOT_OF_SPACE = (
+    "temporal_frequency_hz",
+    "contrast",
+    "exponent_below",
+    "exponent_above",
+    "energy_share",
+)
 _MIN_GABOR_R2 = 0.5  # A Gabor function that explains less of the filter gives no measures.
 _KIND_BY_SIGN = {-1: "suppressive", 0: "linear", 1: "excitatory"}  # Of a filter's squared term.
 
@@ -121,7 +129,26 @@ def describe(
           frequencies and the first filter's amplitude at them.
     """
     if space.pyramid:
-        return _describe_energy(fitted, space, samples, grid)
+        filter_set, measures, curves = _describe_energy(fitted, space, samples, grid)
+    else:
+        filter_set, measures, curves = _describe_filters(fitted, space, samples, grid)
+    return filter_set, measures | dict.fromkeys(_unmeasurable(grid) & set(measures), np.nan), curves
+
+
+def _unmeasurable(grid: Grid) -> set[str]:
+    """Return those of `MEASURES` that bars, or a full field, cannot show."""
+    if grid.rows == grid.cols == 1:
+        return set(MEASURES) - set(_NOT_OF_SPACE)
+    names = unmeasurable(grid)
+    if "orientation_deg" in names:
+        names |= {"orientation_bias", "orientation_se_deg", "length_deg", "elongation"}
+    return {prefix + name for name in names for prefix in ("", "gabor_", "envelope_")}
+
+
+def _describe_filters(
+    fitted: FittedModel, space: InputSpace, samples: Samples, grid: Grid
+) -> tuple[FilterSet, dict[str, float], dict[str, Floats]]:
+    """Do the work of `describe` for any model but the energy model."""
     filters = fitted.filters if fitted.components is None else fitted.components
     outputs = samples.inputs.project(filters)
     predicted = fitted.predict(samples.inputs)

@@ -91,7 +91,9 @@ def unit_tuning(
 
     Returns:
         (measures, 2): the value and the standard error of each of `tuning.MEASURES`. They are NaN
-        where nothing gives them. By default there is a centre for exactly the located units.
+        where nothing gives them. By default there is a centre for exactly the located units, less
+        whatever is `tuning.unmeasurable`. With `models`, a centre among bars keeps both x and y,
+        since a stimulus can be placed only with both.
     """
     table = np.full((len(tuning.MEASURES), 2), np.nan)
     location = mapper.locator.locations[unit]
@@ -108,6 +110,8 @@ def unit_tuning(
     if not (is_located or models):
         table[_PLACE[:3]] = np.nan
     table[_PLACE[3]] = _checked_latency(mapper, unit, *table[_PLACE[3]])
+    if not models or grid.rows == grid.cols == 1:
+        table[np.isin(list(tuning.MEASURES), list(tuning.unmeasurable(grid)))] = np.nan
     return table
 
 
@@ -224,6 +228,8 @@ def _measure_location(location: Location, grid: Grid, frame_rate_hz: float) -> F
     centre_error = np.sqrt(np.square(steps) @ np.square([col_error, row_error * (grid.rows > 1)]))
     centre_error[0] /= grid.azimuth_scale(centre[1])
     check = np.linalg.norm(steps[:, 0]) if grid.rows == 1 else math.sqrt(abs(np.linalg.det(steps)))
+    if grid.cols == 1:
+        check = np.linalg.norm(steps[:, 1])
     size = tuning.FWHM_PER_SD * location.size * check
     table[_PLACE, 0] = *centre, size, location.lag / frame_rate_hz
     table[_PLACE, 1] = *centre_error, size * location.size_error, location.lag_error / frame_rate_hz

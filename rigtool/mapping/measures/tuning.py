@@ -42,6 +42,21 @@ MeasureFunction = Callable[[Patch, Grid, float], dict[str, float]]
 """From a field, its grid and the frame rate to measures by name."""
 
 
+def unmeasurable(grid: Grid) -> set[str]:
+    """Return those of `MEASURES` that a grid cannot show.
+
+    A full field shows nothing of space. Bars show no orientation, and no position along their
+    length. If they are oblique, that is neither x nor y, and both are of a point on their midline.
+    """
+    if grid.rows == grid.cols == 1:
+        return set(MEASURES) - {"sign", "latency_s"}
+    if min(grid.rows, grid.cols) > 1:
+        return set()
+    length_deg = round(grid.rotation_deg + 90 * (grid.rows == 1), 6) % 180
+    along = {0.0: {"x_deg"}, 90.0: {"y_deg"}}.get(length_deg, set())
+    return {"orientation_deg", *along}
+
+
 def field_ellipse(field: Patch, grid: Grid) -> Floats:
     """Return the ellipse that outlines a field, from the moments of its power.
 
@@ -106,9 +121,9 @@ def measure_position(field: Patch, grid: Grid, frame_rate_hz: float) -> dict[str
     """
     x, y, *widths, angle_deg = field_ellipse(field, grid)
     size = math.sqrt(widths[0] * widths[1])
-    if grid.rows == 1 and size > 0:  # Bars measure only the width across them.
-        axis_across_bars = round((angle_deg - direction_of(grid.steps_at((x, y))[:, 0])) / 90) % 2
-        size = widths[axis_across_bars]
+    if min(grid.rows, grid.cols) == 1 and size > 0:  # Bars measure only the width across them.
+        across_bars = grid.steps_at((x, y))[:, 0 if grid.rows == 1 else 1]
+        size = widths[round((angle_deg - direction_of(across_bars)) / 90) % 2]
     latency_s = _peak_lag(field.weights) / frame_rate_hz
     return {"x_deg": x, "y_deg": y, "size_deg": size, "latency_s": latency_s}
 

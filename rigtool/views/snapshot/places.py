@@ -19,17 +19,26 @@ def unit_places(engine: Engine) -> Floats:
     """
     mapper, grid = engine.mapper, engine.grid
     places = np.full((len(engine.units), len(_COLUMNS)), np.nan)
+    if grid.rows == grid.cols == 1:  # A full field places nothing.
+        return places
     scanned = {}
     for unit in np.flatnonzero(mapper.progress.located).tolist():
         if found := mapper.locator.locations[unit]:
             scanned[unit] = (*found.centre, found.size, found.lag)
         elif mapper.progress.predicts[:, unit].any():
-            places[unit] = unit_tuning(mapper, unit, grid, draw_count=1)[_COLUMNS, 0]
+            table = unit_tuning(mapper, unit, grid, draw_count=1)
+            places[unit] = table[_COLUMNS, 0]
+            if np.isfinite(places[unit, :2]).any():  # Among bars, it is drawn on their midline.
+                places[unit, :2] = np.where(
+                    np.isnan(places[unit, :2]), grid.centre, places[unit, :2]
+                )
     if scanned:
         row, col, sd, lag = np.array(list(scanned.values())).T
         width, height = grid.check_sides[:, :, row.round().astype(int), col.round().astype(int)]
         area = np.abs(width[0] * height[1] - width[1] * height[0])
         check = area / np.hypot(*height) if grid.rows == 1 else np.sqrt(area)
+        if grid.cols == 1:
+            check = area / np.hypot(*width)
         x, y = grid.positions_at(grid.place_of(row, col))
         latency_s = lag / mapper.layout.frame_rate_hz
         places[list(scanned)] = np.column_stack([x, y, FWHM_PER_SD * sd * check, latency_s])

@@ -61,7 +61,9 @@ def draw_new_fields(population: PopulationSnapshot, engine: Engine) -> None:
 
 
 def unit_outline(engine: Engine, unit: int) -> Floats:
-    """Return the ellipse around a unit's envelope, as (5,); NaN unless it is located."""
+    """Return the ellipse around a unit's envelope, as (5,); NaN unless it has a place."""
+    if engine.grid.rows == engine.grid.cols == 1:
+        return np.full(5, np.nan)
     return field_ellipse(Patch(unit_envelope(engine.mapper, unit)[np.newaxis]), engine.grid)
 
 
