@@ -17,6 +17,7 @@ from rigtool.io.importing.positions import (
 from rigtool.io.importing.request import ImportRequest
 from rigtool.io.importing.shown import read_shown_stimulus
 from rigtool.io.importing.timeline import known_frames
+from rigtool.io.readers.arrays import ARRAY_SUFFIXES, ArrayFile
 from rigtool.io.readers.counts import blaming_first_row, read_counts
 from rigtool.io.readers.lines import holds_frame_times
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
@@ -24,6 +25,7 @@ from rigtool.io.readers.nwb import ExportedStimulusInfo
 from rigtool.io.readers.open_ephys import may_be_recording
 from rigtool.io.readers.parts import note_read, parts_lines, recording_parts, unread_remarks
 from rigtool.io.readers.raw import open_raw
+from rigtool.io.readers.siblings import group_of
 from rigtool.io.readers.spikes import holds_counts, read_spikes, refuse_units_from
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, check_start, list_names
@@ -165,8 +167,6 @@ def _locate_files(request: ImportRequest) -> dict[str, Location]:
     for role in ("stimulus", "counts", "spikes", "frame_times", "positions"):
         if argument := getattr(request, role):
             files[role] = Location.of(argument)
-    if "positions" in files and files["positions"].name:
-        raise RigtoolError(f"--positions reads a whole file. Give {files['positions'].path} alone.")
     lacks_responses = not (request.counts or request.spikes)
     lacks_timing = not (request.frame_rate or request.frame_times)
     if request.file is None:
@@ -183,12 +183,34 @@ def _locate_files(request: ImportRequest) -> dict[str, Location]:
     whole_file = Location(given.path)  # Without any name, which is that of the stimulus.
     files.setdefault("stimulus", given)
     if lacks_responses:
-        files["counts" if holds_counts(whole_file) else "spikes"] = whole_file
+        role = "counts" if holds_counts(whole_file) else "spikes"
+        files[role] = _with_stimulus(given, role)
     if lacks_timing:
         if not holds_frame_times(given):
             raise RigtoolError(f"{given} has no frame times. Give --frame-rate or --frame-times.")
-        files["frame_times"] = given if given.suffix == ".nwb" else whole_file
+        files["frame_times"] = (
+            given if given.suffix == ".nwb" else _with_stimulus(given, "frame-times")
+        )
     return files
+
+
+def _with_stimulus(stimulus: Location, role: str) -> Location:
+    """Return where a stimulus' file has the array for a role, which is never another stimulus'."""
+    whole_file = Location(stimulus.path)
+    if stimulus.suffix not in ARRAY_SUFFIXES or not stimulus.name:
+        return whole_file
+    file = ArrayFile(stimulus)
+    group, names = group_of(file.require_name("stimulus")), file.names_for(role)
+    own = [name for name in names if group_of(name) == group]
+    if len(own) == 1 < len(names):
+        return Location(file.path, own[0])
+    other_groups = {group_of(name) for name in file.names_for("stimulus")} - {group, ""}
+    if len(names) == 1 and group and group_of(names[0]) in other_groups:
+        raise RigtoolError(
+            f"{names[0]} in {file.path} is beside another stimulus than {stimulus.name}. If it "
+            f"belongs with this one too, add --{role} {file.path}:{names[0]}."
+        )
+    return whole_file
 
 
 def _check_start(files: dict[str, Location], found_start_sample: int) -> None:

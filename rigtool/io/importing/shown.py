@@ -17,8 +17,15 @@ from rigtool.io.readers import nwb_stimuli
 from rigtool.io.readers.lines import read_frame_times
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.movies import read_movie, unpack_bits
+from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.picture_files import GridRequest
-from rigtool.io.readers.presentations import Column, Presentations, read_order
+from rigtool.io.readers.presentations import (
+    Column,
+    Presentations,
+    names_an_image,
+    orders_beside_counts,
+    read_order,
+)
 from rigtool.io.readers.stimulus_file import StimulusFile
 from rigtool.io.readers.trains import ReadOptions
 from stimuli.levels import Levels
@@ -88,7 +95,7 @@ def read_shown_stimulus(
         shown = _read_timing(files, request, options, lengths, counts_shape)
     columns: list[Column] = []
     if not (certain or movie.exported or request.image_order):
-        certain, columns = _order_columns(stimulus_file, movie, shown, counts_shape)
+        certain, columns = _order_columns(files, movie, shown, counts_shape)
 
     allowed = set(counts_shape)
     if shown:
@@ -121,6 +128,8 @@ def read_shown_stimulus(
     kept = order != UNKNOWN
     if exported:
         timeline = exported_timeline(exported)
+        if stimulus_file.suffix == ".nwb":
+            note_read(movie.path, movie.part, "frame times, in s")
     elif shown is None and kept.all():
         timeline = make_timeline(len(order), rate_hz, None)
     else:
@@ -160,15 +169,16 @@ def _read_timing(
 
 
 def _order_columns(
-    location: Location,
+    files: dict[str, Location],
     movie: StimulusFile,
     shown: Presentations | None,
     counts_shape: tuple[int, ...],
 ) -> tuple[Column | None, list[Column]]:
     """Return any column that is known to give the images' order, and those that may give it."""
+    location = files["stimulus"]
     sources = [shown] if shown else []
-    is_timed_elsewhere = not shown or not (shown.order or shown.stop)
-    if location.suffix == ".nwb" and is_timed_elsewhere:
+    has_order = shown and (shown.order or any(names_an_image(c.name) for c in shown.beside))
+    if location.suffix == ".nwb" and not (has_order or (shown and shown.stop)):
         sources += filter(None, [nwb_stimuli.read_nwb_template_order(location)])
     rows = (len(shown.onset_s), len(shown.onset_s) - 1) if shown else counts_shape
 
@@ -177,6 +187,8 @@ def _order_columns(
 
     orders = [source.order for source in sources if source.order and has_each_row(source.order)]
     columns = [*(column for source in sources for column in source.beside), *movie.beside]
+    if "counts" in files:
+        columns += orders_beside_counts(files["counts"])
     others = {
         (column.path.resolve(), column.name): column for column in columns if has_each_row(column)
     }

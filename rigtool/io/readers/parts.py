@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+from rigtool.core.text.printable import printable_name
+
 FileParts = dict[Path, dict[str, list[str]]]
 """By file and by the name of a part, such as an array or a column: how it was read, if it was."""
 
-_MAX_READ_LISTED = 12
-_MAX_UNREAD_LISTED = 8
+_MAX_LISTED = 8
 
 _record: ContextVar[FileParts | None] = ContextVar("file_parts", default=None)
 
@@ -44,20 +45,21 @@ def parts_lines(parts: FileParts) -> list[str]:
     """Return, under each file's name, how each part is read and which are left unread."""
     lines = []
     for path, uses in _by_file(parts).items():
-        read = [f"  {name or 'the whole'}: {'; '.join(how)}" for name, how in uses.items() if how]
-        if len(read) > _MAX_READ_LISTED:
-            read[_MAX_READ_LISTED - 1 :] = [f"  and {len(read) - _MAX_READ_LISTED + 1} more"]
-        lines += [str(path), *read]
+        by_use: dict[str, list[str]] = {}
+        for name, how in uses.items():
+            if how:
+                by_use.setdefault(_in_words(how), []).append(name or "the whole")
+        lines += [str(path), *(f"  {_listed(names)}: {how}" for how, names in by_use.items())]
         if unread := _unread(uses):
             lines.append(f"  left unread: {unread}")
-    return [_printable(line) for line in lines]
+    return [printable_name(line) for line in lines]
 
 
 def unread_remarks(parts: FileParts) -> list[str]:
     """Return one remark that names the parts left unread, or no remark if there are none."""
     by_file = {path: _unread(uses) for path, uses in _by_file(parts).items()}
     phrases = [f"{unread} (in {path.name or path})" for path, unread in by_file.items() if unread]
-    return [_printable(f"left unread: {'; '.join(phrases)}")] if phrases else []
+    return [printable_name(f"left unread: {'; '.join(phrases)}")] if phrases else []
 
 
 def _by_file(parts: FileParts) -> FileParts:
@@ -71,12 +73,16 @@ def _by_file(parts: FileParts) -> FileParts:
     return joined
 
 
+def _in_words(uses: list[str]) -> str:
+    """Join a part's uses, without any that another only adds to."""
+    kept = [use for use in uses if not any(other.startswith(f"{use},") for other in uses)]
+    return "; ".join(dict.fromkeys(kept))
+
+
 def _unread(uses: dict[str, list[str]]) -> str:
-    names = [name for name, how in uses.items() if name and not how]
-    more = len(names) - _MAX_UNREAD_LISTED
-    return ", ".join(names[:_MAX_UNREAD_LISTED]) + (f" and {more} more" if more > 0 else "")
+    return _listed([name for name, how in uses.items() if name and not how])
 
 
-def _printable(text: str) -> str:
-    """Spell out any control character, which a terminal might obey."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MAX_LISTED
+    return ", ".join(names[:_MAX_LISTED]) + (f" and {more} more" if more > 0 else "")

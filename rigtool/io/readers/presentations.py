@@ -1,5 +1,6 @@
 """Reading a table of presentations: when each began and stopped, and the columns beside those."""
 
+import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,9 +15,11 @@ from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.text.numbers import as_numbers
 from rigtool.core.text.tables import read_table
 from rigtool.io.readers import text_files
-from rigtool.io.readers.arrays import USUAL_NAMES, ArrayFile
+from rigtool.io.readers.arrays import ARRAY_SUFFIXES, ArrayFile
+from rigtool.io.readers.headings import is_heading
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.parts import note_parts, note_read
+from rigtool.io.readers.siblings import siblings_of
 from rigtool.io.readers.trains import Times, is_vector, list_names
 
 # Patterns for a column's heading, in lower case and with only its letters and digits.
@@ -165,13 +168,22 @@ def pick_order(location: Location, columns: list[Column], picked: str = "") -> C
     )
 
 
+def orders_beside_counts(location: Location) -> list[Column]:
+    """Return the columns or arrays beside some counts whose names suggest the images' order."""
+    if location.suffix in TEXT_SUFFIXES:
+        return _text_columns(location.path, names_an_image)
+    if location.suffix not in ARRAY_SUFFIXES:
+        return []
+    file = ArrayFile(location)
+    name = file.find_name("counts")
+    return arrays_beside(file, name, names_an_image) if name else []
+
+
 def arrays_beside(file: ArrayFile, name: str, wanted: Callable[[str], bool]) -> list[Column]:
     """Return the wanted lists in the same group as an array, but none with a role of its own."""
-    taken = {name, *(other for role in USUAL_NAMES for other in file.names_for(role))}
     columns = []
-    for other in file.names:
-        in_group = other.rpartition("/")[0] == name.rpartition("/")[0]
-        if in_group and other not in taken and wanted(other):
+    for other in siblings_of(file, name):
+        if wanted(other) and other not in file.names_for("spikes"):
             with suppress(RigtoolError):  # What cannot be loaded is listed as unread.
                 if (values := as_column_values(file.load(other))) is not None:
                     columns.append(Column(file.path, other, values))
@@ -223,16 +235,16 @@ def _find_stop(onset_s: Times, ticks_per_s: float, columns: list[Column]) -> Col
     return None
 
 
-def _text_columns(path: Path) -> list[Column]:
-    table = read_table(path)
-    names = text_files.column_parts(table)
+def _text_columns(path: Path, wanted: Callable[[str], bool] = bool) -> list[Column]:
+    table = read_table(path, is_heading=is_heading)
     columns = []
-    for index, cells in enumerate(table.columns):
+    for name, cells in zip(text_files.column_parts(table), table.columns, strict=True):
+        if not wanted(name):
+            continue
         text, numbers = np.array(cells, str), as_numbers(cells)
         words = np.char.lower(text)
         numbers[np.isin(words, _BLANK_WORDS)] = -1
         is_numeric = np.isin(words[np.isnan(numbers)], _EMPTY_WORDS).all()
-        name = names[index]
         columns.append(Column(path, name, numbers if is_numeric else text))
     return columns
 
@@ -255,14 +267,30 @@ def _with_times(columns: list[Column], location: Location) -> tuple[Column, list
             note_parts(location.path, [other.name for other in columns])
             others = [other for other in columns if other is not column]
             return Column(location.path, column.name, times), others
+    if len(columns) == 2 < len(times) and not location.name and _lists_each_once(columns[1]):
+        raise RigtoolError(
+            f"Each line of {location.path} may be a time with a decimal comma, or a time and an "
+            f"image's number. For one number, give --frame-times {location.path}:decimal-comma. "
+            f"For two, give --frame-times {location.path}:1."
+        )
     return Column(location.path, heading, times), []  # One row, or one column of decimal commas.
+
+
+def _lists_each_once(column: Column) -> bool:
+    """Return whether a column numbers its rows, from 0 or 1, in any order."""
+    values = np.sort(column.values)
+    return not column.is_text and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _read_arrays(location: Location) -> tuple[Column, list[Column]]:
     """Return an array file's onsets, in its own unit, and the columns or arrays beside them."""
     whole, number = _without_column_number(location)
     file = ArrayFile(whole)
-    name = file.require_name("frame-times")
+    starts = [name for name in file.names if _match(_START, name)]
+    if len(starts) == 1 and not whole.name and not file.names_for("frame-times"):
+        name = starts[0]
+    else:
+        name = file.require_name("frame-times")
     columns = _array_columns(location, name, file.load(name))
     onsets = _numbered(location, columns, number) if number else _onsets_among(location, columns)
     beside = [column for column in columns if column is not onsets]
@@ -270,15 +298,14 @@ def _read_arrays(location: Location) -> tuple[Column, list[Column]]:
         note_read(file.path, name, "a table")
         note_parts(file.path, [column.name for column in columns])
     lengths = (len(onsets.values), len(onsets.values) - 1)
-    beside += [c for c in arrays_beside(file, name, bool) if len(c.values) in lengths]
+    beside += arrays_beside(file, name, lambda other: math.prod(file.shape(other)) in lengths)
     return replace(onsets, values=finite_numbers(onsets.values, "The frame times")), beside
 
 
 def _without_column_number(location: Location) -> tuple[Location, int]:
     """Split the number from a.npz:log:2 or a.npy:2. It is 0 if there is none."""
-    name, colon, column = location.name.rpartition(":")
-    number = column.partition("/")[0]  # A record array's field is named as in 2/onset.
-    is_in_npy = location.suffix == ".npy" and column != location.path.stem
+    name, colon, number = location.name.rpartition(":")
+    is_in_npy = location.suffix == ".npy" and number != location.path.stem
     if number.isdecimal() and (colon or is_in_npy):
         return replace(location, name=name), int(number) or -1
     return location, 0
@@ -298,13 +325,6 @@ def _array_columns(location: Location, name: str, array: NDArray) -> list[Column
     if (values := as_column_values(array)) is not None:
         return [Column(location.path, name, values)]
     prefix = "" if location.suffix == ".npy" else f"{name}:"
-    if array.dtype.names and is_vector(array):
-        fields = {field: as_column_values(array[field]) for field in array.dtype.names}
-        return [
-            Column(location.path, f"{prefix}{number}/{field}", values)
-            for number, (field, values) in enumerate(fields.items(), 1)
-            if values is not None
-        ]
     if array.dtype.kind not in "biuf" and is_vector(array):
         finite_numbers(array, f"The values in {location}")
     if array.ndim != 2 or not 0 < min(array.shape) <= _MAX_COLUMNS or array.dtype.kind == "O":
@@ -330,8 +350,6 @@ def _onsets_among(location: Location, columns: list[Column]) -> Column:
         return columns[0]
     steps = [(c, np.diff(c.values.astype(float))) for c in columns if not c.is_text]
     rising = [column for column, step in steps if (step > 0).all() and (step != 1).any()]
-    if len(rising) > 1:
-        rising = [column for column in rising if _match(_START, column.name)] or rising
     if len(rising) != 1:
         raise RigtoolError(
             f"{location} has {len(columns)} columns. Say which holds the onsets, by its number, as "

@@ -26,6 +26,10 @@ def files(cli):
     np.savez("t.npz", a=TRAINS[0], b=TRAINS[1])
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def save(stem, suffix, array):
     path = stem + suffix
     if suffix == ".npy":
@@ -51,7 +55,7 @@ def settled(cli, flags, answers):
     return flags
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(24), *(slow(seed) for seed in range(24, 120))])
 def test_any_order_of_axes_gives_the_session_or_asks_for_a_flag_that_does(cli, seed):
     random = np.random.default_rng(seed)
     frames = int(random.choice([24, 40, 150]))
@@ -183,7 +187,12 @@ def write_table(path, columns):
 
 @pytest.mark.parametrize(
     ("form", "heading", "first", "images"),
-    list(itertools.product(["csv", "npz", "mat", "npy"], ["image", "zork"], [0, 1], [20, 200])),
+    [
+        slow(*case) if case[0] in ("npz", "mat") else case
+        for case in itertools.product(
+            ["csv", "npz", "mat", "npy"], ["image", "zork"], [0, 1], [20, 200]
+        )
+    ],
 )
 def test_any_column_beside_the_frame_times_may_give_the_order(cli, form, heading, first, images):
     random = np.random.default_rng(images + first)
@@ -255,6 +264,37 @@ def test_an_order_beside_the_images_serves_with_a_frame_rate(cli):
     order = np.arange(200) * 3 % 20
     scipy.io.savemat("a.mat", {"stim": np.moveaxis(STIMULUS[:20], 0, 2), "order": order + 1})
     check(cli, "a.mat", *COUNT_FLAGS, stimulus=STIMULUS[order])
+
+
+def test_an_order_beside_the_counts_serves_too(cli):
+    order = np.random.default_rng(0).permutation(200)
+    write_table("c.csv", {"image": order, "a": COUNTS[:, 0], "b": COUNTS[:, 1]})
+    np.savez("c.npz", counts=COUNTS, image_index=order)
+    for name in ("c.csv", "c.npz"):
+        flags = ("--stimulus", "s.npy", "--counts", name, "--frame-rate", 50)
+        check(cli, *flags, stimulus=STIMULUS[order], out=name[2:])
+
+
+def test_records_and_bare_columns_of_times_and_images(cli):
+    order = np.random.default_rng(0).permutation(200)
+    np.save("f.npy", np.rec.fromarrays([ONSETS_S, order], names="start_time,image"))
+    check(cli, *BY_TABLE[:-1], "f.npy", stimulus=STIMULUS[order])
+    np.savetxt("f.csv", np.column_stack([20 * np.arange(200), order]), "%d", ",")
+    answers = ["--frame-times f.csv:1", "--image-order f.csv:2"]
+    flags = [*BY_TABLE, "--frame-time-unit", "ms"]
+    assert "f.csv:" in refusal(cli, *flags)
+    flags = settled(cli, [*flags, *answers[0].split()], answers[1:])
+    check(cli, *flags, stimulus=STIMULUS[order], out="b")
+
+
+def test_a_stimulus_takes_the_times_and_counts_of_its_own_struct(cli):
+    run = {"stim": STIMULUS, "counts": COUNTS, "onsets": ONSETS_S}
+    other = {"stim": -STIMULUS, "counts": COUNTS[::-1], "onsets": 2 * ONSETS_S}
+    scipy.io.savemat("a.mat", {"run1": other, "run2": run})
+    check(cli, "a.mat:run2.stim")
+    del run["onsets"]
+    scipy.io.savemat("a.mat", {"run1": other, "run2": run})
+    assert "--frame-times a.mat:run1/onsets" in refusal(cli, "a.mat:run2.stim")
 
 
 def test_gaps_after_stop_times_are_left_out_or_grey_or_held(cli):

@@ -27,7 +27,11 @@ def test_the_axis_along_bars_is_not_measured(shape, rotation_deg, axes):
 
 @pytest.mark.parametrize(
     ("shape", "centre"),
-    [((1, 1), [np.nan, np.nan]), ((1, 8), [0.5, np.nan]), ((8, 1), [np.nan, 7.5])],
+    [
+        ((1, 1), [np.nan, np.nan]),
+        ((1, 8), [0.5, np.nan]),
+        pytest.param((8, 1), [np.nan, 7.5], marks=pytest.mark.slow),
+    ],
 )
 def test_summaries_exports_and_fits_leave_it_out(cli, shape, centre):
     random = np.random.default_rng(0)
