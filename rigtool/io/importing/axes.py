@@ -219,9 +219,6 @@ def _agreeing_axes(shape: Shape, axes: list[int], evidence: TimeEvidence) -> lis
                 f"{longest}. If that is time, add --time-axis {_axis_word(matching[0], shape)}. "
                 f"Otherwise give an onset for each of the {max(shape)} frames."
             )
-        at_ends = [axis for axis in matching if axis in ends]
-        if at_ends and longest < 2 * max(shape[axis] for axis in at_ends):
-            matching = at_ends
         if not too_short:
             return matching
     for needed in evidence.images_indexed:
@@ -271,13 +268,13 @@ def _only_plausible_axis(shape: Shape, tied: list[int], evidence: TimeEvidence) 
     if ratio < 2 or (any(map(leaves_square, others)) and not leaves_square(axis)):
         return None
     misfits = _span_misfits(shape, evidence)
-    if ratio < _FAR_LONGER and misfits and misfits[axis] > min(misfits[i] for i in others):
-        return None
-    if ratio < _FAR_LONGER and evidence.images_indexed:
+    if ratio >= _FAR_LONGER or (leaves_square(axis) and not evidence.images_indexed):
+        return axis
+    if evidence.images_indexed or (misfits and misfits[axis] > min(misfits[i] for i in others)):
         return None
     is_usual = axis == 0 and evidence.counts_shape[:1] in ((), shape[:1])
     is_near = misfits is not None and misfits[axis] <= _NEAR_SPAN
-    return axis if ratio >= _FAR_LONGER or leaves_square(axis) or is_usual or is_near else None
+    return axis if is_usual or is_near else None
 
 
 def _as_grey(frames: NDArray, time_axis: int, remarks: list[str]) -> NDArray:
