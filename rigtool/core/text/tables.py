@@ -233,7 +233,8 @@ class _Expected:
             return False
         is_full = len(header) >= len(self.layout)
         if is_full and self.is_header(header) and not any(map(is_number, header)):
-            return True
+            # Above a lone column, words such as "Spike times" may be the second line of a title.
+            return len(self.layout) > 1 or not re.search(r"(?i)spike|time|cell|unit", cells[0])
         in_place = [cell for cell, wanted in zip(cells, self.layout, strict=False) if wanted]
         bad = [cell for cell in in_place if cell and not is_number(cell)]
         if len(cells) < len(self.layout) and not (header and is_full):

@@ -305,13 +305,17 @@ def _arrays_of_times(file: ArrayFile, members: list[str]) -> list[str]:
         or (kind_of(leaf_of(name)).is_key and shapes.count(array.shape) > 1)  # A key of each spike.
     }
     plain = [name for name, array in arrays.items() if array.size > 1 and _is_in_order(array)]
+    trains = [arrays[name] for name in plain]
     stems = {stem_of(leaf_of(name)) for name in plain}
     doubtful = [
         name
         for name, array in arrays.items()
         if stem_of(leaf_of(name)) not in stems
         and array.size
-        and (_mostly_repeats(array) or (plain and name not in plain))
+        and (
+            _mostly_repeats(array)
+            or (plain and name not in plain and not _fits_among(array, trains))
+        )
     ]
     if not arrays:
         file.require_name("spikes")
@@ -327,6 +331,17 @@ def _arrays_of_times(file: ArrayFile, members: list[str]) -> list[str]:
             'To take every array for a unit, give --units-from "*".'
         )
     return list(arrays)
+
+
+def _fits_among(array: NDArray, trains: list[NDArray]) -> bool:
+    """Return whether a single time, or times in no order, spread as other units' times do."""
+    if array.dtype.kind not in "iuf" or any(array.shape == train.shape for train in trains):
+        return False
+    first, last = min(float(t.min()) for t in trains), max(float(t.max()) for t in trains)
+    low, high, margin = float(array.min()), float(array.max()), (last - first) / 10
+    if array.size == 1:  # A whole number is more likely a setting.
+        return array.ndim > 0 and not low.is_integer() and first - margin <= low <= last + margin
+    return abs(low - first) <= 2 * margin and abs(high - last) <= 2 * margin
 
 
 def _may_be_loaded(file: ArrayFile, name: str) -> bool:

@@ -18,7 +18,19 @@ from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.trains import list_names
 
 _NAMING_WORDS = {"name", "id", "label", "unit", "cluster", "cell", "neuron"}
-_DESCRIBING_WORDS = {"type", "class", "area", "region", "layer", "n", "num", "per", "is", "color"}
+_DESCRIBING_WORDS = {
+    "type",
+    "class",
+    "area",
+    "region",
+    "layer",
+    "n",
+    "num",
+    "per",
+    "is",
+    "color",
+    "colour",
+}
 
 
 def name_units(

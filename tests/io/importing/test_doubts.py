@@ -175,6 +175,10 @@ def test_waveforms_totals_and_settings_are_not_units():
 def test_ordinary_arrays_with_awkward_names_are_still_read(cli):
     np.savez("t.npz", on_times=A[:3], t2=B[::-1], peak3=A[:2], quiet=[])
     assert [len(own) for own in read("t.npz").values()] == [3, 31, 2, 0]
+    np.savez("t.npz", a=A, b=np.roll(B, 9), c=[1.5])
+    assert read("t.npz") == both("a", "b") | {"c": [1.5]}
+    Path("t.txt").write_text("\n".join(["Channel", "Spike times", *map(str, A)]))
+    assert read("t.txt") == {"1": A.tolist()}
     np.savez("c.npz", counts=COUNTS[:, 0], params={"a": "pickle"}, eye="left")
     assert check(cli, *FLAGS, "--counts", "c.npz", counts=COUNTS[:, :1]).unit.tolist() == ["1"]
     save("csv", {"frame_duration": [0.02] * 200, "a": COUNTS[:, 0], "b": COUNTS[:, 1]})
