@@ -23,6 +23,7 @@ from rigtool.io.importing.positions import (
 from rigtool.io.readers.lines import read_edges
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.open_ephys import may_be_recording
+from rigtool.io.readers.parts import recording_parts, unread_remarks
 from rigtool.io.readers.positions import PositionTable
 from rigtool.io.readers.raw import open_raw
 from rigtool.io.readers.spikeglx import is_spikeglx
@@ -65,7 +66,9 @@ def add_spikes(
         check_writable(resorted_path(folder, unused_name(folder, name, "sorted")), ".npz")
         source = Location.of(spikes)
         given = given_positions(Location.of(positions)) if positions else None
-        trains = _read_trains(source, Location.of(edges) if edges else None, given, options)
+        with recording_parts() as parts:
+            trains = _read_trains(source, Location.of(edges) if edges else None, given, options)
+        trains.remarks += unread_remarks(parts)
         if offset_s is None:
             trains = trains.on_acquisition_clock()
         grid = header.geometry.rows, header.geometry.cols

@@ -15,7 +15,7 @@ from rigtool.core.errors import RigtoolError, suggest_name
 from rigtool.core.files import explain_read_errors
 from rigtool.core.limits import check_array
 from rigtool.io.readers.location import Location
-from rigtool.io.readers.parts import note_parts
+from rigtool.io.readers.parts import note_parts, note_read
 from stimuli.pictures import natural_sort_key
 
 
@@ -25,6 +25,7 @@ class _Entry:
 
     shape: tuple[int, ...]
     load: Callable[[], NDArray]
+    dtype: np.dtype | None = None
 
 
 _Loaders = dict[str, _Entry]
@@ -50,12 +51,12 @@ class ArrayFile:
     """A file of named arrays, which are loaded on demand.
 
     A member of a MATLAB struct or of an HDF5 group is named as in data/stim, which the user may
-    also type as data.stim. So is a field of an array of records. A MATLAB cell array is loaded
-    as an array of objects. A role says what an array is wanted for, and is a key of
-    `USUAL_NAMES`.
+    also type as data.stim. With `with_fields`, an array of records is listed as such a group. A
+    MATLAB cell array is loaded as an array of objects. A role says what an array is wanted for,
+    and is a key of `USUAL_NAMES`.
     """
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, with_fields: bool = False) -> None:
         self.path = location.path
         self._requested_name = location.name
         if location.suffix not in ARRAY_SUFFIXES:
@@ -66,6 +67,13 @@ class ArrayFile:
         with explain_read_errors(self.path, _REMEDY):
             self._loaders = _find_arrays(self.path)
         note_parts(self.path, self._loaders)
+        self._records: dict[str, str] = {}  # Each field's array of records.
+        for name, entry in list(self._loaders.items()) if with_fields else ():
+            prefix = "" if location.suffix == ".npy" else f"{name}/"
+            if fields := _fields(prefix, entry):
+                del self._loaders[name]
+                self._loaders |= fields
+                self._records |= dict.fromkeys(fields, name)
 
     @property
     def names(self) -> list[str]:
@@ -126,6 +134,9 @@ class ArrayFile:
 
     def load(self, name: str) -> NDArray:
         """Load an array by its exact name. That of an .npy file is memory-mapped."""
+        if record := self._records.get(name):
+            note_read(self.path, record, "a table")
+            note_parts(self.path, [key for key, own in self._records.items() if own == record])
         with explain_read_errors(self.path, _REMEDY):
             return self._loaders[name].load()
 
@@ -158,8 +169,7 @@ def _find_arrays(path: Path) -> _Loaders:
     suffix = path.suffix.lower()
     if suffix == ".npy":
         array = np.lib.format.open_memmap(path, mode="r")
-        loaders = _with_fields(path.stem, array.dtype, _Entry(array.shape, lambda: array))
-        return {name.removeprefix(f"{path.stem}/"): entry for name, entry in loaders.items()}
+        return {path.stem: _Entry(array.shape, lambda: array, array.dtype)}
     if suffix == ".npz":
         return _find_npz_arrays(path)
     import h5py
@@ -169,17 +179,18 @@ def _find_arrays(path: Path) -> _Loaders:
     return _find_hdf5_arrays(path)
 
 
-def _with_fields(name: str, dtype: np.dtype, entry: _Entry) -> _Loaders:
-    """List an array; or each of its fields, if it is an array of records."""
+def _fields(prefix: str, entry: _Entry) -> _Loaders:
+    """List the fields of an array of records. Any other array has none."""
 
-    def load_field(field: str) -> NDArray:
+    def load(field: str) -> NDArray:
         return entry.load()[field]
 
-    fields = {
-        f"{name}/{field}": _Entry(entry.shape + dtype[field].shape, partial(load_field, field))
-        for field in dtype.names or ()
+    if entry.dtype is None:
+        return {}
+    return {
+        prefix + field: _Entry(entry.shape + entry.dtype[field].shape, partial(load, field))
+        for field in entry.dtype.names or ()
     }
-    return fields or {name: entry}
 
 
 def _find_npz_arrays(path: Path) -> _Loaders:
@@ -196,8 +207,9 @@ def _find_npz_arrays(path: Path) -> _Loaders:
                     shape, _, dtype = np.lib.format.read_array_header_1_0(member)
                 else:
                     shape, _, dtype = np.lib.format.read_array_header_2_0(member)
-            entry = _Entry(shape, partial(load, name, shape, dtype))
-            loaders |= _with_fields(name.removesuffix(".npy"), dtype, entry)
+            loaders[name.removesuffix(".npy")] = _Entry(
+                shape, partial(load, name, shape, dtype), dtype
+            )
     return loaders
 
 
@@ -216,8 +228,7 @@ def _find_hdf5_arrays(path: Path) -> _Loaders:
                 shape = (0,)
             elif _matlab_class(item) == "char" and len(shape) == 2:
                 shape = shape[:1]
-            entry = _Entry(shape, partial(_load_from_hdf5, path, name))
-            loaders.update(_with_fields(name, item.dtype, entry))
+            loaders[name] = _Entry(shape, partial(_load_from_hdf5, path, name), item.dtype)
         elif _is_sparse(item):
             loaders[name] = _Entry(_sparse_shape(item), partial(_load_from_hdf5, path, name))
 

@@ -54,7 +54,8 @@ class Column:
     @cached_property
     def _distinct(self) -> tuple[NDArray, Codes]:
         values, codes = np.unique(self._values, return_inverse=True)
-        names, merged = np.unique(_as_names(values), return_inverse=True)
+        texts = _without_decimals(values) if self.lines else _as_names(values)
+        names, merged = np.unique(texts, return_inverse=True)
         return names, merged[codes]
 
     @property
@@ -163,13 +164,16 @@ def flat_values(array: NDArray) -> NDArray:
 
 
 def _as_names(values: NDArray) -> NDArray:
-    """Return different values as text. A spreadsheet's 3.0 is 3, but 007 and 1.10 are kept."""
+    """Return different values as text. The number 3.0 is named 3."""
     if values.dtype.kind != "U":
         is_whole = values.dtype.kind == "f" and _are_whole(values)
         return (values.astype(np.int64) if is_whole else values).astype(str)
     stripped = np.char.strip(values)  # MATLAB pads the rows of a matrix of text.
-    if len(set(stripped)) == len(values):
-        values = stripped
+    return stripped if len(set(stripped)) == len(values) else values
+
+
+def _without_decimals(values: NDArray) -> NDArray:
+    """Return a text table's names. A spreadsheet's 3.0 is 3, but 007 and 1.10 are kept."""
     numbers = as_numbers(values.tolist())
     if not _are_whole(numbers):
         return values

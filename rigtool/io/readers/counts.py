@@ -94,7 +94,7 @@ def read_counts(location: Location, options: ReadOptions) -> Counts:
 
 
 def _read_array(location: Location, options: ReadOptions) -> Counts:
-    file = ArrayFile(location)
+    file = ArrayFile(location, with_fields=True)
     check_renaming(file, options)
     in_group = [name for name in file.names_for("counts") if name in file.members()]
     name = in_group[0] if len(in_group) == 1 else file.require_name("counts")

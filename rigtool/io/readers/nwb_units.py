@@ -16,11 +16,12 @@ from rigtool.io.readers.nwb import COUNTS, KNOWN_FROM, POSITION_COLUMNS
 from rigtool.io.readers.nwb_electrodes import electrode_positions
 from rigtool.io.readers.nwb_file import find_series, open_nwb, path_of, pick_named, series_times
 from rigtool.io.readers.parts import note_parts, note_read
-from rigtool.io.readers.trains import DigitalLine, ReadOptions, SpikeTrains, as_train, list_names
+from rigtool.io.readers.trains import DigitalLine, ReadOptions, SpikeTrains, as_train
 from rigtool.io.readers.unit_names import check_distinct, name_units, with_places
 
 # The first of these columns that a units table has, in any letter case, gives its labels.
 _LABEL_COLUMNS = ("label", "quality", "group", "kslabel")
+_ELECTRODE_COLUMNS = ("peak_channel_id", "max_electrode", "electrodes")
 # A series with one of these words in its name may hold a digital line's edges.
 _LINE_WORDS = ("photodiode", "ttl", "edge", "sync", "digital")
 
@@ -47,8 +48,6 @@ def read_nwb_units(location: Location, options: ReadOptions) -> SpikeTrains:
         for other in tables:
             note_parts(location.path, [f"{path_of(other)}/{name}" for name in other.colnames])
         note_read(location.path, f"{path_of(table)}/spike_times", "spike times, in s")
-        if unused := [path_of(other) for other in tables if other is not table]:
-            trains.remarks.append(f"table(s) of units not used: {list_names(unused)}")
         for series in find_series(file, _may_be_line):
             trains.lines[series.name] = DigitalLine(np.sort(series_times(series)))
         try:
@@ -56,6 +55,8 @@ def read_nwb_units(location: Location, options: ReadOptions) -> SpikeTrains:
                 trains.positions = electrode_positions(table, file.electrodes, names)
         except RigtoolError as error:  # The spikes are of use without them.
             trains.remarks.append(f"the units' positions are not used. {error}")
+        if trains.positions:
+            _note_columns(location, table, _ELECTRODE_COLUMNS, "the units' electrodes")
         return trains
 
 
@@ -65,6 +66,7 @@ def read_nwb_known_from(location: Location) -> dict[str, float]:
         table = file.units
         if table is None or KNOWN_FROM not in table.colnames:
             return {}
+        _note_columns(location, table, (KNOWN_FROM,), "when each unit appeared")
         return dict(
             zip(_unit_names(location, table), map(float, table[KNOWN_FROM].data[:]), strict=True)
         )
@@ -76,6 +78,7 @@ def read_nwb_positions(location: Location) -> tuple[list[str], list[NDArray]]:
         table = file.units
         if table is None or not {"unit_name", *POSITION_COLUMNS} <= set(table.colnames):
             return [], []
+        _note_columns(location, table, POSITION_COLUMNS, "the units' positions")
         columns = [np.asarray(table[name].data[:]) for name in POSITION_COLUMNS]
         return _unit_names(location, table), columns
 
@@ -92,7 +95,7 @@ def read_nwb_counts(
         check_array(location, series.data.shape, 8)
         note_read(location.path, path_of(series), "spike counts")
         counts = series.data[:]
-        if file.units is None or len(file.units) != (*counts.shape, 1)[1]:
+        if file.units is None or len(file.units) not in (*counts.shape, 1)[:2]:
             chosen_columns([], options.units_from, location)  # This refuses any.
             return counts, [], []
         return counts, *_name_units(location, file.units, options.units_from)
@@ -102,6 +105,12 @@ def has_nwb_counts(location: Location) -> bool:
     """Return whether the file has a series of counts under the name that rigtool gives it."""
     with open_nwb(location) as file:
         return bool(find_series(file, lambda series: series.name == COUNTS))
+
+
+def _note_columns(location: Location, table: Any, names: tuple[str, ...], how: str) -> None:
+    for name in names:
+        if name in table.colnames:
+            note_read(location.path, f"{path_of(table)}/{name}", how)
 
 
 def _may_be_line(series: Any) -> bool:

@@ -32,7 +32,7 @@ _MIN_ORDERED_VALUES = 10
 
 def read_spike_arrays(location: Location, options: ReadOptions) -> SpikeTrains:
     """Read one array, a cell array, an array or a group for each unit, or times beside units."""
-    file = ArrayFile(location)
+    file = ArrayFile(location, with_fields=True)
     if name := file.find_name("spikes"):
         return _read_array(file, name, options)
     members = file.members()

@@ -69,10 +69,6 @@ def trains_by_keys(
         labels = np.char.lower(label.names)[label.codes[rows]].tolist()
         trains.labels = dict(zip(names, labels, strict=True))
         note_read(path, label.part, "each unit's label")
-        unused.remove(label)
-    if unused:
-        listed = list_names([column.name or column.part for column in unused])
-        trains.remarks.append(f"beside the spike times, and not used: {listed}")
     return trains
 
 

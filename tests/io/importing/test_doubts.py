@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from rigtool import RigtoolError, open_session
+from rigtool import RigtoolError, create_session, open_session
 from rigtool.core.console import log_to_terminal
 from rigtool.core.text.numbers import as_numbers
 from rigtool.io.readers.arrays import cell_array
@@ -242,6 +242,32 @@ def test_doubtful_names_of_counts(cli, beside, words, flag, names):
     assert check(cli, *FLAGS, "--counts", "c.npz", "--units-from", flag).unit.tolist() == names
 
 
+@pytest.mark.parametrize("flag", ["--counts", "--spikes"])
+def test_names_that_are_saved_as_text_are_never_taken_for_numbers(cli, flag):
+    texts = {"unit": ["5.0", "9.0"], "label": ["", ""], "verdict": ["converged", "mapping"]}
+    variables = {name: cell_array(own) for name, own in texts.items()}
+    variables |= {"known_from_s": [-np.inf] * 2, "accuracy": [np.nan, 0.5], "counts": COUNTS}
+    scipy.io.savemat("a.mat", {**variables, "spike_times_s": cell_array(TRAINS)}, oned_as="column")
+    assert check(cli, *FLAGS, flag, "a.mat").unit.tolist() == ["5.0", "9.0"]
+
+
+@pytest.mark.parametrize(
+    ("given", "names"), [(["On", "on"], ["On", "on"]), (["a", "a"], ["4", "8"])]
+)
+def test_nwb_units_have_their_names_or_else_their_ids(cli, given, names):
+    from pynwb import NWBHDF5IO, NWBFile, TimeSeries
+
+    file = NWBFile("theirs", "1", datetime(2020, 1, 1, tzinfo=timezone.utc))
+    file.add_unit_column("unit_name", "given")
+    for number, name, times_s in zip((4, 8), given, TRAINS, strict=True):
+        file.add_unit(id=number, unit_name=name, spike_times=times_s)
+    file.add_acquisition(TimeSeries(name="spike_counts", data=COUNTS, unit="n", rate=50.0))
+    with NWBHDF5IO("a.nwb", "w") as writer:
+        writer.write(file)
+    for flag in ("--spikes", "--counts"):
+        assert check(cli, *FLAGS, flag, "a.nwb", out=flag[2:]).unit.tolist() == names
+
+
 def test_an_index_or_a_total_in_an_array_of_counts(cli):
     np.save("c.npy", np.column_stack([np.arange(200), COUNTS]))
     check(cli, *FLAGS, "--counts", "c.npy")
@@ -284,6 +310,25 @@ def test_nwb_ids_that_repeat_and_tables_of_one_name():
     ):
         with pytest.raises(RigtoolError, match=words):
             read(f"a.nwb{name}")
+
+
+def test_add_spikes_stops_and_is_settled_as_an_import_is(cli):
+    create_session("s", STIMULUS, counts=COUNTS, frame_rate_hz=50)
+    save("csv", {"channel": UNITS * 0, "klasse": UNITS, "time": TIMES_S, "amp": UNITS})
+    command = ("add-spikes", "s", "t.csv", "--name", "new", "--offset-s", 0)
+    code, _, error = cli(*command)
+    assert code == 2 and "--units-from channel,klasse" in error
+    assert "left unread: amp" in cli(*command, "--units-from", "channel,klasse")[1]
+    recording = open_session("s", spikes="new")
+    assert recording.unit.tolist() == ["0.2", "0.10"]
+    assert np.array_equal(recording.counts, COUNTS)
+
+
+def test_a_dry_run_says_how_each_column_is_read(cli):
+    save("csv", {"Time": TIMES_S, "Cluster": UNITS, "Amp": TIMES_S**2})
+    out = cli("import", *FLAGS, "--spikes", "t.csv", "--dry-run")[1]
+    for line in ("Time: spike times, in s", "Cluster: each spike's unit", "left unread: Amp"):
+        assert line in out
 
 
 def test_control_characters_are_stored_but_never_printed(cli):
