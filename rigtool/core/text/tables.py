@@ -221,7 +221,11 @@ class _Expected:
 
     def is_header(self, cells: list[str]) -> bool:
         """Return whether a row is surely a header."""
-        return self.is_heading is not None and any(map(self.is_heading, cells))
+        return self.is_heading is not None and any(map(self.is_heading, self.new_cells(cells)))
+
+    def new_cells(self, cells: list[str]) -> list[str]:
+        """Return those of a row's cells that no sampled row has in the same column."""
+        return [cell for index, cell in enumerate(cells) if (index, cell) not in self.cells]
 
     def is_bad_row(self, cells: list[str], header: list[str]) -> bool:
         """Return whether a row that lacks its numbers is a row of data, and not a header.
@@ -243,7 +247,7 @@ class _Expected:
             return True
         if len(bad) == 1 and _MISTYPED.fullmatch(bad[0]):
             return True
-        return bool(self.is_heading) and any(pair in self.cells for pair in enumerate(cells))
+        return bool(self.is_heading) and self.new_cells(cells) != cells
 
 
 def _find_header(rows: Iterator[_Row], expected: _Expected) -> tuple[list[str], list[_Row]]:
@@ -264,7 +268,8 @@ def _find_header(rows: Iterator[_Row], expected: _Expected) -> tuple[list[str], 
         if set("".join(cells)) <= set("-=") and min(map(len, cells), default=2) > 1:
             continue  # An underline.
         gives_units = len(cells) <= len(header) and all(map(_UNIT_OF_MEASURE.fullmatch, cells))
-        if gives_units and expected.is_header(header) and set(cells) != {"-"}:
+        is_new = expected.new_cells(cells) == cells and set(cells) != {"-"}
+        if gives_units and is_new and expected.is_header(header):
             units = [cell.strip("()[]") for cell in cells] + [""] * len(header)
             header = [
                 f"{name} ({unit})"

@@ -113,6 +113,8 @@ def test_commas_that_group_thousands_are_not_decimal():
         ("unit,time\nb,oops\n", "a,{}", 2),
         ("unit,time\nb,\n", "a,{}", 2),
         ("Cat 12, left eye\nunit,time\na,?\na,?\n", "a,{}", 3),
+        ("unit,time\ns,\n", "s,{}", 2),
+        ("unit,time\ncell,n/a\n", "cell,{}", 2),
         ("time\noops\n", "{}", 2),
         ("time\n-\n", "{}", 2),
         ("zeit\nn/a\n", "{}", 2),
