@@ -66,6 +66,7 @@ _NOT_OF_SPACE = (
     "exponent_below",
     "exponent_above",
     "energy_share",
+    "subfield_overlap",
 )
 _MIN_GABOR_R2 = 0.5  # A Gabor function that explains less of the filter gives no measures.
 _KIND_BY_SIGN = {-1: "suppressive", 0: "linear", 1: "excitatory"}  # Of a filter's squared term.
