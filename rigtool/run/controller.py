@@ -135,12 +135,14 @@ class RunController(Supervisor):
             if isinstance(event, Edges) and event.line == ABORT:
                 for time_s, rising in zip(event.times_s, event.rising.tolist(), strict=True):
                     self._recording.sequencer.set_abort_line(rising, self._link.flip_time(time_s))
+        if self.status.state != STOPPED:
+            self._recording.follow_link(self._read_s, self._link.is_down)
 
     def after_messages(self) -> None:
         """Commit the session, answer the second computer, and update the display's queue."""
         if recording := self._recording:
             if self.status.state != STOPPED:
-                recording.update(self._read_s, bool(self._link and self._link.is_down))
+                recording.update(self._read_s)
             recording.recorder.commit()
             if recording.recorder.failure:
                 self._fail(recording.recorder.failure)
@@ -253,7 +255,7 @@ class RunController(Supervisor):
             self._start_when_ready()
         elif not (link and recording) or status.state == STOPPED:
             return
-        elif status.usable_s >= self._plan.protocol.limit_s and not link.is_down:
+        elif status.usable_s >= self._plan.protocol.limit_s and not recording.awaits_link:
             self._stop("the time was up")
         elif recording.sequencer.finished:
             self._stop(recording.sequencer.finished)

@@ -239,6 +239,8 @@ class AcquisitionLink:
             self._batches_s.append(message.received_s - self._advanced_s)
             self._advanced_s = message.received_s
             if self._clock.trusted and message.received_s - self._steady_since_s >= _STEADY_AFTER_S:
+                if self.is_down:  # The photodiode's edges come over the link too.
+                    self._locked_s += message.received_s - self._usable_s
                 self._usable_s = message.received_s
         if decoder and self._clock.trusted:
             decoder.advance(message.complete_s, self._clock)

@@ -1,5 +1,7 @@
 """A session while it is recorded: its events go to the disk, and its lost time is shown again."""
 
+import math
+
 from rigtool.core.errors import RunError
 from rigtool.core.events import Action, Event, Flip
 from rigtool.rig.bus.messages import RUNNING, STOPPED, Status
@@ -22,6 +24,7 @@ class LiveRecording:
     Attributes:
         display: judges the display.
         lost_time: knows which time cannot be used.
+        awaits_link: the link is down, or it is not yet known what was lost while it was.
     """
 
     def __init__(self, plan: RunPlan, header: Header, status: Status, clock: Clock) -> None:
@@ -30,7 +33,8 @@ class LiveRecording:
         self._clock = clock
         self._frame_rate_hz = header.frame_rate_hz
         self._waiting_for = ""
-        self._link_is_down = False
+        self._link_down_s = -math.inf
+        self.awaits_link = False
         self._lost_s = plan.resumed.lost_s if plan.resumed else 0.0  # Of `Status.stimulus_s`.
         self.display = DisplayWatch(1 / header.frame_rate_hz, clock())
         self.lost_time = LostTime(header)
@@ -58,25 +62,32 @@ class LiveRecording:
         if is_on:
             self.sequencer.push_flip(flip, min(self.lost_time.account.waiting_frames, default=None))
 
-    def update(self, read_s: float, link_is_down: bool) -> None:
-        """Have lost frames shown again, and keep new trials back while the link is down.
+    def follow_link(self, read_s: float, is_down: bool) -> None:
+        """Keep new trials back while the link is down. Call it before a step's flips are added."""
+        account = self.lost_time.account
+        if is_down:
+            self._link_down_s = read_s
+        is_in_doubt = bool(account.waiting_frames) and account.settled_to_s < self._link_down_s
+        self.awaits_link = is_down or (self.awaits_link and is_in_doubt)
+        self._report_lost_frames()
+        self.sequencer.set_link_down(self.awaits_link)
+
+    def update(self, read_s: float) -> None:
+        """Judge the display, have lost frames shown again, and record what is being waited for.
 
         Args:
             read_s: the time up to which the flips have been read.
         """
-        status, sequencer = self._status, self.sequencer
-        self._link_is_down = link_is_down
-        self.display.update(read_s, status.state == RUNNING and bool(sequencer.queued_trials))
-        if self.lost_time.account.has_begun:
-            self._report_lost_frames()
-            waiting_for = "display" if self.display.problem == NOT_BEGUN else ""
-            if link_is_down and not self.display.frozen_s:
-                waiting_for = "link"
-            if waiting_for != self._waiting_for:
-                self._waiting_for = waiting_for
-                self.record_action("wait", values={"for": waiting_for})
-        sequencer.set_link_down(link_is_down)
-        status.lost_s = self._lost_s + link_is_down * self.lost_time.account.waiting_s
+        status, account = self._status, self.lost_time.account
+        self.display.update(read_s, status.state == RUNNING and bool(self.sequencer.queued_trials))
+        self._report_lost_frames()
+        status.lost_s = self._lost_s + self.awaits_link * account.waiting_s
+        waiting_for = "display" if self.display.problem == NOT_BEGUN else ""
+        if self.awaits_link and not self.display.frozen_s:
+            waiting_for = "link"
+        if account.has_begun and waiting_for != self._waiting_for:
+            self._waiting_for = waiting_for
+            self.record_action("wait", values={"for": waiting_for})
 
     def finish(self, reason: str) -> None:
         """Record the frames whose spikes never came, for a resumed run to show, and the stop."""
@@ -86,7 +97,7 @@ class LiveRecording:
 
     def failure(self, is_over: bool = False) -> RunError | None:
         """Return why the run should give up; or, if it `is_over`, why it has failed."""
-        losses_s = self.lost_time.losses_s(with_waiting=is_over or self._link_is_down)
+        losses_s = self.lost_time.losses_s(with_waiting=is_over or self.awaits_link)
         losses_s[DISPLAY] += 0.0 if is_over else self.display.frozen_s
         lost_s = sum(losses_s.values())
         to_go_on = f" To go on, use: rigtool resume {self._plan.out}"

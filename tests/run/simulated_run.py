@@ -26,6 +26,7 @@ from rigtool.run.process_group import ProcessGroup
 from rigtool.run.resume import InterruptedSession
 from rigtool.run.run_log import RunLog
 from rigtool.session.reader import SessionReader
+from rigtool.session.sync.code import patch_code
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.rig import Rig
 
@@ -64,7 +65,8 @@ class SimulatedRun(ProcessGroup):
         starts: the role of each child that was started.
     """
 
-    def __init__(self, folder, faults=(), photodiode=False, resume=False, **protocol):
+    def __init__(self, folder, faults=(), photodiode=False, resume=False, seed=0, **protocol):
+        self.seed = seed
         rig = {"screen": {**SCREEN, "scan_out": False}, "acquisition": {"source": "rigtool"}}
         rig = Rig.model_validate(rig | ({"photodiode": {"size_px": 4}} if photodiode else {}))
         protocol = Protocol.model_validate({"analysis": ANALYSIS, **protocol})
@@ -222,7 +224,9 @@ class _Display:
         self._run = run
         self._cache = StimulusCache(run.plan.rig.screen, REFRESH_HZ)
         self._queue, self._ready, self._last_trial = {}, deque(), 0
-        self._presenter = Presenter(self, self, RefreshRate(REFRESH_HZ, True), HOLD, photodiode)
+        code = patch_code(run.seed)
+        with mock.patch("rigtool.rig.display.presenter.patch_code", lambda: code):
+            self._presenter = Presenter(self, self, RefreshRate(REFRESH_HZ, True), HOLD, photodiode)
         self._status = None
 
     def refresh(self, status):
@@ -262,7 +266,7 @@ class _Display:
 class _Acquisition(Source):
     def __init__(self, run, photodiode):
         super().__init__()
-        self._run, self._random = run, np.random.default_rng(0)
+        self._run, self._random = run, np.random.default_rng(run.seed)
         self._seq, self._offset_s, self._complete_s, self._was_bright = 0, 500.0, 0.0, False
         self._spikes_s, self._edges, self._held, self._arrived = [], [], [], []
 

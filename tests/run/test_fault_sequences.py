@@ -123,7 +123,11 @@ def assert_alarms_are_right(run, seconds):
         first_s = min((fault.start_s for fault in suspects), default=math.inf)
         assert not names(part, run.alarms(end_s=first_s - 0.01)), part
         if not suspects and not {"write fails"} & {fault.kind for fault in run.faults}:
-            assert sum(seconds[cause] for cause in causes) < (0.5 if part == "photodiode" else 0.01)
+            # The photodiode times a frame by the next ones, which a stopped display never shows.
+            may_lose = part == "photodiode" or (
+                run.plan.rig.photodiode and faults_of(run, "display")
+            )
+            assert sum(seconds[cause] for cause in causes) < (1.6 if may_lose else 0.01)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -131,7 +135,7 @@ def test_every_second_is_accounted_for_and_the_run_ends(tmp_path, seed):
     random = np.random.default_rng(seed)
     faults, protocol = draw_faults(random), PROTOCOLS[seed % len(PROTOCOLS)]
     kinds = {fault.kind for fault in faults}
-    run = SimulatedRun(tmp_path / "s", faults, photodiode=seed % 4 == 3, **protocol)
+    run = SimulatedRun(tmp_path / "s", faults, photodiode=seed % 4 == 3, seed=seed, **protocol)
     if not (tmp_path / "s/session.sqlite").exists():  # No image was ever shown.
         assert run.failure or "interrupt" in kinds
         return
@@ -156,6 +160,9 @@ def test_every_second_is_accounted_for_and_the_run_ends(tmp_path, seed):
         assert kept_s > 12 - 2.7
         assert all(group.scene.use == MAP for group in engine.groups.values())
         assert engine.mapper.frames
-    if not kinds & {*ENDINGS, "engine refuses", "engine keeps dying", "engine dies"}:
-        lost_s = sum(seconds[cause] for cause in account.LOSSES)
-        assert not run.failure or lost_s > 14.5, run.failure
+    if "analysis failed" in run.failure:
+        assert faults_of(run, "engine") and kept_s > 0
+    elif run.failure and not kinds & set(ENDINGS):
+        # Messages that are held up count as lost until they come.
+        held_s = sum(fault.duration_s for fault in faults if fault.kind == "messages are held up")
+        assert sum(seconds[cause] for cause in account.LOSSES) + held_s > 14.5, run.failure

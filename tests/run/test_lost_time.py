@@ -74,6 +74,13 @@ def test_a_run_that_is_stopped_with_next_to_nothing_recorded_fails(folder):
     assert run.failure.startswith("Next to nothing was recorded: 0.9 s can be used, and 8 s")
 
 
+def test_a_link_that_returns_as_the_time_runs_out_still_has_its_loss_made_up(folder):
+    assert not run_noise(
+        folder, Fault("link is dead", 4.6, 7.2), duration_s=12, photodiode=True
+    ).failure
+    assert seconds(folder)[account.ANALYSED] == near(12, 0.5)
+
+
 def test_a_limit_on_the_whole_protocol_counts_usable_time(folder):
     block = {"name": "long", "stimulus": NOISE, "duration_s": 100}
     assert not SimulatedRun(

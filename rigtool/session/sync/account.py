@@ -32,6 +32,7 @@ class TimeAccount:
     Attributes:
         waiting_s: the length of the frames that are waiting.
         waiting_frames, lost_frames: how many of each trial's are waiting, and were left out.
+        settled_to_s: the end of the last frame that has stopped waiting, on this computer's clock.
         has_begun: whether the run has been started.
     """
 
@@ -39,6 +40,7 @@ class TimeAccount:
         self.waiting_s = 0.0
         self.waiting_frames: Counter[int] = Counter()
         self.lost_frames: Counter[int] = Counter()
+        self.settled_to_s = -math.inf
         self.has_begun = False
         self._aborted: set[int] = set()
         self._seconds: defaultdict[str, float] = defaultdict(float)
@@ -108,6 +110,7 @@ class TimeAccount:
     def _settle(self, frame: ShownFrame, use: str) -> None:
         self._seconds[use] += frame.duration_s
         self.waiting_s -= frame.duration_s
+        self.settled_to_s = frame.end_s
         self.waiting_frames[frame.trial] -= 1
         if not self.waiting_frames[frame.trial]:
             del self.waiting_frames[frame.trial]
