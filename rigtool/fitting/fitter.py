@@ -106,7 +106,7 @@ def fit_session(
     saved.save_arguments(block, spikes, None if units is None else recording.unit[columns].tolist())
     if remaining := [unit for unit in columns if unit not in fits]:
         done_already = f"; {len(fits)} are done already" if fits else ""
-        report(f"Fitting {len(remaining)} unit(s){done_already}")
+        report(f"Fitting {len(remaining)} unit(s) with {settings.model}{done_already}")
         tasks = [
             FitTask(unit, counts[:, unit], mask[:, unit], box, models, settings.resamplings)
             for unit, box in _locate_by_group(data, counts, mask, remaining).items()

@@ -13,6 +13,7 @@ from rigtool.mapping.estimation.energy.estimator import EnergyEstimator
 from rigtool.mapping.estimation.location.scan import Location
 from rigtool.mapping.estimation.stopping import COMPLEX, LOST, UNDECIDED
 from rigtool.mapping.measures import energy_tuning, tuning
+from rigtool.mapping.measures.centre_response import centre_responses
 from rigtool.settings.features import FOURIER_POWER
 
 # The number of filters drawn from the posterior to find the standard errors of tuning.
@@ -98,15 +99,20 @@ def unit_tuning(
     table = np.full((len(tuning.MEASURES), 2), np.nan)
     location = mapper.locator.locations[unit]
     is_located = bool(mapper.progress.located[unit])
+    has_linear_latency = False
     for model in models or _models_to_measure(mapper, unit):
         measured = _measure_model(model, unit, grid, mapper.layout.frame_rate_hz, draw_count)
         if location and not _places_well(mapper, model, unit):
             measured[_PLACE] = np.nan
+        if np.isnan(table[_PLACE[3], 0]) and model.name != ENERGY:
+            has_linear_latency = bool(np.isfinite(measured[_PLACE[3], 0]))
         is_surer = _IS_OF_GRATINGS & (measured[:, 1] < table[:, 1])
         table = np.where(np.isnan(table) | is_surer[:, np.newaxis], measured, table)
     if location:
         located = _measure_location(location, grid, mapper.layout.frame_rate_hz)
         table = np.where(np.isnan(table), located, table)
+        if not has_linear_latency:
+            table[_PLACE[3]] = _single_frame_latency(mapper, unit, *table[_PLACE[3]])
     if not (is_located or models):
         table[_PLACE[:3]] = np.nan
     table[_PLACE[3]] = _checked_latency(mapper, unit, *table[_PLACE[3]])
@@ -157,6 +163,20 @@ def unit_subfields(mapper: Mapper, unit: int) -> tuple[Floats, Floats]:
     overlaps = np.array([energy_tuning.subfield_overlap(on, off) for _, on, off in maps])
     error = np.sqrt(np.mean(np.square(overlaps[1:] - overlaps[0])))
     return Patch(maps[0, 1:], field.top, field.left).on_grid(*grid), np.array([overlaps[0], error])
+
+
+def _single_frame_latency(
+    mapper: Mapper, unit: int, latency_s: float, error_s: float
+) -> tuple[float, float]:
+    """Return the latency and its error from the features of single frames, if they give one.
+
+    The locator and the energy model also weigh pairs of frames, and can read half a frame early.
+    """
+    frame_s = 1 / mapper.layout.frame_rate_hz
+    lag = centre_responses(mapper.locator, [unit])[0, 1]
+    if math.isnan(lag):
+        return latency_s, max(error_s, frame_s / 2)
+    return lag * frame_s, max(error_s, frame_s / math.sqrt(12))
 
 
 def _checked_latency(

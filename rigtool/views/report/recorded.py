@@ -10,7 +10,7 @@ from rigtool.core.events import Action, BinnedFrames, Event, Flip, Scene
 from rigtool.core.grid import Grid
 from rigtool.mapping.engine.engine import Engine
 from rigtool.mapping.engine.finding_names import MOSTLY_NONLINEAR
-from rigtool.mapping.engine.findings import unit_findings
+from rigtool.mapping.engine.findings import leading_model, unit_findings
 from rigtool.mapping.engine.unit_results import (
     unit_envelope,
     unit_subfields,
@@ -170,6 +170,8 @@ def _live_result(engine: Engine, unit: int, state: str, label: str) -> LiveResul
         if group.trial_responses.trial_count and (responses := take_trials(engine, group, unit)):
             trials.append(responses)
     subfields, overlap = unit_subfields(mapper, unit)
+    is_of_energy = state == COMPLEX and leading_model(mapper, unit) is mapper.energy
+    history = engine.map.energy_history if is_of_energy else mapper.progress_history
     remarks = [_nonlinear_remark(engine, unit)] if state == MOSTLY_NONLINEAR else []
     if state in OUTSIDE_SPAN:
         remarks.append(unit_span_remark(mapper, unit, state))
@@ -188,7 +190,7 @@ def _live_result(engine: Engine, unit: int, state: str, label: str) -> LiveResul
         remarks=remarks,
         verdict_s=verdict.frame / engine.map.rate_hz if verdict else np.nan,
         accuracy=float(mapper.progress.accuracy[0, unit]),
-        curves=mapper.progress_history.unit_curves(unit),
+        curves=history.unit_curves(unit),
         trials=trials,
     )
 
