@@ -74,6 +74,11 @@ def test_a_run_that_is_stopped_with_next_to_nothing_recorded_fails(folder):
     assert run.failure.startswith("Next to nothing was recorded: 0.9 s can be used, and 8 s")
 
 
+def test_an_lcd_is_not_taken_for_a_crt_when_its_code_begins_with_short_flashes(folder):
+    run_noise(folder, duration_s=6, photodiode=True, seed=495)
+    assert not replay(folder)[0].aligner.faults.frames_left_out
+
+
 def test_a_link_that_returns_as_the_time_runs_out_still_has_its_loss_made_up(folder):
     assert not run_noise(
         folder, Fault("link is dead", 4.6, 7.2), duration_s=12, photodiode=True

@@ -88,19 +88,25 @@ def find_code(
     Returns:
         The match, or None if the stretch is not clearly there.
     """
-    matches = []
+    scores = {}
     for pulsed in (True, False):
         expected = refreshes[expected_onsets(bright, was_bright, pulsed)]
         for rising in (True, False):
             if fit := _fit_onsets(expected, guess_s, period_s, edges_s[rising]):
-                matches.append(CodeMatch(pulsed, rising, *fit))
+                start_s, fitted_period_s, score = fit
+                scores[CodeMatch(pulsed, rising, start_s, fitted_period_s)] = score
+    if not scores:
+        return None
+    # The two kinds of monitor share most of their edges, so both may match.
+    is_pulsed = max(scores, key=lambda match: scores[match]).pulsed
     # Both ends of a CRT's pulse carry the code. The light begins at the earlier.
-    return min(matches, key=lambda match: match.time_s, default=None)
+    of_that_kind = [match for match in scores if match.pulsed == is_pulsed]
+    return min(of_that_kind, key=lambda match: match.time_s)
 
 
 def _fit_onsets(
     expected: NDArray, guess_s: float, period_s: float, edges_s: Times
-) -> tuple[float, float] | None:
+) -> tuple[float, float, float] | None:
     """Fit edge time = start + refresh * period, without knowing which edge is which refresh's.
 
     Each pairing of an edge with an expected refresh proposes a start, which is scored by
@@ -115,7 +121,7 @@ def _fit_onsets(
         edges_s: (edges,), sorted, and all of one polarity.
 
     Returns:
-        The start and the period, in seconds; or None if no start is clearly the best.
+        The start and the period in seconds, and the score; None if no start is clearly the best.
     """
     if len(expected) < _MIN_EXPECTED_EDGES:
         return None
@@ -144,7 +150,7 @@ def _fit_onsets(
 
     edge_index, expected_index = np.nonzero(np.abs(proposed_s - start_s) < tolerance_s)
     slope_s, intercept_s = _trimmed_line(expected[expected_index], edges_s[edge_index] - start_s)
-    return float(start_s + intercept_s), float(slope_s)
+    return float(start_s + intercept_s), float(slope_s), float(scores[best])
 
 
 def _count_between(sorted_s: Times, lows_s: Times, highs_s: Times) -> NDArray[np.intp]:
