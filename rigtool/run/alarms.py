@@ -3,7 +3,7 @@
 import logging
 import math
 
-from rigtool.rig.bus.messages import RUNNING, Status
+from rigtool.rig.bus.messages import PAUSED, RUNNING, Status
 from rigtool.run.link import AcquisitionLink
 from rigtool.run.live_recording import LiveRecording
 
@@ -18,14 +18,14 @@ class Alarms:
 
     def __init__(self, status: Status) -> None:
         self._status = status
-        self._step_s = math.inf  # When the last step began, if the stimulus was on.
+        self._step_s = math.inf  # When the last step began, if the run had started.
         self._stalled_s = -math.inf
 
     def note_step(self, now_s: float) -> None:
         """Take the time at which one of the controller's steps begins."""
         if now_s - self._step_s > _STALL_S:
             self._stalled_s = now_s
-        self._step_s = now_s if self._status.state == RUNNING else math.inf
+        self._step_s = now_s if self._status.state in (RUNNING, PAUSED) else math.inf
 
     def update(
         self, now_s: float, recording: LiveRecording, link: AcquisitionLink, of_analysis: str

@@ -17,6 +17,9 @@ MIN_PATIENCE_S = 15.0
 """A run gives up once it has lost as much time as its protocol lasts, but at least this much. It
 also gives up on a display that is frozen for this long, which the experimenter cannot put right."""
 
+# Frames that wait for their spikes are not given up for lost until a backlog has had this long.
+_BACKLOG_S = 1.0
+
 
 class LiveRecording:
     """Creates a run's session, and keeps its sequencer told of what is shown and what is lost.
@@ -34,6 +37,7 @@ class LiveRecording:
         self._frame_rate_hz = header.frame_rate_hz
         self._waiting_for = ""
         self._link_down_s = -math.inf
+        self._awaited_since_s = math.inf
         self.awaits_link = False
         self._lost_s = plan.resumed.lost_s if plan.resumed else 0.0  # Of `Status.stimulus_s`.
         self.display = DisplayWatch(1 / header.frame_rate_hz, clock())
@@ -69,6 +73,7 @@ class LiveRecording:
             self._link_down_s = read_s
         is_in_doubt = bool(account.waiting_frames) and account.settled_to_s < self._link_down_s
         self.awaits_link = is_down or (self.awaits_link and is_in_doubt)
+        self._awaited_since_s = min(self._awaited_since_s, read_s) if self.awaits_link else math.inf
         self._report_lost_frames()
         self.sequencer.set_link_down(self.awaits_link)
 
@@ -97,7 +102,8 @@ class LiveRecording:
 
     def failure(self, is_over: bool = False) -> RunError | None:
         """Return why the run should give up; or, if it `is_over`, why it has failed."""
-        losses_s = self.lost_time.losses_s(with_waiting=is_over or self.awaits_link)
+        is_dead = self._link_down_s - self._awaited_since_s > _BACKLOG_S
+        losses_s = self.lost_time.losses_s(with_waiting=is_over or is_dead)
         losses_s[DISPLAY] += 0.0 if is_over else self.display.frozen_s
         lost_s = sum(losses_s.values())
         to_go_on = f" To go on, use: rigtool resume {self._plan.out}"

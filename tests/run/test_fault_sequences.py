@@ -11,7 +11,7 @@ import pytest
 
 from rigtool.core.events import MAP
 from rigtool.mapping.engine.engine import Engine
-from rigtool.rig.bus.messages import RUNNING, STOPPED
+from rigtool.rig.bus.messages import STOPPED
 from rigtool.session.frame_stream import FramesCounted
 from rigtool.session.reader import SessionReader
 from rigtool.session.sync import account
@@ -111,9 +111,8 @@ def assert_alarms_are_right(run, seconds):
             if part == "recorder":  # Its alarm can only come with its next step.
                 due_s = min((t for t, *_ in run.history if t > fault.end_s), default=math.inf) + 0.1
             is_hidden = any(f.start_s < due_s and f.end_s + 3.2 > fault.start_s for f in hiding)
-            states = {state for t, state, _ in run.history if fault.start_s - 0.2 < t < due_s}
             is_due = fault.kind in costly and fault.duration_s > 2.3 and due_s < last_s
-            if is_due and not is_hidden and (part != "recorder" or states == {RUNNING}):
+            if is_due and not is_hidden:
                 assert names(part, run.alarms(fault.start_s, due_s)), fault
         earlier += faults_of(run, part)
         # A frozen patch has no code, and edges come over the link.

@@ -39,6 +39,8 @@ _MAX_WAIT_S = 30.0
 _OVERLAP_S = 0.03
 # A gap in the messages is a gap in the edges too, which leaves frames this near to it unsure.
 _NEAR_GAP_S = 0.5
+# A restart was seen in a backlog if the clock gains the first of these within the second.
+_BACKLOG_GAIN_S, _BACKLOG_WITHIN_S = 0.1, 0.2
 
 
 class _Gap(NamedTuple):
@@ -149,6 +151,7 @@ class Aligner:
         self._spike_times_s = np.empty(0)
         self._spike_columns = np.empty(0, np.intp)
         self._gaps: deque[_Gap] = deque()  # In order.
+        self._restart: Spikes | None = None  # The message that began this epoch, after another.
         self._dropped_to_s = -math.inf  # Spikes before this waited too long for their frames.
         self._binned_to_s = -math.inf
         self._last_frame_binned = False
@@ -174,6 +177,7 @@ class Aligner:
             self.faults.clock_restarts += 1
             self._begin_epoch()
             self._gaps.append(_Gap(-math.inf, message.now_s, CLOCK_JUMP))
+            self._restart = message
         elif previous is None:
             self._gaps.append(_Gap(-math.inf, message.now_s, NO_SPIKES))
         elif message.seq > previous.seq + 1:
@@ -181,10 +185,19 @@ class Aligner:
             if not self._resorted:
                 start_s = previous.complete_s - self._settle_s
                 self._gaps.append(_Gap(start_s, message.now_s, LOST_MESSAGES))
+        if self._is_in_restarts_backlog(message):  # Nothing shows that the clock ran meanwhile.
+            self._gaps = deque([_Gap(-math.inf, message.now_s, CLOCK_JUMP)])
         if self.photodiode and self._clock.trusted:
             self.photodiode.advance(message.complete_s, self._clock)
         if not self._resorted:
             self._store_spikes(message)
+
+    def _is_in_restarts_backlog(self, message: Spikes) -> bool:
+        if self._restart is None:
+            return False
+        elapsed_s = message.received_s - self._restart.received_s
+        gain_s = message.now_s - self._restart.now_s - elapsed_s
+        return elapsed_s < _BACKLOG_WITHIN_S and gain_s > _BACKLOG_GAIN_S
 
     def _store_spikes(self, message: Spikes) -> None:
         """Keep a message's spikes until their frames are binned. A new unit gets a new column."""
