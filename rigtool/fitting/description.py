@@ -17,7 +17,7 @@ from rigtool.mapping.measures.energy_tuning import subfield_overlap
 from rigtool.mapping.measures.gabor import fit_gabor, frequency_profile
 from rigtool.mapping.measures.information import binned_rates
 from rigtool.mapping.measures.prediction_scores import jackknife_error
-from rigtool.mapping.measures.tuning import measure_position, unmeasurable
+from rigtool.mapping.measures.tuning import measure_position
 from rigtool.settings.features import FOURIER_POWER
 
 MEASURES = (
@@ -133,17 +133,9 @@ def describe(
         filter_set, measures, curves = _describe_energy(fitted, space, samples, grid)
     else:
         filter_set, measures, curves = _describe_filters(fitted, space, samples, grid)
-    return filter_set, measures | dict.fromkeys(_unmeasurable(grid) & set(measures), np.nan), curves
-
-
-def _unmeasurable(grid: Grid) -> set[str]:
-    """Return those of `MEASURES` that bars, or a full field, cannot show."""
     if grid.rows == grid.cols == 1:
-        return set(MEASURES) - set(_NOT_OF_SPACE)
-    names = unmeasurable(grid)
-    if "orientation_deg" in names:
-        names |= {"orientation_bias", "orientation_se_deg", "length_deg", "elongation"}
-    return {prefix + name for name in names for prefix in ("", "gabor_", "envelope_")}
+        measures |= dict.fromkeys(measures.keys() - set(_NOT_OF_SPACE), np.nan)
+    return filter_set, measures, curves
 
 
 def _describe_filters(

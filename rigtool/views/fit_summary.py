@@ -11,7 +11,6 @@ from rigtool.core.text.printable import printable_name
 from rigtool.fitting.fit import Fit, fit_internals
 from rigtool.fitting.unit import UnitFit
 from rigtool.settings.block import ROLES
-from rigtool.views.words import position_words
 
 # With fewer units, a two-sided signed-rank test cannot reach p < 0.05.
 _MIN_UNITS_FOR_RANK_TEST = 6
@@ -120,8 +119,7 @@ def _unit_lines(name: str, unit_fit: UnitFit, grid: Grid, shared_remarks: list[s
 def _describe_energy(measures: dict[str, float], grid: Grid) -> str:
     """Return an energy model's place, its balance of linear and energy, and any clear tuning."""
     x, y, size = (measures[f"envelope_{name}_deg"] for name in ("x", "y", "size"))
-    centre = {axis: f"{value:.1f}" for axis, value in (("x", x), ("y", y)) if np.isfinite(value)}
-    phrases = [f"at {position_words(centre)}, {size:.1f} {grid.unit} wide"] if size > 0 else []
+    phrases = [f"at ({x:.1f}, {y:.1f}), {size:.1f} {grid.unit} wide"] if size > 0 else []
     phrases.append(f"{measures['energy_share']:.0%} energy")
     if "subfield_overlap" in measures:
         phrases.append(f"ON-OFF overlap {measures['subfield_overlap']:.2f}")

@@ -98,13 +98,6 @@ def centre_words(tuning: Floats, length_unit: str) -> list[str]:
     return [phrase for phrase in tuning_words(tuning, length_unit) if phrase.startswith("centre")]
 
 
-def position_words(by_axis: dict[str, str]) -> str:
-    """Return "(1.0, 2.0)" from the text for "x" and "y"; or "x = 1.0" if only one is known."""
-    if len(by_axis) == 2:
-        return f"({by_axis['x']}, {by_axis['y']})"
-    return ", ".join(f"{axis} = {text}" for axis, text in by_axis.items())
-
-
 def overlap_words(overlap: Floats) -> list[str]:
     """Return a phrase for the ON/OFF overlap and its error, (2,), or none if it is NaN."""
     return [f"ON/OFF overlap {_with_error(*overlap)}"] if np.isfinite(overlap).all() else []
@@ -122,9 +115,9 @@ def tuning_words(tuning: Floats, length_unit: str) -> list[str]:
     length_suffix = "°" if length_unit == "deg" else " checks"
     frequency_suffix = " c/°" if length_unit == "deg" else " c/check"
     phrases = []
-    centre = {axis: _with_error(*known[f"{axis}_deg"]) for axis in "xy" if f"{axis}_deg" in known}
-    if centre:
-        phrases.append(f"centre {position_words(centre)}{length_suffix}")
+    if "x_deg" in known:
+        x, y = _with_error(*known["x_deg"]), _with_error(*known["y_deg"])
+        phrases.append(f"centre ({x}, {y}){length_suffix}")
     if "sign" in known:
         sign, sign_error = known["sign"]
         polarity = "ON" if sign > 0 else "OFF"

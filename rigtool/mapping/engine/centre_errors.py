@@ -45,9 +45,7 @@ class CentreErrors:
             due = np.flatnonzero(progress.located & is_stale)
             for unit in due[np.argsort(self._measured_s[due], kind="stable")][:allowed].tolist():
                 (_, x_error), (y, y_error) = unit_tuning(self._mapper, unit, self._grid)[_CENTRE]
-                # Bars give only one of x and y.
-                scale = self._grid.azimuth_scale(self._grid.centre[1] if math.isnan(y) else y)
-                known = [error for error in (x_error * scale, y_error) if not math.isnan(error)]
-                self._errors[unit] = math.hypot(*known) if known else math.inf
+                error = math.hypot(x_error * self._grid.azimuth_scale(y), y_error)
+                self._errors[unit] = math.inf if math.isnan(error) else error
                 self._measured_s[unit] = progress.time_s
         return self._errors

@@ -41,8 +41,8 @@ class Fields:
             explain twice the variance of a main model that predicts.
         measure: (measures,) names, such as "size_deg".
         tuning, tuning_se: (units, measures), each measure and its standard error; NaN where there
-            is none. There is a centre for exactly the located units, except that bars give no
-            position along their length, and a full field gives none at all.
+            is none. There is a centre for exactly the located units, unless the stimulus is a
+            full field.
         located_s: (units,), seconds of recording at which the unit was known to have a field, and
             where; NaN until then.
         mapped_s: (units,), seconds of recording at which it converged, or was mapped as a complex

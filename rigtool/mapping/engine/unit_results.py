@@ -92,9 +92,8 @@ def unit_tuning(
 
     Returns:
         (measures, 2): the value and the standard error of each of `tuning.MEASURES`. They are NaN
-        where nothing gives them. By default there is a centre for exactly the located units, less
-        whatever is `tuning.unmeasurable`. With `models`, a centre among bars keeps both x and y,
-        since a stimulus can be placed only with both.
+        where nothing gives them. By default there is a centre for exactly the located units, unless
+        the stimulus is a full field.
     """
     table = np.full((len(tuning.MEASURES), 2), np.nan)
     location = mapper.locator.locations[unit]
@@ -116,8 +115,8 @@ def unit_tuning(
     if not (is_located or models):
         table[_PLACE[:3]] = np.nan
     table[_PLACE[3]] = _checked_latency(mapper, unit, *table[_PLACE[3]])
-    if not models or grid.rows == grid.cols == 1:
-        table[np.isin(list(tuning.MEASURES), list(tuning.unmeasurable(grid)))] = np.nan
+    if grid.rows == grid.cols == 1:  # A full field shows nothing of space.
+        table[~np.isin(list(tuning.MEASURES), ("sign", "latency_s"))] = np.nan
     return table
 
 

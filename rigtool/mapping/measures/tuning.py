@@ -42,21 +42,6 @@ MeasureFunction = Callable[[Patch, Grid, float], dict[str, float]]
 """From a field, its grid and the frame rate to measures by name."""
 
 
-def unmeasurable(grid: Grid) -> set[str]:
-    """Return those of `MEASURES` that a grid cannot show.
-
-    A full field shows nothing of space. Bars show no orientation, and no position along their
-    length. If they are oblique, that is neither x nor y, and both are of a point on their midline.
-    """
-    if grid.rows == grid.cols == 1:
-        return set(MEASURES) - {"sign", "latency_s"}
-    if min(grid.rows, grid.cols) > 1:
-        return set()
-    length_deg = round(grid.rotation_deg + 90 * (grid.rows == 1), 6) % 180
-    along = {0.0: {"x_deg"}, 90.0: {"y_deg"}}.get(length_deg, set())
-    return {"orientation_deg", *along}
-
-
 def field_ellipse(field: Patch, grid: Grid) -> Floats:
     """Return the ellipse that outlines a field, from the moments of its power.
 

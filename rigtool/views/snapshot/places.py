@@ -26,12 +26,7 @@ def unit_places(engine: Engine) -> Floats:
         if found := mapper.locator.locations[unit]:
             scanned[unit] = (*found.centre, found.size, found.lag)
         elif mapper.progress.predicts[:, unit].any():
-            table = unit_tuning(mapper, unit, grid, draw_count=1)
-            places[unit] = table[_COLUMNS, 0]
-            if np.isfinite(places[unit, :2]).any():  # Among bars, it is drawn on their midline.
-                places[unit, :2] = np.where(
-                    np.isnan(places[unit, :2]), grid.centre, places[unit, :2]
-                )
+            places[unit] = unit_tuning(mapper, unit, grid, draw_count=1)[_COLUMNS, 0]
     if scanned:
         row, col, sd, lag = np.array(list(scanned.values())).T
         width, height = grid.check_sides[:, :, row.round().astype(int), col.round().astype(int)]

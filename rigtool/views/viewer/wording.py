@@ -10,7 +10,7 @@ from rigtool.mapping.measures.tuning import MEASURES
 from rigtool.rig.bus.messages import PAUSED, READY, STARTING, STOPPED, Status
 from rigtool.views import colours
 from rigtool.views.snapshot.data import Snapshot
-from rigtool.views.words import STATE_WORDS, count_mapped, count_states, position_words
+from rigtool.views.words import STATE_WORDS, count_mapped, count_states
 
 # The status line warns when the analysis trails the stimulus by more than this.
 _MAX_BEHIND_S = 3.0
@@ -84,10 +84,9 @@ def _describe_unit(snapshot: Snapshot, state: str, stopped: bool) -> str:
 
 def _describe_place(snapshot: Snapshot) -> str:
     x, y = snapshot.tuning[_CENTRE, 0].round(1) + 0.0  # Adding zero turns -0.0 into 0.0.
-    centre = {axis: f"{value:.1f}" for axis, value in (("x", x), ("y", y)) if not math.isnan(value)}
-    if not centre:
+    if math.isnan(x):
         return "LOCATED"
-    return f"LOCATED at {position_words(centre)}{'°' if snapshot.length_unit == 'deg' else ''}"
+    return f"LOCATED at ({x:.1f}, {y:.1f}){'°' if snapshot.length_unit == 'deg' else ''}"
 
 
 def model_scores(snapshot: Snapshot) -> list[tuple[str, bool]]:

@@ -1,36 +1,17 @@
-"""A stimulus with one check, or one row of them, gives no measure of what it cannot show."""
+"""A full field gives no place or size, and bars give a point on their midline."""
 
 import numpy as np
 import pytest
 
 from rigtool import create_session
-from rigtool.core.grid import Grid
-from rigtool.mapping.measures.tuning import unmeasurable
-
-
-@pytest.mark.parametrize(
-    ("shape", "rotation_deg", "axes"),
-    [
-        ((1, 1), 0, "xy"),
-        ((1, 8), 0, "y"),
-        ((1, 8), 180, "y"),
-        ((1, 8), -90, "x"),
-        ((1, 8), 30, ""),
-        ((8, 1), 0, "x"),
-        ((8, 8), 0, ""),
-    ],
-)
-def test_the_axis_along_bars_is_not_measured(shape, rotation_deg, axes):
-    grid = Grid(*shape, (1.0, 1.0), (0.0, 0.0), rotation_deg=rotation_deg)
-    assert unmeasurable(grid) & {"x_deg", "y_deg"} == {f"{axis}_deg" for axis in axes}
 
 
 @pytest.mark.parametrize(
     ("shape", "centre"),
     [
         ((1, 1), [np.nan, np.nan]),
-        ((1, 8), [0.5, np.nan]),
-        pytest.param((8, 1), [np.nan, 7.5], marks=pytest.mark.slow),
+        ((1, 8), [0.5, 0.5]),
+        pytest.param((8, 1), [0.5, 7.5], marks=pytest.mark.slow),
     ],
 )
 def test_summaries_exports_and_fits_leave_it_out(cli, shape, centre):
@@ -55,4 +36,4 @@ def test_summaries_exports_and_fits_leave_it_out(cli, shape, centre):
     found = [tuning["envelope_x_checks"], tuning["envelope_y_checks"]]
     np.testing.assert_allclose(found, centre, atol=0.3)
     assert np.isnan(tuning["envelope_size_checks"]) == is_full_field
-    assert np.isnan(tuning["orientation_deg"])
+    assert np.isnan(tuning["orientation_deg"]) or not is_full_field
