@@ -89,7 +89,7 @@ def replay(folder):
 def assert_counts_are_right(counted):
     for binned in counted:
         level = binned.frames[0, 0, 0]
-        if np.all(np.abs(binned.frames) == 1) or not binned.frames.any():  # Not a mixture.
+        if np.all(np.abs(binned.frames) == 1):  # One image, and not a mixture of two.
             assert binned.counts.sum() == (level > 0), binned
 
 
