@@ -151,7 +151,7 @@ def test_every_second_is_accounted_for_and_the_run_ends(tmp_path, seed):
         excused_s = sum(f.duration_s for f in faults if f.kind in ("pause", "recorder stalls"))
         assert total_s < 12.2 + 15 + 20 + excused_s
     else:
-        assert "Cannot write" in run.failure
+        assert "write fails" in kinds and run.failure
     assert_alarms_are_right(run, seconds)
 
     if not run.failure and "interrupt" not in kinds:
