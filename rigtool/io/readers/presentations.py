@@ -140,7 +140,7 @@ def read_order(location: Location) -> Column:
             return by_number[location.name]
         return pick_order(location, columns)
     whole, number = _without_column_number(location)
-    file = ArrayFile(whole)
+    file = ArrayFile(whole, with_fields=True)
     usual = [name for name in file.names if names_an_image(name)]
     name = usual[0] if len(usual) == 1 and not whole.name else _require_name(file, whole)
     columns = _array_columns(location, name, file.load(name))
@@ -285,7 +285,7 @@ def _lists_each_once(column: Column) -> bool:
 def _read_arrays(location: Location) -> tuple[Column, list[Column]]:
     """Return an array file's onsets, in its own unit, and the columns or arrays beside them."""
     whole, number = _without_column_number(location)
-    file = ArrayFile(whole)
+    file = ArrayFile(whole, with_fields=True)
     starts = [name for name in file.names if _match(_START, name)]
     if len(starts) == 1 and not whole.name and not file.names_for("frame-times"):
         name = starts[0]
