@@ -136,6 +136,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert "3.0 s analysed" in run("simulate", *FAST, "--duration", "3")
 
 
+@pytest.mark.slow
 def test_a_verdict_that_a_slow_movie_withholds_is_explained(cli):
     cell = ("--set", "neuron.rate_hz=300", "--set", "stimulus.hold_refreshes=1", *LIGHT)
     flags = ("--headless", "--fast", "--duration", 120, "--out", "s")

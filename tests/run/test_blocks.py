@@ -69,6 +69,7 @@ def test_a_rehearsal_is_steered_by_hand_and_by_the_cell_and_vetoed(screen, launc
     assert cosine(*(np.load("find.npz")[name] for name in ("rf", "true_rf"))) > 0.8
 
 
+@pytest.mark.slow
 def test_a_bridge_aborts_a_trial_which_is_shown_again(screen, launch, tmp_path):
     bridge, address = bind_loopback(zmq.PUB)
     write_rig(tmp_path, address.rpartition(":")[2])

@@ -28,7 +28,14 @@ def stop_after(run, stimulus_s):
     run.finish()
 
 
-@pytest.mark.parametrize("victim", ["main", "display", "neurons", "all"])
+@pytest.mark.parametrize(
+    "victim",
+    [
+        "main",
+        "display",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("neurons", "all")),
+    ],
+)
 def test_kill_9_leaves_a_session_up_to_the_last_second_and_no_process(launch, tmp_path, victim):
     write_protocol(tmp_path)
     run = launch("simulate", "p.toml", "--out", "s", "--headless")
@@ -108,6 +115,7 @@ def test_a_silent_and_restarted_acquisition_raises_the_alarm_and_is_made_up_for(
     assert cosine(live["rf"], live["true_rf"]) > 0.95
 
 
+@pytest.mark.slow
 def test_a_frozen_display_is_named_and_its_time_is_made_up(launch, tmp_path):
     write_protocol(tmp_path)
     run = launch("simulate", "p.toml", "--out", "s", "--headless", "--duration", 5)
@@ -122,6 +130,7 @@ def test_a_frozen_display_is_named_and_its_time_is_made_up(launch, tmp_path):
     assert len(open_session(tmp_path / "s").counts) / 75 == pytest.approx(5, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_file_that_takes_the_exports_name_in_mid_run_is_kept_and_the_run_says_so(
     launch, tmp_path
 ):
@@ -150,6 +159,7 @@ def test_a_filling_disk_warns_and_then_stops_cleanly(screen, launch, disk, tmp_p
         assert reader.actions()[-1].name == "stop"
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_stops_cleanly_and_keeps_what_was_written(launch, tmp_path):
     write_protocol(tmp_path)
     run = launch("simulate", "p.toml", "--out", "s", "--headless")

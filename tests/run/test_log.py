@@ -28,6 +28,7 @@ def temporary_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+@pytest.mark.slow
 def test_the_log_has_each_process_and_the_stack_of_a_native_crash_but_no_note(launch, tmp_path):
     write_protocol(tmp_path)
     run = launch("simulate", "p.toml", "--out", "s", "--headless")

@@ -110,6 +110,7 @@ def test_resorted_units_do_not_inherit_positions(cli, files):
         assert list(live.header.positions) == ["1", "2"] and resorted.header.positions == {}
 
 
+@pytest.mark.slow
 def test_exports_keep_positions_and_findings_and_import_to_the_same_fields(cli, files):
     def replayed(session):
         assert cli("replay", session, "--headless", "--export", f"{session}.npz")[0] == 0

@@ -103,6 +103,7 @@ def refusal(cli, *flags):
     return error
 
 
+@pytest.mark.slow
 def test_kilosort_in_an_open_ephys_recording_is_replayed_fitted_and_reported(cli, experiment):
     record(experiment)
     before = Path("s", DATABASE).read_bytes()

@@ -77,9 +77,9 @@ def test_a_trial_with_a_gap_is_weighed_by_the_time_observed():
     assert "1 partial trial(s) weighed by the time observed" in view.words
 
 
-def test_steering_does_not_wait_for_a_trial_that_is_held_back():
+def test_a_trial_that_lost_frames_is_analysed_as_soon_as_it_ends():
     engine = analysed([*PREFERS_270, (3, every(1), [0, 59])], finish=False)
-    assert (engine.last_trial, engine.trials_ended) == (5, 4)
+    assert (engine.last_trial, engine.trials_ended) == (5, 5)
 
 
 def test_partial_trials_do_not_make_a_steady_unit_look_modulated():

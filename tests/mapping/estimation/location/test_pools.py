@@ -59,6 +59,7 @@ def test_positions_locate_most_weak_channels_sooner():
     assert is_placed(near, track).sum() >= max(20, is_placed(apart, track).sum() + 3)
 
 
+@pytest.mark.slow
 def test_a_provisional_location_is_withdrawn_if_later_spikes_do_not_support_it():
     frames, random = noise(2400, (6, 6)), np.random.default_rng(1)
     drive = np.repeat(0.45 * np.roll(frames[:, 2, 3:4], 1, axis=0), 40, axis=1)
