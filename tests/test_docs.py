@@ -121,7 +121,8 @@ def test_the_examples_of_import(cli):
 def test_every_published_recording_imports_as_documented(cli):
     for path in shared("recordings").iterdir():
         Path(path.name).symlink_to(path)
-    run(cli, code_blocks("docs/importing.md", "sh")[1])
+    (block,) = (block for block in code_blocks("docs/importing.md", "sh") if "lgn.mat" in block)
+    run(cli, block)
     exec(code_blocks("docs/importing.md", "python")[0], {})
     expected = {
         "lgn": (32767, 16, 16, 1),

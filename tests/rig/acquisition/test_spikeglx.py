@@ -322,7 +322,10 @@ def test_the_detectors_death_is_noticed_and_survived(fault, caplog, monkeypatch)
 
         def has_spikes_after(gaps):
             bench.events += [event for event in opened.read() if isinstance(event, Spikes)]
-            return len(bench.gaps_s()) == gaps and bench.events and len(bench.events[-1].times_s)
+            if len(bench.gaps_s()) != gaps or not (bench.events and len(bench.events[-1].times_s)):
+                return False
+            known_from_s = bench.gaps_s().max(initial=0)
+            return bench.true_time_s(bench.events[-1].complete_s) > known_from_s + 0.05
 
         try:
             wait_until(lambda: has_spikes_after(0), "spikes")
