@@ -142,7 +142,7 @@ class AcquisitionLink:
                 return f"only malformed messages from {address} ({stats.last_problem})"
             return f"no spike messages from {address}"
         if self._has_stalled:
-            return f"the sorter or bridge at {address} has stalled: its spikes' time stands still"
+            return f"the sorter or bridge at {address} has stalled"
         if self.read_s - self._restarted_s < _RESTART_SHOWN_S:
             return "the acquisition restarted, or its clock jumped"
         if not self._clock.trusted or last.received_s - self._steady_since_s < _STEADY_AFTER_S:

@@ -123,6 +123,8 @@ def timing_remarks(engine: Engine) -> list[str]:
         lines.append(NO_PHOTODIODE_REMARK)
     if engine.header.vsync is False:
         lines.append("The screen had no vsync, so frames were timed in software.")
+    if warning := engine.aligner.rate_warning():
+        lines.append(f"The frames are timed with a fitted rate, since {warning}.")
     lines += [*engine.problems(), *span_remarks(engine.mapper).values()]
     return lines + account_lines(engine.aligner.account)
 

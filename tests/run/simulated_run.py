@@ -53,7 +53,7 @@ class Fault:
 
     @property
     def end_s(self):
-        return self.start_s + self.duration_s
+        return math.inf if self.duration_s == math.inf else self.start_s + self.duration_s
 
 
 class SimulatedRun(ProcessGroup):
@@ -275,6 +275,8 @@ class _Acquisition(Source):
         if run.active("acquisition pauses", "acquisition restarts"):
             self._offset_s -= 1 / REFRESH_HZ
             return
+        if slow := run.active("clock is slow"):
+            self._offset_s -= slow.size / REFRESH_HZ
         time_s = run.now_s + self._offset_s
         if (
             run.refresh % HOLD == HOLD // 2

@@ -125,7 +125,16 @@ def test_a_stalled_sorter_raises_the_alarm_and_a_slow_one_does_not(folder, tmp_p
 
     slow = run_noise(tmp_path / "slow", Fault("sorter lags", -float("inf"), size=6))
     assert not (slow.alarms(3) or slow.failure)
+    assert slow.elapsed_s > 26  # It waited for the last spikes.
     assert seconds(tmp_path / "slow")[account.ANALYSED] == near(20, 0.01)
+
+
+def test_a_slow_clock_is_fitted_and_named_in_the_run_and_in_its_summary(folder):
+    run = run_noise(folder, Fault("clock is slow", -float("inf"), size=0.01))
+    (warning,) = run.warnings
+    assert warning.startswith("the acquisition clock runs about 1% slow") and not run.failure
+    assert any(warning in line for line in timing_remarks(replay(folder)[0]))
+    assert seconds(folder) == {account.ANALYSED: near(20)}
 
 
 def test_a_steady_loss_of_messages_raises_the_alarm(folder):

@@ -138,6 +138,10 @@ class Aligner:
                 self._resume()
         return self._bin_ready_frames()
 
+    def rate_warning(self) -> str:
+        """Return how wrong the acquisition clock's rate is, with the remedy, or ""."""
+        return self._clock.rate_warning()
+
     def _resume(self) -> None:
         """Start afresh, since every clock is new in a resumed session."""
         while self._waiting_frames:
