@@ -17,6 +17,8 @@ NONE = "none"
 """As --units-from: no column or array identifies the units."""
 HEADER = "header"
 """As --units-from: each column of a table is a unit, and the first row names them."""
+ROWS, COLUMNS, CELLS = "rows", "columns", "cells"
+"""As --units-from: what is one unit, in a cell array or in a matrix of times."""
 
 Codes = NDArray[np.intp]
 

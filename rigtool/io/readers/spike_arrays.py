@@ -1,6 +1,5 @@
 """Reading spike times from .npy, .npz, .mat and HDF5 files."""
 
-import fnmatch
 import math
 import re
 from dataclasses import replace
@@ -11,10 +10,18 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
-from rigtool.core.limits import MAX_UNITS, check_units
-from rigtool.io.readers.arrays import USUAL_NAMES, ArrayFile, cell_array, has_usual_name
-from rigtool.io.readers.columns import NONE, Column, flat_values, units_from_flag
-from rigtool.io.readers.headings import UNIT_OF_TIME, Kind, is_total, kind_of, stem_of
+from rigtool.core.limits import MAX_UNITS
+from rigtool.io.readers.arrays import USUAL_NAMES, ArrayFile, cell_array
+from rigtool.io.readers.columns import (
+    CELLS,
+    COLUMNS,
+    NONE,
+    ROWS,
+    Column,
+    flat_values,
+    units_from_flag,
+)
+from rigtool.io.readers.headings import UNIT_OF_TIME, Kind, kind_of
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.siblings import columns_beside, group_of, leaf_of, siblings_of
@@ -22,12 +29,13 @@ from rigtool.io.readers.spike_keys import trains_by_keys
 from rigtool.io.readers.text_files import find_time_column
 from rigtool.io.readers.time_units import spikes_in_seconds
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, as_train, is_vector, list_names
+from rigtool.io.readers.unit_arrays import (
+    check_names_not_trials,
+    is_evenly_spaced,
+    read_array_per_unit,
+    short_names,
+)
 from rigtool.io.readers.unit_names import name_units
-
-# As --units-from, these say what in a cell array is one unit.
-_ROWS, _COLUMNS, _CELLS = "rows", "columns", "cells"
-# Fewer values than this may be in rising order by chance.
-_MIN_ORDERED_VALUES = 10
 
 
 def read_spike_arrays(location: Location, options: ReadOptions) -> SpikeTrains:
@@ -54,7 +62,7 @@ def read_spike_arrays(location: Location, options: ReadOptions) -> SpikeTrains:
     has_usual_names = not location.name and any(file.names_for(role) for role in USUAL_NAMES)
     if not members or (has_usual_names and not options.units_from):
         file.require_name("spikes")
-    return _read_array_per_unit(file, members, location.name, options)
+    return read_array_per_unit(file, members, location.name, options)
 
 
 def _times_among_columns(file: ArrayFile, members: list[str]) -> str | None:
@@ -69,7 +77,7 @@ def _times_among_columns(file: ArrayFile, members: list[str]) -> str | None:
     ]
     # Beside a stimulus, they could as well be its frames' times.
     is_beside = any(kind.is_key or not file.names_for("stimulus") for kind in kinds)
-    return times[0] if is_beside and not _is_evenly_spaced(file.load(times[0])) else None
+    return times[0] if is_beside and not is_evenly_spaced(file.load(times[0])) else None
 
 
 def _read_array(file: ArrayFile, name: str, options: ReadOptions) -> SpikeTrains:
@@ -176,22 +184,22 @@ def _read_cells(
     cells = np.atleast_2d(cells)
     units_from = options.units_from
     remarks: list[str] = []
-    if units_from in ((_ROWS,), (_COLUMNS,)):
-        cells = cells if units_from == (_ROWS,) else cells.T
+    if units_from in ((ROWS,), (COLUMNS,)):
+        cells = cells if units_from == (ROWS,) else cells.T
         columns = columns_beside(file, name, len(cells), ())
         names, remarks = name_units(file.path, columns, len(cells), ())
         units = np.repeat(names, cells[0].size).tolist()
     elif not is_vector(cells):
-        if units_from != (_CELLS,):
+        if units_from != (CELLS,):
             raise RigtoolError(
                 f"In {file.path}, {name} has {' x '.join(map(str, cells.shape))} cells. If each "
-                f"is a unit, give --units-from {_CELLS}. If they are units by repeats of the whole "
-                f"stimulus, sum the repeats: --units-from {_ROWS} takes each row for a unit, and "
-                f"--units-from {_COLUMNS} each column."
+                f"is a unit, give --units-from {CELLS}. If they are units by repeats of the whole "
+                f"stimulus, sum the repeats: --units-from {ROWS} takes each row for a unit, and "
+                f"--units-from {COLUMNS} each column."
             )
         units = [".".join(str(index + 1) for index in place) for place in np.ndindex(cells.shape)]
     else:
-        units_from = (NONE,) if units_from == (_CELLS,) else units_from
+        units_from = (NONE,) if units_from == (CELLS,) else units_from
         columns = columns_beside(file, name, cells.size, units_from)
         columns = [column for column in columns if column.part != used]
         if not units_from:
@@ -233,19 +241,19 @@ def _check_not_trials(file: ArrayFile, name: str, cells: NDArray, columns: list[
     trials += [part for part in name.split("/") if re.search("trial|sweep|repeat", part.lower())]
     if trials:
         keys = sorted((key for key in columns if key.kind.is_key), key=lambda key: key.kind)
-        summed = [key.part for key in keys] or [_ROWS if len(cells) == 1 else _COLUMNS]
+        summed = [key.part for key in keys] or [ROWS if len(cells) == 1 else COLUMNS]
         raise RigtoolError(
             f"In {file.path}, {trials[0]} suggests that the cells of {name} are trials. If each "
             f"showed the whole stimulus, sum them with {units_from_flag(summed)}. If each is a "
-            f"unit, give --units-from {_CELLS}."
+            f"unit, give --units-from {CELLS}."
         )
 
 
 def _read_groups(file: ArrayFile, names: list[str], options: ReadOptions) -> SpikeTrains:
     """Read the spike times of several groups, each of which is a unit or holds some."""
-    groups = _short_names([group_of(name) for name in names])
-    _check_names_not_trials(file, groups, options)
-    options = replace(options, units_from=()) if options.units_from == (_CELLS,) else options
+    groups = short_names([group_of(name) for name in names])
+    check_names_not_trials(file, groups, options)
+    options = replace(options, units_from=()) if options.units_from == (CELLS,) else options
     times_s = {}
     remarks = []
     for group, name in zip(groups, names, strict=True):
@@ -255,146 +263,3 @@ def _read_groups(file: ArrayFile, names: list[str], options: ReadOptions) -> Spi
             times_s[group if is_one_unit else f"{group}/{unit}"] = own
         remarks += trains.remarks
     return replace(trains, times_s=times_s, labels={}, remarks=list(dict.fromkeys(remarks)))
-
-
-def _read_array_per_unit(
-    file: ArrayFile, members: list[str], heading: str, options: ReadOptions
-) -> SpikeTrains:
-    """Read each array of times as a unit, named without its group unless two would share a name."""
-    if options.units_from and options.units_from != (_CELLS,):
-        names = _matching(file, members, options.units_from)
-    else:
-        check_units(sum(kind_of(leaf_of(name)) != Kind.MEASURE for name in members))
-        names = _arrays_of_times(file, members)
-    units = _short_names(names)
-    _check_names_not_trials(file, units, options)
-    times = {unit: as_train(unit, file.load(name)) for unit, name in zip(units, names, strict=True)}
-    trains = spikes_in_seconds("arrays", times, heading, options)
-    for name in names:
-        note_read(file.path, name, trains.remarks[0].replace(" read in", " of one unit, in"))
-    if unused := [name for name in members if name not in names]:
-        trains.remarks.append(f"not taken for units: {list_names(unused)}")
-    return trains
-
-
-def _matching(file: ArrayFile, members: list[str], patterns: tuple[str, ...]) -> list[str]:
-    """Return the arrays that --units-from names, in which * stands for any letters."""
-    found = set()
-    for pattern in patterns:
-        own = {
-            name
-            for name in members
-            if pattern in (name, leaf_of(name)) or fnmatch.fnmatchcase(leaf_of(name), pattern)
-        }
-        if not own:
-            raise RigtoolError(
-                f"{file.path} has no array {pattern!r}. Choose from: {list_names(members)}."
-            )
-        found |= own
-    return [name for name in members if name in found]
-
-
-def _arrays_of_times(file: ArrayFile, members: list[str]) -> list[str]:
-    """Return the arrays that are units, or refuse the file if one of them is in doubt."""
-    loaded = {name: file.load(name) for name in members if _may_be_loaded(file, name)}
-    shapes = [array.shape for array in loaded.values() if array.size >= _MIN_ORDERED_VALUES]
-    arrays = {
-        name: array
-        for name, array in loaded.items()
-        if _may_be_train(leaf_of(name), array)
-        or (kind_of(leaf_of(name)).is_key and shapes.count(array.shape) > 1)  # A key of each spike.
-    }
-    plain = [name for name, array in arrays.items() if array.size > 1 and _is_in_order(array)]
-    trains = [arrays[name] for name in plain]
-    stems = {stem_of(leaf_of(name)) for name in plain}
-    doubtful = [
-        name
-        for name, array in arrays.items()
-        if stem_of(leaf_of(name)) not in stems
-        and array.size
-        and (
-            _mostly_repeats(array)
-            or (plain and name not in plain and not _fits_among(array, trains))
-        )
-    ]
-    if not arrays:
-        file.require_name("spikes")
-    if doubtful:
-        rest = [name for name in arrays if name not in doubtful]
-        if len(rest) == 1 and arrays[rest[0]].shape == arrays[doubtful[0]].shape:
-            remedy = f"If it says which unit fired, give --spikes {file.path}:{rest[0]}."
-        else:
-            flag = units_from_flag(rest if 0 < len(rest) <= 8 else [f"{stem}*" for stem in stems])
-            remedy = f"Say which arrays are units, as in {flag}."
-        raise RigtoolError(
-            f"In {file.path}, {list_names(doubtful)} may not be a unit's spike times. {remedy} "
-            'To take every array for a unit, give --units-from "*".'
-        )
-    return list(arrays)
-
-
-def _fits_among(array: NDArray, trains: list[NDArray]) -> bool:
-    """Return whether a single time, or times in no order, spread as other units' times do."""
-    if array.dtype.kind not in "iuf" or any(array.shape == train.shape for train in trains):
-        return False
-    first, last = min(float(t.min()) for t in trains), max(float(t.max()) for t in trains)
-    low, high, margin = float(array.min()), float(array.max()), (last - first) / 10
-    if array.size == 1:  # A whole number is more likely a setting.
-        return array.ndim > 0 and not low.is_integer() and first - margin <= low <= last + margin
-    return abs(low - first) <= 2 * margin and abs(high - last) <= 2 * margin
-
-
-def _may_be_loaded(file: ArrayFile, name: str) -> bool:
-    """Return false for what is surely no unit: a total, frame times, or a matrix of waveforms."""
-    is_matrix = sum(length > 1 for length in file.shape(name)) > 1
-    if is_total(name) or (is_matrix and kind_of(leaf_of(name)) != Kind.UNKNOWN):
-        return False
-    return not any(has_usual_name(name, role) for role in ("frame-times", "edges"))
-
-
-def _may_be_train(name: str, array: NDArray) -> bool:
-    """Return whether an array may be a unit's times. A name such as "depth" must be disproved."""
-    kind = Kind.MEASURE if name.lower() in ("index", "idx") else kind_of(name)
-    if array.dtype.kind in "US":
-        return False
-    if kind == Kind.UNKNOWN:
-        return True
-    is_numbered = stem_of(name) != name
-    if _is_evenly_spaced(array) and not is_numbered:
-        return False
-    if kind == Kind.TIME:
-        return is_numbered or array.size != 1
-    return _is_in_order(array) and (is_numbered or array.size >= _MIN_ORDERED_VALUES)
-
-
-def _check_names_not_trials(file: ArrayFile, names: list[str], options: ReadOptions) -> None:
-    trials = [name for name in names if re.search(r"(?i)(trial|sweep|repeat)[ _-]?\d", name)]
-    if len(trials) > 1 and not options.units_from:
-        raise RigtoolError(
-            f"In {file.path}, {list_names(trials)} seem to be trials, not units. Put their times "
-            f"on one clock, in one array. To take each for a unit, give --units-from {_CELLS}."
-        )
-
-
-def _short_names(names: list[str]) -> list[str]:
-    leaves = [leaf_of(name) for name in names]
-    return leaves if len(set(leaves)) == len(names) and all(leaves) else names
-
-
-def _is_in_order(array: NDArray) -> bool:
-    """Return whether an array is a list of numbers that rise or fall, and seldom repeat."""
-    if array.dtype.kind not in "iuf" or not is_vector(array) or _mostly_repeats(array):
-        return False
-    steps = np.diff(np.ravel(array).astype(float))
-    return bool((steps >= 0).all() or (steps <= 0).all())
-
-
-def _mostly_repeats(array: NDArray) -> bool:
-    return array.dtype.kind in "biuf" and 4 * len(np.unique(array)) < array.size
-
-
-def _is_evenly_spaced(array: NDArray) -> bool:
-    if array.dtype.kind not in "iuf" or array.size < _MIN_ORDERED_VALUES:
-        return False
-    steps = np.diff(np.ravel(array).astype(float))
-    return bool(np.allclose(steps, steps[0], rtol=1e-3, atol=0))
