@@ -20,6 +20,8 @@ from rigtool.core.text.numbers import as_numbers, is_number
 # The separator, and the columns that hold numbers, are judged from at most this many lines.
 _SAMPLE_LINES = 200
 _MAX_COLUMNS = 100_000
+# A word and some numbers may be a title, if they are at most this many cells.
+_MAX_TITLE_CELLS = 4
 # As a separator, this stands for any run of white space.
 _SPACES = " "
 
@@ -36,6 +38,10 @@ _UNIT_OF_MEASURE = re.compile(
 _Row = tuple[int, list[str]]
 # Whether each cell of a line is a number.
 _Layout = tuple[bool, ...]
+
+
+class RaggedTableError(RigtoolError):
+    """Some line of a table has more cells than the others."""
 
 
 @dataclass(frozen=True)
@@ -101,12 +107,7 @@ def read_table(
         is_heading: whether a cell is surely a heading. With it, a bad first row can be told from
             a header under a title.
     """
-    text = read_text(path)
-    if "\0" in text:
-        raise RigtoolError(f"{path} is not text. Save it as CSV.")
-    lines = text.split("\n")
-    del text
-    kept = [index for index, line in enumerate(lines) if not _is_blank_or_comment(line)]
+    lines, kept = _read_lines(path)
     # The sample leaves out the first quarter, where titles and the header are.
     sample = [lines[index] for index in kept[len(kept) // 4 :: 1 + len(kept) // _SAMPLE_LINES]]
     top = [lines[index] for index in kept[:_SAMPLE_LINES]]
@@ -128,6 +129,27 @@ def read_table(
     except csv.Error as error:
         raise RigtoolError(f"Cannot read {path}: {error}. Save it as CSV.") from None
     return table
+
+
+def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """Return each line's number, from 1, and its cells, however many. Comments are skipped."""
+    lines, kept = _read_lines(path)
+    sample = [lines[index] for index in kept[:_SAMPLE_LINES]]
+    longest = sorted(sample, key=len)[len(sample) // 2 :]  # A short line may have no separator.
+    cells = _split_cells((lines[index] for index in kept), _find_separator(longest, sample, False))
+    try:
+        return [(index + 1, own) for index, own in zip(kept, cells, strict=True) if own]
+    except csv.Error as error:
+        raise RigtoolError(f"Cannot read {path}: {error}. Save it as CSV.") from None
+
+
+def _read_lines(path: Path) -> tuple[list[str], list[int]]:
+    """Return a file's lines, and the indices of those that are neither blank nor comments."""
+    text = read_text(path)
+    if "\0" in text:
+        raise RigtoolError(f"{path} is not text. Save it as CSV.")
+    lines = text.split("\n")
+    return lines, [index for index, line in enumerate(lines) if not _is_blank_or_comment(line)]
 
 
 def _is_blank_or_comment(line: str) -> bool:
@@ -279,12 +301,19 @@ def _find_header(rows: Iterator[_Row], expected: _Expected) -> tuple[list[str], 
             ]
         elif any(as_expected) and header and len(header) >= len(layout):
             data_rows.append((index, cells))  # An early row of data, with a bad cell.
-        elif expected.is_bad_row(cells, header):
+        elif expected.is_bad_row(cells, header) or _is_short_row(cells):
             data_rows.append((index, cells))
         elif len(cells) >= min(len(layout), len(header)):
             header = cells
             data_rows = []
     return header, []
+
+
+def _is_short_row(cells: list[str]) -> bool:
+    """Return whether a line is numbers, perhaps after a name, and unlike a title with a date."""
+    if len(cells) == 1:
+        return is_number(cells[0]) and not cells[0].isdecimal()
+    return all(map(is_number, cells[len(cells) > _MAX_TITLE_CELLS :]))
 
 
 def _build_table(path: Path, rows: Iterator[_Row], expected: _Expected) -> TextTable:
@@ -299,7 +328,7 @@ def _build_table(path: Path, rows: Iterator[_Row], expected: _Expected) -> TextT
     lower = table.header
     for index, cells in itertools.chain(first_rows, rows):
         if len(cells) > width:
-            raise RigtoolError(
+            raise RaggedTableError(
                 f"{path}, line {index + 1}: there are {len(cells)} cells, and {width} on most "
                 "lines. If commas are decimal ones, separate the cells with semicolons or tabs."
             )

@@ -184,7 +184,7 @@ def _find_time_axis(
     if time_first and not time_axis and (0 in agreeing or not evidence.lengths or not agreeing):
         return 0, ""
     if len(agreeing) == 1:
-        return agreeing[0], ""
+        return agreeing[0], _span_remark(shape, agreeing[0], evidence)
     if not agreeing and (evidence.lengths or evidence.counts_shape or evidence.images_indexed):
         # No axis fits. A later check names the mismatch.
         return max((axes[0], axes[-1]), key=shape.__getitem__), ""
@@ -232,6 +232,16 @@ def _agreeing_axes(shape: Shape, axes: list[int], evidence: TimeEvidence) -> lis
         return same
     possible = [axis for axis in axes if misfits[axis] <= _POSSIBLE_SPAN]
     return possible if any(misfits[axis] <= _NEAR_SPAN for axis in possible) else []
+
+
+def _span_remark(shape: Shape, axis: int, evidence: TimeEvidence) -> str:
+    """Return a remark if the spikes choose a short axis, as they would if they ended early."""
+    if evidence.spike_frames is None or evidence.images_indexed or shape[axis] == max(shape):
+        return ""
+    return (
+        f"the spikes last about as long as {shape[axis]} frames, so the {_axis_word(axis, shape)} "
+        f"axis of {shape} is taken for time; see --time-axis"
+    )
 
 
 def _refuse_mismatch(shape: Shape, axis: int, counts_shape: Shape) -> None:

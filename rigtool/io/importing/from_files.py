@@ -29,6 +29,7 @@ from rigtool.io.readers.siblings import group_of
 from rigtool.io.readers.spikes import holds_counts, read_spikes, refuse_units_from
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, check_start, list_names
+from rigtool.io.readers.vendors import check_vendor_flags
 from rigtool.session.store import check_folder_is_empty
 from rigtool.settings.analysis import AnalysisSettings
 from rigtool.settings.base import validate, with_changes
@@ -85,6 +86,7 @@ def _plan(
         files["frame_times"] = stimulus_file
         rate_hz = None
 
+    check_vendor_flags(files.get("spikes"), files.get("frame_times"), options)
     responses = Responses()
     trains = raw = counted = None
     if "counts" in files:

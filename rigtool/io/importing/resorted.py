@@ -30,7 +30,7 @@ from rigtool.io.readers.spikeglx import is_spikeglx
 from rigtool.io.readers.spikes import read_spikes, refuse_units_from
 from rigtool.io.readers.time_units import check_span
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, check_start
-from rigtool.io.readers.vendors import vendor_of
+from rigtool.io.readers.vendors import check_vendor_flags, vendor_of
 from rigtool.session.reader import SessionReader
 from rigtool.session.resorted_files import resorted_path, save_resorted, unused_name
 from rigtool.session.sync.code import Times
@@ -66,8 +66,10 @@ def add_spikes(
         check_writable(resorted_path(folder, unused_name(folder, name, "sorted")), ".npz")
         source = Location.of(spikes)
         given = given_positions(Location.of(positions)) if positions else None
+        edges_file = Location.of(edges) if edges else None
+        check_vendor_flags(source, edges_file, options)
         with recording_parts() as parts:
-            trains = _read_trains(source, Location.of(edges) if edges else None, given, options)
+            trains = _read_trains(source, edges_file, given, options)
         trains.remarks += unread_remarks(parts)
         if offset_s is None:
             trains = trains.on_acquisition_clock()

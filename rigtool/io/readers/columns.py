@@ -19,6 +19,8 @@ HEADER = "header"
 """As --units-from: each column of a table is a unit, and the first row names them."""
 ROWS, COLUMNS, CELLS = "rows", "columns", "cells"
 """As --units-from: what is one unit, in a cell array or in a matrix of times."""
+LISTS = "lists"
+"""As --units-from: another unit begins wherever the times start again."""
 
 Codes = NDArray[np.intp]
 

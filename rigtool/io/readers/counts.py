@@ -21,13 +21,12 @@ from rigtool.io.readers.columns import (
     count_groups,
     units_from_flag,
 )
-from rigtool.io.readers.headings import Kind, is_total, kind_of, squeezed
+from rigtool.io.readers.headings import COUNTS, Kind, is_total, kind_of, squeezed
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.parts import note_parts, note_read
 from rigtool.io.readers.siblings import columns_beside
 from rigtool.io.readers.spike_arrays import check_renaming, unmatched_names_remarks
 from rigtool.io.readers.text_files import (
-    COUNTS,
     check_column_count,
     column_named,
     column_parts,
@@ -35,7 +34,12 @@ from rigtool.io.readers.text_files import (
     without_total_row,
 )
 from rigtool.io.readers.trains import ReadOptions, list_names
-from rigtool.io.readers.unit_names import check_distinct, name_units, names_by
+from rigtool.io.readers.unit_names import (
+    check_distinct,
+    name_units,
+    names_by,
+    repeated_names_remarks,
+)
 
 # The heading of a column that says which frame a row is, in lower case and without separators.
 _FRAME = (
@@ -254,9 +258,9 @@ def _read_unit_rows(
     unused = [headings[index] or f"column {index + 1}" for index in skipped]
     unused += [name for row, name in enumerate(names) if row not in kept]
     names = [] if options.units_from == (NONE,) else [names[row] for row in kept]
-    check_distinct(names, table.path)
     remarks = [f"not taken for counts: {list_names(unused)}"] if unused else []
-    return Counts(values[kept].T, names, remarks)
+    repeated = repeated_names_remarks(names)
+    return Counts(values[kept].T, [] if repeated else names, remarks + repeated)
 
 
 def _read_unit_columns(
@@ -270,6 +274,7 @@ def _read_unit_columns(
     kept = chosen
     if not location.name:
         kept = [index for index in chosen if _is_unit_column(table, index, headings[index])]
+        kept = [index for index in kept if not _is_measure(table, index, headings[index])] or kept
         if len(kept) > 2 and len(kept) < len(table.lines):
             by_unit = np.array([as_numbers(table.columns[index]) for index in kept])
             totals = [kept[unit] for unit in (0, -1) if _is_sum(by_unit, unit)]
@@ -283,11 +288,12 @@ def _read_unit_columns(
             f"Column {kept[names.index('')] + 1} of {table.path} has no heading. Give it one, or "
             f"number all the units from 1 with {units_from_flag([])}."
         )
-    check_distinct(names, table.path)
+    repeated = repeated_names_remarks(names)
     unused = [headings[index] or f"column {index + 1}" for index in chosen if index not in kept]
     remarks = [f"not taken for units: {list_names(unused)}"] if unused else []
     may_name = not table.header and len({cells[0] for cells in table.columns}) == len(table.columns)
-    return Counts(values, names, remarks, may_name and len(table.columns) > 1)
+    may_name &= len(table.columns) > 1
+    return Counts(values, [] if repeated else names, remarks + repeated, may_name)
 
 
 def _is_own_name(heading: str) -> bool:
@@ -307,6 +313,14 @@ def _is_unit_column(table: TextTable, index: int, heading: str) -> bool:
         return False
     is_text = bool(heading) and not any(map(is_number, table.columns[index]))
     return not (is_total(heading) or kind_of(heading) == Kind.TRIAL or is_text or _rises(values))
+
+
+def _is_measure(table: TextTable, index: int, heading: str) -> bool:
+    """Return whether a column is named like "speed", and has values unlike those of counts."""
+    if kind_of(heading) != Kind.MEASURE or re.search(r"(?i)\d|count|rate|hz|spike|^.$", heading):
+        return False
+    values = as_numbers(table.columns[index])
+    return bool((values % 1 > 0).any() or (values < 0).any() or values.all())
 
 
 def _check_in_order(table: TextTable, heading: str, values: NDArray) -> None:

@@ -25,18 +25,20 @@ class Kind(IntEnum):
 
 TIME = r"^(spike|frame|edge|event)?[ _.-]?(times?|timestamps?|onsets?|samples?|t|ts)(?![a-z])"
 """A pattern for the start of a heading of times, in lower case."""
+COUNTS = r"^(spike|n)?[ _]?counts?$|^n[ _]?spikes$"
+"""A pattern for the heading of a column of counts, in lower case."""
 UNIT_OF_TIME = r"^[(\[]?(s|sec|seconds|ms|milliseconds|us)[)\]]?$"
 
 # These match a whole name, in lower case and without separators.
 _NUMBER = "s?(ids?|names?|numbers?|nums?|nos?|nr|#)?"
 _INDEX = "s?(index|indices|idx|inds?|labels?|codes?)"
 _WHOLE_NAMES = {
-    Kind.PROBE: f"(spike)?(probe|headstage|device)({_NUMBER}|{_INDEX})",
-    Kind.SHANK: f"(spike)?(shank|(channel|electrode)group)({_NUMBER}|{_INDEX})",
-    Kind.CHANNEL: f"(spike)?(channel|chan|ch|electrode|elec|tetrode|tt|site)({_NUMBER}|{_INDEX})",
-    Kind.UNIT: f"(spike)?(unit|cluster|neuron|cell){_NUMBER}|id",
+    Kind.PROBE: f"(spikes?)?(probe|headstage|device)({_NUMBER}|{_INDEX})",
+    Kind.SHANK: f"(spikes?)?(shank|(channel|electrode)group)({_NUMBER}|{_INDEX})",
+    Kind.CHANNEL: f"(spikes?)?(channel|chan|ch|electrode|elec|tetrode|tt|site)({_NUMBER}|{_INDEX})",
+    Kind.UNIT: f"(spikes?)?(unit|cluster|neuron|cell){_NUMBER}|id",
     Kind.SORT_CODE: (
-        f"(spike)?(unit|cluster|neuron|cell){_INDEX}|sort(ed)?(id|code|unit)s?|clu(st)?(ids?)?"
+        f"(spikes?)?(unit|cluster|neuron|cell){_INDEX}|sort(ed)?(id|code|unit)s?|clu(st)?(ids?)?"
         "|ids|[cu]ids"
     ),
     Kind.TRIAL: (
@@ -52,7 +54,20 @@ _MEASURE_WORD = re.compile(
     r"|comments?|notes?|description|[xyz]|[xy]?pos|positions?|[xy]?coords?|cent(re|er)s?|frames?"
     r"|bins?|phase|speed|pupil|stim\w*|images?|ori|orientations?|directions?|contrasts?|lfp"
     r"|rates?|fs|sr|hz|fps|freq\w*|dt|duration|size|shape|dims?|grid|screen|resolution|lags?"
-    r"|counts?|nspikes|date|seed|version"
+    r"|counts?|nspikes|date|seed|version|totals?|latenc(y|ies)|ages?|diameters?|eccentricity"
+)
+# A measure with one of these words may be that of the unit, and so the same for all its spikes.
+_WORD_OF_UNIT = re.compile(
+    r"depths?|um|[xyz]|[xy]?pos|positions?|[xy]?coords?|cent(re|er)s?"
+    r"|ids?|class(es)?|labels?|types?|groups?|codes?|numbers?|names?"
+)
+# These are of single spikes, however few values they have.
+_WORD_OF_SPIKE = re.compile(
+    r"amp\w*|[um]v|(height|width|peak|trough|comment|note)s?|energy|pc[as]?|isis?"
+    r"|good|valid|artifact|artefact|burst"
+)
+_WORD_OF_EVENT = re.compile(
+    r"start|stop|strobed?|events?|trig(ger)?s?|v?sync|markers?|rewards?|licks?|flips?|ttls?"
 )
 # Unless it ends like this, as peak_channel and waveform_cluster do.
 _ENDS_AS_KEY = re.compile(r"\b(channel|chan|ch|electrode|unit|cluster|neuron|cell)s?( ids?)?$")
@@ -80,6 +95,21 @@ def kind_of(name: str) -> Kind:
     if not _ENDS_AS_KEY.search(" ".join(words)) and any(map(_MEASURE_WORD.fullmatch, words)):
         return Kind.MEASURE
     return Kind.UNKNOWN
+
+
+def names_unit_measure(name: str) -> bool:
+    """Return whether a measure's name is like "depth" or "wave_class", which describe a unit."""
+    return any(map(_WORD_OF_UNIT.fullmatch, words_of(name)))
+
+
+def names_spike_measure(name: str) -> bool:
+    """Return whether a name is like "amplitude" or "in_burst", which vary within a unit."""
+    return any(map(_WORD_OF_SPIKE.fullmatch, words_of(name)))
+
+
+def names_events(name: str) -> bool:
+    """Return whether a name is like "Strobed" or "Event001", whose times are no unit's."""
+    return any(map(_WORD_OF_EVENT.fullmatch, words_of(name))) or squeezed(name) == "allfile"
 
 
 def is_total(name: str) -> bool:

@@ -47,6 +47,12 @@ def is_kilosort(folder: Path) -> bool:
     return has_times and bool(_existing_files(folder, *_CLUSTER_FILES, PARAMS_FILE))
 
 
+def in_seconds(path: Path) -> bool:
+    """Return whether a file has the name of Kilosort's spike times, but holds no sample numbers."""
+    values = read_npy(path) if path.name == TIMES_FILE else np.zeros(0)
+    return values.dtype.kind == "f" and not np.array_equal(values, np.rint(values))
+
+
 def read_kilosort(location: Location, options: ReadOptions, timing: Path | None) -> SpikeTrains:
     """Read each cluster's spike times, label and position.
 
@@ -123,7 +129,7 @@ def _read_integers(path: Path) -> Integers:
     if not (values.dtype.kind in "iu" or whole_floats) or not is_vector(values):
         raise RigtoolError(
             f"{path} is not one list of whole numbers, as Kilosort saves it. If it holds seconds, "
-            "give the times and units as a table."
+            f"give {TIMES_FILE} itself as --spikes, and not its folder."
         )
     return np.array(values, np.int64).ravel()
 

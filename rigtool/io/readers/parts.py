@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from rigtool.core.text.printable import printable_name
+from rigtool.io.readers.trains import list_names
 
 FileParts = dict[Path, dict[str, list[str]]]
 """By file and by the name of a part, such as an array or a column: how it was read, if it was."""
@@ -49,7 +50,10 @@ def parts_lines(parts: FileParts) -> list[str]:
         for name, how in uses.items():
             if how:
                 by_use.setdefault(_in_words(how), []).append(name or "the whole")
-        lines += [str(path), *(f"  {_listed(names)}: {how}" for how, names in by_use.items())]
+        lines += [
+            str(path),
+            *(f"  {list_names(names, _MAX_LISTED)}: {how}" for how, names in by_use.items()),
+        ]
         if unread := _unread(uses):
             lines.append(f"  left unread: {unread}")
     return [printable_name(line) for line in lines]
@@ -80,9 +84,4 @@ def _in_words(uses: list[str]) -> str:
 
 
 def _unread(uses: dict[str, list[str]]) -> str:
-    return _listed([name for name, how in uses.items() if name and not how])
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MAX_LISTED
-    return ", ".join(names[:_MAX_LISTED]) + (f" and {more} more" if more > 0 else "")
+    return list_names([name for name, how in uses.items() if name and not how], _MAX_LISTED)

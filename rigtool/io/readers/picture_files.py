@@ -1,5 +1,8 @@
 """Reading a video, a TIFF stack or a folder of pictures as grey checks, with the files' values."""
 
+import itertools
+import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +18,7 @@ from rigtool.core.files import explain_read_errors
 from rigtool.core.limits import DEFAULT_LAGS, check_analysis, check_array
 from rigtool.io.readers.parts import note_parts
 from rigtool.io.readers.stimulus_file import StimulusFile
+from rigtool.io.readers.trains import list_names
 from stimuli.levels import Levels, find_levels
 from stimuli.pictures import picture_files
 
@@ -29,6 +33,8 @@ _MAX_UNREDUCED_SIDE = 128
 _REDUCED_SIDE = 64
 # A JPEG larger than this is decoded at a lower resolution, which is quicker.
 _JPEG_SIDE = 1536
+# Pictures are a numbered series if this share of them follow one pattern.
+_MIN_SERIES_SHARE = 0.8
 _WHITE_IS_ZERO = 0  # One of the values of a TIFF's "photometric" tag.
 
 
@@ -70,7 +76,7 @@ def read_folder(path: Path, grid: GridRequest) -> StimulusFile:
     if files[0].suffix.lower() in TIFF_SUFFIXES:
         with explain_read_errors(files[0], "Replace or remove it."), _open_tiff(files[0]) as tiff:
             movie = _with_tiff_polarity(movie, tiff.pages[0])
-    return replace(movie, names=names)
+    return replace(movie, names=names, remarks=movie.remarks + _numbering_remarks(names))
 
 
 def read_tiff_stack(path: Path, grid: GridRequest) -> StimulusFile:
@@ -143,6 +149,29 @@ def reduce_pictures(
     return StimulusFile(
         frames, path, time_first=True, is_on_grid=True, levels=levels, remarks=remarks
     )
+
+
+def _numbering_remarks(names: list[str]) -> list[str]:
+    """Name any gap in a numbered series of pictures, and any stray one. Both shift later frames."""
+    parts = [re.fullmatch(r"(.*?)(\d+)(\D*)", Path(name).stem) for name in names]
+    patterns = [(part[1], part[3]) if part else None for part in parts]
+    usual, count = Counter(patterns).most_common(1)[0]
+    if usual is None or count < _MIN_SERIES_SHARE * len(names):
+        return []
+    remarks = []
+    if strays := [name for name, own in zip(names, patterns, strict=True) if own != usual]:
+        remarks.append(f"not named like the other pictures, but read too: {list_names(strays)}")
+    numbers = [int(p[2]) for p, own in zip(parts, patterns, strict=True) if p and own == usual]
+    steps = [later - earlier for earlier, later in itertools.pairwise(numbers)]
+    if steps and _MIN_SERIES_SHARE * len(steps) <= steps.count(1) < len(steps):
+        odd = [
+            f"from {n} to {n + step}" for n, step in zip(numbers, steps, strict=False) if step != 1
+        ]
+        remarks.append(
+            f"the pictures' numbers go {list_names(odd)}. If a frame is missing or saved twice, "
+            "every later one is read at the wrong time"
+        )
+    return remarks
 
 
 def _open_tiff(path: Path) -> Any:

@@ -1,14 +1,17 @@
 """Finding the arrays that belong with another, because they are in its struct or group."""
 
 import math
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 from numpy.typing import NDArray
 
 from rigtool.core.errors import RigtoolError
-from rigtool.io.readers.arrays import ArrayFile
+from rigtool.io.readers.arrays import ArrayFile, read_npy
 from rigtool.io.readers.columns import Column, flat_values
 from rigtool.io.readers.headings import Kind, kind_of
+from rigtool.io.readers.trains import is_vector
 
 # A matrix with more columns than this is no list of keys, such as tetrode and cluster.
 _MAX_KEY_COLUMNS = 3
@@ -57,6 +60,25 @@ def columns_beside(file: ArrayFile, name: str, rows: int, chosen: tuple[str, ...
         if group_of(other) not in occupied and other not in names
     ]
     return columns + [column for other in strays for column in _as_columns(file, other, rows)]
+
+
+def columns_in_folder(path: Path, rows: int, chosen: tuple[str, ...]) -> list[Column]:
+    """Return the .npy files beside one of spike times that may say which unit fired each spike.
+
+    They have as many values, and are named as a key, or begin with "spike", as in
+    spikes.clusters.npy.
+
+    Args:
+        chosen: the names in --units-from, which may be of any .npy file there.
+    """
+    columns = []
+    for other in sorted(path.parent.glob("*.npy")):
+        is_named_so = kind_of(other.stem).is_key or other.stem.lower().startswith("spike")
+        if other != path and (is_named_so or {other.name, other.stem} & set(chosen)):
+            with suppress(RigtoolError):  # It is another program's, and was not asked for.
+                if (values := read_npy(other)).size == rows > 1 and is_vector(values):
+                    columns.append(Column(other.stem, partial(flat_values, values), other.name))
+    return columns
 
 
 def _as_columns(file: ArrayFile, name: str, rows: int) -> list[Column]:

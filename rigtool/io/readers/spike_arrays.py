@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rigtool.core.arrays import finite_numbers
 from rigtool.core.errors import RigtoolError
-from rigtool.core.limits import MAX_UNITS
+from rigtool.core.limits import MAX_UNITS, check_units
 from rigtool.io.readers.arrays import USUAL_NAMES, ArrayFile, cell_array
 from rigtool.io.readers.columns import (
     CELLS,
@@ -24,7 +24,13 @@ from rigtool.io.readers.columns import (
 from rigtool.io.readers.headings import UNIT_OF_TIME, Kind, kind_of
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.parts import note_read
-from rigtool.io.readers.siblings import columns_beside, group_of, leaf_of, siblings_of
+from rigtool.io.readers.siblings import (
+    columns_beside,
+    columns_in_folder,
+    group_of,
+    leaf_of,
+    siblings_of,
+)
 from rigtool.io.readers.spike_keys import trains_by_keys
 from rigtool.io.readers.text_files import find_time_column
 from rigtool.io.readers.time_units import spikes_in_seconds
@@ -35,6 +41,7 @@ from rigtool.io.readers.unit_arrays import (
     read_array_per_unit,
     short_names,
 )
+from rigtool.io.readers.unit_lists import LISTS_HINT, without_padding
 from rigtool.io.readers.unit_names import name_units
 
 
@@ -84,6 +91,8 @@ def _read_array(file: ArrayFile, name: str, options: ReadOptions) -> SpikeTrains
     array = file.load(name)
     if array.dtype.kind == "O":
         trains = _read_cells(file, name, array, options)
+    elif options.units_from in ((ROWS,), (COLUMNS,)) and array.ndim == 2:
+        trains = _read_padded(file, name, array, options)
     elif options.columns and array.ndim == 2:
         trains = _read_columns(file, name, array, options)
     else:
@@ -95,9 +104,14 @@ def _read_array(file: ArrayFile, name: str, options: ReadOptions) -> SpikeTrains
 def _read_vector(file: ArrayFile, name: str, array: NDArray, options: ReadOptions) -> SpikeTrains:
     """Split a list of times by whatever beside it says which unit fired."""
     if not is_vector(array):
-        as_train(name, array)  # This refuses it.
+        raise RigtoolError(
+            f"In {file.path}, {name} has shape {array.shape}. If its columns are units and times, "
+            f"name them, as in --columns unit,time. {LISTS_HINT}"
+        )
     times = finite_numbers(array, f"The spike times in {name}").ravel()
     columns = columns_beside(file, name, len(times), options.units_from)
+    if file.path.suffix.lower() == ".npy" and len(file.names) == 1:
+        columns = columns_in_folder(file.path, len(times), options.units_from)
     has_units = any(column.kind in (Kind.UNIT, Kind.SORT_CODE) for column in columns)
     if not has_units and (split := _split_at_ends(file, name, times, options)):
         cells, ends_name = split
@@ -119,6 +133,16 @@ def _read_vector(file: ArrayFile, name: str, array: NDArray, options: ReadOption
             columns.append(Column(leaf_of(other), partial(np.repeat, values, len(times)), other))
             has_units = True
     return trains_by_keys(file.path, times, heading, columns, options, is_table=False)
+
+
+def _read_padded(file: ArrayFile, name: str, array: NDArray, options: ReadOptions) -> SpikeTrains:
+    """Read a matrix with a row or a column for each unit, which NaNs or zeros fill up."""
+    if array.dtype.kind not in "iuf":
+        finite_numbers(array, f"The spike times in {name}")  # This refuses it.
+    lists = array if options.units_from == (ROWS,) else array.T
+    check_units(len(lists))
+    cells = cell_array([without_padding(times) for times in lists])
+    return _read_cells(file, name, cells, replace(options, units_from=()))
 
 
 def _split_at_ends(

@@ -1,7 +1,9 @@
 """Deciding which unit fired each spike, from the columns or arrays beside the spike times."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,24 @@ import numpy as np
 from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import MAX_UNITS, check_units
 from rigtool.io.readers.columns import (
+    LISTS,
     Column,
     chosen_columns,
     count_groups,
+    group_rows,
     joined_names,
     units_from_flag,
 )
-from rigtool.io.readers.headings import Kind, stem_of, words_of
+from rigtool.io.readers.headings import (
+    COUNTS,
+    Kind,
+    names_spike_measure,
+    names_unit_measure,
+    stem_of,
+    words_of,
+)
 from rigtool.io.readers.parts import note_read
+from rigtool.io.readers.restarts import list_numbers, overlapping_lists
 from rigtool.io.readers.time_units import spikes_in_seconds
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times, list_names, split_by_unit
 from stimuli.pictures import natural_sort_key
@@ -30,6 +42,12 @@ _MIN_SERIES_COLUMNS = 4
 # A column follows the experiment's course if, in order of time, it changes at most this share as
 # often as it would by chance. Units that fire side by side change about as often as by chance.
 _MAX_CHANGE_SHARE = 0.2
+# A measure of each spike, such as its amplitude, has more different values than this.
+_MAX_CLASSES = 8
+# A measure that is the same for all of a unit's spikes has each value this often, on average.
+_MIN_SPIKES_PER_VALUE = 10
+# Counts in a frame have at most this many values, unless some are zero.
+_MAX_COUNTS = 50
 
 
 def trains_by_keys(
@@ -48,10 +66,12 @@ def trains_by_keys(
         is_table: they are a text table's columns, and not arrays.
     """
     if options.units_from:
-        keys = chosen_columns(columns, options.units_from, path)
+        keys = _chosen_keys(path, times, columns, options.units_from)
     else:
         keys = _plain_keys(path, columns, len(times), is_table or bool(options.columns))
+        _check_not_counts(path, keys, columns, len(times))
         _check_others(path, times, keys, columns, is_table)
+        _check_not_joined(path, times, keys, columns)
     check_units(count_groups(keys, len(times)))
     names, unit_index = joined_names(keys, len(times), path)
     by_name = {names[int(unit)]: own for unit, own in split_by_unit(unit_index, times).items()}
@@ -60,7 +80,8 @@ def trains_by_keys(
     trains = spikes_in_seconds(kind, ordered or {"1": times}, heading, options)
 
     for key in keys:
-        note_read(path, key.part, "each spike's unit")
+        if key in columns:
+            note_read(path, key.part, "each spike's unit")
     if len(keys) > 1:
         trains.remarks.append(f"units are named by {'.'.join(key.name for key in keys)}")
     unused = [column for column in columns if column not in keys]
@@ -70,6 +91,16 @@ def trains_by_keys(
         trains.labels = dict(zip(names, labels, strict=True))
         note_read(path, label.part, "each unit's label")
     return trains
+
+
+def _chosen_keys(
+    path: Path, times: Times, columns: Sequence[Column], units_from: tuple[str, ...]
+) -> list[Column]:
+    """Return the keys that --units-from names. Its last name may be `LISTS`."""
+    if units_from[-1] != LISTS or any(column.name == LISTS for column in columns):
+        return chosen_columns(columns, units_from, path)
+    keys = chosen_columns(columns, units_from[:-1], path)
+    return [*keys, Column("list", partial(list_numbers, times, group_rows(keys, len(times))), "")]
 
 
 def _plain_keys(
@@ -114,17 +145,18 @@ def _check_others(
     has_unit = any(key.kind >= Kind.UNIT for key in keys)
     min_series = _MIN_SERIES_COLUMNS * (1 if has_unit else 4)
     suspects = []
+    measures = []
     trials = []
     for column in columns:
         stem = stem_of(column.name)
         # A lone letter, such as x, is taken for a position only if the unit is known.
         is_letter = len(column.name) == 1 and column.kind == Kind.MEASURE and not has_unit
         kind = Kind.UNKNOWN if is_letter else column.kind
-        if kind not in (Kind.TRIAL, Kind.UNKNOWN):
+        if kind not in (Kind.TRIAL, Kind.UNKNOWN) and (has_unit or kind != Kind.MEASURE):
             continue
         if stem != column.name and stems[stem] >= min_series:
             continue
-        if kind == Kind.UNKNOWN and column.is_too_varied:
+        if kind != Kind.TRIAL and column.is_too_varied:
             continue
         if count_groups([*keys, column], len(times)) == units:
             continue
@@ -132,14 +164,18 @@ def _check_others(
             suspects.append(column)
         elif kind == Kind.TRIAL and not _follows_time(column, times):
             trials.append(column)
+        elif kind == Kind.MEASURE and _may_be_measure_of_unit(column, times):
+            measures.append(column)
+    suspects = suspects or sorted(measures, key=lambda column: -len(column.names))[:1]
     known = [key.part for key in keys]
     ending = " Or name every column with --columns." if is_table else ""
     if trials:
         with_suspects = units_from_flag([*known, *(column.part for column in suspects)])
+        apart = units_from_flag(_with_suspects(keys, [trials[0], *suspects]))
         raise RigtoolError(
             f"In {path}, the spike times start again with each {trials[0].name}. If each showed "
             f"the whole stimulus, sum them with {with_suspects}. If not, add each one's start to "
-            f"its times.{ending}"
+            f"its times. If each has units of its own, give {apart}.{ending}"
         )
     if suspects:
         names = [column.name or f"column {column.part}" for column in suspects]
@@ -149,6 +185,49 @@ def _check_others(
             f"{list_names(suspects[0].names[:3].tolist())}. If so, give {flag}. If not, give "
             f"{units_from_flag(known)}.{ending}"
         )
+
+
+def _check_not_counts(path: Path, keys: list[Column], columns: Sequence[Column], rows: int) -> None:
+    """Refuse rows that stand for several spikes each, or for none, as a column of counts shows."""
+    for column in columns:
+        if not re.search(COUNTS, column.name.lower()) or _is_serial(column, rows):
+            continue
+        is_running_count = len(column.names) > _MAX_COUNTS and (column.numbers >= 1).all()
+        if not is_running_count and count_groups([*keys, column], rows) > count_groups(keys, rows):
+            raise RigtoolError(
+                f"In {path}, {column.name} suggests that a row is not one spike. If the rows are "
+                "frames, give the file as --counts. To take each row for one spike, give "
+                f"{units_from_flag([key.part for key in keys])}."
+            )
+
+
+def _check_not_joined(
+    path: Path, times: Times, keys: list[Column], columns: Sequence[Column]
+) -> None:
+    """Refuse a unit whose times start again, unless its rows are sorted by another column."""
+    if not (lists := overlapping_lists(times, group_rows(keys, len(times)))):
+        return
+    for column in columns:
+        if column not in keys and not column.is_too_varied:
+            groups = group_rows([*keys, column], len(times))
+            is_plain = list_numbers(times, groups).max() == 1
+            if is_plain and _MIN_SPIKES_PER_VALUE * groups.max() <= len(times):
+                return
+    known = [key.part for key in keys]
+    raise RigtoolError(
+        f"In {path}, {'a unit has' if keys else 'there are'} {lists} lists of times that start "
+        f"again. If each is another unit, give {units_from_flag([*known, LISTS])}. If they are "
+        f"repeats of the whole stimulus, sum them with {units_from_flag(known)}."
+    )
+
+
+def _may_be_measure_of_unit(column: Column, times: Times) -> bool:
+    """Return whether a measure, such as a depth, has a few values that fire side by side."""
+    values = len(column.names)
+    if _MIN_SPIKES_PER_VALUE * values > len(times) or _follows_time(column, times):
+        return False
+    is_class = values <= _MAX_CLASSES and not names_spike_measure(column.name)
+    return is_class or names_unit_measure(column.name)
 
 
 def _with_suspects(keys: list[Column], suspects: list[Column]) -> list[str]:

@@ -59,7 +59,7 @@ def _read_any_format(
 ) -> SpikeTrains:
     path = location.path
     names_kilosort_file = path.name in (kilosort.TIMES_FILE, kilosort.PARAMS_FILE)
-    if names_kilosort_file and kilosort.is_kilosort(path.parent):
+    if names_kilosort_file and kilosort.is_kilosort(path.parent) and not kilosort.in_seconds(path):
         path = path.parent
     if location.suffix in ARRAY_SUFFIXES and not path.is_dir():
         return read_spike_arrays(location, options)

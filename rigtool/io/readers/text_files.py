@@ -10,17 +10,23 @@ import numpy as np
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.text.numbers import as_numbers
-from rigtool.core.text.tables import TextTable, read_table
-from rigtool.io.readers.columns import HEADER, Column, find_named, units_from_flag
-from rigtool.io.readers.headings import TIME, UNIT_OF_TIME, Kind, is_heading, is_total, kind_of
+from rigtool.core.text.tables import RaggedTableError, TextTable, read_table
+from rigtool.io.readers.columns import COLUMNS, HEADER, ROWS, Column, find_named, units_from_flag
+from rigtool.io.readers.headings import (
+    COUNTS,
+    TIME,
+    UNIT_OF_TIME,
+    Kind,
+    is_heading,
+    is_total,
+    kind_of,
+)
 from rigtool.io.readers.location import Location
 from rigtool.io.readers.parts import note_parts, note_read
 from rigtool.io.readers.spike_keys import trains_by_keys
 from rigtool.io.readers.time_units import spikes_in_seconds
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times, list_names
-
-COUNTS = r"^(spike|n)?[ _]?counts?$|^n[ _]?spikes$"
-"""A pattern for the heading of a column of counts, in lower case."""
+from rigtool.io.readers.unit_lists import LISTS_HINT, read_text_lists
 
 # As the NAME of FILE:NAME, this says that a line such as 2,117 is one number.
 _DECIMAL_COMMA = "decimal-comma"
@@ -31,8 +37,13 @@ _MIN_ROWS_FOR_PADDING = 50
 
 
 def read_spike_table(location: Location, options: ReadOptions) -> SpikeTrains:
-    """Read a table with a row for each spike, or a column for each unit."""
-    table = read_table(location.path, len(options.columns) == 1, is_heading)
+    """Read a table with a row for each spike, or a row or a column for each unit."""
+    if options.units_from in ((ROWS,), (COLUMNS,)):
+        return read_text_lists(location, options)
+    try:
+        table = read_table(location.path, len(options.columns) == 1, is_heading)
+    except RaggedTableError as error:
+        raise RigtoolError(f"{error} {LISTS_HINT}") from None
     if options.units_from == (HEADER,) and table.lines and not table.header:
         table = table.with_first_row_as_header()
     if len(options.columns) == 2 and _comma_pairs(table):
@@ -75,7 +86,7 @@ def find_time_column(location: Location, headings: Sequence[str], count: int) ->
         "--columns time,unit or --columns time,-."
     )
     if not headings:
-        message += " For one column with decimal commas: --columns time."
+        message += f" For one column with decimal commas: --columns time. {LISTS_HINT}"
     elif not location.name:
         message += (
             f" Or say which holds the times, as in {location}:{(times or [0])[0] + 1}. If each "

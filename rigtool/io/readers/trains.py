@@ -16,8 +16,6 @@ from stimuli.pictures import natural_sort_key
 
 Times = NDArray[np.float64]
 
-_MAX_NAMES_LISTED = 20
-
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -135,11 +133,11 @@ def check_start(found_start_sample: int, what: str) -> None:
         )
 
 
-def list_names(names: Sequence[str]) -> str:
+def list_names(names: Sequence[str], limit: int = 20) -> str:
     """Join names with commas, and count the rest if there are many."""
-    text = ", ".join(map(printable_name, names[:_MAX_NAMES_LISTED]))
-    if len(names) > _MAX_NAMES_LISTED:
-        text += f" and {len(names) - _MAX_NAMES_LISTED} more"
+    text = ", ".join(map(printable_name, names[:limit]))
+    if len(names) > limit:
+        text += f" and {len(names) - limit} more"
     return text
 
 

@@ -10,7 +10,7 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import check_units
 from rigtool.io.readers.arrays import ArrayFile, has_usual_name
 from rigtool.io.readers.columns import CELLS, units_from_flag
-from rigtool.io.readers.headings import Kind, is_total, kind_of, stem_of
+from rigtool.io.readers.headings import Kind, is_total, kind_of, names_events, stem_of
 from rigtool.io.readers.parts import note_read
 from rigtool.io.readers.siblings import leaf_of
 from rigtool.io.readers.time_units import spikes_in_seconds
@@ -67,6 +67,7 @@ def _arrays_of_times(file: ArrayFile, members: list[str]) -> list[str]:
         if _may_be_train(leaf_of(name), array)
         or (kind_of(leaf_of(name)).is_key and shapes.count(array.shape) > 1)  # A key of each spike.
     }
+    arrays = _without_companions(arrays)
     plain = [name for name, array in arrays.items() if array.size > 1 and _is_in_order(array)]
     trains = [arrays[name] for name in plain]
     stems = {stem_of(leaf_of(name)) for name in plain}
@@ -84,8 +85,9 @@ def _arrays_of_times(file: ArrayFile, members: list[str]) -> list[str]:
         file.require_name("spikes")
     if doubtful:
         rest = [name for name in arrays if name not in doubtful]
-        if len(rest) == 1 and arrays[rest[0]].shape == arrays[doubtful[0]].shape:
-            remedy = f"If it says which unit fired, give --spikes {file.path}:{rest[0]}."
+        beside = [name for name in rest if arrays[name].shape == arrays[doubtful[0]].shape]
+        if len(beside) == 1 and (len(rest) == 1 or _mostly_repeats(arrays[doubtful[0]])):
+            remedy = f"If it says which unit fired, give --spikes {file.path}:{beside[0]}."
         else:
             flag = units_from_flag(rest if 0 < len(rest) <= 8 else [f"{stem}*" for stem in stems])
             remedy = f"Say which arrays are units, as in {flag}."
@@ -94,6 +96,21 @@ def _arrays_of_times(file: ArrayFile, members: list[str]) -> list[str]:
             'To take every array for a unit, give --units-from "*".'
         )
     return list(arrays)
+
+
+def _without_companions(arrays: dict[str, NDArray]) -> dict[str, NDArray]:
+    """Leave out events, and what is saved with a unit under a longer name, such as u1_mean.
+
+    Such an array is a copy of the unit's times, or else is in no order.
+    """
+    kept = {}
+    for name, array in arrays.items():
+        owners = [name[: mark.start()] for mark in re.finditer(r"[_. -](?=\D)", name)]
+        owned = [arrays[owner] for owner in owners if owner in arrays]
+        is_copy = any(array.size and np.array_equal(array, own) for own in owned)
+        if not (is_copy or (owned and not _is_in_order(array))):
+            kept[name] = array
+    return {name: array for name, array in kept.items() if not names_events(leaf_of(name))} or kept
 
 
 def _fits_among(array: NDArray, trains: list[NDArray]) -> bool:

@@ -1,5 +1,6 @@
 """Naming the units of a cell array, a matrix of counts or an NWB table as the file names them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -46,6 +47,8 @@ def name_units(
         keys = chosen_columns(columns, units_from, path)
     else:
         keys = _find_keys(path, columns, units)
+        if keys and (remarks := repeated_names_remarks(names_by(keys, units, path))):
+            return [str(unit + 1) for unit in range(units)], remarks
     if not keys:
         return [str(unit + 1) for unit in range(units)], []
     for key in keys:
@@ -76,12 +79,22 @@ def with_places(key: Column, columns: Sequence[Column], units: int) -> list[Colu
 
 def check_distinct(names: Sequence[str], path: Path) -> None:
     """Refuse names of which any is given twice."""
-    if len(set(names)) < len(names):
-        twice = sorted({name for name in names if names.count(name) > 1})
+    if twice := _repeated(names):
         raise RigtoolError(
             f"{path} has more than one unit named {list_names(twice)}. Rename them, or number all "
             f"the units from 1 with {units_from_flag([])}."
         )
+
+
+def repeated_names_remarks(names: Sequence[str]) -> list[str]:
+    """Return a remark if some units share a name, and so must be numbered to be kept apart."""
+    if twice := _repeated(names):
+        return [f"the units are numbered from 1, since more than one is named {list_names(twice)}"]
+    return []
+
+
+def _repeated(names: Sequence[str]) -> list[str]:
+    return sorted(name for name, count in Counter(names).items() if count > 1)
 
 
 def _find_keys(path: Path, columns: Sequence[Column], units: int) -> list[Column]:
@@ -107,7 +120,7 @@ def _find_keys(path: Path, columns: Sequence[Column], units: int) -> list[Column
                     f"{other.name} tells them apart. Give "
                     f"{units_from_flag([other.part, own[0].part])}."
                 )
-        check_distinct(names_by(own[:1], units, path), path)
+        return own[:1]
     distinct = [column for column in unknown if len(column.names) == units]
     if len(distinct) == 1 and np.isnan(distinct[0].numbers).all():
         return distinct

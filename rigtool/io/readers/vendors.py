@@ -61,6 +61,16 @@ def vendor_of(path: Path) -> str | None:
     return next(iter(_find_recordings(path).values()), None)
 
 
+def check_vendor_flags(
+    spikes: Location | None, timing: Location | None, options: ReadOptions
+) -> None:
+    """Refuse --sort or --segment, if neither the spikes' file nor the timing's can obey it."""
+    if options.sort and not (spikes and vendor_of(spikes.path) == TDT):
+        raise RigtoolError("The spikes are not in a TDT block, so have no sorts. Leave out --sort.")
+    if options.segment and not any(vendor_of(file.path) for file in (spikes, timing) if file):
+        raise RigtoolError("None of these files is of a format with segments. Leave out --segment.")
+
+
 def open_vendor(path: Path, options: ReadOptions) -> VendorRecording:
     """Read the one recording that a path names or holds, which `vendor_of` has recognised."""
     found = _find_recordings(path)
@@ -86,8 +96,6 @@ def read_vendor(location: Location, options: ReadOptions, timing: Path | None) -
         timing: the file that the frames' times or the edges come from, if there is one.
     """
     path, vendor = location.path, str(vendor_of(location.path))
-    if options.sort and vendor != TDT:
-        raise RigtoolError(f"{path} is not a TDT block, so it has no sorts. Leave out --sort.")
     recording = open_vendor(path, options)
     units = recording.units + _events_as_units(recording, location.name)
     if not units:

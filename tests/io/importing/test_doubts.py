@@ -232,7 +232,6 @@ def test_cells_that_may_be_trials():
 @pytest.mark.parametrize(
     ("beside", "words", "flag", "names"),
     [
-        ({"units": ["a", "a"]}, "more than one unit named a", "none", ["1", "2"]),
         ({"zellen": [31, 17]}, "zellen may name", "zellen", ["31", "17"]),
         ({"unit": [1, 1], "seite": ["L", "R"]}, "tells them apart", "seite,unit", ["L.1", "R.1"]),
     ],
@@ -304,11 +303,12 @@ def test_nwb_ids_that_repeat_and_tables_of_one_name():
     with NWBHDF5IO("a.nwb", "w") as writer:
         writer.write(file)
     assert read("a.nwb:left/units") == both("0.7", "1.7")
-    assert read("a.nwb:processing/right/units", "none") == both("1", "2")
+    assert (
+        read("a.nwb:processing/right/units", "none") == read("a.nwb:right/units") == both("1", "2")
+    )
     for name, words in (
         ("", "processing/left/units"),
         (":nonsense/units", "has no"),
-        (":right/units", "--units-from none"),
     ):
         with pytest.raises(RigtoolError, match=words):
             read(f"a.nwb{name}")
