@@ -81,7 +81,7 @@ class Sequencer:
         self._next_block_index = 0
         self._abort_line_high = False
         self._link_is_down = False
-        self._first_waiting_trial: int | None = None
+        self._frames_are_waiting = False
         self._now_s = 0.0
         self._last_trial_flip_s = 0.0
         self._trial_spans_s: dict[int, tuple[float, float]] = {}  # (start, end) by trial number.
@@ -121,15 +121,15 @@ class Sequencer:
         self._started = True
         self._advance()
 
-    def push_flip(self, flip: Flip, first_waiting_trial: int | None = None) -> None:
+    def push_flip(self, flip: Flip, frames_are_waiting: bool = False) -> None:
         """Take in a flip: move the time on, and replace any queued trial that has ended.
 
         Args:
-            first_waiting_trial: the earliest with frames that may yet be lost, if there is one.
+            frames_are_waiting: some have no spikes yet, and so may still be lost.
         """
         self._trial_log.push(flip)
         self._now_s = flip.time_s
-        self._first_waiting_trial = first_waiting_trial
+        self._frames_are_waiting = frames_are_waiting
         if self._now_s - self._bar_recorded_s >= _BAR_RECORDED_EVERY_S:
             self._record_bar()
         queued_before = len(self.queued_trials)
@@ -245,7 +245,7 @@ class Sequencer:
 
     def _may_need_repeats(self) -> bool:
         """Return whether a trial that has been shown may yet turn out to be aborted or lost."""
-        return self._idle_s < _LATE_ABORT_WAIT_S or self._first_waiting_trial is not None
+        return self._idle_s < _LATE_ABORT_WAIT_S or self._frames_are_waiting
 
     def _start_next_block(self) -> bool:
         """Start the next block. Return False if there is none, or if it must wait for advice."""

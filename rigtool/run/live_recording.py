@@ -64,7 +64,7 @@ class LiveRecording:
             self.sequencer.abort(DISPLAY)
         self.record(flip)
         if is_on:
-            self.sequencer.push_flip(flip, min(self.lost_time.account.waiting_frames, default=None))
+            self.sequencer.push_flip(flip, bool(self.lost_time.account.waiting_frames))
 
     def follow_link(self, read_s: float, is_down: bool) -> None:
         """Keep new trials back while the link is down. Call it before a step's flips are added."""

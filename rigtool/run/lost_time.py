@@ -1,7 +1,7 @@
 """Knowing during a run which of its time is lost, so that it can be shown again."""
 
 import math
-from collections import Counter, deque
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +32,6 @@ class LostTime:
         self._aligner = make_aligner(header)
         self.account = self._aligner.account
         self._frame_rate_hz = header.frame_rate_hz
-        self._unreported: Counter[int] = Counter()
         self._lost_s = dict.fromkeys(LOSSES, 0.0)
         self._recent: deque[tuple[float, str, float]] = deque()  # When, why and how much.
         self._alarm, self._alarm_s = "", -math.inf
@@ -48,18 +47,16 @@ class LostTime:
             is_last: no more spikes will come, so the frames that wait for them are lost too.
         """
         account = self.account
-        self._unreported += account.lost_frames
-        account.lost_frames.clear()
         if is_last:
-            self._unreported += account.waiting_frames
+            account.lost_frames += account.waiting_frames
         due = [
             trial
-            for trial, frames in self._unreported.items()
+            for trial, frames in account.lost_frames.items()
             if is_last
             or frames >= _REPORT_EVERY_S * self._frame_rate_hz
             or (trial != trial_on_screen and trial not in account.waiting_frames)
         ]
-        return {trial: self._unreported.pop(trial) for trial in due}
+        return {trial: account.lost_frames.pop(trial) for trial in due}
 
     def losses_s(self, with_waiting: bool) -> dict[str, float]:
         """Return the seconds that have been lost, by cause. See `TimeAccount.seconds`."""

@@ -44,8 +44,7 @@ class Engine:
         map: the map on view. It is the latest, and after `finish` the main one.
         units: their names, in order of appearance. The map on view has them all.
         time_s: how much stimulus has been counted.
-        last_trial: the number of the last trial that has been analysed, wholly or in part, or
-            that has ended and is held back because it lost frames.
+        last_trial: the number of the last trial that has been analysed, wholly or in part.
         trials_ended: how many `whole` trials have been analysed.
         decisions: the sequencer's, and what the experimenter did to its blocks.
         lead_unit: the unit that steers; empty until one is chosen.

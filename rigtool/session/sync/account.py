@@ -31,7 +31,8 @@ class TimeAccount:
 
     Attributes:
         waiting_s: the length of the frames that are waiting.
-        waiting_frames, lost_frames: how many of each trial's are waiting, and were left out.
+        waiting_frames: how many of each trial's are waiting.
+        lost_frames: how many of each trial's were left out. A live run removes those it reports.
         settled_to_s: the end of the last frame that has stopped waiting, on this computer's clock.
         has_begun: whether the run has been started.
     """

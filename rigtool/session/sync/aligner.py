@@ -301,7 +301,7 @@ class Aligner:
         """
         if not self.photodiode:
             start_s = self._clock.acquisition_time(shown.start_s + self._latency_s)
-            return start_s, start_s + self._clock.rate * (shown.end_s - shown.start_s)
+            return start_s, start_s + self._clock.rate * shown.duration_s
         span = self.photodiode.span(shown.refresh, self._hold)
         if span is None:
             return None
