@@ -173,7 +173,8 @@ class Action:
         values: for an abort, the "trial"; for a decision, the "unit" and any "measures" used.
             "wait" has the part that a grey screen is now waiting "for": "link", "display" or "".
             "lost" has a "trial", and how many more of its "frames" cannot be used. "bar" has the
-            hand-held bar's "pose".
+            hand-held bar's "pose". A veto may have what it has "ruled_out": the index of one of
+            the block's stimuli, or "focus".
     """
 
     name: str

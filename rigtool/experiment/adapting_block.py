@@ -4,6 +4,7 @@ import math
 
 from rigtool.experiment.advice import DotsResult, SteeringAdvice, SurveyStatus
 from rigtool.experiment.running_block import RunningBlock
+from rigtool.experiment.trial_log import FOCUS
 from stimuli.locally_sparse import Region
 
 # Dots stay at least this long once they are chosen. Below half of it, they count as untried.
@@ -37,7 +38,7 @@ class AdaptingBlock(RunningBlock):
         results = {
             index: self._result(index, status)
             for index in range(len(self.scenes))
-            if index == current or index not in self.vetoed_choices
+            if index == current or index not in self._trial_log.ruled_out
         }
         stayed_s = results[current].time_s - self._shown_before_s
         if status.located:
@@ -66,7 +67,8 @@ class AdaptingBlock(RunningBlock):
     def better_focus(self, advice: SteeringAdvice) -> list[Region] | None:
         """Return new regions to concentrate on, if a field lies outside the present ones."""
         status = self._status(advice)
-        if not (status and self.may_focus and self.block.adapt and self.block.adapt.focus):
+        may_focus = FOCUS not in self._trial_log.ruled_out
+        if not (status and may_focus and self.block.adapt and self.block.adapt.focus):
             return None
         if status.time_s < self._next_focus_s:
             return None

@@ -30,8 +30,6 @@ class RunningBlock:
     Attributes:
         scenes: one for each condition; or, in a block with alternatives, for each of its `choices`.
         choice_index: the index in `block.choices` of the stimulus that is being shown.
-        vetoed_choices: the indices of the choices that a veto has ruled out.
-        may_focus: false once a veto has ruled that out.
     """
 
     def __init__(
@@ -47,8 +45,6 @@ class RunningBlock:
         self.start = start
         self.scenes = scenes
         self.choice_index = 0
-        self.vetoed_choices: set[int] = set()
-        self.may_focus = True
         self._trial_log = trial_log
         self._frame_rate_hz = frame_rate_hz
         self._plan: list[Trial] = []
@@ -110,7 +106,7 @@ class RunningBlock:
         status = advice.map_status(self._scene.group)
         if self.block.choices[self.choice_index].only_complex and status and status.looks_complex:
             return None  # The others would be judged by what a simple cell gains from a spike.
-        excluded = self.vetoed_choices | {
+        excluded = self._trial_log.ruled_out | {
             index
             for index, each in enumerate(self.block.choices)
             if not each.suits(advice.population is not None)

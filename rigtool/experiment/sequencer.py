@@ -12,7 +12,7 @@ from rigtool.experiment.advice import SteeringAdvice
 from rigtool.experiment.conditions import build_conditions
 from rigtool.experiment.running_block import RunningBlock
 from rigtool.experiment.stimulus_placer import StimulusPlacer
-from rigtool.experiment.trial_log import TrialLog
+from rigtool.experiment.trial_log import FOCUS, TrialLog
 from rigtool.settings.protocol import Protocol
 from rigtool.settings.stimulus import HandBarSettings, StimulusSettings, stimulus_from_table
 from stimuli.locally_sparse import Region
@@ -34,10 +34,11 @@ _BAR_RECORDED_EVERY_S = 0.5
 
 
 class _Decision(NamedTuple):
-    """An automatic decision that can still be vetoed."""
+    """An automatic decision that can still be vetoed. A veto rules out any `ruled_out`."""
 
     text: str
     undo: Callable[[], None]
+    ruled_out: int | str | None = None
 
 
 class Sequencer:
@@ -206,7 +207,7 @@ class Sequencer:
         """Undo the latest decision that can still be undone."""
         if self.vetoable:
             decision = self._decisions.pop()
-            self._record_action("veto", f"vetoed: {decision.text}")
+            self._record_action("veto", f"vetoed: {decision.text}", ruled_out=decision.ruled_out)
             decision.undo()
             self._advance()
 
@@ -366,7 +367,6 @@ class Sequencer:
         )
 
         def undo() -> None:
-            running.vetoed_choices.add(choice_index)
             running.switch_to(previous_index, self._advice)
             self.queued_trials = []
 
@@ -376,19 +376,14 @@ class Sequencer:
         self._decisions = [
             decision for decision in self._decisions if decision is not self._last_switch
         ]
-        self._decide(text, undo)
+        self._decide(text, undo, choice_index)
         self._last_switch = self._decisions[-1]
 
     def _concentrate(self, running: RunningBlock, regions: list[Region]) -> None:
         """Thin the block's dots outside some regions. A veto evens them out again, for good."""
-
-        def undo() -> None:
-            running.may_focus = False
-            self._set_focus(running, [])
-
         self._set_focus(running, regions)
         text = f"{running.block.name} concentrates on the {len(regions)} region(s) with fields"
-        self._decide(text, undo)
+        self._decide(text, partial(self._set_focus, running, []), FOCUS)
 
     def _set_focus(self, running: RunningBlock, regions: list[Region]) -> None:
         """Record the block's start again with this focus, and go on with the same map."""
@@ -401,9 +396,11 @@ class Sequencer:
         )
         self.queued_trials = []
 
-    def _decide(self, text: str, undo: Callable[[], None], **values: Any) -> None:
+    def _decide(
+        self, text: str, undo: Callable[[], None], ruled_out: int | str | None = None, **values: Any
+    ) -> None:
         """Record a decision that has just been carried out, and keep `undo` for a veto."""
-        self._decisions.append(_Decision(text, undo))
+        self._decisions.append(_Decision(text, undo, ruled_out))
         self._record_action("decision", text, unit=self._advice.unit, **values)
 
     def _record_action(self, name: str, text: str, **values: Any) -> None:

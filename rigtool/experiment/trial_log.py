@@ -5,6 +5,9 @@ from collections.abc import Iterable
 
 from rigtool.core.events import Action, BlockStart, Event, Flip, Scene, Trial
 
+FOCUS = "focus"
+"""What a veto rules out, if the decision was to concentrate a block's dots."""
+
 
 class TrialLog:
     """The blocks, scenes and trials of a session, and how much of each trial has been shown.
@@ -19,6 +22,7 @@ class TrialLog:
         next_image: the first index from which no image has been shown, or reserved for a trial.
         bar: the hand-held bar's last pose; None if none is recorded.
         measures: those by which a block was last steered.
+        ruled_out: what vetoes have ruled out in the latest block: its choices' indices, or `FOCUS`.
     """
 
     def __init__(self, events: Iterable[Event] = ()) -> None:
@@ -30,6 +34,7 @@ class TrialLog:
         self.aborted: set[int] = set()
         self.bar: list[float] | None = None
         self.measures: dict[str, float] = {}
+        self.ruled_out: set[int | str] = set()
         self.next_image = 0
         for event in events:
             self.push(event)
@@ -44,6 +49,9 @@ class TrialLog:
         elif isinstance(event, Scene):
             self.scenes.append(event)
         elif isinstance(event, BlockStart):
+            last = self.blocks[-1] if self.blocks else event
+            if (last.index, last.since) != (event.index, event.since):
+                self.ruled_out = set()
             self.blocks.append(event)
         elif isinstance(event, Action):
             self._note_action(event)
@@ -70,5 +78,7 @@ class TrialLog:
             self.frames_lost[action.values["trial"]] += action.values["frames"]
         elif action.name == "bar":
             self.bar = list(action.values["pose"])
+        elif action.name == "veto" and action.values.get("ruled_out") is not None:
+            self.ruled_out.add(action.values["ruled_out"])
         elif action.name == "decision":
             self.measures = action.values.get("measures", self.measures)

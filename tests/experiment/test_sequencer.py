@@ -163,7 +163,8 @@ def test_a_steered_stimulus_is_kept_on_the_screen_and_off_the_photodiode(kind):
 
 def test_each_alternative_is_tried_and_the_one_that_gains_is_kept():
     others = [{"stimulus": {**NOISE, "kind": kind}} for kind in ("sparse-noise", "gaussian-noise")]
-    display = FakeDisplay({**FIND, "until": "time", "alternatives": others})
+    block = {**FIND, "until": "time", "alternatives": others}
+    display = FakeDisplay(block)
 
     def status(index, spikes, accuracy, time_s=1.0):
         totals = {"time_s": time_s, "spikes": spikes, "scenes": [(index, time_s, spikes)]}
@@ -179,8 +180,10 @@ def test_each_alternative_is_tried_and_the_one_that_gains_is_kept():
     display.show(50).advise(maps=[maps[0], status(1, 900, 0.0, 40), maps[2]])
     assert display.scene.number == 2
     display.sequencer.veto()
-    display.show(50).advise(maps=[maps[0], status(1, 950, 0.0, 42), maps[2]])
-    assert display.scene.number == 0
+    resumed = FakeDisplay(block, events=display.show(5).events)
+    for run in (display, resumed):
+        run.show(50).advise(maps=[maps[0], status(1, 950, 0.0, 42), maps[2]])
+        assert run.scene.number == 0
 
 
 def test_a_map_that_is_nearly_located_is_not_left_for_an_untried_stimulus():

@@ -85,6 +85,8 @@ def test_the_focus_follows_new_fields_in_one_map_and_can_be_vetoed():
     assert resumed.scene == display.scene
     display.sequencer.veto()
     assert display.run(5, located=9, regions=regions).scene.stimulus["focus"] == []
+    resumed = FakeSurvey(LARGE_IS_BEST, events=display.events)
+    assert resumed.run(15, located=9, regions=regions).scene.stimulus["focus"] == []
     assert display.dots == (4, 0.12)
     images = [event.index for event in display.show().events if getattr(event, "step", None)]
     assert len(set(images)) == len(images)
