@@ -52,12 +52,14 @@ class TextTable:
         headings: a name for each column, as it is written; empty if there is none.
         columns: the cells of each column, with "" for one that is missing.
         lines: (rows,), each row's line in the file, counted from 1.
+        commented_rows: the lines that were skipped as comments, though they look like rows.
     """
 
     path: Path
     headings: list[str]
     columns: list[list[str]]
     lines: "array[int]"
+    commented_rows: tuple[int, ...] = ()
 
     @cached_property
     def header(self) -> list[str]:
@@ -68,7 +70,7 @@ class TextTable:
         """Return the table with its first row for headings, as when those are numbers."""
         headings = [cells[0] for cells in self.columns]
         columns = [cells[1:] for cells in self.columns]
-        return TextTable(self.path, headings, columns, self.lines[1:])
+        return replace(self, headings=headings, columns=columns, lines=self.lines[1:])
 
     def numbers(self, column: int, what: str) -> NDArray[np.float64]:
         """Return a column's values, (rows,), or refuse it if any is not a finite number.
@@ -118,6 +120,7 @@ def read_table(
         usual_cells = {pair for cells in usual for pair in enumerate(cells) if pair[1]}
         rows = zip(kept, _split_cells((lines[index] for index in kept), separator), strict=False)
         table = _build_table(path, rows, _Expected(layout, usual_cells, is_heading))
+        table = replace(table, commented_rows=_commented_rows(lines, separator, layout))
         if not table.headings and table.lines and table.lines[0] > 1:
             # The header may be a comment just above the first row, as numpy.savetxt writes it.
             above = lines[table.lines[0] - 2].lstrip("#% ")
@@ -156,8 +159,21 @@ def _is_blank_or_comment(line: str) -> bool:
     content = line.strip(' \t;,|"\xa0')
     if not content:
         return True
+    if re.match(r'"[#%][^" ]+"[,;\t ]+\S', line):  # A name in quotes, and more cells.
+        return False
     # A spreadsheet's error, such as #N/A or #DIV/0!, is a cell; and so is a name such as #3.
     return content[0] in "#%" and not re.match(r"#[A-Z/0]+[!?A]|#\d", content)
+
+
+def _commented_rows(lines: list[str], separator: str, layout: _Layout) -> tuple[int, ...]:
+    """Return the numbers of the comments that would be rows if their first cell were a name."""
+    comments = {
+        number: line
+        for number, line in enumerate(lines, 1)
+        if line.startswith(("#", "%")) and _is_blank_or_comment(line)
+    }
+    rows = zip(comments, _split_cells(comments.values(), separator), strict=True)
+    return tuple(number for number, cells in rows if any(layout) and _layout_of(cells) == layout)
 
 
 def _is_majority(flags: list[bool]) -> bool:

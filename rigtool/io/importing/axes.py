@@ -212,8 +212,7 @@ def _agreeing_axes(shape: Shape, axes: list[int], evidence: TimeEvidence) -> lis
         too_short = _FAR_LONGER * longest <= min(max(shape), max(evidence.counts_shape, default=0))
         if too_short and not evidence.images_indexed:
             _refuse_mismatch(shape, matching[0], evidence.counts_shape)
-        is_short = longest <= min(_MAX_CHANCE_LENGTH, max(shape) / _FAR_LONGER)
-        if is_short and not (evidence.counts_shape or evidence.images_indexed):
+        if _is_short(longest, shape) and not (evidence.counts_shape or evidence.images_indexed):
             raise RigtoolError(
                 f"The stimulus has shape {shape}, and the frame times fit only its axis of "
                 f"{longest}. If that is time, add --time-axis {_axis_word(matching[0], shape)}. "
@@ -228,10 +227,23 @@ def _agreeing_axes(shape: Shape, axes: list[int], evidence: TimeEvidence) -> lis
         return [axis for axis in ends if shape[axis] >= min(evidence.images_indexed) - 1]
     if (misfits := _span_misfits(shape, evidence)) is None:
         return []
-    if same := [axis for axis in axes if misfits[axis] <= _SAME_SPAN]:
-        return same
-    possible = [axis for axis in axes if misfits[axis] <= _POSSIBLE_SPAN]
-    return possible if any(misfits[axis] <= _NEAR_SPAN for axis in possible) else []
+    if min(misfits[axis] for axis in axes) > _NEAR_SPAN:
+        return []
+    same = [axis for axis in axes if misfits[axis] <= _SAME_SPAN]
+    agreeing = same or [axis for axis in axes if misfits[axis] <= _POSSIBLE_SPAN]
+    if _is_short(max(shape[axis] for axis in agreeing), shape):
+        flags = dict.fromkeys(f"--time-axis {_axis_word(axis, shape)}" for axis in agreeing)
+        raise RigtoolError(
+            f"The stimulus has shape {shape}, but the spikes last only as long as about "
+            f"{shape[agreeing[0]]} frames. If that is right, add {' or '.join(flags)}. Otherwise "
+            "check the frame rate, and that the spike times are whole and in the right unit."
+        )
+    return agreeing
+
+
+def _is_short(length: int, shape: Shape) -> bool:
+    """Return whether an axis is so short that it may agree with the other files by chance."""
+    return length <= min(_MAX_CHANCE_LENGTH, max(shape) / _FAR_LONGER)
 
 
 def _span_remark(shape: Shape, axis: int, evidence: TimeEvidence) -> str:

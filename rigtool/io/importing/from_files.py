@@ -171,6 +171,10 @@ def _locate_files(request: ImportRequest) -> dict[str, Location]:
             files[role] = Location.of(argument)
     lacks_responses = not (request.counts or request.spikes)
     lacks_timing = not (request.frame_rate or request.frame_times)
+    stimulus = files.get("stimulus") or (Location.of(request.file) if request.file else None)
+    for role in {"counts", "spikes", "frame_times"} & set(files):
+        if stimulus and files[role] == Location(stimulus.path):
+            files[role] = _with_stimulus(stimulus, role.replace("_", "-"))
     if request.file is None:
         is_lacking = {
             "--stimulus": "stimulus" not in files,
@@ -197,7 +201,7 @@ def _locate_files(request: ImportRequest) -> dict[str, Location]:
 
 
 def _with_stimulus(stimulus: Location, role: str) -> Location:
-    """Return where a stimulus' file has the array for a role, which is never another stimulus'."""
+    """Return where a stimulus' file has the array for a role, which is never another run's."""
     whole_file = Location(stimulus.path)
     if stimulus.suffix not in ARRAY_SUFFIXES or not stimulus.name:
         return whole_file
@@ -206,10 +210,14 @@ def _with_stimulus(stimulus: Location, role: str) -> Location:
     own = [name for name in names if group_of(name) == group]
     if len(own) == 1 < len(names):
         return Location(file.path, own[0])
-    other_groups = {group_of(name) for name in file.names_for("stimulus")} - {group, ""}
+    # A group that has what the stimulus' group has too is that of another run.
+    other_groups: set[str] = set()
+    for shared_role in ("stimulus", "spikes", "counts", "frame-times"):
+        if group in (groups := set(map(group_of, file.names_for(shared_role)))):
+            other_groups |= groups - {group, ""}
     if len(names) == 1 and group and group_of(names[0]) in other_groups:
         raise RigtoolError(
-            f"{names[0]} in {file.path} is beside another stimulus than {stimulus.name}. If it "
+            f"{names[0]} in {file.path} seems to be of another run than {stimulus.name}. If it "
             f"belongs with this one too, add --{role} {file.path}:{names[0]}."
         )
     return whole_file

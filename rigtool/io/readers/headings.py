@@ -43,7 +43,7 @@ _WHOLE_NAMES = {
     ),
     Kind.TRIAL: (
         "(spike|stim)?(trial|sweep|repeat|repetition|rep|run|block|epoch|episode|segment|session"
-        f"|recording|condition|cond)({_NUMBER}|{_INDEX})"
+        f"|recording|condition|cond)({_NUMBER}|{_INDEX}|(start|onset)s?(times?)?s?)"
     ),
 }
 # A name with one of these words is that of something measured or noted, and never of a key.

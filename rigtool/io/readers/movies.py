@@ -14,6 +14,7 @@ from rigtool.io.readers.nwb_stimuli import read_nwb_stimulus
 from rigtool.io.readers.picture_files import TIFF_SUFFIXES, GridRequest
 from rigtool.io.readers.presentations import arrays_beside, names_an_image
 from rigtool.io.readers.stimulus_file import StimulusFile
+from rigtool.io.readers.trains import is_vector
 
 _VIDEO_SUFFIXES = (".mp4", ".avi", ".mov", ".mkv", ".mpg", ".mpeg", ".m4v", ".webm", ".wmv", ".gif")
 
@@ -30,7 +31,10 @@ def read_movie(location: Location, grid: GridRequest) -> StimulusFile:
         file = ArrayFile(location)
         name = file.require_name("stimulus")
         beside = arrays_beside(file, name, names_an_image)
-        return StimulusFile(file.load(name), path, name, beside=beside)
+        frames = file.load(name)
+        if is_cells := _are_cells_of_frames(frames):
+            frames = np.stack(frames.ravel().tolist())
+        return StimulusFile(frames, path, name, time_first=is_cells, beside=beside)
     if location.suffix == ".nwb":
         return read_nwb_stimulus(location)
     if path.is_dir():
@@ -73,6 +77,14 @@ def unpack_bits(movie: StimulusFile, packed: bool) -> StimulusFile:
             "add --packed. If they are grey levels, add --levels 0 255."
         )
     return movie
+
+
+def _are_cells_of_frames(array: NDArray) -> bool:
+    """Return whether a cell array is a list of many pictures, all of one shape."""
+    if array.dtype.kind != "O" or not is_vector(array) or array.size < 2:
+        return False
+    shapes = {np.shape(cell) for cell in array.ravel()}
+    return len(shapes) == 1 and len(shapes.pop()) == 2
 
 
 def _looks_packed(frames: NDArray) -> bool:

@@ -233,6 +233,12 @@ def _tiff_page(page: Any, path: Path, index: int) -> NDArray:
 
 def _with_tiff_polarity(movie: StimulusFile, page: Any) -> StimulusFile:
     """Swap black and white if the file says that zero is white. Pillow has done so for bytes."""
-    if movie.levels and page.photometric == _WHITE_IS_ZERO and _needs_tifffile(page):
+    if page.photometric != _WHITE_IS_ZERO:
+        return movie
+    movie.remarks.append(
+        "the TIFF says that 0 is white, and is read so. If 0 was shown as black, swap the two "
+        "values below with --levels"
+    )
+    if movie.levels and _needs_tifffile(page):
         return replace(movie, levels=Levels(movie.levels.white, movie.levels.black))
     return movie

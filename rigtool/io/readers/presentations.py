@@ -20,6 +20,7 @@ from rigtool.io.readers.headings import is_heading
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.parts import note_parts, note_read
 from rigtool.io.readers.siblings import siblings_of
+from rigtool.io.readers.time_units import TICKS_PER_SECOND
 from rigtool.io.readers.trains import Times, is_vector, list_names
 
 # Patterns for a column's heading, in lower case and with only its letters and digits.
@@ -121,7 +122,8 @@ def read_presentations(
     onsets, beside = read(location)
     onset_s = in_seconds(onsets.values, onsets.name.lower() if read is _read_text else onsets.name)
     ticks_per_s = float(np.abs(onsets.values).max() / (np.abs(onset_s).max() or 1)) or 1.0
-    unit = {1: "s", 1000: "ms", 1_000_000: "us"}.get(round(ticks_per_s), "samples")
+    units = (unit for unit, own in TICKS_PER_SECOND.items() if math.isclose(own, ticks_per_s))
+    unit = next(units, "samples")
     note_read(location.path, onsets.name, f"frame times, in {unit}")
     stop = _find_stop(onset_s, ticks_per_s, beside)
     return Presentations(

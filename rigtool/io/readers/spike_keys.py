@@ -69,6 +69,8 @@ def trains_by_keys(
         keys = _chosen_keys(path, times, columns, options.units_from)
     else:
         keys = _plain_keys(path, columns, len(times), is_table or bool(options.columns))
+        for key in keys:
+            key.check_filled(path)
         _check_not_counts(path, keys, columns, len(times))
         _check_others(path, times, keys, columns, is_table)
         _check_not_joined(path, times, keys, columns)
@@ -204,15 +206,13 @@ def _check_not_counts(path: Path, keys: list[Column], columns: Sequence[Column],
 def _check_not_joined(
     path: Path, times: Times, keys: list[Column], columns: Sequence[Column]
 ) -> None:
-    """Refuse a unit whose times start again, unless its rows are sorted by another column."""
+    """Refuse a unit whose times start again, unless its rows are sorted by a part of it."""
     if not (lists := overlapping_lists(times, group_rows(keys, len(times)))):
         return
     for column in columns:
-        if column not in keys and not column.is_too_varied:
-            groups = group_rows([*keys, column], len(times))
-            is_plain = list_numbers(times, groups).max() == 1
-            if is_plain and _MIN_SPIKES_PER_VALUE * groups.max() <= len(times):
-                return
+        groups = group_rows([*keys, column], len(times)) if _is_within_unit(column) else None
+        if groups is not None and list_numbers(times, groups).max() == 1:
+            return
     known = [key.part for key in keys]
     raise RigtoolError(
         f"In {path}, {'a unit has' if keys else 'there are'} {lists} lists of times that start "
@@ -246,10 +246,13 @@ def _may_be_key(column: Column, keys: list[Column], times: Times) -> bool:
         return False
     if not any(key.kind >= Kind.UNIT for key in keys):
         return bool(keys) or not _is_measured(numbers, len(times))
-    # A sorter's unit may span several of its templates, and be largest on several channels.
-    is_within_unit = {"template", "templates", "peak", "max", "best"} & set(words_of(column.name))
     is_whole = np.array_equal(numbers, np.rint(numbers))
-    return is_whole and not is_within_unit and not _follows_time(column, times)
+    return is_whole and not _is_within_unit(column) and not _follows_time(column, times)
+
+
+def _is_within_unit(column: Column) -> bool:
+    """Return whether a column is of templates or best channels, of which a unit has several."""
+    return bool({"template", "templates", "peak", "max", "best"} & set(words_of(column.name)))
 
 
 def _is_measured(numbers: Times, spikes: int) -> bool:

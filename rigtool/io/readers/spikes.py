@@ -7,6 +7,7 @@ from rigtool.core.errors import RigtoolError
 from rigtool.core.limits import check_units
 from rigtool.io.readers import kilosort, nwb_units, open_ephys, text_files, vendors
 from rigtool.io.readers.arrays import ARRAY_SUFFIXES, ArrayFile
+from rigtool.io.readers.headings import is_total
 from rigtool.io.readers.location import TEXT_SUFFIXES, Location
 from rigtool.io.readers.spike_arrays import read_spike_arrays
 from rigtool.io.readers.trains import (
@@ -32,7 +33,7 @@ def read_spikes(
             f"{location} is not raw voltage, so no spikes are detected in it. Leave out the flags "
             "for detection, or give an .ap.bin or a continuous.dat file."
         )
-    trains = _read_any_format(location, options, recording_path)
+    trains = _without_totals(_read_any_format(location, options, recording_path))
     trains = _select_by_label(trains, options.labels, location)
     if not trains.times_s:
         raise RigtoolError(f"{location} holds no units. Give the spike times of at least one.")
@@ -74,12 +75,25 @@ def _read_any_format(
         return vendors.read_vendor(location, options, recording_path)
     if open_ephys.may_be_recording(path) and open_ephys.find_recordings(path):
         return open_ephys.read_open_ephys(location, options)
+    folders = [file.parent for file in sorted(path.glob(f"*/{kilosort.TIMES_FILE}"))]
+    if sorts := [str(folder) for folder in folders if kilosort.is_kilosort(folder)]:
+        raise RigtoolError(f"{path} holds Kilosort folders. Give one of them: {list_names(sorts)}.")
     suffixes = (*TEXT_SUFFIXES[:3], *ARRAY_SUFFIXES[:4], ".nwb", *vendors.VENDOR_SUFFIXES)
     raise RigtoolError(
         f"Cannot read spikes from {path}. Give a Kilosort folder (with {kilosort.TIMES_FILE}), an "
         f"Open Ephys recording (with {open_ephys.STRUCTURE_FILE}), a SpikeGLX .ap.bin file (with "
         f"its .meta), or a file ending in {', '.join(suffixes)}."
     )
+
+
+def _without_totals(trains: SpikeTrains) -> SpikeTrains:
+    """Leave out a unit named like "Total" that has all the others' spikes, or just one number."""
+    spikes = sum(map(len, trains.times_s.values()))
+    for unit, times_s in list(trains.times_s.items()):
+        if is_total(unit) and len(trains.times_s) > 1 and len(times_s) in (1, spikes / 2):
+            del trains.times_s[unit]
+            trains.remarks.append(f"not taken for a unit, being a total: {unit}")
+    return trains
 
 
 def _select_by_label(

@@ -60,6 +60,11 @@ def read_spike_table(location: Location, options: ReadOptions) -> SpikeTrains:
         trains = _read_unit_columns(table, location, options)
     else:
         trains = _read_spike_rows(table, location, options)
+    if lines := list(map(str, table.commented_rows)):
+        remarks.append(
+            f"{len(lines)} row(s) begin with # or %, and are left out as comments: lines "
+            f"{list_names(lines, 8)}. If that begins a unit's name, put the name in quotes"
+        )
     trains.remarks += remarks
     return trains
 

@@ -1,7 +1,7 @@
 """Converting a file's times to seconds, and refusing those whose unit is in doubt.
 
-In this module a `time_unit` is "s", "ms", "us" or "samples", and a `heading` is the name of the
-times' column or array.
+In this module a `time_unit` is "samples" or a key of `TICKS_PER_SECOND`, and a `heading` is the
+name of the times' column or array.
 """
 
 import re
@@ -11,13 +11,15 @@ import numpy as np
 from rigtool.core.errors import RigtoolError
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times
 
-_TICKS_PER_SECOND = {"s": 1, "ms": 1000, "us": 1_000_000}
+TICKS_PER_SECOND = {"min": 1 / 60, "s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _SPELLINGS = {
     "s": "s|secs?|seconds?",
     "ms": "ms|msecs?|millisec(ond)?s?",
     "us": "[uµμ]s|[uµμ]secs?|microsec(ond)?s?",
     "samples": "samples?|ticks?",
 }
+# In a title these may mean something else, as in "10 min" or "NS cell", so they must follow "time".
+_SPELLINGS_AFTER_TIME = {"min": "mins?|minutes?", "ns": "ns|nsecs?|nanosec(ond)?s?"}
 # A frame is believed to last between these times. Outside them, its unit is probably wrong.
 _MIN_FRAME_S = 0.0009
 _MAX_FRAME_S = 0.999
@@ -119,6 +121,11 @@ def _time_unit_in(heading: str) -> str | None:
         for time_unit, pattern in _SPELLINGS.items()
         if any(re.fullmatch(pattern, word) for word in words)
     ]
+    time_units += [
+        time_unit
+        for time_unit, pattern in _SPELLINGS_AFTER_TIME.items()
+        if re.search(rf"(time|stamp|onset|\bt)s?[ _.(\[]+(in )?({pattern})\b", without_camel_case)
+    ]
     return time_units[-1] if time_units else None
 
 
@@ -128,7 +135,7 @@ def _time_unit_from_flags(options: ReadOptions) -> str | None:
 
 def _ticks_per_second(time_unit: str, options: ReadOptions, what: str) -> float:
     if time_unit != "samples":
-        return _TICKS_PER_SECOND[time_unit]
+        return TICKS_PER_SECOND[time_unit]
     if options.sample_rate is None:
         raise RigtoolError(f"The {what} are in samples. Give their rate with --sample-rate HZ.")
     return options.sample_rate

@@ -1,15 +1,17 @@
-"""Files in which several units would pass for one, or other data for a unit."""
+"""Files in which several units would pass for one, or other data for a unit or a frame."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 from PIL import Image
 
 from rigtool.io.readers.arrays import cell_array
 from rigtool.io.readers.restarts import list_numbers, overlapping_lists
 from tests.helpers import noise
+from tests.io import lab_files
 from tests.io.importing import small
 from tests.io.importing.small import STIMULUS, check, refusal
 from tests.io.importing.test_layouts import (
@@ -210,3 +212,78 @@ def test_a_short_axis_that_only_the_spikes_choose_is_named(cli):
 def test_a_flag_for_another_format_is_refused(cli, flag):
     np.save("t.npy", TRAINS[0])
     assert f"Leave out {flag}" in refusal(cli, *FLAGS, "--spikes", "t.npy", flag, 2)
+
+
+@pytest.mark.parametrize("name", ["trial_start", "trial_start_time", "orientation"])
+def test_times_that_count_from_each_trials_start(cli, name):
+    times_s = np.sort(TIMES_S)
+    save("csv", {name: times_s // 0.5 / 2, "unit": 0 * UNIT, "time": times_s % 0.5})
+    assert "start again" in refusal(cli, *FLAGS, "--spikes", "t.csv")
+
+
+def test_a_unit_that_is_named_only_in_its_first_row(cli):
+    rows = [f"{'' if n else unit},{t}" for unit in range(4) for n, t in enumerate(TRAINS[unit])]
+    Path("t.csv").write_text("\n".join(["unit,time", *rows]))
+    assert "line 3: the unit is missing" in refusal(cli, *FLAGS, "--spikes", "t.csv")
+
+
+def test_all_spikes_listed_again_as_a_total(cli):
+    units = [*(UNIT + 1), *["Total"] * len(UNIT)]
+    file = save("csv", {"unit": units, "time": np.tile(TIMES_S, 2)})
+    assert imported(cli, "--spikes", file) == NUMBERED
+
+
+def test_a_name_that_begins_like_a_comment(cli):
+    save("csv", {"unit": np.array(["a", "#b", "c", "d"])[UNIT], "time": TIMES_S})
+    out = cli("import", *FLAGS, "--spikes", "t.csv", "--dry-run")[1]
+    assert f"{len(TRAINS[1])} row(s) begin with #" in out
+    save("csv", {"unit": np.array(["a", '"#b"', "c", "d"])[UNIT], "time": TIMES_S})
+    assert imported(cli, "--spikes", "t.csv") == expected({"unit": ["a", "#b", "c", "d"]})
+
+
+@pytest.mark.parametrize(("heading", "per_s"), [("time (min)", 1 / 60), ("time_ns", 1e9)])
+def test_minutes_and_nanoseconds(cli, heading, per_s):
+    file = save("csv", {"unit": UNIT + 1, heading: TIMES_S * per_s})
+    assert imported(cli, "--spikes", file) == NUMBERED
+
+
+@pytest.mark.parametrize("title", ["Noise 10 min", "NS cell"])
+def test_a_title_does_not_give_minutes_or_nanoseconds(cli, title):
+    Path("t.txt").write_text("\n".join([title, *map(str, np.sort(TIMES_S))]))
+    assert imported(cli, "--spikes", "t.txt") == ALL_AS_ONE
+
+
+def test_spikes_in_the_wrong_unit_do_not_choose_a_short_axis(cli):
+    np.save("t.npy", np.sort(TIMES_S) / 50)
+    assert "in the right unit" in refusal(cli, *FLAGS, "--spikes", "t.npy")
+
+
+@pytest.mark.parametrize("flags", [(), ("--frame-times", "m.mat")])
+def test_frame_times_are_not_taken_from_another_run(cli, flags):
+    first = {"frame_times": small.ONSETS_S, "spike_times": TRAINS[1]}
+    scipy.io.savemat("m.mat", {"a": first, "b": {"stim": STIMULUS, "spike_times": TRAINS[0]}})
+    assert "another run" in refusal(cli, "m.mat:b.stim", *flags)
+    check(cli, "m.mat:b.stim", "--frame-times", "m.mat:a.frame_times", counts=COUNTS[:, :1])
+    scipy.io.savemat("m.mat", {"ephys": first, "screen": {"stim": STIMULUS}})
+    check(cli, "m.mat:screen.stim", *flags, counts=COUNTS[:, 1:2], out="b")
+
+
+def test_a_cell_array_of_frames(cli):
+    scipy.io.savemat("m.mat", {"stim": cell_array(list(STIMULUS)), "counts": COUNTS})
+    check(cli, "m.mat", *FLAGS[2:], counts=COUNTS)
+
+
+def test_a_tiff_in_which_zero_is_white_says_how_to_undo_that(cli):
+    tifffile.imwrite("m.tif", STIMULUS > 0, photometric="miniswhite")
+    np.save("c.npy", COUNTS)
+    flags = ("--stimulus", "m.tif", "--counts", "c.npy", *FLAGS[2:])
+    out = cli("import", *flags, "--dry-run")[1]
+    assert "0 is white" in out and "0 read as black and 255 as white" in out
+    check(cli, *flags, counts=COUNTS, stimulus=-STIMULUS)
+    check(cli, *flags, "--levels", 255, 0, counts=COUNTS, out="b")
+
+
+def test_a_folder_with_a_sort_for_each_probe(cli):
+    for probe in ("imec0", "imec1"):
+        lab_files.kilosort(f"k/{probe}", {"1": TRAINS[0]})
+    assert "imec1" in refusal(cli, *FLAGS, "--spikes", "k")
