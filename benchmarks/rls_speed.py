@@ -7,6 +7,8 @@ import numpy as np
 
 from benchmarks.row import Row
 from rigtool import FieldMapper
+from rigtool.mapping.estimation.base import FilterLayout
+from rigtool.mapping.estimation.rls import RlsEstimator
 
 GRID, LAGS, UNITS, RATE_HZ = (24, 24), 8, 384, 75
 
@@ -19,10 +21,27 @@ def measure() -> Iterator[Row]:
     began_s = time.process_time()
     mapper.update(frames[600:], counts[600:])
     ours_s = (time.process_time() - began_s) / (len(frames) - 600)
-    share, ratio = ours_s * RATE_HZ, _textbook_s(frames, counts[:, 0]) / ours_s
+    textbook_s, alone_s = _textbook_s(frames, counts[:, 0]), _estimator_s(frames, counts)
+    share, ratio = ours_s * RATE_HZ, textbook_s / ours_s
     name = "`rls`, 24 × 24 × 8, 384 units"
     yield Row(f"{name}: share of one core at 75 Hz", f"{share:.0%}", "≤ 25%", share <= 0.25)
     yield Row(f"{name}: speed over NumPy RLS on one unit", f"{ratio:.0f}×", "≥ 15×", ratio >= 15)
+    yield Row(
+        "… the estimator alone, with no scan or verdicts: share of one core; speed over NumPy",
+        f"{alone_s * RATE_HZ:.0%}; {textbook_s / alone_s:.0f}×",
+    )
+
+
+def _estimator_s(frames: np.ndarray, counts: np.ndarray) -> float:
+    estimator = RlsEstimator(FilterLayout(LAGS, 1, *GRID, RATE_HZ))
+    estimator.add_units(UNITS)
+    block, costs_s = estimator.block_frames, []
+    for start in range(LAGS, LAGS + 20 * block, block):
+        began_s = time.process_time()
+        history = frames[start - LAGS + 1 : start + block, np.newaxis]
+        estimator.update(history, counts[start : start + block])
+        costs_s.append((time.process_time() - began_s) / block)
+    return float(np.median(costs_s))
 
 
 def _textbook_s(frames: np.ndarray, counts: np.ndarray) -> float:
