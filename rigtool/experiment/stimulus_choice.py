@@ -42,7 +42,7 @@ def optimistic_gain_rate(scene: Scene, advice: SteeringAdvice) -> float:
     If the scene has evoked n spikes in t seconds, and its map has N spikes from all its scenes:
 
         spikes per second = (n + 1 + sqrt(n)) / t
-        odds per spike = (odds + prior odds per spike * prior spikes) / (N + prior spikes)
+        odds per spike = (odds + prior odds) / (N + prior spikes)
 
     The result is their product, or infinity for a scene that is still untried.
     """
@@ -53,10 +53,10 @@ def optimistic_gain_rate(scene: Scene, advice: SteeringAdvice) -> float:
     if time_s < _MIN_STAY_S / 2:
         return math.inf
     rate_hz = (spikes + 1 + math.sqrt(spikes)) / time_s
-    prior_odds = _PRIOR_ODDS_PER_SPIKE * _PRIOR_SPIKES
+    prior_odds, prior_spikes = _PRIOR_ODDS_PER_SPIKE * _PRIOR_SPIKES, _PRIOR_SPIKES
     if scene.stimulus["kind"] == "binary-noise":  # Patches evoke fewer spikes, which each say more.
-        prior_odds /= max(scene.stimulus.get("cover", 1.0), _MIN_COVER)
-    return rate_hz * (accuracy_odds(status) + prior_odds) / (status.spikes + _PRIOR_SPIKES)
+        prior_spikes *= max(scene.stimulus.get("cover", 1.0), _MIN_COVER)
+    return rate_hz * (accuracy_odds(status) + prior_odds) / (status.spikes + prior_spikes)
 
 
 def time_shown_s(scene: Scene, advice: SteeringAdvice) -> float:

@@ -230,3 +230,15 @@ def test_the_hand_held_bar_gives_its_pose_to_the_next_block():
     display.sequencer.bar = [3.0, 1.0, 45.0, 2.5, 0.5, 1.0]
     display.sequencer.skip()
     assert (display.scene.stimulus["centre_deg"], display.scene.stimulus["size_deg"]) == ([3, 1], 5)
+
+
+def test_patches_that_show_nothing_are_given_up_as_soon_as_other_noise():
+    display = FakeDisplay({**FIND, "alternatives": [{"stimulus": {**NOISE, "cover": 0.35}}]})
+
+    def status(index, spikes):  # The cell fires once a second, whatever is shown.
+        totals = {"time_s": spikes, "spikes": spikes, "scenes": [(index, spikes, spikes)]}
+        return MapStatus(group=index, accuracy=0.0, located=False, **totals)
+
+    for patchy_spikes, scene in ((2, 1), (150, 0)):
+        display.show(50).advise(maps=[status(0, 60), status(1, patchy_spikes)])
+        assert display.scene.number == scene
