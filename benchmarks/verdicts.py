@@ -44,11 +44,10 @@ def measure() -> Iterator[Row]:
     results["natural-images, a 10 s loop"] = _recordings("natural-images", 4, 300, loop_s=10)
     for kind, (cosine, verdict_s, *_) in results.items():
         done = np.isfinite(verdict_s)
-        yield Row(
-            f"… {kind}: cells converged; median cosine; share at 0.85 or more",
-            f"{done.sum()} of {len(done)}; {np.median(cosine[done]):.2f}; "
-            f"{np.mean(cosine[done] >= 0.85):.0%}",
-        )
+        measured = f"{done.sum()} of {len(done)}"
+        if done.any():
+            measured += f"; {np.median(cosine[done]):.2f}; {np.mean(cosine[done] >= 0.85):.0%}"
+        yield Row(f"… {kind}: cells converged; median cosine; share at 0.85 or more", measured)
 
 
 def _recordings(kind: str, count: int, limit_s: float, loop_s: float | None = None) -> np.ndarray:
