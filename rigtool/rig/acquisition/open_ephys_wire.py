@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import from_json
 
 from rigtool.rig.errors import MalformedMessage
 
@@ -154,6 +155,12 @@ def _parse_json(data: bytes) -> dict[str, Any]:
     are dropped from the end and the brackets are closed. The last value is always dropped, because
     it may have lost digits.
     """
+    try:
+        table = from_json(data)  # Three times as fast as `json`, and there is one for each spike.
+    except ValueError:
+        table = None
+    if isinstance(table, dict):
+        return table
     text = data.decode(errors="ignore")
     for dropped_values in range(4):
         endings = ("}", "}}", "]}}") if dropped_values else ("",)

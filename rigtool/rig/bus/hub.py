@@ -15,6 +15,7 @@ from rigtool.rig.bus.messages import Addresses, Command
 
 _QUEUE_MESSAGES = 100_000
 _MAX_MESSAGES_PER_READ = 2000
+_NO_WAIT = int(zmq.NOBLOCK)
 
 
 def open_socket(kind: int, queue: int = _QUEUE_MESSAGES, max_bytes: int = 64 << 20) -> zmq.Socket:
@@ -46,9 +47,15 @@ def pending_messages(socket: zmq.Socket) -> Iterator[list[bytes]]:
     """
     for _ in range(_MAX_MESSAGES_PER_READ):
         try:
-            yield socket.recv_multipart(zmq.NOBLOCK)
+            part = socket.recv(_NO_WAIT, copy=False)
         except zmq.Again:
             return
+        # This is quicker than `recv_multipart`, which matters when each spike is a message.
+        parts = [part.bytes]
+        while part.more:
+            part = socket.recv(_NO_WAIT, copy=False)
+            parts.append(part.bytes)
+        yield parts
 
 
 class _Endpoint:

@@ -176,14 +176,15 @@ class OpenEphysEmulator:
             self._sample_zero_s = self._sent_s
         return True
 
-    def _sample_number(self, stream_index: int, time_s: float) -> int:
-        """Return the sample number that a stream's clock gives to a time."""
+    def _sample_numbers(self, stream_index: int, times_s: list[float]) -> list[int]:
+        """Return the sample numbers that a stream's clock gives to these times."""
         speed = 1 + 1e-6 * self._settings.drift_ppm
-        elapsed_s = time_s - self._sample_zero_s
+        elapsed_s = np.array(times_s) - self._sample_zero_s
         if stream_index == _OTHER_STREAM:
             speed += _OTHER_DRIFT
             elapsed_s += _OTHER_OFFSET_S
-        return max(0, round(elapsed_s * speed * self._streams[stream_index].rate_hz))
+        samples = np.rint(elapsed_s * speed * self._streams[stream_index].rate_hz)
+        return list(map(int, samples.clip(min=0).tolist()))
 
     def _photodiode_on(self, stream_index: int) -> PhotodiodeSettings | None:
         """Return the photodiode's settings if it is wired to this stream."""
@@ -196,8 +197,9 @@ class OpenEphysEmulator:
         """Send spikes as Open Ephys does: one electrode after another, so not in order of time."""
         plugin, stream = self._plugins[_SPIKE_STREAM], self._streams[_SPIKE_STREAM]
         self.spikes_sent += len(spikes)
-        for electrode, sorted_id, time_s in sorted(spikes, key=itemgetter(0)):
-            sample = self._sample_number(_SPIKE_STREAM, time_s)
+        spikes = sorted(spikes, key=itemgetter(0))
+        samples = self._sample_numbers(_SPIKE_STREAM, [time_s for _, _, time_s in spikes])
+        for (electrode, sorted_id, _), sample in zip(spikes, samples, strict=True):
             plugin.send_spike(stream, electrode, sorted_id, sample)
 
     def _send_ttls(
@@ -219,15 +221,16 @@ class OpenEphysEmulator:
             edges += [(half / 2, pulse_line, half % 2 == 0) for half in half_seconds]
         if self._chatter and self._random.random() < _CHATTER_CHANCE:
             edges.append((until_s, _CHATTER_LINE, not stream.is_high(_CHATTER_LINE)))
-        for time_s, line, rising in sorted(edges):
-            plugin.send_ttl(stream, line, rising, self._sample_number(stream_index, time_s))
+        edges.sort()
+        samples = self._sample_numbers(stream_index, [time_s for time_s, _, _ in edges])
+        for (_, line, rising), sample in zip(edges, samples, strict=True):
+            plugin.send_ttl(stream, line, rising, sample)
 
     def _send_data(
         self, stream_index: int, ttls: list[tuple[float, int, bool]], until_s: float
     ) -> None:
         """Send a block of one analog channel: noise, plus the photodiode if it is analog."""
-        first = self._sample_number(stream_index, self._sent_s)
-        end = self._sample_number(stream_index, until_s)
+        first, end = self._sample_numbers(stream_index, [self._sent_s, until_s])
         if end <= first:
             return
         channel, edges = "1", []
