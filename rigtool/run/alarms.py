@@ -36,7 +36,7 @@ class Alarms:
             alarm = f"{problem}. This time is left out"
         elif now_s - self._stalled_s < _STALL_SHOWN_S:
             alarm = "the recorder stood still. Check this computer's load, and its disk"
-        elif problem := link.problem():
+        elif problem := link.problem(allow_backlog=True):
             alarm = f"{problem}. This time is left out"
         elif cause:
             alarm = f"time was lost because {cause}"

@@ -19,6 +19,8 @@ from rigtool.settings.rig import SPIKEGLX, Rig
 logger = logging.getLogger(__name__)
 
 _SILENT_AFTER_S = 2.0
+# Late messages lose nothing if they catch up, so they raise no alarm until this long has passed.
+_LATE_ALARM_AFTER_S = 2.0
 # The clock must have been steady for this long before the stimulus starts.
 _STEADY_AFTER_S = 0.5
 # The alarm for a restarted clock stays up for this long, so that it is seen.
@@ -131,8 +133,12 @@ class AcquisitionLink:
         last = self._clock.last_message
         return max(0.0, last.now_s - last.complete_s) + min(self._batches_s) if last else 0.0
 
-    def problem(self) -> str:
-        """Return why spikes cannot be used just now, or "" if they can."""
+    def problem(self, allow_backlog: bool = False) -> str:
+        """Return why spikes cannot be used just now, or "" if they can.
+
+        Args:
+            allow_backlog: it is no problem that messages have been late for a short while.
+        """
         last, stats = self._clock.last_message, self.source.stats
         address = self._rig.acquisition.address
         if self._positions.have_moved:
@@ -145,7 +151,8 @@ class AcquisitionLink:
             return f"the sorter or bridge at {address} has stalled"
         if self.read_s - self._restarted_s < _RESTART_SHOWN_S:
             return "the acquisition restarted, or its clock jumped"
-        if not self._clock.trusted or last.received_s - self._steady_since_s < _STEADY_AFTER_S:
+        is_steady = self._clock.trusted or (allow_backlog and self._is_briefly_late)
+        if not is_steady or last.received_s - self._steady_since_s < _STEADY_AFTER_S:
             return "the acquisition clock is not steady"
         return ""
 
@@ -187,7 +194,7 @@ class AcquisitionLink:
 
     def describe(self) -> str:
         """Return the link's state in a few words, for the status line."""
-        if self.problem():
+        if self.problem(allow_backlog=True):
             return "link DOWN"
         if self.photodiode and self.photodiode.match:
             return "link ok, photodiode locked"
@@ -214,6 +221,11 @@ class AcquisitionLink:
     def _is_silent(self) -> bool:
         last = self._clock.last_message
         return last is None or self.read_s - last.received_s > _SILENT_AFTER_S
+
+    @property
+    def _is_briefly_late(self) -> bool:
+        since_s = self._clock.late_since_s
+        return since_s is not None and self.read_s - since_s < _LATE_ALARM_AFTER_S
 
     @property
     def _stalled_after_s(self) -> float:

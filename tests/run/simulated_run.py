@@ -43,7 +43,7 @@ _GIVE_UP_S = 3000
 class Fault:
     """Something that is wrong from `start_s` after the stimulus has begun, for `duration_s`.
 
-    `size` is a jump's seconds, the share of messages that are lost, or a sorter's lag.
+    `size` is a jump's seconds, the share of messages that are lost, or a lag's seconds.
     """
 
     kind: str
@@ -312,7 +312,15 @@ class _Acquisition(Source):
         flaky = run.active("messages are lost")
         if not (run.active("link is dead") or (flaky and self._random.random() < flaky.size)):
             self._held += events
-        if not run.active("messages are held up"):
+        if late := run.active("messages are late"):
+            due = [
+                index
+                for index, event in enumerate(self._held, 1)
+                if isinstance(event, Spikes) and event.now_s <= now_s - late.size
+            ]
+            count = max(due, default=0)
+            self._arrived, self._held = self._arrived + self._held[:count], self._held[count:]
+        elif not run.active("messages are held up"):
             self._arrived, self._held = self._arrived + self._held, []
         if jump := run.begins("clock jumps"):
             self._offset_s += jump.size

@@ -61,6 +61,21 @@ def test_lost_time_is_named_and_made_up(folder, kind, alarm, cause):
     }
 
 
+@pytest.mark.parametrize("photodiode", [False, True])
+def test_messages_that_are_late_for_a_second_lose_nothing_and_raise_no_alarm(folder, photodiode):
+    run = run_noise(folder, Fault("messages are late", 5, 1.5, size=0.5), photodiode=photodiode)
+    assert not (run.alarms() or run.failure)
+    found = seconds(folder)
+    assert found.pop(account.GREY, 0) < 1
+    assert found == {account.ANALYSED: near(20, 0.01)}
+
+
+def test_messages_that_stay_late_raise_the_alarm(folder):
+    run = run_noise(folder, Fault("messages are late", 5, 4, size=0.5))
+    assert not run.alarms(end_s=7)
+    assert run.alarms(8, 9) == {"the acquisition clock is not steady. This time is left out"}
+
+
 def test_a_dead_link_fails_the_run_which_can_then_be_resumed(folder):
     run = run_noise(folder, Fault("link is dead", 1), duration_s=40)
     assert run.failure.startswith("The run gave up: 0.9 s can be used, and 40 s were lost")

@@ -79,6 +79,11 @@ class SoftwareClock:
         return is_filled and on_time and _counts_seconds(self.rate)
 
     @property
+    def late_since_s(self) -> float | None:
+        """When messages began to come late, on this computer's clock; None if they are on time."""
+        return self._late_since_s
+
+    @property
     def settled(self) -> bool:
         """False while the first messages point to a wrong rate that is not yet measured.
 
