@@ -6,6 +6,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -97,6 +98,18 @@ class TextTable:
         )
 
 
+@dataclass(frozen=True)
+class TextRows:
+    """Lines that may differ in length. Each is under its number, from 1, and is a list of cells.
+
+    Attributes:
+        comments: the lines that begin with # or %.
+    """
+
+    rows: dict[int, list[str]]
+    comments: dict[int, list[str]]
+
+
 def read_table(
     path: Path, one_column: bool = False, is_heading: Callable[[str], bool] | None = None
 ) -> TextTable:
@@ -114,13 +127,15 @@ def read_table(
     sample = [lines[index] for index in kept[len(kept) // 4 :: 1 + len(kept) // _SAMPLE_LINES]]
     top = [lines[index] for index in kept[:_SAMPLE_LINES]]
     separator = _find_separator(sample, top, one_column)
-    try:
+    with _refusing_bad_quotes(path):
         layout = _usual_layout(_split_cells(sample, separator))
         usual = (cells for cells in _split_cells(sample, separator) if _layout_of(cells) == layout)
         usual_cells = {pair for cells in usual for pair in enumerate(cells) if pair[1]}
         rows = zip(kept, _split_cells((lines[index] for index in kept), separator), strict=False)
         table = _build_table(path, rows, _Expected(layout, usual_cells, is_heading))
-        table = replace(table, commented_rows=_commented_rows(lines, separator, layout))
+        comments = _split_comments(lines, kept, separator) if any(layout) else {}
+        like_rows = tuple(line for line, cells in comments.items() if _layout_of(cells) == layout)
+        table = replace(table, commented_rows=like_rows)
         if not table.headings and table.lines and table.lines[0] > 1:
             # The header may be a comment just above the first row, as numpy.savetxt writes it.
             above = lines[table.lines[0] - 2].lstrip("#% ")
@@ -129,19 +144,25 @@ def read_table(
                 return replace(table, headings=names)
             if len(names) == len(table.columns) - 1 > 1 and above.startswith('"'):
                 return replace(table, headings=["", *names])  # R gives its row names no heading.
-    except csv.Error as error:
-        raise RigtoolError(f"Cannot read {path}: {error}. Save it as CSV.") from None
     return table
 
 
-def read_rows(path: Path) -> list[tuple[int, list[str]]]:
-    """Return each line's number, from 1, and its cells, however many. Comments are skipped."""
+def read_rows(path: Path) -> TextRows:
+    """Read a file whose lines may have any number of cells."""
     lines, kept = _read_lines(path)
     sample = [lines[index] for index in kept[:_SAMPLE_LINES]]
     longest = sorted(sample, key=len)[len(sample) // 2 :]  # A short line may have no separator.
-    cells = _split_cells((lines[index] for index in kept), _find_separator(longest, sample, False))
+    separator = _find_separator(longest, sample, False)
+    with _refusing_bad_quotes(path):
+        cells = _split_cells((lines[index] for index in kept), separator)
+        rows = {index + 1: own for index, own in zip(kept, cells, strict=True) if own}
+        return TextRows(rows, _split_comments(lines, kept, separator))
+
+
+@contextmanager
+def _refusing_bad_quotes(path: Path) -> Iterator[None]:
     try:
-        return [(index + 1, own) for index, own in zip(kept, cells, strict=True) if own]
+        yield
     except csv.Error as error:
         raise RigtoolError(f"Cannot read {path}: {error}. Save it as CSV.") from None
 
@@ -159,21 +180,19 @@ def _is_blank_or_comment(line: str) -> bool:
     content = line.strip(' \t;,|"\xa0')
     if not content:
         return True
+    if content[0] not in "#%":
+        return False
     if re.match(r'"[#%][^" ]+"[,;\t ]+\S', line):  # A name in quotes, and more cells.
         return False
     # A spreadsheet's error, such as #N/A or #DIV/0!, is a cell; and so is a name such as #3.
-    return content[0] in "#%" and not re.match(r"#[A-Z/0]+[!?A]|#\d", content)
+    return not re.match(r"#[A-Z/0]+[!?A]|#\d", content)
 
 
-def _commented_rows(lines: list[str], separator: str, layout: _Layout) -> tuple[int, ...]:
-    """Return the numbers of the comments that would be rows if their first cell were a name."""
-    comments = {
-        number: line
-        for number, line in enumerate(lines, 1)
-        if line.startswith(("#", "%")) and _is_blank_or_comment(line)
-    }
-    rows = zip(comments, _split_cells(comments.values(), separator), strict=True)
-    return tuple(number for number, cells in rows if any(layout) and _layout_of(cells) == layout)
+def _split_comments(lines: list[str], kept: list[int], separator: str) -> dict[int, list[str]]:
+    """Return each comment's cells, under its line's number."""
+    skipped = np.delete(np.arange(len(lines)), kept).tolist()
+    comments = {index + 1: lines[index] for index in skipped if lines[index].startswith(("#", "%"))}
+    return dict(zip(comments, _split_cells(comments.values(), separator), strict=True))
 
 
 def _is_majority(flags: list[bool]) -> bool:

@@ -77,6 +77,8 @@ def arrange_axes(
         note_read(movie.path, movie.part, how)
         return movie
 
+    if movie.is_from_cells and time_axis != "first":
+        _check_cells_are_frames(movie)
     frames, remarks = _without_single_axes(movie), list(movie.remarks)
     how = f"the stimulus, of shape {movie.frames.shape}"
     if frames.ndim > 1 and frames.size:
@@ -155,6 +157,17 @@ def _without_single_axes(movie: StimulusFile) -> NDArray:
     if movie.time_first and 1 in frames.shape[1:]:
         return frames.squeeze(frames.shape.index(1, 1))
     return frames.squeeze() if frames.size > 1 else frames.reshape(-1)
+
+
+def _check_cells_are_frames(movie: StimulusFile) -> None:
+    """Refuse a few long cells, since each may be a stretch of the stimulus, and not one frame."""
+    cells, *sides = movie.frames.shape
+    if max(sides) > max(cells, 2 * min(sides)):
+        raise RigtoolError(
+            f"In {movie.path}, {movie.part} has {cells} cells of shape {tuple(sides)}. If each is "
+            "one frame, give --time-axis first. If each is a stretch of the stimulus, join them "
+            "into one array."
+        )
 
 
 def _allowed_axes(shape: Shape, time_axis: str | None) -> list[int]:

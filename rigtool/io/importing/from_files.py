@@ -171,11 +171,12 @@ def _locate_files(request: ImportRequest) -> dict[str, Location]:
             files[role] = Location.of(argument)
     lacks_responses = not (request.counts or request.spikes)
     lacks_timing = not (request.frame_rate or request.frame_times)
-    stimulus = files.get("stimulus") or (Location.of(request.file) if request.file else None)
+    given = None if request.file is None else Location.of(request.file)
+    stimulus = files.get("stimulus") or given
     for role in {"counts", "spikes", "frame_times"} & set(files):
         if stimulus and files[role] == Location(stimulus.path):
             files[role] = _with_stimulus(stimulus, role.replace("_", "-"))
-    if request.file is None:
+    if given is None:
         is_lacking = {
             "--stimulus": "stimulus" not in files,
             "--counts or --spikes": lacks_responses,
@@ -185,7 +186,6 @@ def _locate_files(request: ImportRequest) -> dict[str, Location]:
             raise RigtoolError(f"Give {'; and '.join(missing)}. Or give one FILE that holds all.")
         return files
 
-    given = Location.of(request.file)
     whole_file = Location(given.path)  # Without any name, which is that of the stimulus.
     files.setdefault("stimulus", given)
     if lacks_responses:

@@ -36,9 +36,9 @@ from rigtool.io.readers.text_files import (
 from rigtool.io.readers.trains import ReadOptions, list_names
 from rigtool.io.readers.unit_names import (
     check_distinct,
+    distinct_names,
     name_units,
     names_by,
-    repeated_names_remarks,
 )
 
 # The heading of a column that says which frame a row is, in lower case and without separators.
@@ -259,8 +259,8 @@ def _read_unit_rows(
     unused += [name for row, name in enumerate(names) if row not in kept]
     names = [] if options.units_from == (NONE,) else [names[row] for row in kept]
     remarks = [f"not taken for counts: {list_names(unused)}"] if unused else []
-    repeated = repeated_names_remarks(names)
-    return Counts(values[kept].T, [] if repeated else names, remarks + repeated)
+    names, repeated = distinct_names(names)
+    return Counts(values[kept].T, names, remarks + repeated)
 
 
 def _read_unit_columns(
@@ -288,12 +288,12 @@ def _read_unit_columns(
             f"Column {kept[names.index('')] + 1} of {table.path} has no heading. Give it one, or "
             f"number all the units from 1 with {units_from_flag([])}."
         )
-    repeated = repeated_names_remarks(names)
+    names, repeated = distinct_names(names)
     unused = [headings[index] or f"column {index + 1}" for index in chosen if index not in kept]
     remarks = [f"not taken for units: {list_names(unused)}"] if unused else []
     may_name = not table.header and len({cells[0] for cells in table.columns}) == len(table.columns)
     may_name &= len(table.columns) > 1
-    return Counts(values, [] if repeated else names, remarks + repeated, may_name)
+    return Counts(values, names, remarks + repeated, may_name)
 
 
 def _is_own_name(heading: str) -> bool:

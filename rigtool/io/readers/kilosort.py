@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigtool.core.errors import RigtoolError
 from rigtool.core.files import explain_read_errors
@@ -50,7 +51,7 @@ def is_kilosort(folder: Path) -> bool:
 def in_seconds(path: Path) -> bool:
     """Return whether a file has the name of Kilosort's spike times, but holds no sample numbers."""
     values = read_npy(path) if path.name == TIMES_FILE else np.zeros(0)
-    return values.dtype.kind == "f" and not np.array_equal(values, np.rint(values))
+    return values.dtype.kind == "f" and not _are_whole(values)
 
 
 def read_kilosort(location: Location, options: ReadOptions, timing: Path | None) -> SpikeTrains:
@@ -125,13 +126,17 @@ def _existing_files(folder: Path, *names: str) -> list[Path]:
 
 def _read_integers(path: Path) -> Integers:
     values = read_npy(path)
-    whole_floats = values.dtype.kind == "f" and np.array_equal(values, np.rint(values))
-    if not (values.dtype.kind in "iu" or whole_floats) or not is_vector(values):
+    if not (_are_whole(values) and is_vector(values)):
         raise RigtoolError(
             f"{path} is not one list of whole numbers, as Kilosort saves it. If it holds seconds, "
             f"give {TIMES_FILE} itself as --spikes, and not its folder."
         )
     return np.array(values, np.int64).ravel()
+
+
+def _are_whole(values: NDArray) -> bool:
+    kind = values.dtype.kind
+    return kind in "iu" or (kind == "f" and np.array_equal(values, np.rint(values)))
 
 
 def _parse_sample_rate(params: str) -> float | None:

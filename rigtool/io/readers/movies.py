@@ -34,7 +34,9 @@ def read_movie(location: Location, grid: GridRequest) -> StimulusFile:
         frames = file.load(name)
         if is_cells := _are_cells_of_frames(frames):
             frames = np.stack(frames.ravel().tolist())
-        return StimulusFile(frames, path, name, time_first=is_cells, beside=beside)
+        return StimulusFile(
+            frames, path, name, time_first=is_cells, is_from_cells=is_cells, beside=beside
+        )
     if location.suffix == ".nwb":
         return read_nwb_stimulus(location)
     if path.is_dir():

@@ -31,7 +31,7 @@ _IMAGE = f"{_THING}{_NUMBER}?s?|index|indices|idx|order|sequence|seq|filename"
 _START = f"{_THING}?(start|onset|on|begin)(time)?s??{_UNIT}"
 _STOP = f"{_THING}?t?(stop|end|offset|off)(time)?s??{_UNIT}"
 _DURATION = f"{_THING}?dur(ation)?s??{_UNIT}"
-_TICKS_PER_S = {"s": 1, "sec": 1, "seconds": 1, "ms": 1000, "us": 1_000_000}
+_TICKS_PER_S = TICKS_PER_SECOND | {"sec": 1, "seconds": 1}
 # Cells that say that the screen was blank, and cells that say nothing.
 _BLANK_WORDS = ("blank", "grey", "gray", "omitted")
 _EMPTY_WORDS = ("", "nan", "na", "n/a", "none", "null")

@@ -109,9 +109,10 @@ def _read_vector(file: ArrayFile, name: str, array: NDArray, options: ReadOption
             f"name them, as in --columns unit,time. {LISTS_HINT}"
         )
     times = finite_numbers(array, f"The spike times in {name}").ravel()
-    columns = columns_beside(file, name, len(times), options.units_from)
     if file.path.suffix.lower() == ".npy" and len(file.names) == 1:
         columns = columns_in_folder(file.path, len(times), options.units_from)
+    else:
+        columns = columns_beside(file, name, len(times), options.units_from)
     has_units = any(column.kind in (Kind.UNIT, Kind.SORT_CODE) for column in columns)
     if not has_units and (split := _split_at_ends(file, name, times, options)):
         cells, ends_name = split

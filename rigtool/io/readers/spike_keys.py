@@ -1,7 +1,7 @@
 """Deciding which unit fired each spike, from the columns or arrays beside the spike times."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -142,33 +142,18 @@ def _check_others(
     path: Path, times: Times, keys: list[Column], columns: Sequence[Column], is_table: bool
 ) -> None:
     """Refuse a column that is no key by its name, if to ignore it could mix cells or trials."""
-    stems = Counter(stem_of(column.name) for column in columns)
-    units = count_groups(keys, len(times))
     has_unit = any(key.kind >= Kind.UNIT for key in keys)
-    min_series = _MIN_SERIES_COLUMNS * (1 if has_unit else 4)
-    suspects = []
-    measures = []
-    trials = []
-    for column in columns:
-        stem = stem_of(column.name)
-        # A lone letter, such as x, is taken for a position only if the unit is known.
-        is_letter = len(column.name) == 1 and column.kind == Kind.MEASURE and not has_unit
-        kind = Kind.UNKNOWN if is_letter else column.kind
-        if kind not in (Kind.TRIAL, Kind.UNKNOWN) and (has_unit or kind != Kind.MEASURE):
+    units = count_groups(keys, len(times))
+    doubted: dict[Kind, list[Column]] = defaultdict(list)
+    for column in _outside_series(columns, _MIN_SERIES_COLUMNS * (1 if has_unit else 4)):
+        kind = _kind_in_doubt(column, has_unit)
+        if kind is None or count_groups([*keys, column], len(times)) == units:
             continue
-        if stem != column.name and stems[stem] >= min_series:
-            continue
-        if kind != Kind.TRIAL and column.is_too_varied:
-            continue
-        if count_groups([*keys, column], len(times)) == units:
-            continue
-        if kind == Kind.UNKNOWN and _may_be_key(column, keys, times):
-            suspects.append(column)
-        elif kind == Kind.TRIAL and not _follows_time(column, times):
-            trials.append(column)
-        elif kind == Kind.MEASURE and _may_be_measure_of_unit(column, times):
-            measures.append(column)
-    suspects = suspects or sorted(measures, key=lambda column: -len(column.names))[:1]
+        if _may_split_units(kind, column, keys, times):
+            doubted[kind].append(column)
+    trials = doubted[Kind.TRIAL]
+    measures = sorted(doubted[Kind.MEASURE], key=lambda column: -len(column.names))
+    suspects = doubted[Kind.UNKNOWN] or measures[:1]
     known = [key.part for key in keys]
     ending = " Or name every column with --columns." if is_table else ""
     if trials:
@@ -187,6 +172,39 @@ def _check_others(
             f"{list_names(suspects[0].names[:3].tolist())}. If so, give {flag}. If not, give "
             f"{units_from_flag(known)}.{ending}"
         )
+
+
+def _outside_series(columns: Sequence[Column], min_columns: int) -> list[Column]:
+    """Return the columns that are not among `min_columns` or more named as w1, w2 and so on."""
+    stems = Counter(stem_of(column.name) for column in columns)
+    return [
+        column
+        for column in columns
+        if (stem := stem_of(column.name)) == column.name or stems[stem] < min_columns
+    ]
+
+
+def _kind_in_doubt(column: Column, has_unit: bool) -> Kind | None:
+    """Return what to examine a column as: TRIAL, UNKNOWN or MEASURE; or None to ignore it."""
+    if column.kind == Kind.TRIAL:
+        return Kind.TRIAL
+    if column.kind == Kind.UNKNOWN:
+        kind = Kind.UNKNOWN
+    elif column.kind == Kind.MEASURE and not has_unit:
+        # A lone letter, such as x, is taken for a position only if the unit is known.
+        kind = Kind.UNKNOWN if len(column.name) == 1 else Kind.MEASURE
+    else:
+        return None
+    return None if column.is_too_varied else kind
+
+
+def _may_split_units(kind: Kind, column: Column, keys: list[Column], times: Times) -> bool:
+    """Return whether a column's values could tell cells, or repeats of the stimulus, apart."""
+    if kind == Kind.TRIAL:
+        return not _follows_time(column, times)
+    if kind == Kind.MEASURE:
+        return _may_be_measure_of_unit(column, times)
+    return _may_be_key(column, keys, times)
 
 
 def _check_not_counts(path: Path, keys: list[Column], columns: Sequence[Column], rows: int) -> None:
@@ -209,9 +227,8 @@ def _check_not_joined(
     """Refuse a unit whose times start again, unless its rows are sorted by a part of it."""
     if not (lists := overlapping_lists(times, group_rows(keys, len(times)))):
         return
-    for column in columns:
-        groups = group_rows([*keys, column], len(times)) if _is_within_unit(column) else None
-        if groups is not None and list_numbers(times, groups).max() == 1:
+    for column in filter(_is_within_unit, columns):
+        if list_numbers(times, group_rows([*keys, column], len(times))).max() == 1:
             return
     known = [key.part for key in keys]
     raise RigtoolError(

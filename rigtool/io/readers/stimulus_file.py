@@ -17,6 +17,7 @@ class StimulusFile:
     Attributes:
         part: the name of its array or series; empty if it is the whole file.
         time_first: the format puts time on the first axis of `frames`.
+        is_from_cells: each entry on that axis was a cell of a cell array.
         is_on_grid: it was read from pictures, which were averaged to checks one at a time.
         levels: the values of black and white, if they are known.
         exported: the rest of what the file says, if rigtool wrote it.
@@ -31,6 +32,7 @@ class StimulusFile:
     path: Path
     part: str = ""
     time_first: bool = False
+    is_from_cells: bool = False
     is_on_grid: bool = False
     levels: Levels | None = None
     exported: ExportedStimulusInfo | None = None

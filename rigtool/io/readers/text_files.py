@@ -26,7 +26,12 @@ from rigtool.io.readers.parts import note_parts, note_read
 from rigtool.io.readers.spike_keys import trains_by_keys
 from rigtool.io.readers.time_units import spikes_in_seconds
 from rigtool.io.readers.trains import ReadOptions, SpikeTrains, Times, list_names
-from rigtool.io.readers.unit_lists import LISTS_HINT, read_text_lists
+from rigtool.io.readers.unit_lists import (
+    LISTS_HINT,
+    commented_rows_remarks,
+    filled_length,
+    read_text_lists,
+)
 
 # As the NAME of FILE:NAME, this says that a line such as 2,117 is one number.
 _DECIMAL_COMMA = "decimal-comma"
@@ -60,12 +65,7 @@ def read_spike_table(location: Location, options: ReadOptions) -> SpikeTrains:
         trains = _read_unit_columns(table, location, options)
     else:
         trains = _read_spike_rows(table, location, options)
-    if lines := list(map(str, table.commented_rows)):
-        remarks.append(
-            f"{len(lines)} row(s) begin with # or %, and are left out as comments: lines "
-            f"{list_names(lines, 8)}. If that begins a unit's name, put the name in quotes"
-        )
-    trains.remarks += remarks
+    trains.remarks += remarks + commented_rows_remarks(table.commented_rows)
     return trains
 
 
@@ -240,9 +240,7 @@ def _read_unit_columns(table: TextTable, location: Location, options: ReadOption
 
 def _filled(table: TextTable, column: int) -> TextTable:
     """Return a table down to the last row in which this column is neither blank nor NaN."""
-    rows = len(table.lines)
-    while rows and table.columns[column][rows - 1].lower() in ("", "nan", "na"):
-        rows -= 1
+    rows = filled_length(table.columns[column])
     return replace(
         table, columns=[cells[:rows] for cells in table.columns], lines=table.lines[:rows]
     )

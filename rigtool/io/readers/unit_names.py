@@ -47,15 +47,16 @@ def name_units(
         keys = chosen_columns(columns, units_from, path)
     else:
         keys = _find_keys(path, columns, units)
-        if keys and (remarks := repeated_names_remarks(names_by(keys, units, path))):
-            return [str(unit + 1) for unit in range(units)], remarks
     if not keys:
-        return [str(unit + 1) for unit in range(units)], []
+        return _numbered(units), []
+    names = names_by(keys, units, path)
+    if _repeated(names) and not units_from:
+        return distinct_names(names)
     for key in keys:
         note_read(path, key.part, "the units' names")
     is_plain = len(keys) == 1 and keys[0].kind == Kind.UNIT
     remarks = [] if is_plain else [f"units are named by {'.'.join(key.name for key in keys)}"]
-    return names_by(keys, units, path), remarks
+    return names, remarks
 
 
 def names_by(keys: Sequence[Column], units: int, path: Path) -> list[str]:
@@ -86,11 +87,16 @@ def check_distinct(names: Sequence[str], path: Path) -> None:
         )
 
 
-def repeated_names_remarks(names: Sequence[str]) -> list[str]:
-    """Return a remark if some units share a name, and so must be numbered to be kept apart."""
+def distinct_names(names: list[str]) -> tuple[list[str], list[str]]:
+    """Return the names and no remark; or, if some units share a name, numbers and a remark."""
     if twice := _repeated(names):
-        return [f"the units are numbered from 1, since more than one is named {list_names(twice)}"]
-    return []
+        remark = f"the units are numbered from 1, since more than one is named {list_names(twice)}"
+        return _numbered(len(names)), [remark]
+    return names, []
+
+
+def _numbered(units: int) -> list[str]:
+    return [str(unit + 1) for unit in range(units)]
 
 
 def _repeated(names: Sequence[str]) -> list[str]:

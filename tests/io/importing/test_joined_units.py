@@ -1,5 +1,6 @@
 """Files in which several units would pass for one, or other data for a unit or a frame."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -140,6 +141,35 @@ def test_a_bad_time_in_a_row_is_named(cli):
     assert "line 3: 'oops'" in refusal(cli, *FLAGS, "--spikes", "t.txt", "--units-from", "rows")
 
 
+def test_a_units_row_that_is_taken_for_a_comment_is_named(cli):
+    rows = [",".join([name, *map(str, TRAINS[n])]) for n, name in enumerate(["a", "#b", "c", "d"])]
+    Path("t.csv").write_text("\n".join(["# day 3, left eye", *rows]))
+    out = cli("import", *FLAGS, "--spikes", "t.csv", "--units-from", "rows", "--dry-run")[1]
+    assert "1 row(s) begin with # or %, and are left out as comments: lines 3." in out
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+def test_columns_keep_the_names_that_savetxt_writes_as_a_comment(cli, separator):
+    matrix = np.array(list(itertools.zip_longest(*TRAINS, fillvalue=np.nan)))
+    np.savetxt("t.csv", matrix, delimiter=separator, header=separator.join("abcd"))
+    found = imported(cli, "--spikes", "t.csv", "--units-from", "columns")
+    assert found == expected({"unit": list("abcd")})
+
+
+def test_rows_of_times_with_one_name_are_kept_apart(cli):
+    rows = [",".join([name, *map(str, TRAINS[n])]) for n, name in enumerate("abac")]
+    Path("t.csv").write_text("\n".join(rows))
+    flags = "--spikes", "t.csv", "--units-from", "rows"
+    assert "more than one is named a" in cli("import", *FLAGS, *flags, "--dry-run")[1]
+    assert imported(cli, *flags) == NUMBERED
+
+
+@pytest.mark.parametrize("along", ["rows", "columns"])
+def test_lists_in_a_file_of_comments_alone(cli, along):
+    Path("t.csv").write_text("# a,b\n")
+    assert "no spike times" in refusal(cli, *FLAGS, "--spikes", "t.csv", "--units-from", along)
+
+
 def test_a_short_first_row_of_numbers_is_no_title(cli):
     Path("c.csv").write_text("1,0\n" + "1,0,2\n" * 200)
     assert "line 1: the count is missing" in refusal(cli, *FLAGS, "--counts", "c.csv")
@@ -271,6 +301,15 @@ def test_frame_times_are_not_taken_from_another_run(cli, flags):
 def test_a_cell_array_of_frames(cli):
     scipy.io.savemat("m.mat", {"stim": cell_array(list(STIMULUS)), "counts": COUNTS})
     check(cli, "m.mat", *FLAGS[2:], counts=COUNTS)
+
+
+def test_a_cell_array_of_stretches_is_not_taken_for_frames(cli):
+    stretches = STIMULUS.reshape(4, 50, -1)[..., :8]
+    scipy.io.savemat("m.mat", {"stim": cell_array(list(stretches)), "counts": COUNTS[:4, :1]})
+    assert "join them into one array" in refusal(cli, "m.mat", *FLAGS[2:])
+    check(
+        cli, "m.mat", *FLAGS[2:], "--time-axis", "first", counts=COUNTS[:4, :1], stimulus=stretches
+    )
 
 
 def test_a_tiff_in_which_zero_is_white_says_how_to_undo_that(cli):
