@@ -51,12 +51,12 @@ def measure() -> Iterator[Row]:
         ) as run:
             memory_mb = _watch(run)
             run.kill()  # The session is complete, and the engine's backlog is not what is measured.
-        spikes, shown_s, lost, work_s, dropped = _read(Path(folder, "s"))
+        spikes, shown_s, lost, restarts, work_s, dropped = _read(Path(folder, "s"))
     yield Row(
-        f"384 units through the emulator for {DURATION_S / 60:g} minutes: messages lost",
-        f"{lost}, at {spikes / shown_s:,.0f} spikes/s, in {shown_s / 60:.1f} minutes",
-        "0",
-        lost == 0,
+        f"384 units through the emulator for {DURATION_S / 60:g} minutes: messages lost; restarts",
+        f"{lost}; {restarts}, at {spikes / shown_s:,.0f} spikes/s, in {shown_s / 60:.1f} minutes",
+        "0; 0",
+        lost == restarts == 0,
     )
     for role, sizes in memory_mb.items():
         middle, last = sizes[len(sizes) // 2], sizes[-1]
@@ -88,20 +88,22 @@ def _watch(run: subprocess.Popen) -> dict[str, list[float]]:
     return memory_mb
 
 
-def _read(session: Path) -> tuple[int, float, int, list[float], int]:
+def _read(session: Path) -> tuple[int, float, int, int, list[float], int]:
     """The emulator numbers every message, so a gap in `seq` shows any that was lost."""
-    spikes = lost = dropped = 0
+    spikes = lost = restarts = dropped = 0
     work_s, seq, is_stimulus_up = [], -1, False
     shown_s = flip_s = 0.0
     with SessionReader(session) as reader:
         for event in reader.events():
             if isinstance(event, Spikes):
                 spikes += len(event.times_s) * is_stimulus_up
-                lost, seq = lost + event.seq - seq - 1, event.seq
+                lost += max(0, event.seq - seq - 1)
+                restarts += event.seq <= seq
+                seq = event.seq
             elif isinstance(event, Flip):
                 shown_s += (event.time_s - flip_s) * is_stimulus_up
                 flip_s, is_stimulus_up = event.time_s, event.frame is not None
                 if is_stimulus_up:
                     work_s.append(event.work_s)
                     dropped = event.dropped
-    return spikes, shown_s, lost, work_s, dropped
+    return spikes, shown_s, lost, restarts, work_s, dropped
