@@ -31,6 +31,9 @@ BURST_S = 1024 / 44100
 # A burst's data end up to this long before the present, at random.
 _MAX_BURST_LAG_S = 0.004
 _EMPTY_BURST_CHANCE = 0.03
+# After a stall, the data are sent in blocks of at most this length. A block's spikes are in no
+# order of time, so a far longer one would look like a clock that had gone back.
+_MAX_BLOCK_S = 0.055
 # The spike detector leaves so many samples at the end of each burst for the next.
 _HELD_SAMPLES = 100
 # Sample numbers start as if acquisition had already been running for this long.
@@ -139,6 +142,14 @@ class OpenEphysEmulator:
         until_s = batch.until_s - self._random.uniform(0, _MAX_BURST_LAG_S)
         if until_s <= self._sent_s or self._random.random() < _EMPTY_BURST_CHANCE:
             return
+        while self._sent_s < until_s:
+            self._send_block(min(until_s, self._sent_s + _MAX_BLOCK_S))
+
+    def close(self) -> None:
+        """Close the HTTP server and the plugins."""
+        self._ports.close()
+
+    def _send_block(self, until_s: float) -> None:
         spikes_until_s = until_s - _HELD_SAMPLES / self._feed.rate_hz
         due = bisect.bisect(self._spikes, spikes_until_s, key=itemgetter(2))
         spikes, self._spikes = self._spikes[:due], self._spikes[due:]
@@ -150,10 +161,6 @@ class OpenEphysEmulator:
                 self._send_ttls(stream_index, ttls, until_s)
                 self._send_data(stream_index, ttls, until_s)
         self._sent_s = until_s
-
-    def close(self) -> None:
-        """Close the HTTP server and the plugins."""
-        self._ports.close()
 
     def _update_acquisition(self, time_s: float) -> bool:
         """Stop, restart or loop as the settings and the HTTP API say; return whether acquiring."""

@@ -3,11 +3,13 @@
 import json
 import random
 import time
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import zmq
+import zmq.backend
 from numpy.typing import NDArray
 
 from rigtool.rig.acquisition.open_ephys_wire import (
@@ -76,6 +78,11 @@ def _make_template(table: dict[str, Any]) -> bytes:
     return _encode_json(table).replace(b"%", b"%%").replace(str(_PLACEHOLDER).encode(), b"%d")
 
 
+def _direct_send(socket: zmq.Socket) -> Callable[..., object]:
+    """Return a socket's `send` without its Python wrapper, which doubles the time that it takes."""
+    return partial(zmq.backend.Socket.send, socket)
+
+
 class Plugin:
     """What the two plugins share: a PUB socket on loopback that can be made to lose messages.
 
@@ -88,7 +95,7 @@ class Plugin:
         self._settings = settings
         self._random = random.Random(0)
         self._sockets: list[zmq.Socket] = []
-        self._publisher = self._bind(zmq.PUB, port)
+        self._send_part = _direct_send(self._bind(zmq.PUB, port))
 
     def send_spike(self, stream: Stream, electrode: str, sorted_id: int, sample: int) -> None:
         """Send one spike."""
@@ -126,8 +133,8 @@ class Plugin:
     def _publish(self, *parts: bytes) -> None:
         if self._random.random() >= self._settings.lost_messages:
             for part in parts[:-1]:
-                self._publisher.send(part, zmq.SNDMORE)
-            self._publisher.send(parts[-1])
+                self._send_part(part, zmq.SNDMORE)
+            self._send_part(parts[-1])
 
 
 class ZmqInterfacePlugin(Plugin):

@@ -79,7 +79,10 @@ def observed_emulator(*arguments, **options):
         publishers.append(ObservedPublisher(queue))
         return publishers[-1]
 
-    with mock.patch.object(plugins, "open_socket", open_observed_socket):
+    with (
+        mock.patch.object(plugins, "open_socket", open_observed_socket),
+        mock.patch.object(plugins, "_direct_send", lambda publisher: publisher.send),
+    ):
         return OpenEphysEmulator(*arguments, any_ports=True, **options), publishers
 
 
@@ -91,6 +94,7 @@ def stream(
     rate_hz=None,
     chatter=True,
     abort_line=None,
+    burst_s=BURST_S,
     **faults,
 ):
     """Send a feed through the emulator on simulated time; return the source's events and stats."""
@@ -112,7 +116,7 @@ def stream(
         wait_until(is_connected, "a connection")
         # A busy computer must not look like a stream whose ticks have stopped.
         with mock.patch("rigtool.rig.acquisition.assembler._TICK_TIMEOUT_S", math.inf):
-            for now_s in np.arange(0, seconds, BURST_S):
+            for now_s in np.arange(0, seconds, burst_s):
                 emulator.send_burst(now_s)
                 while source.stats.messages < sum(publisher.messages for publisher in publishers):
                     readable, _, _ = zmq.select(source.sockets, [], [], timeout=120)
@@ -163,6 +167,11 @@ def test_open_ephys_gives_every_spike_and_edge_and_keeps_its_promises(source, op
     assert not stats.malformed and stats.lost == (0 if source == "open-ephys" else None)
     for earlier, later in pairwise(spike_events(events)):
         assert later.times_s.min(initial=np.inf) >= earlier.complete_s
+
+
+def test_an_emulator_that_has_stalled_does_not_seem_to_restart():
+    events, stats = stream(ScriptedFeed(), 4, "open-ephys-broadcaster", burst_s=1.5)
+    assert len(spikes_of(events)) == 300 and not stats.restarts
 
 
 @pytest.mark.parametrize("source", ["open-ephys", "open-ephys-broadcaster"])
