@@ -15,6 +15,8 @@ _CONVERGENCE_CURVES = (
     ("r", "prediction r", colours.BLUE),
     ("change", "Δw", colours.AMBER),
 )
+# The time course's axis is scaled to the first of these times its peak, and again past the second.
+_HEADROOM, _MAX_HEADROOM = 1.15, 1.4
 
 
 class CurvePlots(pg.GraphicsLayoutWidget):
@@ -37,9 +39,22 @@ class CurvePlots(pg.GraphicsLayoutWidget):
             self.lines[key] = self._convergence.plot(pen=pg.mkPen(colour, width=2))
         self._convergence.setYRange(-0.1, 1.02, padding=0)
         self._convergence.getAxis("left").setTicks([[(y, f"{y:g}") for y in (0, 0.5, 1)]])
+        self._limit = 0.0
+        self._drawn_history: object = None
 
     def show_snapshot(self, snapshot: Snapshot) -> None:
-        """Draw the chosen unit's curves, and scale the axes to them."""
+        """Draw the chosen unit's curves, and scale the axes to them.
+
+        Painting is slow, and that of axes above all, so whatever has not changed is left alone.
+        """
+        self._show_time_course(snapshot)
+        curves = {key: values.tobytes() for key, values in snapshot.curves.items()}
+        history = curves, snapshot.curves_model, snapshot.model, snapshot.target
+        if history != self._drawn_history:
+            self._drawn_history = history
+            self._show_history(snapshot)
+
+    def _show_time_course(self, snapshot: Snapshot) -> None:
         lags_ms = lag_times_ms(len(snapshot.rf), snapshot.frame_rate_hz)
         estimate, truth = time_courses(snapshot)
         self._estimate.setData(lags_ms, estimate)
@@ -47,9 +62,14 @@ class CurvePlots(pg.GraphicsLayoutWidget):
             self._truth.setData([], [])
         else:
             self._truth.setData(lags_ms, truth)
-        limit = 1.15 * float(np.abs(estimate).max()) or 1.0
-        self._time_course.setRange(xRange=(0, max(1, lags_ms[-1])), yRange=(-limit, limit))
+        peak = float(np.abs(estimate).max()) or 1.0
+        if not peak <= self._limit <= _MAX_HEADROOM * peak:
+            self._limit = _HEADROOM * peak
+        self._time_course.setRange(
+            xRange=(0, max(1, lags_ms[-1])), yRange=(-self._limit, self._limit)
+        )
 
+    def _show_history(self, snapshot: Snapshot) -> None:
         for key, line in self.lines.items():
             if key in snapshot.curves:
                 line.setData(snapshot.curves["time_s"], snapshot.curves[key])

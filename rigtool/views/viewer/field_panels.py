@@ -56,6 +56,7 @@ class FieldPanels(pg.GraphicsLayoutWidget):
         self.large: list[ImagePanel] = []
         self.strips: list[ImagePanel] = []
         self._layout_key: object = None
+        self._drawn_scale: object = None
 
     def show_snapshot(self, snapshot: Snapshot, as_z: bool) -> None:
         """Draw the maps. The panels are rebuilt only when their number, shape or edges change."""
@@ -84,9 +85,11 @@ class FieldPanels(pg.GraphicsLayoutWidget):
 
         limit = images[0].limit
         ticks = [(-1, f"−{limit:.2g}"), (0, "0"), (1, f"+{limit:.2g}")]
-        self._colour_bar.plot.getAxis("left").setTicks([ticks])
-        ramp = np.linspace(1, -1, 255)[:, np.newaxis]
-        self._colour_bar.show(ramp, 1, "z" if as_z else "weight")
+        if (ticks, as_z) != self._drawn_scale:
+            self._drawn_scale = ticks, as_z
+            self._colour_bar.plot.getAxis("left").setTicks([ticks])
+            ramp = np.linspace(1, -1, 255)[:, np.newaxis]
+            self._colour_bar.show(ramp, 1, "z" if as_z else "weight")
 
     def _build(self, snapshot: Snapshot, image_count: int) -> None:
         """Replace the panels with a row for each image, or with a column for each."""
@@ -124,7 +127,7 @@ class FieldPanels(pg.GraphicsLayoutWidget):
                 self.addItem(strip.plot, row, 1)
             layout.setColumnFixedWidth(0, 60 + 380 // image_count)
             colour_bar_column = 2
-        self._colour_bar = _make_colour_bar()
+        self._colour_bar, self._drawn_scale = _make_colour_bar(), None
         self.addItem(self._colour_bar.plot, 0, colour_bar_column)
         layout.setColumnFixedWidth(colour_bar_column, 130)
 

@@ -28,7 +28,7 @@ class ViewerConnection:
         self._socket.subscribe(b"")
         self._address = ""
         self._undrawn_snapshot: bytes | None = None
-        self._next_draw_s = 0.0
+        self._next_draw_s = self._last_cost_s = 0.0
 
     def poll(self) -> None:
         """Show whatever has arrived, without waiting. Call this every `POLL_MS`."""
@@ -57,7 +57,9 @@ class ViewerConnection:
         self._viewer.show_snapshot(Snapshot.from_bytes(packed))
         QtWidgets.QApplication.sendPostedEvents()  # Paint now, so that painting is timed too.
         cost_s = time.thread_time() - began_cpu_s
-        self._next_draw_s = began_s + cost_s / _MAX_DRAWING_SHARE
+        # One slow drawing, as when the panels are built, says nothing of the next.
+        self._next_draw_s = began_s + min(cost_s, self._last_cost_s) / _MAX_DRAWING_SHARE
+        self._last_cost_s = cost_s
 
 
 def main(addresses: Addresses) -> None:

@@ -381,3 +381,15 @@ def test_the_mouse_moves_the_bar(viewer):
     assert [pose[key] for key in ("x_deg", "y_deg", "contrast")] == pytest.approx(
         [5, -3, -1], abs=0.1
     )
+
+
+def test_the_curves_follow_every_change_though_they_are_not_always_redrawn(viewer):
+    curves = viewer.unit_page.curves
+    first = make_snapshot()
+    stronger, weaker = (replace(first, rf=gain * first.rf) for gain in (1.2, 0.1))
+    for snapshot in (first, stronger, weaker, make_snapshot(unit=1), make_snapshot(frames=300)):
+        viewer.show_snapshot(snapshot)
+        for key, line in curves.lines.items():
+            np.testing.assert_array_equal(line.yData, snapshot.curves[key])
+        if peak := np.abs(curves._estimate.yData).max():
+            assert peak <= curves._time_course.viewRange()[1][1] < 1.7 * peak
