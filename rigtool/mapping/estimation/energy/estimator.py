@@ -76,7 +76,8 @@ class EnergyPredictor:
             for index, unit in enumerate(self._units):
                 if unit:
                     modes, weights = unit
-                    predicted[:, index] = modes.design(features[:, modes.columns]) @ weights
+                    design = modes.design(features.take(modes.columns, axis=1))
+                    predicted[:, index] = design @ weights
         return predicted
 
 
@@ -150,7 +151,7 @@ class EnergyEstimator(Learner):
         ):
             if unit:
                 modes = unit.fit.modes
-                unit.fit.update(modes.design(block[:, modes.columns]), response, keep)
+                unit.fit.update(modes.design(block.take(modes.columns, axis=1)), response, keep)
                 unit.new_frames += len(y)
                 unit.accuracy = None
                 if unit.new_frames > _GROWTH * (unit.fit.frames - unit.new_frames):
@@ -265,7 +266,7 @@ class EnergyEstimator(Learner):
         if is_known.sum() < _MIN_FRAMES or not counts[is_known].any():
             return False
         modes = modes_for(self._bank, self._locator.courses, location)
-        design = modes.design(self._features[: self._rows, modes.columns][rows])
+        design = modes.design(self._features[: self._rows].take(modes.columns, axis=1)[rows])
         means = self._feature_sums[modes.columns] / self._rows
         # A feature that is constant, as |s| is under binary noise, still varies by its rounding.
         rounding = 1e-4 * (np.abs(means) @ np.abs(modes.weights))[modes.sums] + 1e-10
