@@ -77,25 +77,32 @@ def is_mapped(judge: Judge, kind: str, mapper: Mapper, unit: int, grid: Grid) ->
     """A complex cell has no linear filter to be judged by, so the live verdict stands in."""
     if kind == "complex":
         return unit_states(mapper)[unit] == COMPLEX
-    return judge.cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], grid) >= 0.9
+    return _cosine(judge, mapper, unit, grid) >= 0.9
 
 
-def steered_s(protocol: Protocol) -> tuple[float, float]:
-    """From the start, with the grey between blocks: to the first good map, and to the verdict."""
+def _cosine(judge: Judge, mapper: Mapper, unit: int, grid: Grid) -> float:
+    return judge.cosine(mapper.on_grid(mapper.estimator.patch(unit))[:, 0], grid)
+
+
+def steered_s(protocol: Protocol) -> tuple[float, float, float]:
+    """The times to the first good map and to the verdict, and the map's cosine at the verdict.
+
+    Times are from the start, with the grey between blocks.
+    """
     plan = RunPlan(protocol, RIG, Path(), mode="simulate")
     header, judge = plan.header(plan.expected_refresh), Judge(screen_cells(protocol, RIG.screen)[0])
-    engine, good_s, verdict_s = Engine(header), math.inf, math.inf
+    engine, good_s, verdict_s, cosine = Engine(header), math.inf, math.inf, math.nan
     for event in plan.simulated_rig(header).events(engine):
         engine.push(event)
         if not (isinstance(event, Flip) and event.seq % 25 == 0 and engine.mapper.frames):
             continue
         if is_mapped(judge, protocol.neuron.kind, engine.mapper, 0, engine.grid):
             good_s = min(good_s, event.time_s)
-        if np.isfinite(engine.mapper.mapped_s[0]):
-            verdict_s = min(verdict_s, event.time_s)
+        if np.isfinite(engine.mapper.mapped_s[0]) and verdict_s == math.inf:
+            verdict_s, cosine = event.time_s, _cosine(judge, engine.mapper, 0, engine.grid)
         if math.isfinite(good_s + verdict_s):
             break
-    return good_s, verdict_s
+    return good_s, verdict_s, cosine
 
 
 def fixed_s(protocols: list[Protocol], cols: int, square: int, limit_s: float) -> list[float]:
@@ -122,6 +129,12 @@ def _words(times_s: list[float], limit_s: float) -> str:
     return f"{middle}; {np.isfinite(times_s).sum()} of {len(times_s)} within {limit_s:.0f} s"
 
 
+def _cosine_words(cosines: list[float]) -> str:
+    found = np.array(cosines)[np.isfinite(cosines)]
+    good = f"{(found >= 0.85).sum()} of {len(found)} at 0.85 or more"
+    return f"{np.median(found):.2f}; {found.min():.2f}; {good}"
+
+
 def measure() -> Iterator[Row]:
     for kind, count, limit_s in (
         ("simple", 30, 100),
@@ -130,10 +143,12 @@ def measure() -> Iterator[Row]:
     ):
         protocols = [auto_for(kind, FIRST_SEED + number, limit_s) for number in range(count)]
         groups = [protocols[n : n + _MAPPED_AT_ONCE] for n in range(0, count, _MAPPED_AT_ONCE)]
-        steered, verdicts = map(list, zip(*map(steered_s, protocols), strict=True))
+        steered, verdicts, cosines = map(list, zip(*map(steered_s, protocols), strict=True))
         goal = "a complex cell's verdict" if kind == "complex" else "cosine 0.9"
         yield Row(f"{kind} cells, median time to {goal}: `auto`", _words(steered, limit_s))
         yield Row("… and until `auto` says that the cell is mapped", _words(verdicts, limit_s))
+        if kind != "complex":
+            yield Row("… cosine at that verdict: median; lowest", _cosine_words(cosines))
         for name, choices in _FIXED.items():
             if name == "shifted squares" and kind != "simple":
                 continue
