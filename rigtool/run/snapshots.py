@@ -1,6 +1,7 @@
 """Publishing the engine's snapshots to the viewer."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -60,7 +61,8 @@ class SnapshotPublisher:
         self._sent_version: object = None
         self._sent_choice: object = None
         self._sent_s = 0.0
-        self._cost_s = 0.0
+        # The lesser of the last two counts, since one may include a wait for the processor.
+        self._costs_s = deque([0.0, 0.0], 2)
         self._tuning = _ThrottledValue()
         self._population = _ThrottledValue()
         self._large_population = _LargePopulation()
@@ -79,7 +81,7 @@ class SnapshotPublisher:
             period_s = _REPEAT_PERIOD_S
         elif choice == self._sent_choice and has_many:
             period_s = _MANY_UNITS_PERIOD_S
-        period_s = max(period_s, self._cost_s / _MAX_SHARE_OF_TIME)
+        period_s = max(period_s, min(self._costs_s) / _MAX_SHARE_OF_TIME)
         is_due = urgent or time.monotonic() - self._sent_s >= period_s
         if not (engine.units and is_due):
             return
@@ -123,7 +125,7 @@ class SnapshotPublisher:
         self._socket.send(pack(replace(snapshot, probe=probe, trials_unit=trials_unit)))
         self._sent_version, self._sent_choice = version, choice
         self._sent_s = began_s
-        self._cost_s = time.monotonic() - began_s
+        self._costs_s.append(time.monotonic() - began_s)
 
     def close(self) -> None:
         """Close the socket."""
