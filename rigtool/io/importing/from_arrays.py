@@ -19,6 +19,7 @@ from rigtool.io.importing.positions import match_positions
 from rigtool.io.importing.timeline import Timeline
 from rigtool.io.readers.positions import PositionTable
 from rigtool.io.readers.trains import as_train, list_names
+from rigtool.io.readers.unit_names import numbered_names
 from rigtool.session.frame_stream import UNITS_WITHOUT_FRAMES
 from rigtool.session.header import Header
 from rigtool.session.store import LABELS, check_folder_is_empty
@@ -217,7 +218,7 @@ def _count_spikes(
         raise RigtoolError("Give either counts or spike times, and not both.")
     if responses.counts is not None:
         counts = as_counts(responses.counts, images)
-        numbered = [str(unit + 1) for unit in range(counts.shape[1])]
+        numbered = numbered_names(counts.shape[1])
         units = list(responses.names) if len(responses.names) == len(numbered) else numbered
         # Where an image stayed up, its count is shared between the frames that it filled.
         frames_filled = np.bincount(timeline.image)[timeline.image, np.newaxis]

@@ -39,6 +39,7 @@ from rigtool.io.readers.unit_names import (
     distinct_names,
     name_units,
     names_by,
+    numbered_names,
 )
 
 # The heading of a column that says which frame a row is, in lower case and without separators.
@@ -131,7 +132,7 @@ def _read_array(location: Location, options: ReadOptions) -> Counts:
         return Counts(values, names, remarks)
     where = list_names([f"{('row', 'column')[axis]} {unit + 1}" for unit in sorted(skipped)])
     remarks.append(f"not taken for units, being a total, an index or times: {where} of {name}")
-    is_numbered = names == [str(unit + 1) for unit in range(units)]
+    is_numbered = names == numbered_names(units)
     names = [] if is_numbered else np.delete(names, skipped).tolist()
     return Counts(np.delete(values, skipped, axis), names, remarks)
 

@@ -42,7 +42,7 @@ from rigtool.io.readers.unit_arrays import (
     short_names,
 )
 from rigtool.io.readers.unit_lists import LISTS_HINT, without_padding
-from rigtool.io.readers.unit_names import name_units
+from rigtool.io.readers.unit_names import name_units, numbered_names
 
 
 def read_spike_arrays(location: Location, options: ReadOptions) -> SpikeTrains:
@@ -248,7 +248,7 @@ def check_renaming(file: ArrayFile, options: ReadOptions) -> None:
 
 def unmatched_names_remarks(file: ArrayFile, name: str, count: int, units: list[str]) -> list[str]:
     """Return a remark if the units are numbered, though an array beside them is named as units."""
-    if units != [str(unit + 1) for unit in range(count)]:
+    if units != numbered_names(count):
         return []
     return [
         f"the units are numbered from 1, since {other} does not hold {count} name(s)"

@@ -48,7 +48,7 @@ def name_units(
     else:
         keys = _find_keys(path, columns, units)
     if not keys:
-        return _numbered(units), []
+        return numbered_names(units), []
     names = names_by(keys, units, path)
     if _repeated(names) and not units_from:
         return distinct_names(names)
@@ -91,11 +91,12 @@ def distinct_names(names: list[str]) -> tuple[list[str], list[str]]:
     """Return the names and no remark; or, if some units share a name, numbers and a remark."""
     if twice := _repeated(names):
         remark = f"the units are numbered from 1, since more than one is named {list_names(twice)}"
-        return _numbered(len(names)), [remark]
+        return numbered_names(len(names)), [remark]
     return names, []
 
 
-def _numbered(units: int) -> list[str]:
+def numbered_names(units: int) -> list[str]:
+    """Return the names of units that a file does not name: "1", "2" and so on."""
     return [str(unit + 1) for unit in range(units)]
 
 
